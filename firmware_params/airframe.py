@@ -1,0 +1,95 @@
+"""Airframe profiles: the shipped ones, and a lab's own files that refine them."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from firmware_params.validation import Name, Number, Positive, Section, validate
+from firmware_params.yamlfile import read_yaml
+from swarmbus.errors import InputError
+
+FOLDER = Path(__file__).parent / "airframes"
+DEFAULT = "cf21"
+FULL_SCALE = 65535  # the thrust command that asks for a motor's maximum
+_MAX_BASES = 8
+
+
+class Airframe(Section):
+    """One vehicle's nominal values, in SI units."""
+
+    mass: Positive
+    inertia: tuple[Positive, Positive, Positive]
+    arm: Positive  # centre to motor
+    min_thrust: Annotated[Number, Field(ge=0)]  # of one motor
+    max_thrust: Positive
+    torque_per_thrust: Positive
+    motor_lag: Annotated[Number, Field(ge=0.002, le=0.5)]
+    latency: Annotated[Number, Field(ge=0, le=0.3)]  # the mocap's and the link's together
+    rate_kp: Positive  # the firmware's roll and pitch rate loop, in counts for each deg/s
+    rate_ki: Number
+    rate_kd: Number
+    battery_low: Number  # V under load
+    battery_sag: Number  # V that a pack drops from rest to hover
+    needs_arming: bool
+    position_noise: Positive
+    attitude_noise_deg: Positive
+    marker_tilt_deg: tuple[Number, Number] | None = None  # known only once calibrated
+    marker_offset: tuple[Number, Number, Number] = (0.0, 0.0, 0.0)  # of the rigid body's origin, in body axes
+    pwm_to_grams: tuple[Number, Number, Number] | None = None
+    calibrated: bool = False
+
+    @property
+    def lever(self) -> float:
+        """A motor's distance from the roll and pitch axes."""
+        return self.arm / math.sqrt(2)
+
+    @property
+    def roll_acceleration_per_count(self) -> float:
+        return 2 * self.lever * self.max_thrust / FULL_SCALE / self.inertia[0]
+
+
+class _File(Section):
+    version: Literal[1]
+    base: str | None = None
+    all: dict[str, Any] = Field(default_factory=dict)
+    vehicles: dict[Name, dict[str, Any]] = Field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Values for every vehicle, and for some by name."""
+
+    source: str
+    common: dict[str, Any]
+    by_vehicle: dict[str, dict[str, Any]]
+
+    def airframe(self, vehicle: str = "") -> Airframe:
+        own = self.by_vehicle.get(vehicle, {})
+        return validate(Airframe, self.common | own, f"{self.source} ({vehicle})" if own else self.source)
+
+
+def shipped() -> list[str]:
+    return sorted(path.stem for path in FOLDER.glob("*.yaml"))
+
+
+def load_profile(name: str, folder: Path = Path(), _depth: int = 0) -> Profile:
+    """`name` is a shipped profile, or a file relative to `folder`."""
+    path = FOLDER / f"{name.lower()}.yaml" if name.lower() in shipped() else folder / name
+    if not path.is_file():
+        raise InputError(f"airframe '{name}' is neither a file ({path}) nor one of {', '.join(shipped())}.")
+    if _depth > _MAX_BASES:
+        raise InputError(f"{path}: `base` goes round in a circle, or past the limit of {_MAX_BASES} files. End it.")
+    file = validate(_File, read_yaml(path), str(path))
+    base = load_profile(file.base, path.parent, _depth + 1) if file.base else Profile("", {}, {})
+    by_vehicle = {
+        vehicle: base.by_vehicle.get(vehicle, {}) | _lowered(file.vehicles.get(vehicle, {}))
+        for vehicle in base.by_vehicle | file.vehicles
+    }
+    return Profile(str(path), base.common | _lowered(file.all), by_vehicle)
+
+
+def _lowered(values: dict[str, Any]) -> dict[str, Any]:
+    return {key.lower(): value for key, value in values.items()}

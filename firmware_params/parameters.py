@@ -1,0 +1,48 @@
+"""The firmware parameters that each output needs, merged with a fleet file's own."""
+
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from firmware_params.airframe import FULL_SCALE, Airframe
+from firmware_params.validation import Section, validate
+from firmware_params.yamlfile import read_yaml
+from swarmbus.messages import Output
+
+FOLDER = Path(__file__).parent / "outputs"
+
+
+class _File(Section):
+    version: Literal[1]
+    required: dict[str, float]  # the output does not work with other values
+    defaults: dict[str, float]  # a fleet file may choose others
+
+
+@dataclass(frozen=True)
+class ParameterSet:
+    values: dict[str, float]
+    from_fleet: dict[str, float]  # may name decks or features that a vehicle lacks
+    overridden: list[str]
+
+
+@functools.cache
+def _load(output: Output) -> _File:
+    path = FOLDER / f"{output}.yaml"
+    return validate(_File, read_yaml(path), str(path))
+
+
+def parameter_set(output: Output, airframe: Airframe, fleet: dict[str, float]) -> ParameterSet:
+    if output == "wrench":  # no Crazyflie firmware is involved
+        return ParameterSet({}, {}, [])
+    file = _load(output)
+    required = dict(file.required)
+    if output == "full_state":  # the firmware's own scale suits only the brushed vehicle
+        required |= {"ctrlMel.mass": airframe.mass, "ctrlMel.massThrust": FULL_SCALE / (4 * airframe.max_thrust)}
+    overridden = [
+        f"the fleet's {name} = {fleet[name]:g} conflicts with the `{output}` output; {value:g} is written instead"
+        for name, value in required.items()
+        if fleet.get(name, value) != value
+    ]
+    values = file.defaults | {name: value for name, value in fleet.items() if name in file.defaults} | required
+    return ParameterSet(values, {name: value for name, value in fleet.items() if name not in values}, overridden)

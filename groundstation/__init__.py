@@ -1,0 +1,1 @@
+"""The ground station: mission files, planning, running a flight, the console and reports."""

@@ -1,0 +1,1 @@
+"""Mission and fleet files, read into one checked record."""

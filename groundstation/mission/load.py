@@ -1,0 +1,165 @@
+"""Read a mission file and the files it names."""
+
+import functools
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from firmware_params import airframe, yamlfile
+from firmware_params.textfile import read_text
+from firmware_params.validation import validate
+from groundstation.mission.fleet import FleetEntry, read_fleet, read_mocap_file
+from groundstation.mission.mission import Mission, Vehicle, listed
+from groundstation.mission.schema import MissionFile, Mocap
+from swarmbus.errors import InputError
+
+DEFAULT_ALTITUDE = 1.0  # m above the floor
+ON_THE_FLOOR = 0.15  # m: how far from the floor a mark may be, for markers on top of the vehicle
+_URI = re.compile(r"radio://(\*|\w+)/\d+/(250K|1M|2M)(/[0-9A-Fa-f]{1,10})?(\?\S*)?|usb://\d+|udp://[\w.-]+:\d+")
+
+
+def load_mission(path: Path) -> Mission:
+    text = read_text(path, yamlfile.MAX_BYTES)
+    return build_mission(yamlfile.parse_yaml(text, str(path)), str(path), path.parent, text)
+
+
+def build_mission(data: Any, source: str, folder: Path = Path(), text: str = "") -> Mission:
+    if isinstance(data, dict):
+        if {"robots", "crazyflies"} & data.keys():
+            raise InputError(f"{source}: is a fleet file. Make a mission for it: affineswarm init --fleet {source}")
+        data = {key: _mocap_shorthand(value) if str(key).lower() == "mocap" else value for key, value in data.items()}
+    file = validate(MissionFile, data, source)
+    entries, warnings = _entries(file, folder)
+    floor = _floor(file, entries, source)
+    vehicles = _vehicles(file, entries, floor, folder)
+    _check_vehicles(file, vehicles, f"{source} (fleet {file.fleet})" if file.fleet else source)
+    network = file.network
+    if network.keys:
+        network = network.model_copy(update={"keys": str((folder / network.keys).resolve())})
+    centroid = np.mean([vehicle.start for vehicle in vehicles], axis=0)
+    return Mission(
+        source=source,
+        text=text,
+        vehicles=vehicles,
+        center=file.center or tuple(centroid),
+        floor=floor,
+        airborne=file.airborne,
+        leaders=file.leaders,
+        room=file.room,
+        obstacles=file.obstacles or [],
+        goals=file.goals,
+        safety=file.safety,
+        limits=file.limits,
+        method=file.method,
+        mocap=_mocap(file.mocap, folder),
+        control=file.control,
+        network=network,
+        warnings=warnings,
+    )
+
+
+def _mocap_shorthand(value: Any) -> Any:
+    return {"file": value} if isinstance(value, str) else value
+
+
+def _mocap(mocap: Mocap, folder: Path) -> Mocap:
+    if mocap.file is None:
+        return mocap
+    path = folder / mocap.file
+    return validate(Mocap, read_mocap_file(path) | mocap.model_dump(exclude_none=True), str(path))
+
+
+def _entries(file: MissionFile, folder: Path) -> tuple[list[FleetEntry], list[str]]:
+    if file.fleet is not None:
+        beside = folder / file.fleet
+        return read_fleet(beside if beside.exists() else folder / file.fleet.replace("\\", "/"))
+    if grid := file.grid:
+        x = grid.center[0] + grid.spacing * (np.arange(grid.columns) - (grid.columns - 1) / 2)
+        y = grid.center[1] + grid.spacing * (np.arange(grid.rows) - (grid.rows - 1) / 2)
+        floor = max(file.room.min[2], 0.0) if file.room.max[2] > 0 else file.room.min[2]
+        z = file.altitude if file.airborne and file.altitude is not None else floor
+        spots = [(float(across), float(along), z) for along in y for across in x]
+        return [FleetEntry(f"cf{number}", spot, "") for number, spot in enumerate(spots, 1)], []
+    return [FleetEntry(entry.name, entry.position, entry.uri) for entry in file.vehicles or []], []
+
+
+def _floor(file: MissionFile, entries: list[FleetEntry], source: str) -> float:
+    """The room's floor; but if the room reaches well below all the vehicles, the floor is what they stand on."""
+    floor = file.room.min[2]
+    if file.airborne:
+        return floor
+    lowest = min(entry.position[2] for entry in entries)
+    if lowest > floor + ON_THE_FLOOR and floor < 0:
+        floor = lowest
+    for entry in entries:
+        if abs(entry.position[2] - floor) > ON_THE_FLOOR:
+            raise InputError(
+                f"{source}: {entry.name} has z = {entry.position[2]:g}, more than {ON_THE_FLOOR} m from the floor at "
+                f"{floor:g}. Give its place on the floor and use `altitude`, or set `airborne: true`."
+            )
+    return floor
+
+
+def _vehicles(file: MissionFile, entries: list[FleetEntry], floor: float, folder: Path) -> list[Vehicle]:
+    profile = functools.cache(lambda name: airframe.load_profile(name, folder))
+    common = functools.cache(lambda name: profile(name).airframe())
+    vehicles = []
+    for index, entry in enumerate(entries):
+        inline = file.vehicles[index] if file.vehicles else None
+        altitude = inline.altitude if inline and inline.altitude is not None else file.altitude
+        if file.airborne and (inline or altitude is None):
+            altitude = inline.altitude if inline and inline.altitude is not None else entry.position[2]
+        start = (*entry.position[:2], floor + DEFAULT_ALTITUDE if altitude is None else altitude)
+        kind = (inline and inline.airframe) or file.airframe or entry.airframe or airframe.DEFAULT
+        heading = inline.heading_deg if inline else None
+        vehicles.append(
+            Vehicle(
+                name=entry.name,
+                mark=start if file.airborne else entry.position,
+                start=start,
+                uri=entry.uri.strip(),
+                heading_deg=file.control.heading_deg if heading is None else heading,
+                airframe=profile(kind).airframe(entry.name) if entry.name in profile(kind).by_vehicle else common(kind),
+                single_marker=entry.single_marker,
+                parameters=entry.parameters,
+                voltage_warning=entry.voltage_warning,
+                voltage_critical=entry.voltage_critical,
+            )
+        )
+    return vehicles
+
+
+def _check_vehicles(file: MissionFile, vehicles: list[Vehicle], source: str) -> None:
+    names = [vehicle.name for vehicle in vehicles]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{source}: more than one vehicle is named {listed(repeated)}. Give each its own name.")
+    users: dict[str, str] = {}
+    for vehicle in (vehicle for vehicle in vehicles if vehicle.uri):
+        if not _URI.fullmatch(vehicle.uri):
+            raise InputError(
+                f"{source}: {vehicle.name} has the uri '{vehicle.uri}'. "
+                "Write it as radio://0/80/2M/E7E7E7E701, usb://0 or udp://host:port."
+            )
+        address = re.sub(r"^radio://[^/]+", "", vehicle.uri).upper()
+        if not vehicle.uri.startswith("usb") and users.setdefault(address, vehicle.name) != vehicle.name:
+            raise InputError(f"{source}: {users[address]} and {vehicle.name} share {vehicle.uri}. Give each its own.")
+    remote = [name for node in file.network.nodes for name in node.vehicles]
+    for key, used in (("leaders", file.leaders or []), ("mocap.bodies", file.mocap.bodies), ("network.nodes", remote)):
+        if unknown := [name for name in used if name not in names]:
+            raise InputError(f"{source}: {key} names {listed(unknown)}, but the vehicles are {listed(names)}.")
+        if twice := [name for name, count in Counter(list(used)).items() if count > 1]:
+            raise InputError(f"{source}: {key} names {listed(twice)} twice. Name each vehicle once.")
+    marks = np.array([vehicle.mark for vehicle in vehicles])
+    if len(vehicles) > 1:
+        distances, nearest = KDTree(marks).query(marks, k=2)
+        first = int(distances[:, 1].argmin())
+        second = next(int(index) for index in nearest[first] if index != first)
+        if distances[first, 1] < 2 * file.safety.radius:
+            raise InputError(
+                f"{source}: {names[first]} and {names[second]} are {distances[first, 1]:.3f} m apart at "
+                f"{list(vehicles[first].mark)}, less than their own width of {2 * file.safety.radius:g} m. Move one."
+            )

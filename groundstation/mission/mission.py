@@ -1,0 +1,110 @@
+"""A mission with everything it refers to read in, so that it can be stored whole in a plan or a log."""
+
+import math
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from firmware_params.airframe import Airframe
+from firmware_params.validation import Point, validate
+from groundstation.mission.schema import (
+    MAX_GOALS,
+    MAX_OBSTACLES,
+    MAX_VEHICLES,
+    Box,
+    Control,
+    GoalEntry,
+    Limits,
+    Mocap,
+    Network,
+    Obstacle,
+    Safety,
+)
+from swarmbus.compiled import Array
+from swarmbus.errors import InputError
+
+
+class Vehicle(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    name: str
+    mark: Point  # where it stands
+    start: Point  # r_i0
+    uri: str
+    heading_deg: float
+    airframe: Airframe
+    single_marker: bool = False
+    parameters: dict[str, float] = Field(default_factory=dict)
+    voltage_warning: float | None = None
+    voltage_critical: float | None = None
+
+    @property
+    def heading(self) -> float:
+        return math.radians(self.heading_deg)
+
+
+class Mission(BaseModel):
+    """What `load` returns. Public: `names`, `without`."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    source: str
+    text: str
+    vehicles: list[Vehicle] = Field(min_length=1, max_length=MAX_VEHICLES)
+    center: Point
+    floor: float
+    airborne: bool
+    leaders: list[str] | None
+    room: Box
+    obstacles: list[Obstacle] = Field(max_length=MAX_OBSTACLES)
+    goals: list[GoalEntry] = Field(min_length=1, max_length=MAX_GOALS)
+    safety: Safety
+    limits: Limits
+    method: str
+    mocap: Mocap
+    control: Control
+    network: Network
+    warnings: list[str] = Field(default_factory=list)
+
+    @property
+    def names(self) -> list[str]:
+        return [vehicle.name for vehicle in self.vehicles]
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.array([vehicle.start for vehicle in self.vehicles])
+
+    @cached_property
+    def marks(self) -> Array:
+        return np.array([vehicle.mark for vehicle in self.vehicles])
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """A row (1, r_i0 - d0) for each vehicle; times a pose, whose rows are d and the columns of Q, it is r_ia."""
+        return np.hstack([np.ones((len(self.vehicles), 1)), self.starts - self.center])
+
+    def changed(self, **fields: object) -> Self:
+        """A copy with other fields, and none of this one's cached arrays."""
+        return type(self)(**{name: getattr(self, name) for name in type(self).model_fields} | fields)
+
+    def with_control(self, **settings: object) -> Self:
+        """Override `control` keys, as command-line flags do. None leaves a key as it is."""
+        given = {key: value for key, value in settings.items() if value is not None}
+        return self.changed(control=validate(Control, self.control.model_dump() | given, "the command line"))
+
+    def without(self, *names: str) -> Self:
+        """The same mission with some vehicles left out. The others keep their start and goal positions."""
+        if unknown := [name for name in names if name not in self.names]:
+            raise InputError(f"{self.source}: has no vehicle {', '.join(unknown)}. It has {listed(self.names)}.")
+        kept = [vehicle for vehicle in self.vehicles if vehicle.name not in names]
+        if not kept:
+            raise InputError(f"{self.source}: no vehicle is left without {listed(list(names))}. Keep at least one.")
+        leaders = self.leaders if self.leaders and not set(self.leaders) & set(names) else None
+        notes = [f"{name} is left out; take it off the floor, or others may land on it" for name in names]
+        return self.changed(vehicles=kept, leaders=leaders, warnings=self.warnings + notes)
+
+
+def listed(names: list[str], most: int = 8) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

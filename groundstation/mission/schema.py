@@ -1,0 +1,173 @@
+"""The mission file, key by key."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from firmware_params.validation import AnyCase, Name, Number, Point, Positive, Section
+from swarmbus.messages import Output
+
+MAX_VEHICLES = 2000
+MAX_OBSTACLES = 1000
+MAX_GOALS = 100
+
+Count = Annotated[int, Field(ge=1, le=MAX_VEHICLES)]
+Port = Annotated[int, Field(ge=1, le=65000)]
+Factor = Annotated[Number, Field(ge=-100, le=100)]
+Factors = tuple[Factor, Factor, Factor]
+System = Literal["optitrack", "vicon", "qualisys", "vrpn"]
+
+
+class VehicleEntry(Section):
+    name: Name
+    position: Point
+    altitude: Number | None = None
+    uri: str = ""
+    airframe: str | None = None
+    heading_deg: Number | None = None
+
+
+class Grid(Section):
+    rows: Count
+    columns: Count
+    spacing: Positive
+    center: tuple[Number, Number] = (0.0, 0.0)
+
+    @model_validator(mode="after")
+    def _not_too_many(self) -> Self:
+        if self.rows * self.columns > MAX_VEHICLES:
+            raise ValueError(f"{self.rows * self.columns} vehicles are past the limit of {MAX_VEHICLES}. Use fewer")
+        return self
+
+
+class Box(Section):
+    min: Point
+    max: Point
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if any(low >= high for low, high in zip(self.min, self.max, strict=True)):
+            raise ValueError(f"min {list(self.min)} must be below max {list(self.max)} on every axis. Correct them")
+        return self
+
+
+class Sphere(Section):
+    center: Point
+    radius: Positive
+
+
+class Cylinder(Section):
+    center: tuple[Number, Number]
+    radius: Positive
+    z: tuple[Number, Number] | None = None
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.z and self.z[0] >= self.z[1]:
+            raise ValueError(f"z is {list(self.z)}, but must be [low, high]. Correct it")
+        return self
+
+
+class Obstacle(Section):
+    box: Box | None = None
+    sphere: Sphere | None = None
+    cylinder: Cylinder | None = None
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        if sum(shape is not None for shape in (self.box, self.sphere, self.cylinder)) != 1:
+            raise ValueError("needs exactly one of box, sphere and cylinder. Start each obstacle with its own dash")
+        return self
+
+
+class GoalEntry(Section):
+    center: Point
+    hold: Annotated[Number, Field(ge=0, le=600)] = 0.0
+    matrix: tuple[Factors, Factors, Factors] | None = None
+    scale: Factors | None = None
+    rotation_deg: Point | None = None
+    eigenvalues: Factors | None = None
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.matrix and (self.scale or self.rotation_deg or self.eigenvalues):
+            raise ValueError("matrix gives the whole of Q. Remove it, or remove scale, rotation_deg and eigenvalues")
+        if self.scale and self.eigenvalues:
+            raise ValueError("eigenvalues stand in place of scale. Keep one of the two")
+        return self
+
+
+class Safety(Section):
+    delta: Annotated[Number, Field(ge=0.001, le=100)] = 0.1
+    radius: Annotated[Positive, Field(le=100)] = 0.07
+    downwash: Annotated[Number, Field(ge=0, le=100)] = 0.3
+    containment_radius: Positive | None = None
+
+
+class Limits(Section):
+    speed: Annotated[Number, Field(ge=0.01, le=30)] = 1.0
+    acceleration: Annotated[Number, Field(ge=0.01, le=100)] = 1.5
+
+
+class Mocap(Section):
+    file: str | None = None  # a Crazyswarm2 motion_capture.yaml, for `type` and `hostname`
+    type: Annotated[System, AnyCase] | None = None
+    hostname: str | None = None
+    port: Port | None = None
+    interface: str | None = None  # this host's address on the mocap network, for multicast
+    up: Annotated[Literal["z", "y"], AnyCase] = "z"
+    units: Annotated[Literal["m", "mm"], AnyCase] = "m"
+    latency: Annotated[Number, Field(ge=0, le=0.2)] = 0.01
+    bodies: dict[Name, Name] = Field(default_factory=dict)  # vehicle: rigid body, where the names differ
+
+
+class Control(Section):
+    output: Annotated[Output, AnyCase] = "rates"
+    rate: Annotated[Number, Field(ge=10, le=500)] | None = None
+    poles: Annotated[Number, Field(ge=1, le=12)] | None = None
+    heading_deg: Number = 0.0
+    send_orientation: bool = True
+    stop_watchdog: bool = True
+    radios: Annotated[int, Field(ge=1, le=64)] | None = None
+    radio_capacity: Annotated[Number, Field(ge=50, le=5000)] = 300.0
+
+
+class RemoteNode(Section):
+    host: str
+    port: Port = 7800
+    vehicles: Annotated[list[Name], Field(min_length=1)]
+
+
+class Network(Section):
+    host: str = "127.0.0.1"
+    port: Port | None = None
+    keys: str | None = None
+    nodes: list[RemoteNode] = Field(default_factory=list)
+
+
+class MissionFile(Section):
+    version: Literal[1]
+    fleet: str | None = None
+    vehicles: Annotated[list[VehicleEntry], Field(min_length=1, max_length=MAX_VEHICLES)] | None = None
+    grid: Grid | None = None
+    altitude: Number | None = None
+    airborne: bool = False
+    center: Point | None = None
+    leaders: list[Name] | None = None
+    room: Box
+    obstacles: Annotated[list[Obstacle], Field(max_length=MAX_OBSTACLES)] | None = None
+    goals: Annotated[list[GoalEntry], Field(min_length=1, max_length=MAX_GOALS)]
+    safety: Safety = Safety()
+    limits: Limits = Limits()
+    method: Annotated[Literal["default", "paper"], AnyCase] = "default"
+    airframe: str | None = None
+    mocap: Mocap = Mocap()
+    control: Control = Control()
+    network: Network = Network()
+
+    @model_validator(mode="after")
+    def _one_fleet(self) -> Self:
+        given = [key for key in ("fleet", "vehicles", "grid") if getattr(self, key) is not None]
+        if len(given) != 1:
+            raise ValueError(f"needs exactly one of fleet, vehicles and grid, but has {' and '.join(given) or 'none'}")
+        return self

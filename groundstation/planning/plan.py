@@ -1,0 +1,187 @@
+"""A certified plan, and the one way to make one."""
+
+import functools
+import time
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from groundstation.mission.mission import Mission
+from groundstation.planning.certificate import Certificate, certify
+from groundstation.planning.curve import Curve, channels, make_pose, to_vehicles
+from groundstation.planning.goals import mission_poses
+from groundstation.planning.paper import PaperFigures, plan_by_paper
+from groundstation.planning.refusal import check_pose, check_way_down
+from groundstation.planning.schedule import Flightpath, Scheduler, landing_sites
+from groundstation.planning.space import Space
+from groundstation.planning.timing import Corner, Pace, fastest, timed_curve
+from groundstation.planning.topology import Topology, build_topology
+from groundstation.planning.transit import plan_transit
+from groundstation.settings import control_settings
+from onboard.tuning import decay_rate
+from swarmbus import reference
+from swarmbus.compiled import Array
+from swarmbus.errors import NoSafePlan
+from swarmbus.layouts import DEGREE, KNOT, Phase
+
+CLIMB_SPEED = 0.6  # m/s
+CLIMB_ACCELERATION = 0.8  # m/s²
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What `plan` returns. Public: `mission`, `duration`, `travel_distance`, `positions`, `summary`."""
+
+    mission: Mission
+    topology: Topology
+    transit: Curve
+    transit_certificate: Certificate
+    paper: PaperFigures | None
+    planning_time: float
+
+    def __post_init__(self) -> None:
+        if not self.transit_certificate.safe:
+            raise NoSafePlan(f"{self.mission.source}: is not safe: {self.transit_certificate.explain()}. Plan it again.")
+
+    def launch(self, stands: Array) -> tuple[Flightpath, Certificate]:
+        """Add and certify the take-off from where the vehicles really stand."""
+        mission, curve, certificate = self.mission, self.transit, self.transit_certificate
+        pace = Pace.of(mission)
+        places = np.hstack([mission.coefficients, np.zeros((len(stands), 3)), stands[:, 2:]])
+        if not mission.airborne:
+            grounded = make_pose((*mission.center[:2], mission.floor), np.diag([1.0, 1.0, 0.0]))
+            places[:, 4:7] = stands - mission.coefficients @ grounded
+            ends = [Corner(channels(grounded, 1.0)), Corner(curve.at(0.0))]
+            gentle = Pace(min(pace.speed, CLIMB_SPEED), 0.999 * min(pace.acceleration, CLIMB_ACCELERATION), pace.jerk / 2)
+            climb = timed_curve(ends, places, gentle)[0]
+            take_off = certify(mission, climb, places, off_the_floor=False)
+            if not take_off.safe:
+                raise NoSafePlan(
+                    f"{mission.source}: take-off from where the vehicles stand is not safe: {take_off.explain()}. "
+                    "Put them on their marks, or move the marks apart and away from obstacles."
+                )
+            curve, certificate = climb.then(curve), take_off.then(certificate, climb.duration)
+        path = Flightpath(
+            curve=curve,
+            places=places,
+            transit_start=curve.duration - self.transit.duration,
+            sites=landing_sites(curve, certificate.landable),
+            speed=certificate.findings["speed"].value,
+            speed_limit=pace.speed,
+            acceleration_limit=pace.acceleration,
+            airborne=mission.airborne,
+        )
+        return path, certificate
+
+    @functools.cached_property
+    def from_marks(self) -> tuple[Flightpath, Certificate]:
+        return self.launch(self.mission.marks)
+
+    @functools.cached_property
+    def _timing(self) -> tuple[float, Array]:
+        scheduler = Scheduler(self.from_marks[0])
+        return scheduler.control_points(scheduler.as_planned())
+
+    @property
+    def duration(self) -> float:
+        """Seconds from the start of take-off until all are down."""
+        start, points = self._timing
+        return self.transit.duration if self.mission.airborne else start + (len(points) - DEGREE) * KNOT
+
+    def positions(self, times: Array) -> Array:
+        """Every vehicle's r_ia at these times: [time, vehicle, 3]."""
+        path, (start, timing) = self.from_marks[0], self._timing
+        frame, points = reference.new_frame(), np.empty((len(times), len(path.places), 3))
+        pieces = np.ascontiguousarray(path.curve.pieces)
+        for t, out in zip(times, points, strict=True):
+            reference.evaluate(path.curve.breaks, pieces, timing, float(t) - start, frame)
+            reference.positions(frame, path.places, out)
+        return points
+
+    def phases(self, times: Array) -> Array:
+        path = self.from_marks[0]
+        landing = (times > path.curve.duration + 1e-9) & (not path.airborne)
+        return np.where(times < path.transit_start - 1e-9, Phase.TAKEOFF, np.where(landing, Phase.LAND, Phase.TRANSIT))
+
+    @functools.cached_property
+    def _steps(self) -> Array:
+        times = np.linspace(0, self.transit.duration, min(4000, 20 + int(20 * self.transit.duration)))
+        return np.diff(self.transit.at(times), axis=0)
+
+    @property
+    def travel_distance(self) -> float:
+        """Metres that a vehicle flies in transit, on average."""
+        return float(np.linalg.norm(to_vehicles(self._steps, self.mission.coefficients), axis=2).sum(axis=0).mean())
+
+    @property
+    def transit_floor(self) -> float:
+        """Seconds that the path would take with the fastest vehicle always at the speed limit."""
+        return float(fastest(self._steps, self.mission.coefficients).sum()) / self.mission.limits.speed
+
+    def summary(self) -> dict[str, Any]:
+        """The object that `plan --json` prints."""
+        names, topology = self.mission.names, self.topology
+        path, certificate = self.from_marks
+        summary = {
+            "vehicles": len(names),
+            "dimension": topology.dimension,
+            "leaders": [names[index] for index in topology.leaders],
+            "boundary": [names[index] for index in topology.boundary],
+            "topology": {
+                names[follower]: {names[neighbour]: weight for neighbour, weight in weights.items()}
+                for follower, weights in topology.weights.items()
+            },
+            "magnification": topology.magnification,
+            "duration": self.duration,
+            "transit_duration": self.transit.duration,
+            "transit_floor": self.transit_floor,
+            "travel_distance": self.travel_distance,
+            "planning_time": self.planning_time,
+            "certificate": certificate.summary() | {"longest_way_down": _longest_way_down(path)},
+        }
+        return summary | ({"paper": asdict(self.paper)} if self.paper else {})
+
+
+def _longest_way_down(path: Flightpath) -> float:
+    """The most seconds of path between any point and a site for landing."""
+    sites = path.sites[np.argsort(path.sites[:, 0])]
+    gaps = sites[1:, 0] - np.maximum.accumulate(sites[:-1, 1])
+    return 0.0 if path.airborne else max(0.0, float(gaps.max()) / 2)
+
+
+def checked_poses(mission: Mission) -> list[Array]:
+    """The initial formation and each goal, all safe at rest; and take-off and landing free."""
+    poses, space = mission_poses(mission), Space.of(mission)
+    check_pose(mission, space, poses[0], "the initial formation", "Move it or change `altitude`")
+    for number, pose in enumerate(poses[1:]):
+        check_pose(mission, space, pose, f"goals[{number}]", "Move or shrink the goal")
+    if not mission.airborne:
+        check_way_down(mission, space, poses[0], "take-off")
+        check_way_down(mission, space, poses[-1], f"landing below goals[{len(poses) - 2}]")
+    return poses
+
+
+def check_stability(mission: Mission, topology: Topology, paper: PaperFigures | None) -> None:
+    """The true closed-loop test, on every eigenvalue of L, for each law that will fly."""
+    laws = [(control_settings(mission).gains, False)] + ([(paper.gains, True)] if paper else [])
+    for gains, paper_law in laws:
+        if not (decay := decay_rate(gains, topology.spectrum, paper_law=paper_law)) > 0:
+            raise NoSafePlan(
+                f"{mission.source}: the swarm would be unstable: an error grows at {-decay:.3g} 1/s with the least "
+                f"eigenvalue of -L at {topology.spectrum.real.min():.3g}. Use fewer vehicles, or the default method."
+            )
+
+
+def make_plan(mission: Mission) -> Plan:
+    started = time.perf_counter()
+    topology, poses = build_topology(mission), checked_poses(mission)
+    paper = None
+    if mission.method == "paper":
+        curve, certificate, paper = plan_by_paper(mission, topology, poses)
+    else:
+        curve, certificate = plan_transit(mission, topology, poses)
+    check_stability(mission, topology, paper)
+    plan = Plan(mission, topology, curve, certificate, paper, time.perf_counter() - started)
+    plan.launch(mission.marks)
+    return plan

@@ -1,0 +1,116 @@
+"""The default method: routes from goal to goal, joined into one certified curve."""
+
+import itertools
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from groundstation.mission.mission import Mission
+from groundstation.planning.certificate import Certificate, certify
+from groundstation.planning.curve import Curve, channels
+from groundstation.planning.refusal import explain_no_route
+from groundstation.planning.route import NoRoute, Route, find_route
+from groundstation.planning.space import Space
+from groundstation.planning.timing import Corner, Pace, fastest, rounding, timed_curve
+from groundstation.planning.topology import Topology
+from swarmbus.compiled import Array
+from swarmbus.errors import NoSafePlan
+
+SEARCH_TIME = 30.0  # s after which no further stage of a search begins
+GOAL_TOLERANCE = 0.01  # m by which a vehicle may miss a goal that it flies through
+_ATTEMPTS = 40
+
+
+def plan_transit(mission: Mission, topology: Topology, poses: list[Array]) -> tuple[Curve, Certificate]:
+    """`poses` are the initial formation and each goal."""
+    space, pace, hull = Space.of(mission), Pace.of(mission), mission.coefficients[topology.boundary]
+    routes = []
+    for number, (start, goal) in enumerate(itertools.pairwise(poses)):
+        try:
+            routes.append(find_route(space, start, goal, time.monotonic() + SEARCH_TIME))
+        except NoRoute as failure:
+            raise NoSafePlan(explain_no_route(mission, number, start, goal, failure)) from None
+    # Rounding may use most of the padding; smoothing in time takes a little more.
+    roomy = space.padded(
+        min(route.space.clearance - space.clearance for route in routes) / 3,
+        min(route.space.separation - space.separation for route in routes) / 3,
+    )
+    corners = _corners(mission, routes, roomy, hull, pace)
+    places = np.hstack([mission.coefficients, np.zeros((len(mission.vehicles), 3))])
+    for _ in range(_ATTEMPTS):
+        curve, times = timed_curve(corners, hull, pace)
+        certificate = certify(mission, curve, places)
+        missed = [
+            t for corner, t in zip(corners, times, strict=True) if corner.is_goal and _miss(curve, corner, t, hull)
+        ]
+        if certificate.safe and not missed:
+            return curve, certificate
+        troubles = [*curve.breaks[:-1][certificate.unsafe], *missed]
+        if troubles and not _tighten(corners, times, troubles):
+            break
+        if not troubles:
+            excess = max(finding.value / finding.limit for finding in certificate.failures.values())
+            pace = replace(pace, acceleration=pace.acceleration / (1.005 * excess))
+    raise NoSafePlan(f"{mission.source}: the route found could not be certified: {certificate.explain()}. Add a goal.")
+
+
+def _corners(mission: Mission, routes: list[Route], space: Space, hull: Array, pace: Pace) -> list[Corner]:
+    corners = [Corner(channels(routes[0].poses[0]))]
+    for number, route in enumerate(routes):
+        corners += [Corner(channels(pose), reach=np.inf) for pose in route.poses[1:-1]]
+        goal, hold = route.poses[-1], mission.goals[number].hold
+        way = None
+        if hold == 0 and number + 1 < len(routes):
+            way = _way_through(space, _pose(corners[-1].channels), goal, routes[number + 1].poses[1], hull, pace)
+        if way is None:
+            corners.append(Corner(channels(goal), hold=hold))
+        else:  # a straight stretch with the goal in its middle, since a rounded corner would miss it
+            corners += [Corner(channels(goal + side * way), np.inf, is_goal=not side) for side in (-1, 0, 1)]
+
+    for before, corner, after in zip(corners, corners[1:], corners[2:], strict=False):
+        sides = fastest(np.array([before.channels, after.channels]) - corner.channels, hull)
+        shares = [0.9 if other.reach == 0 else 0.7 if other.is_goal else 0.499 for other in (before, after)]
+        corner.reach = min(corner.reach, *(0.25 * sides if corner.is_goal else sides * shares))
+        while corner.reach > 0:
+            arc = [_pose(point) for point in rounding(before.channels, corner, after.channels, hull, 9)]
+            if corner.reach > 1e-3 and all(map(space.move_is_free, arc, arc[1:])):
+                break
+            corner.reach = 0.8 * corner.reach if corner.reach > 0.01 else 0.0
+    return corners
+
+
+def _pose(values: Array) -> Array:
+    return values[:-1].reshape(4, 3)
+
+
+def _way_through(space: Space, before: Array, goal: Array, after: Array, hull: Array, pace: Pace) -> Array | None:
+    """Half of a straight stretch through a goal; None where the swarm turns back or has no room, and so must stop."""
+    lengths = space.distance(before, goal), space.distance(goal, after)
+    if min(lengths) < 1e-3:
+        return None
+    way = ((goal - before) / lengths[0] + (after - goal) / lengths[1]) / 2
+    straightness = space.distance(0 * way, way)  # the cosine of half the turn
+    if straightness < 0.4:
+        return None
+    for share in (1.0, 0.5, 0.25):
+        half = way / straightness * share * min(0.3 * min(lengths), 0.6 * pace.speed**2 / pace.acceleration)
+        stops = [before, goal - half, goal + half, after]
+        if all(map(space.move_is_free, stops, stops[1:])):
+            return half
+    return None
+
+
+def _miss(curve: Curve, corner: Corner, t: float, hull: Array) -> bool:
+    near = curve.at(t + np.linspace(-0.5, 0.5, 1001))
+    return bool(fastest(near - corner.channels, hull).min() > GOAL_TOLERANCE)
+
+
+def _tighten(corners: list[Corner], times: Array, troubles: list[float]) -> bool:
+    """Take the corners nearest to trouble tighter and slower. In the end the swarm stops on them, and then it
+    flies the polyline exactly, which is known to be free."""
+    rounded = [k for k, corner in enumerate(corners) if corner.reach > 0]
+    for k in {min(rounded, key=lambda k: abs(times[k] - t)) for t in troubles} if rounded else ():
+        corners[k].speed_share *= 0.8
+        corners[k].reach *= 0.8 if corners[k].speed_share > 0.3 else 0.0
+    return bool(rounded)

@@ -1,0 +1,1 @@
+"""One vehicle's flight code, and the node that hosts it for one vehicle or several."""

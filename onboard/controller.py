@@ -1,0 +1,133 @@
+"""Feedback linearisation of the quadrotor extended by thrust and its rate, and the two laws that give it a snap.
+
+With f the thrust over mass and z the body's up axis, r'' = f z - g + d. Differentiating twice more gives, in body
+axes, snap = (f α_y + 2 f' ω_y + f ω_x ω_z, -f α_x - 2 f' ω_x + f ω_y ω_z, f'' - f (ω_x² + ω_y²)).
+"""
+
+import math
+from typing import NamedTuple
+
+from onboard.estimator import Motion, acceleration_and_jerk, body_rates
+from swarmbus.compiled import Array, Record, kernel
+from swarmbus.vectors import (
+    GRAVITY,
+    ZERO,
+    Quaternion,
+    Vector,
+    add,
+    add_scaled,
+    clip,
+    conjugate,
+    cross,
+    rotate,
+    scale,
+    sub,
+    times,
+    vector,
+    wrap,
+)
+
+MAX_TILT = math.radians(30)  # that feedback may ask for
+MIN_LIFT = 0.3 * GRAVITY  # the linearisation divides by thrust, so thrust in flight stays above this
+THRUST_RESERVE = 0.95  # of the motors' maximum; the rest is kept for torque
+HEADING_POLES = 2.5  # rad/s
+
+
+class Goal(NamedTuple):
+    """r_ia and its derivatives."""
+
+    position: Vector
+    velocity: Vector
+    acceleration: Vector
+    jerk: Vector
+    snap: Vector
+
+
+class Heading(NamedTuple):
+    """The terms of ψ' = across ω_y + along ω_z, and of ψ'' = across α_y + along α_z + drift."""
+
+    angle: float
+    rate: float
+    across: float
+    along: float
+    drift: float
+
+
+@kernel
+def heading_terms(attitude: Quaternion, rates: Vector) -> Heading:
+    x, y, z, w = attitude
+    sin_pitch, left, up = 2 * (w * y - z * x), 2 * (w * x + y * z), 1 - 2 * (x * x + y * y)
+    cos_squared = max(left * left + up * up, 0.05)  # of pitch; heading has no meaning with the nose straight up
+    across, along = left / cos_squared, max(up, 0.2) / cos_squared
+    rate = across * rates[1] + along * rates[2]
+    pitch_rate_over_cos = along * rates[1] - across * rates[2]
+    drift = (rates[0] + 2 * rate * sin_pitch) * pitch_rate_over_cos
+    return Heading(math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z)), rate, across, along, drift)
+
+
+@kernel
+def linearise(
+    attitude: Quaternion, rates: Vector, thrust: float, thrust_rate: float, snap: Vector, heading_spin: float
+) -> tuple[float, Vector]:
+    """The f'' and the angular acceleration that give this snap and this ψ''."""
+    f = max(thrust, MIN_LIFT)
+    sx, sy, sz = rotate(conjugate(attitude), snap)
+    wx, wy, wz = rates
+    spin_x = -(sy + 2 * thrust_rate * wx) / f + wy * wz
+    spin_y = (sx - 2 * thrust_rate * wy) / f - wx * wz
+    heading = heading_terms(attitude, rates)
+    spin_z = (heading_spin - heading.drift - heading.across * spin_y) / heading.along
+    return sz + f * (wx * wx + wy * wy), (spin_x, spin_y, spin_z)
+
+
+@kernel
+def torque_for(inertia: Vector, rates: Vector, spin: Vector) -> Vector:
+    return add(times(inertia, spin), cross(rates, times(inertia, rates)))
+
+
+@kernel
+def feed_forward_law(vehicle: Record, node: Record, motion: Motion, goal: Goal, desired: Vector) -> tuple[Vector, bool]:
+    """snap_ia + k1 (j_ia - j) + k2 (a_ia - a) + k3 (v_ia - v) + k4 (r_id - r), and whether it saturated.
+
+    The last three terms are gathered into one acceleration, which is what a vehicle's limits bound.
+    """
+    k1, k2, k3, k4 = node.gains[0], node.gains[1], node.gains[2], node.gains[3]
+    acceleration, jerk = acceleration_and_jerk(vehicle, motion)
+    wanted = add_scaled(goal.acceleration, sub(goal.velocity, motion.velocity), k3 / k2)
+    wanted = add_scaled(wanted, sub(desired, motion.position), k4 / k2)
+
+    resting = add(vector(vehicle.disturbance), (0.0, 0.0, -GRAVITY))
+    x, y, z = sub(wanted, resting)
+    lift = clip(z, MIN_LIFT, THRUST_RESERVE * vehicle.max_thrust / vehicle.mass)
+    sideways = min(1.0, lift * math.tan(MAX_TILT) / max(math.sqrt(x * x + y * y), 1e-9))
+    wanted = add((x * sideways, y * sideways, lift), resting)
+
+    snap = add_scaled(times(goal.snap, (node.snap_share, node.snap_share, 1.0)), sub(goal.jerk, jerk), k1)
+    return add_scaled(snap, sub(wanted, acceleration), k2), lift != z or sideways < 1.0
+
+
+@kernel
+def paper_law(vehicle: Record, node: Record, vehicles: Array) -> Vector:
+    """Σ k_(4-m) times the m-th derivative of r_id - r_i. It needs every in-neighbour's estimate, up to jerk."""
+    snap = ZERO
+    for order in range(4):
+        gap = scale(vector(vehicle.errors[order]), -1.0)
+        for k in range(vehicle.neighbour_count):
+            gap = add_scaled(gap, vector(vehicles[vehicle.neighbours[k]].errors[order]), vehicle.weights[k])
+        snap = add_scaled(snap, gap, node.paper_gains[3 - order])
+    return snap
+
+
+@kernel
+def thrust_and_spin(vehicle: Record, node: Record, motion: Motion, snap: Vector, dt: float) -> tuple[float, Vector]:
+    """The thrust over mass to command, and the angular acceleration wanted. Advances the thrust extension."""
+    rates = body_rates(vehicle, motion)
+    heading = heading_terms(motion.attitude, rates)
+    heading_spin = HEADING_POLES * (HEADING_POLES * wrap(vehicle.heading - heading.angle) - 2 * heading.rate)
+    thrust_snap, spin = linearise(motion.attitude, rates, motion.thrust, vehicle.thrust_rate, snap, heading_spin)
+
+    thrust_rate = vehicle.thrust_rate + thrust_snap * min(dt, 1.0 / node.gains[0])
+    most = THRUST_RESERVE * vehicle.max_thrust / vehicle.mass
+    thrust = clip(motion.thrust + vehicle.motor_lag * thrust_rate, MIN_LIFT, most)  # leads the motors by their lag
+    vehicle.thrust_rate = (thrust - motion.thrust) / vehicle.motor_lag  # what was not granted is not integrated
+    return thrust, spin

@@ -1,0 +1,201 @@
+"""The flight code of one node. It takes `now` and inputs and returns outputs; it owns no socket, thread or clock."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from onboard import vehicle as flight
+from onboard.records import COMMAND, NODE, VEHICLE, Drive
+from onboard.tuning import TUNINGS
+from swarmbus import reference
+from swarmbus.arrays import Trajectory
+from swarmbus.compiled import Array
+from swarmbus.events import Code, codes_in
+from swarmbus.layouts import CHANNELS, DEGREE, HEALTH, TRACE, Mode
+from swarmbus.messages import Control, Event, Stage, Stands, Status, VehicleSetup
+from swarmbus.vectors import GRAVITY
+
+MAX_REFERENCE_JUMP = 0.2  # of δ; a reference that parts from the held one by more has come too late
+OVERRUN = 0.1  # s between two ticks
+STALL_WINDOW = 2.0  # s
+STALL_SHARE = 0.5  # of the time lost to late ticks
+EVENT_REPEAT = 1.0  # s before the same event is noted again for the same vehicle
+EVENT_MEMORY = 2.0  # s for which statuses repeat an event
+
+
+class NodeCore:
+    def __init__(self, name: str, control: Control, setups: list[VehicleSetup]) -> None:
+        self.name, self.control, self.setups = name, control, setups
+        self.commands = np.zeros(len(setups), COMMAND)
+        self.held: Trajectory | None = None
+        self.armed = False
+        self.stopped = False
+        self.vehicles = _vehicle_records(control, setups)
+        self.node = _node_record(control)
+        self._path = (np.array([0.0, 1.0]), np.zeros((1, DEGREE + 1, CHANNELS)), np.zeros((DEGREE + 1, 2)))
+        self._frame, self._pose_frame = reference.new_frame(), reference.new_frame()
+        self._down = np.zeros(control.fleet_size, bool)
+        self._health = np.zeros(len(setups), HEALTH)
+        self._origin, self._authority = math.inf, math.inf
+        self._last_tick: float | None = None
+        self._lost_share = 0.0
+        self._events: deque[tuple[float, Event]] = deque(maxlen=max(64, 8 * len(setups)))
+        self._noted: dict[tuple[str | None, Code], float] = {}
+
+    def arm(self, stands: Stands) -> None:
+        """Take note of where the vehicles stand. Without this no reference is accepted, and no motor turns."""
+        if self.held is not None:
+            return
+        for record, setup in zip(self.vehicles, self.setups, strict=True):
+            record["place"][4:] = stands.stands[setup.index]
+            for k, neighbour in enumerate(setup.neighbours):
+                record["neighbour_places"][k, 4:] = stands.stands[neighbour.index]
+        self.armed = True
+
+    def stop(self, now: float) -> None:
+        if not self.stopped:
+            self.stopped = True
+            self._note(now, None, Code.OPERATOR_STOP)
+
+    def hear_telemetry(self, which: int | slice | Array, stamp: float, battery: float | Array, locked: bool | Array) -> None:
+        self.vehicles["telemetry_stamp"][which] = stamp
+        self.vehicles["battery"][which] = battery
+        self.vehicles["locked"][which] = locked
+
+    def accept(self, offered: Trajectory, now: float) -> bool:
+        """Hold a new reference, unless flying it would make the vehicles' references jump."""
+        message = offered.message
+        if any(index >= len(self._down) for index in message.down + message.fenced):
+            raise ValueError("a reference names a vehicle outside the fleet")
+        self._down[message.down] = True
+        if message.fenced:
+            self.vehicles["flags"][np.isin(self.vehicles["index"], message.fenced)] |= 1 << Code.FENCE
+        path = (offered.breaks, offered.pieces, offered.timing)
+        if self.held is None:
+            too_late = now - message.origin > -flight.SPOOL_TIME / 2 and not self.control.airborne
+            if too_late or not self.armed:
+                return False
+        elif message.origin != self._origin or self._jump(path, message.start, now) > MAX_REFERENCE_JUMP:
+            return False
+        self.held, self._path = offered, path
+        self._origin, self._authority = message.origin, message.authority
+        node = self.node[0]
+        node["origin"], node["start"], node["end"] = message.origin, message.start, offered.end
+        node["abort"], node["transit"] = message.abort, message.transit
+        return True
+
+    def observe(self, stamp: float, poses: Array) -> None:
+        """One mocap frame, a row for each vehicle of the fleet."""
+        flight.observe_all(self.vehicles, self.node, self._path, self._pose_frame, stamp, poses, self._down)
+
+    def tick(self, now: float) -> Array:
+        """The commands for this tick; the array is reused by the next."""
+        period = 1.0 / self.control.rate
+        dt = period if self._last_tick is None else now - self._last_tick
+        self._last_tick = now
+        flags = self.stopped << Code.OPERATOR_STOP
+        if now > self._origin and (dt > 1.7 * period or self._lost_share > 0):
+            flags |= self._check_loop(dt, period)
+        if now - self._origin > self._authority:
+            flags |= 1 << Code.REFERENCE_STALE
+        step = min(dt, 3 * period)
+        if flight.tick_all(self.vehicles, self.node, self._path, self._frame, now, step, flags, self.commands):
+            self._note_changes(now, flags)
+        return self.commands
+
+    def trace(self, now: float, rows: Array) -> None:
+        flight.trace_all(self.vehicles, self.node, self._frame, now, self.commands, rows)
+
+    @property
+    def finished(self) -> bool:
+        """Whether every motor is off for good."""
+        modes = self.vehicles["mode"]
+        return bool(((modes >= Mode.LANDED) & (modes != Mode.DESCENDING)).all())
+
+    def status(self, now: float, stage: Stage = "armed") -> Status:
+        flight.health_all(self.vehicles, now, self._health)
+        held = -1 if self.held is None else self.held.message.revision
+        events = [event for stamp, event in self._events if now - stamp < EVENT_MEMORY]
+        return Status(self.name, now, stage, held, self._health.tobytes(), events)
+
+    def _jump(self, path: tuple[Array, Array, Array], start: float, now: float) -> float:
+        """How far the offered reference is from the held one, a tick ahead, in shares of δ."""
+        assert self.held is not None
+        t = now - self._origin + 1.0 / self.control.rate
+        places = np.ascontiguousarray(self.vehicles["place"])
+        both = np.empty((2, len(places), 3))
+        for out, arrays, begin in ((both[0], self._path, self.held.message.start), (both[1], path, start)):
+            reference.evaluate(*arrays, t - begin, self._pose_frame)
+            reference.positions(self._pose_frame, places, out)
+        return float(np.abs(both[0] - both[1]).max()) / self.control.delta
+
+    def _check_loop(self, dt: float, period: float) -> int:
+        lost = dt - period if dt > 1.7 * period else 0.0
+        self._lost_share = self._lost_share * math.exp(-dt / STALL_WINDOW) + lost / STALL_WINDOW
+        stalled = self._lost_share > STALL_SHARE
+        return (dt > OVERRUN + period) << Code.LOOP_OVERRUN | stalled << Code.LOOP_STALLED
+
+    def _note_changes(self, now: float, shared: int) -> None:
+        flags, reported = self.vehicles["flags"], self.vehicles["reported"]
+        risen = flags & ~reported
+        for code in codes_in(int(np.bitwise_or.reduce(risen)) & shared & ~(1 << Code.OPERATOR_STOP)):
+            self._note(now, None, code)
+        for k in np.flatnonzero(risen & ~shared):
+            for code in codes_in(int(risen[k]) & ~shared):
+                self._note(now, self.setups[k].name, code)
+        reported[:] = flags
+
+    def _note(self, now: float, name: str | None, code: Code) -> None:
+        if now - self._noted.get((name, code), -math.inf) >= EVENT_REPEAT:
+            self._noted[name, code] = now
+            self._events.append((now, Event.of(now - self._origin if self.held else 0.0, name, code)))
+
+
+def _vehicle_records(control: Control, setups: list[VehicleSetup]) -> Array:
+    records = np.zeros(len(setups), VEHICLE)
+    for record, setup in zip(records, setups, strict=True):
+        if max([setup.index] + [neighbour.index for neighbour in setup.neighbours]) >= control.fleet_size:
+            raise ValueError(f"{setup.name} or one of its neighbours has an index outside the fleet")
+        for field in setup.model.__struct_fields__:
+            record[field] = getattr(setup.model, field)
+        record["index"], record["heading"], record["place"][:4] = setup.index, setup.heading, setup.alpha
+        record["attitude"][2:] = math.sin(setup.heading / 2), math.cos(setup.heading / 2)
+        record["neighbour_count"] = len(setup.neighbours)
+        for k, neighbour in enumerate(setup.neighbours):
+            record["neighbours"][k], record["weights"][k] = neighbour.index, neighbour.weight
+            record["neighbour_places"][k, :4] = neighbour.alpha
+    for never_heard in ("pose_stamp", "correction_stamp", "telemetry_stamp"):
+        records[never_heard] = -math.inf
+    records["battery"], records["cut_at"], records["hover_thrust"] = math.nan, math.inf, GRAVITY
+    records["sent"], records["history"][:, 0, 0] = 1, -math.inf  # motors have been off for ever
+    if control.airborne:
+        records["thrust"] = records["history"][:, 0, 2] = GRAVITY
+    return records
+
+
+def _node_record(control: Control) -> Array:
+    records = np.zeros(1, NODE)
+    node, tuning = records[0], TUNINGS[control.output]
+    node["drive"], node["period"], node["delta"] = Drive[control.output.upper()], 1 / control.rate, control.delta
+    node["airborne"], node["lookback"] = control.airborne, control.mocap_latency + 0.05
+    node["use_attitude"] = control.send_orientation or control.output != "full_state"
+    node["gains"], node["origin"], node["end"], node["abort"] = control.gains, 1e12, math.inf, math.inf
+    if control.paper_gains is not None:
+        node["paper_law"], node["paper_gains"] = True, control.paper_gains
+    node["position_variance"], node["attitude_variance"] = control.position_noise**2, control.attitude_noise**2
+    for field in ("rate_lead", "snap_share", "torque_lag", "position_wander", "attitude_wander"):
+        node[field] = getattr(tuning, field)
+    return records
+
+
+def compile_flight_code(control: Control, setups: list[VehicleSetup]) -> None:
+    """Run every kernel once on a spare core, so that none is compiled or loaded after arming."""
+    spare = NodeCore("spare", control, setups)
+    spare.observe(0.0, np.zeros((control.fleet_size, 7)))
+    spare.tick(0.0)
+    spare.trace(0.0, np.zeros(len(setups), TRACE))
+    spare.status(0.0)
+    frame = reference.new_frame()
+    reference.evaluate(*spare._path, 0.0, frame)
+    reference.positions(frame, np.zeros((1, 8)), np.zeros((1, 3)))

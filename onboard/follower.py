@@ -1,0 +1,33 @@
+"""The local desired position r_id, from in-neighbours' measured poses and nobody else's.
+
+r_id(t) = r_ia(t) + Σ w_ij (r_j(t_m) - r_ja(t_m)). Each neighbour's error is taken at its measurement time t_m,
+so this equals the paper's Σ w_ij r_j at zero latency and does not lag at any other.
+"""
+
+from swarmbus.compiled import Array, Record, kernel
+from swarmbus.reference import derivative
+from swarmbus.vectors import ZERO, Vector, add_scaled, norm, shorten, store, sub, vector
+
+TRUSTED = 0.8  # of δ: a neighbour further than this from its reference is in trouble, and is not chased
+MOST = 0.5  # of δ: the furthest that neighbours can draw a follower from its global reference
+MEMORY = 0.1  # s for which the last good term stands in for a missing one
+
+
+@kernel
+def follow(vehicle: Record, node: Record, stamp: float, poses: Array, down: Array, frame: Array) -> None:
+    """Update the neighbours' term from one mocap frame; `frame` is the reference at its stamp."""
+    total = ZERO
+    for k in range(vehicle.neighbour_count):
+        neighbour = vehicle.neighbours[k]
+        error = sub(vector(poses[neighbour]), derivative(frame, vehicle.neighbour_places[k], 0))
+        if down[neighbour] or not norm(error) <= TRUSTED * node.delta:  # NaN, for a missing body, fails too
+            return
+        total = add_scaled(total, error, vehicle.weights[k])
+    store(vehicle.correction, shorten(total, MOST * node.delta))
+    vehicle.correction_stamp = stamp
+
+
+@kernel
+def local_offset(vehicle: Record, node: Record, now: float) -> Vector:
+    """r_id - r_ia. Without sound neighbours it is zero, and the follower flies its global reference."""
+    return vector(vehicle.correction) if now - vehicle.correction_stamp <= node.lookback + MEMORY else ZERO

@@ -1,0 +1,56 @@
+"""Gains and filter settings for each output, and the test that a swarm flown with them is stable."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from swarmbus.compiled import Array
+from swarmbus.messages import Output
+
+Gains = tuple[float, float, float, float]
+
+
+@dataclass(frozen=True)
+class Tuning:
+    rate_lead: float  # s: the rate command is ω + rate_lead J⁻¹τ
+    snap_share: float  # of the reference's snap that is fed forward; the rate loop answers sooner than rate_lead
+    torque_lag: float  # s: the torque command leads the motors so that they seem to lag by this
+    position_wander: tuple[float, float, float]
+    attitude_wander: tuple[float, float, float]
+
+
+TUNINGS: dict[Output, Tuning] = {
+    "rates": Tuning(0.036, 0.55, 0.1, (0.0, 1e-5, 0.03), (2e-4, 1e-3, 0.0)),
+    "wrench": Tuning(0.036, 1.0, 0.035, (0.0, 1e-5, 0.03), (0.0, 0.05, 1.0)),
+    "full_state": Tuning(0.036, 1.0, 0.1, (0.0, 1e-3, 0.3), (1e-3, 1.0, 0.0)),
+}
+
+
+def default_poles(output: Output, rate: float, latency: float) -> float:
+    """Where the four poles go, in rad/s: lower as the loop's whole delay grows."""
+    delay = latency + 0.5 / rate
+    fastest = 6.0 if output == "wrench" else 7.5
+    return fastest * min(1.0, (0.025 + 0.04) / (delay + 0.04))
+
+
+def equal_poles(poles: float) -> Gains:
+    """k1 to k4 of (s + poles)⁴, for which |k4 / (s⁴ + ... + k4)| never exceeds 1 on the imaginary axis."""
+    return 4 * poles, 6 * poles**2, 4 * poles**3, poles**4
+
+
+def decay_rate(gains: Gains, spectrum: Array, *, paper_law: bool, lag: float = 0.0) -> float:
+    """How fast the swarm's slowest error dies away, in 1/s; negative if one grows.
+
+    `spectrum` holds the eigenvalues μ of -L. The paper's law couples all four derivatives through L, and the
+    feed-forward law only position. `lag` is a first-order delay between the snap asked for and the snap flown.
+    """
+    mu = np.asarray(spectrum, complex)[:, None]
+    coupled = mu if paper_law else np.where(np.arange(4) == 3, mu, 1.0)
+    tail = coupled * np.array(gains)
+    if lag > 0:
+        tail = np.hstack([np.ones_like(mu), tail]) / lag
+    order = tail.shape[1]
+    companion = np.zeros((len(mu), order, order), complex)
+    companion[:, 0] = -tail
+    companion[:, np.arange(1, order), np.arange(order - 1)] = 1
+    return float(-np.linalg.eigvals(companion).real.max())

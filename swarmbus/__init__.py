@@ -1,0 +1,1 @@
+"""What every process shares: messages, sockets, the clock, the event table and the leader reference."""

@@ -1,0 +1,260 @@
+"""Every message on the bus. Fields may be added, with defaults; none is ever removed or given a new meaning.
+
+Times named `stamp` are bus time, the ground station's clock. Times named `t` count from the start of take-off.
+This module leaves NumPy unloaded, so that `affineswarm stop` starts fast; `swarmbus.layouts` describes the arrays.
+"""
+
+import math
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from swarmbus.events import RULES, Code
+
+VERSION = 1
+
+Output = Literal["rates", "full_state", "wrench"]
+OrderKind = Literal["stop", "hold", "resume", "land", "arm", "quit"]
+Stage = Literal["waiting", "connecting", "ready", "armed", "finished"]
+Triple = tuple[float, float, float]
+Index = Annotated[int, Meta(ge=0, lt=1 << 20)]
+Positive = Annotated[float, Meta(gt=0, lt=1e6)]
+Seconds = Annotated[float, Meta(gt=-1e12, lt=1e12)]  # the bounds keep NaN out
+
+
+class Body(Struct, frozen=True, tag_field="kind", tag=str.lower):
+    """A message's tag is also its topic."""
+
+
+class Event(Struct, frozen=True):
+    t: float
+    vehicle: str | None
+    code: str
+    action: str
+
+    @classmethod
+    def of(cls, t: float, vehicle: str | None, code: Code) -> "Event":
+        return cls(round(t, 3), vehicle, code.name.lower(), RULES[code].action.name.lower())
+
+
+class Endpoint(Struct, frozen=True):
+    """Where one process publishes, and where it takes messages addressed to it."""
+
+    outbox: str
+    inbox: str
+
+
+class Poses(Body, frozen=True):
+    stamp: Seconds
+    poses: bytes  # float64 [vehicles, 7]: position, quaternion; NaN where a body was not seen
+
+
+class MocapState(Body, frozen=True):
+    bodies: list[str]  # every name in the newest frame
+    error: str = ""
+
+
+class Reference(Body, frozen=True):
+    """All that a node may fly, down to the floor; `swarmbus.reference` gives the meaning of the arrays."""
+
+    revision: int
+    origin: Seconds  # the stamp of t = 0
+    breaks: bytes  # float64 [pieces + 1]
+    pieces: bytes  # float64 [pieces, 6, 13], lowest power first
+    start: Seconds  # t at which the timing starts
+    timing: bytes  # float64 [control points, 2]
+    authority: float  # t from which this reference brakes and lands unless extended; infinite when it means to land
+    abort: float  # t from which it has given up the mission; infinite when it has not
+    transit: tuple[Seconds, Seconds]  # the range of s between take-off and landing
+    down: list[Index] = []  # vehicles not to be followed
+    fenced: list[Index] = []  # vehicles that have left the room
+
+
+class Order(Body, frozen=True):
+    order: OrderKind
+
+
+class Model(Struct, frozen=True):
+    """The nominal values that one vehicle's flight code works with."""
+
+    mass: Positive
+    inertia: tuple[Positive, Positive, Positive]
+    max_thrust: Positive  # N, all four motors
+    max_torque: tuple[Positive, Positive, Positive]
+    motor_lag: Positive
+    link_latency: Annotated[float, Meta(ge=0, le=1)]
+    rate_gain: Positive  # the firmware's rate loop: rad/s² for each rad/s of error
+    rate_damping: float
+    battery_limit: float
+
+
+class Neighbour(Struct, frozen=True):
+    index: Index
+    weight: float
+    alpha: tuple[float, float, float, float]
+
+
+class VehicleSetup(Struct, frozen=True):
+    name: str
+    index: Index
+    uri: str
+    model: Model
+    alpha: tuple[float, float, float, float]
+    neighbours: Annotated[list[Neighbour], Meta(max_length=4)]
+    heading: float = 0.0
+    parameters: dict[str, float] = {}  # must be written and read back
+    optional_parameters: dict[str, float] = {}  # the same, where the firmware has them
+
+
+class Control(Struct, frozen=True):
+    output: Output
+    rate: Annotated[float, Meta(ge=1, le=500)]
+    delta: Positive
+    gains: tuple[Positive, Positive, Positive, Positive]
+    mocap_latency: Annotated[float, Meta(ge=0, le=1)]
+    position_noise: Positive
+    attitude_noise: Positive
+    fleet_size: Index
+    paper_gains: tuple[Positive, Positive, Positive, Positive] | None = None
+    airborne: bool = False
+    send_orientation: bool = True
+    stop_watchdog: bool = True
+
+
+class Setup(Body, frozen=True):
+    """All that a node is told. It holds neither the plan nor the map."""
+
+    flight: str
+    node: str
+    control: Control
+    vehicles: Annotated[list[VehicleSetup], Meta(min_length=1)]
+    mocap: str  # addresses to subscribe to
+    conductor: Endpoint
+    time_scale: Positive = 1.0
+    reset: bool = False  # power-cycle vehicles that a stop has locked
+
+
+class Stands(Body, frozen=True):
+    """Where the vehicles really stand, by index: x, y, z offset from the plan's floor pose, and resting height."""
+
+    stands: dict[Index, tuple[Seconds, Seconds, Seconds, Seconds]]
+
+
+class LinkReport(Struct, frozen=True):
+    connected: bool = False
+    error: str = ""
+    protocol: int = 0
+    parameter_errors: list[str] = []
+    parameters_absent: list[str] = []
+    battery: float = math.nan
+    locked: bool = False
+    can_fly: bool = False
+    tilt: float = 0.0  # rad, by the vehicle's own IMU
+    setpoint_age: float = 0.0  # the oldest that a setpoint has been when sent
+    setpoints_dropped: int = 0
+
+
+class TickStats(Struct, frozen=True):
+    count: int = 0
+    missed: int = 0
+    median_ms: float = 0.0  # from a tick's start to its commands being handed over
+    p99_ms: float = 0.0
+    max_ms: float = 0.0
+
+
+class Status(Body, frozen=True):
+    node: str
+    stamp: Seconds
+    stage: Stage
+    held: int = -1  # the revision of the reference it holds
+    health: bytes = b""  # layouts.HEALTH, one for each vehicle
+    events: list[Event] = []  # those of the last seconds, so that a lost status loses none
+    links: dict[str, LinkReport] = {}
+    stopped: dict[str, bool] = {}  # after a stop: whether each vehicle has confirmed it
+    ticks: TickStats = TickStats()
+    dropped: dict[str, int] = {}
+
+
+class FlightState(Body, frozen=True):
+    stamp: Seconds
+    t: float
+    action: str
+    rate: float  # of the schedule; 1 is as planned
+    progress: float  # 0 to 1
+    held_by_operator: bool
+    events: list[Event]
+
+
+class Trace(Body, frozen=True):
+    indices: list[Index]
+    t: bytes  # float64 [ticks]
+    rows: bytes  # layouts.TRACE [ticks, vehicles]
+
+
+class Truth(Body, frozen=True):
+    """Where a simulated world's vehicles really are. Only logs and tests read it."""
+
+    t: bytes  # float64 [ticks]
+    rows: bytes  # float32 [ticks, vehicles, 6]: position, reference
+
+
+class MotorCommand(Struct, frozen=True):
+    vehicle: str
+    mode: Literal["off", "wrench", "level", "stop"]
+    thrust: float  # N
+    torque: Triple  # N m, body axes
+    angles: tuple[float, float]  # roll and pitch to hold on the IMU in mode `level`
+
+
+class Wrench(Body, frozen=True):
+    stamp: Seconds
+    pose_stamp: float  # of the newest pose that went into it
+    commands: list[MotorCommand]
+
+
+class Telemetry(Body, frozen=True):
+    """From a motor driver to its node, at least ten times a second."""
+
+    vehicle: str
+    battery: float
+    locked: bool = False
+
+
+class Ping(Body, frozen=True):
+    sent: Seconds
+
+
+class Pong(Body, frozen=True):
+    to: str
+    sent: Seconds
+    stamp: Seconds
+
+
+AnyBody = (
+    Poses
+    | MocapState
+    | Reference
+    | Order
+    | Setup
+    | Stands
+    | Status
+    | FlightState
+    | Trace
+    | Truth
+    | Wrench
+    | Telemetry
+    | Ping
+    | Pong
+)
+
+
+class Envelope(Struct, frozen=True):
+    version: int
+    flight: str
+    sender: Annotated[str, Meta(max_length=200)]
+    sequence: int
+    body: AnyBody
+
+
+def topic(kind: type[Body]) -> bytes:
+    return kind.__name__.lower().encode() + b" "
