@@ -4,6 +4,7 @@ import math
 
 from firmware_params.parameters import parameter_set
 from groundstation.mission.mission import Mission, Vehicle
+from groundstation.mocap.frames import PoseCorrection
 from groundstation.planning.topology import Topology
 from onboard.tuning import Gains, default_poles, equal_poles
 from swarmbus.messages import Control, Model, Neighbour, VehicleSetup
@@ -77,3 +78,9 @@ def vehicle_setups(mission: Mission, topology: Topology, radio_delay: float = 0.
             )
         )
     return setups
+
+
+def pose_correction(mission: Mission) -> PoseCorrection:
+    tilts = [vehicle.airframe.marker_tilt_deg or (0.0, 0.0) for vehicle in mission.vehicles]
+    offsets = [vehicle.airframe.marker_offset for vehicle in mission.vehicles]
+    return PoseCorrection(tilts, offsets) if any(map(any, [*tilts, *offsets])) else PoseCorrection([], [])

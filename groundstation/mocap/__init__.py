@@ -1,0 +1,1 @@
+"""From a motion-capture system to validated, time-stamped poses on the bus."""

@@ -1,0 +1,65 @@
+"""How a flight went."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from msgspec import to_builtins
+
+from swarmbus.events import Action
+from swarmbus.messages import Event
+
+Outcome = Literal["completed", "aborted", "stopped", "refused"]
+MAX_EVENTS = 20_000  # past this only those that end a flight are kept
+
+
+@dataclass(frozen=True)
+class FlightResult:
+    """What `simulate` returns. Deviations cover each vehicle for as long as it flew in the formation."""
+
+    outcome: Outcome
+    duration: float = 0.0
+    max_deviation: float = 0.0
+    mean_deviation: float = 0.0
+    min_separation: float | None = None  # between centres; None for a lone vehicle
+    collisions: int = 0
+    events: list[Event] = field(default_factory=list)
+    real_time_factor: float = 0.0
+    log: Path | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def summary(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        own = {name: value for name, value in vars(self).items() if name != "details"}
+        return own | {"events": to_builtins(self.events), "log": self.log and str(self.log)} | self.details
+
+
+class EventBook:
+    """Each event once, however many statuses repeat it and however many nodes raise it for the whole swarm."""
+
+    def __init__(self) -> None:
+        self.events: list[Event] = []
+        self._seen: set[tuple[float | None, str | None, str]] = set()
+
+    def add(self, events: Iterable[Event]) -> list[Event]:
+        """Returns those that are new."""
+        known = len(self.events)
+        for event in events:
+            latched = _severity(event) >= Action.LAND
+            key = (None if latched else event.t, event.vehicle, event.code)
+            if key not in self._seen and (latched or len(self.events) < MAX_EVENTS):
+                self._seen.add(key)
+                self.events.append(event)
+        return self.events[known:]
+
+    def in_order(self) -> list[Event]:
+        return sorted(self.events, key=lambda event: event.t)
+
+    def outcome(self) -> Outcome:
+        worst = max(map(_severity, self.events), default=Action.NOTE)
+        return "stopped" if worst == Action.STOP else "aborted" if worst >= Action.LAND else "completed"
+
+
+def _severity(event: Event) -> Action:
+    return Action.__members__.get(event.action.upper(), Action.NOTE)

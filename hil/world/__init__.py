@@ -1,0 +1,1 @@
+"""Simulated vehicles, air and mocap. `simulate` and the bench share them; flight code never imports them."""

@@ -1,0 +1,49 @@
+"""Faults to inject: KIND[:VEHICLES]@T[+SECONDS]."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from groundstation.mission.mission import listed
+from swarmbus.errors import InputError
+
+VEHICLE_KINDS = ("occlude", "swap", "gust", "motor", "battery", "link-loss", "freeze", "flip", "jump")
+SWARM_KINDS = ("mocap-loss", "ground-loss", "abort", "stop", "hold")
+GUST = 1.0  # m/s² sideways: ten times the lab's own air
+GUST_SECONDS = 1.0  # unless given
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE]-?\d+)?"
+_FORM = re.compile(rf"(?P<kind>[A-Za-z_-]+)(?::(?P<names>.+))?@(?P<start>{_NUMBER})(?:\+(?P<length>{_NUMBER}))?")
+
+
+@dataclass(frozen=True)
+class Fault:
+    kind: str
+    vehicles: tuple[int, ...]
+    start: float  # t
+    length: float | None = None  # to the end of the flight
+
+    @property
+    def end(self) -> float:
+        return math.inf if self.length is None else self.start + self.length
+
+    def acts_at(self, t: float) -> bool:
+        return self.start - 1e-9 <= t < self.end - 1e-9
+
+
+def parse_fault(text: str, names: list[str]) -> Fault:
+    match = _FORM.fullmatch(text.strip())
+    if match is None or not math.isfinite(float(match["start"]) + float(match["length"] or 0)):
+        raise InputError(f"--fault {text}: is not KIND[:VEHICLES]@T[+SECONDS]. Write it like occlude:{names[0]}@8+2.")
+    kind, given = match["kind"].lower().replace("_", "-"), match["names"] or ""
+    chosen = [given] if given in names else [name.strip() for name in given.split(",") if name.strip()]
+    if kind not in VEHICLE_KINDS + SWARM_KINDS:
+        raise InputError(f"--fault {text}: there is no kind '{kind}'. Use one of {', '.join(VEHICLE_KINDS + SWARM_KINDS)}.")
+    if unknown := [name for name in chosen if name not in names]:
+        raise InputError(f"--fault {text}: there is no vehicle {listed(unknown)}. Use {listed(names)}.")
+    if kind in SWARM_KINDS and chosen:
+        raise InputError(f"--fault {text}: {kind} strikes the whole swarm. Write {kind}@{match['start']}.")
+    if kind == "swap" and (len(chosen) != 2 or chosen[0] == chosen[1]):
+        raise InputError(f"--fault {text}: a swap needs two different vehicles. Write swap:A,B@{match['start']}.")
+    length = float(match["length"]) if match["length"] else GUST_SECONDS if kind == "gust" else None
+    vehicles = tuple(names.index(name) for name in chosen or (names if kind in VEHICLE_KINDS else ()))
+    return Fault(kind, vehicles, float(match["start"]), length)
