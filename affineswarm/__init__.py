@@ -1,0 +1,27 @@
+"""Certified affine formation flight for indoor Crazyflie swarms.
+
+    import affineswarm
+    plan = affineswarm.plan(affineswarm.load("mission.yaml"))
+    print(affineswarm.simulate(plan, seed=1).max_deviation)
+
+The names in `__all__` are the whole public API; docs/api.md describes them.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from swarmbus.errors import InputError, NoSafePlan, SwarmError
+
+if TYPE_CHECKING:
+    from affineswarm.api import Event, FlightResult, Mission, Plan, load, plan, save_plan, simulate
+
+__version__ = "0.1.0"
+__all__ = ["Event", "FlightResult", "InputError", "Mission", "NoSafePlan", "Plan", "SwarmError", "load", "plan", "save_plan", "simulate"]
+
+
+def __getattr__(name: str) -> Any:
+    """On first use, so that `affineswarm stop` does not wait for the planner to load."""
+    if name not in __all__:
+        raise AttributeError(f"module 'affineswarm' has no attribute '{name}'")
+    from affineswarm import api
+
+    return getattr(api, name)

@@ -1,0 +1,1 @@
+"""From recordings to airframe values: a thrust stand, a flight, or vehicles at rest."""

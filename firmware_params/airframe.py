@@ -47,6 +47,14 @@ class Airframe(Section):
         return self.arm / math.sqrt(2)
 
     @property
+    def available_thrust(self) -> float:
+        """Of all four motors: the command's full scale, or less if a thrust stand has shown less."""
+        if self.pwm_to_grams is None:
+            return 4 * self.max_thrust
+        a, b, c = self.pwm_to_grams
+        return 4 * min(self.max_thrust, (a * FULL_SCALE**2 + b * FULL_SCALE + c) * 9.81e-3)
+
+    @property
     def roll_acceleration_per_count(self) -> float:
         return 2 * self.lever * self.max_thrust / FULL_SCALE / self.inertia[0]
 
@@ -88,7 +96,7 @@ def load_profile(name: str, folder: Path = Path(), _depth: int = 0) -> Profile:
         vehicle: base.by_vehicle.get(vehicle, {}) | _lowered(file.vehicles.get(vehicle, {}))
         for vehicle in base.by_vehicle | file.vehicles
     }
-    return Profile(str(path), base.common | _lowered(file.all), by_vehicle)
+    return Profile(name.lower() if path.parent == FOLDER else str(path.resolve()), base.common | _lowered(file.all), by_vehicle)
 
 
 def _lowered(values: dict[str, Any]) -> dict[str, Any]:

@@ -10,16 +10,22 @@ from onboard.tuning import Gains, default_poles, equal_poles
 from swarmbus.messages import Control, Model, Neighbour, VehicleSetup
 
 DEFAULT_RATE = 100.0
+GYRO_DELAY = 0.003  # s
+
+
+def radio_delay(mission: Mission, radio_turn: float) -> float:
+    """A setpoint's mean wait on a shared radio: for its turn, behind keep-alives, and behind its external pose."""
+    return radio_turn * (1.6 if mission.control.output == "full_state" else 0.7)
 
 
 def control_settings(
-    mission: Mission, rate: float | None = None, radio_delay: float = 0.0, paper_gains: Gains | None = None
+    mission: Mission, rate: float | None = None, radio_turn: float = 0.0, paper_gains: Gains | None = None
 ) -> Control:
-    """`rate` is what the radios allow, and `radio_delay` what sharing them adds to the link's latency."""
+    """`rate` is what the radios allow, and `radio_turn` the time between one vehicle's packets on the busiest."""
     control, airframes = mission.control, [vehicle.airframe for vehicle in mission.vehicles]
     rate = rate or control.rate or DEFAULT_RATE
     output = "wrench" if paper_gains else control.output  # the paper's law acts through torque
-    latency = max(airframe.latency for airframe in airframes) + radio_delay
+    latency = max(airframe.latency for airframe in airframes) + radio_delay(mission, radio_turn)
     return Control(
         output=output,
         rate=rate,
@@ -34,6 +40,7 @@ def control_settings(
         airborne=mission.airborne,
         send_orientation=control.send_orientation,
         stop_watchdog=control.stop_watchdog,
+        excitation=control.excitation,
     )
 
 
@@ -42,24 +49,27 @@ def battery_limit(vehicle: Vehicle) -> float:
     return max(vehicle.airframe.battery_low, (vehicle.voltage_critical or 0.0) - vehicle.airframe.battery_sag)
 
 
-def vehicle_model(mission: Mission, vehicle: Vehicle, radio_delay: float = 0.0) -> Model:
+def vehicle_model(mission: Mission, vehicle: Vehicle, radio_turn: float = 0.0) -> Model:
     airframe = vehicle.airframe
     spread = (airframe.max_thrust - airframe.min_thrust) / 2  # of one motor, about its middle
     per_count = math.degrees(airframe.roll_acceleration_per_count)
+    # The rate loop's integral term and the gyro's filter both take away from the damping that its D term gives.
+    lost_damping = airframe.rate_ki / airframe.rate_kp * airframe.motor_lag + GYRO_DELAY * airframe.rate_kp * per_count
     return Model(
         mass=airframe.mass,
         inertia=airframe.inertia,
         max_thrust=4 * airframe.max_thrust,
         max_torque=(2 * spread * airframe.lever, 2 * spread * airframe.lever, 2 * spread * airframe.torque_per_thrust),
         motor_lag=airframe.motor_lag,
-        link_latency=max(0.0, airframe.latency - mission.mocap.latency) + radio_delay,
+        link_latency=max(0.0, airframe.latency - mission.mocap.latency) + radio_delay(mission, radio_turn),
         rate_gain=airframe.rate_kp * per_count,
-        rate_damping=airframe.rate_kd * per_count,
+        rate_damping=max(-0.5, airframe.rate_kd * per_count - lost_damping),
         battery_limit=battery_limit(vehicle),
+        pose_lead=radio_turn,
     )
 
 
-def vehicle_setups(mission: Mission, topology: Topology, radio_delay: float = 0.0) -> list[VehicleSetup]:
+def vehicle_setups(mission: Mission, topology: Topology, radio_turn: float = 0.0) -> list[VehicleSetup]:
     alpha = [(a, b, c, d) for a, b, c, d in topology.alpha.tolist()]
     setups = []
     for index, vehicle in enumerate(mission.vehicles):
@@ -69,10 +79,11 @@ def vehicle_setups(mission: Mission, topology: Topology, radio_delay: float = 0.
                 name=vehicle.name,
                 index=index,
                 uri=vehicle.uri,
-                model=vehicle_model(mission, vehicle, radio_delay),
+                model=vehicle_model(mission, vehicle, radio_turn),
                 alpha=alpha[index],
                 neighbours=[Neighbour(j, weight, alpha[j]) for j, weight in topology.weights.get(index, {}).items()],
                 heading=vehicle.heading,
+                twin_uri=vehicle.twin_uri,
                 parameters=parameters.values,
                 optional_parameters=parameters.from_fleet,
             )

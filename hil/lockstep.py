@@ -3,26 +3,31 @@
 import math
 import time
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
 from groundstation.flight.conductor import Conductor, stands_of
+from groundstation.flight.log import LogWriter
+from groundstation.flight.radios import assign_radios, radio_budget
 from groundstation.flight.result import EventBook, FlightResult
+from groundstation.flight.tracks import Tracks
 from groundstation.mission.mission import Mission
 from groundstation.planning.plan import Plan
 from groundstation.settings import control_settings, pose_correction, vehicle_setups
 from hil.world import wiring
 from hil.world.craft import STEP, Packet, State
-from hil.world.faults import Fault
+from hil.world.faults import MAX_HOLD, Fault, operator_orders
 from hil.world.referee import Referee, Verdict
-from hil.world.world import IDEAL, LAB, MOCAP_RATE, Conditions, World, without_delays
+from hil.world.world import IDEAL, LAB, MOCAP_RATE, Conditions, World, set_parameters, without_delays
 from onboard.core import NodeCore, compile_flight_code
+from onboard.links.sender import KEEP_ALIVE_PERIOD
 from swarmbus import reference
 from swarmbus.arrays import read_reference
 from swarmbus.clock import Every
 from swarmbus.compiled import Array
-from swarmbus.errors import NoSafePlan
+from swarmbus.errors import InputError, NoSafePlan
 from swarmbus.layouts import KNOT, TRACE, Mode
 from swarmbus.messages import Control, OrderKind, Trace, Truth
 
@@ -30,7 +35,6 @@ NODE = "simulated"
 PREFLIGHT_FRAMES = 20
 TRACED_ROWS = 6000  # vehicle samples a second, for large fleets
 TRACED_TOTAL = 1_000_000  # and in all, for long flights
-MAX_HOLD = 30.0  # s, for a `hold` fault without an end
 _FRAME_STEPS = round(1 / MOCAP_RATE / STEP)
 
 
@@ -40,6 +44,7 @@ class Options:
     conditions: Conditions = LAB
     faults: tuple[Fault, ...] = ()
     trace_rate: float | None = None  # samples a second to keep at the least; None keeps none
+    radios: bool = False  # fly at the rate, and with the waits, that the fleet's radios allow
     world: Mission | None = None  # what the vehicles really are, if not what the mission says
 
 
@@ -49,7 +54,13 @@ class Flight:
     control: Control
     verdict: Verdict | None = None
     worst_deviations: list[float] = field(default_factory=list)
+    worst_predicted: float = 0.0  # by the watchdog
     recording: list[Trace | Truth] = field(default_factory=list)
+    radio_turn: float = 0.0
+
+    def tracks(self) -> Tracks:
+        traces = [message for message in self.recording if isinstance(message, Trace)]
+        return Tracks(traces, [message for message in self.recording if isinstance(message, Truth)], self.control.fleet_size)
 
 
 class _Recorder:
@@ -81,23 +92,30 @@ class Simulation:
     def __init__(self, plan: Plan, options: Options) -> None:
         mission, self.options = plan.mission, options
         truly = options.world or mission
-        if options.conditions is IDEAL:
+        if options.conditions == IDEAL:
             mission, truly = without_delays(mission), without_delays(truly)
         self.plan, self.mission = plan, mission
-        self.control = control_settings(mission, paper_gains=plan.paper.gains if plan.paper else None)
-        setups = vehicle_setups(mission, plan.topology)
+        budget = radio_budget(assign_radios(mission, invent=True)) if options.radios else None
+        rate, turn = (budget.rate, budget.turn) if budget else (None, 0.0)
+        self.control = control_settings(mission, rate, turn, plan.paper.gains if plan.paper else None)
+        setups = vehicle_setups(mission, plan.topology, turn)
         compile_flight_code(self.control, setups)
         self.core = NodeCore(NODE, self.control, setups)
         self.world = World(truly, options.seed, options.conditions, options.faults)
-        self.world.crafts["mellinger"], self.world.crafts["arm_requested"] = self.control.output == "full_state", 1
+        for craft, setup in zip(self.world.crafts, setups, strict=True):
+            set_parameters(craft, {} if plan.paper else setup.parameters)
+        self.world.crafts["arm_requested"] = 1
+        for radio in budget.radios if budget else ():
+            self.world.crafts["radio_turn"][radio.vehicles] = radio.turn
+            self.world.crafts["last_turn"][radio.vehicles] = np.arange(len(radio.vehicles)) / radio.capacity
         self.referee, self.events = Referee(truly, self.world), EventBook()
         self._correction = pose_correction(mission)
         self._frames: deque[tuple[int, Array]] = deque()
-        self._totals, self._truth = np.zeros((len(setups), 3)), np.zeros((len(setups), 6))
+        self._totals, self._truth = np.zeros((len(setups), 4)), np.zeros((len(setups), 6))
         self._frame = reference.new_frame()
-        self._orders = _operator_orders(options.faults)
+        self._orders = operator_orders(options.faults)
         self._outages = [fault for fault in options.faults if fault.kind == "ground-loss"]
-        self._talk, self._watch = Every(KNOT), Every(0.01)
+        self._talk, self._watch, self._keep_alive = Every(KNOT), Every(0.01), Every(KEEP_ALIVE_PERIOD)
         self._ticks = 0
         self._recorder = _Recorder(len(setups), self._stride()) if options.trace_rate is not None else None
 
@@ -151,7 +169,7 @@ class Simulation:
 
         commands = core.tick(now)
         chances = world.link_noise.random(len(commands))
-        watchdog = self.control.stop_watchdog and self.control.output != "wrench"
+        watchdog = self.control.stop_watchdog and self.control.output != "wrench" and self._keep_alive.due(now)
         wiring.deliver(commands, core.vehicles, world.crafts, now, chances, world.conditions.loss, world.unreachable, watchdog)
         self._judge(now)
         self._ticks += 1
@@ -210,7 +228,7 @@ class Simulation:
                 self.tick()
         speed = (self.t - first) / (time.perf_counter() - started)
         self.events.add(self.core.status(self.world.now).events)
-        verdict, (worst, total, count) = self.referee.verdict(), self._totals.T
+        verdict, (worst, total, count, predicted) = self.referee.verdict(), self._totals.T
         result = FlightResult(
             outcome=self.events.outcome() if self.t < overtime else "aborted",
             duration=round(self.t, 3),
@@ -224,17 +242,8 @@ class Simulation:
         )
         if self._recorder:
             self._recorder.flush()
-        return Flight(result, self.control, verdict, worst.tolist(), self._recorder.messages if self._recorder else [])
-
-
-def _operator_orders(faults: tuple[Fault, ...]) -> deque[tuple[float, OrderKind]]:
-    orders: list[tuple[float, OrderKind]] = []
-    for fault in faults:
-        if fault.kind == "hold":
-            orders += [(fault.start, "hold"), (fault.start + MAX_HOLD, "land") if fault.length is None else (fault.end, "resume")]
-        elif fault.kind in ("abort", "stop"):
-            orders.append((fault.start, "land" if fault.kind == "abort" else "stop"))
-    return deque(sorted(orders))
+        recording, turn = self._recorder.messages if self._recorder else [], float(self.world.crafts["radio_turn"].max())
+        return Flight(result, self.control, verdict, worst.tolist(), float(predicted.max()), recording, turn)
 
 
 def simulate(plan: Plan, options: Options) -> Flight:
@@ -243,3 +252,14 @@ def simulate(plan: Plan, options: Options) -> Flight:
     except NoSafePlan as refusal:
         return Flight(FlightResult("refused", details={"reason": str(refusal)}), control_settings(plan.mission))
     return simulation.run()
+
+
+def write_log(path: Path, plan: Plan, options: Options, flight: Flight) -> FlightResult:
+    faults = [fault.text(plan.mission.names) for fault in options.faults]
+    settings = {"seed": options.seed, "world": asdict(options.conditions), "faults": faults, "radio_turn": flight.radio_turn}
+    with LogWriter(path, plan, flight.control, "simulated", settings, patient=True) as log:
+        for record in (*flight.recording, *flight.result.events, flight.result):
+            log.write(record)
+    if log.error:
+        raise InputError(f"{log.error}. Choose another place with --log.")
+    return replace(flight.result, log=path)

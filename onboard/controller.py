@@ -131,3 +131,9 @@ def thrust_and_spin(vehicle: Record, node: Record, motion: Motion, snap: Vector,
     thrust = clip(motion.thrust + vehicle.motor_lag * thrust_rate, MIN_LIFT, most)  # leads the motors by their lag
     vehicle.thrust_rate = (thrust - motion.thrust) / vehicle.motor_lag  # what was not granted is not integrated
     return thrust, spin
+
+
+@kernel
+def dither(t: float) -> float:
+    """Within ±1, at frequencies that tell motor lag from latency and move a vehicle by millimetres."""
+    return 0.2 * math.sin(math.tau * 1.7 * t) + 0.35 * math.sin(math.tau * 3.1 * t) + 0.45 * math.sin(math.tau * 5.3 * t)

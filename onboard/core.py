@@ -73,7 +73,7 @@ class NodeCore:
             self.vehicles["flags"][np.isin(self.vehicles["index"], message.fenced)] |= 1 << Code.FENCE
         path = (offered.breaks, offered.pieces, offered.timing)
         if self.held is None:
-            too_late = now - message.origin > -flight.SPOOL_TIME / 2 and not self.control.airborne
+            too_late = now - message.origin > -flight.SPOOL_TIME and not self.control.airborne
             if too_late or not self.armed:
                 return False
         elif message.origin != self._origin or self._jump(path, message.start, now) > MAX_REFERENCE_JUMP:
@@ -165,8 +165,8 @@ def _vehicle_records(control: Control, setups: list[VehicleSetup]) -> Array:
         for k, neighbour in enumerate(setup.neighbours):
             record["neighbours"][k], record["weights"][k] = neighbour.index, neighbour.weight
             record["neighbour_places"][k, :4] = neighbour.alpha
-    for never_heard in ("pose_stamp", "correction_stamp", "telemetry_stamp"):
-        records[never_heard] = -math.inf
+    for unknown in ("pose_stamp", "correction_stamp", "telemetry_stamp"):
+        records[unknown] = -math.inf
     records["battery"], records["cut_at"], records["hover_thrust"] = math.nan, math.inf, GRAVITY
     records["sent"], records["history"][:, 0, 0] = 1, -math.inf  # motors have been off for ever
     if control.airborne:
@@ -179,12 +179,13 @@ def _node_record(control: Control) -> Array:
     node, tuning = records[0], TUNINGS[control.output]
     node["drive"], node["period"], node["delta"] = Drive[control.output.upper()], 1 / control.rate, control.delta
     node["airborne"], node["lookback"] = control.airborne, control.mocap_latency + 0.05
+    node["excitation"] = control.excitation
     node["use_attitude"] = control.send_orientation or control.output != "full_state"
     node["gains"], node["origin"], node["end"], node["abort"] = control.gains, 1e12, math.inf, math.inf
     if control.paper_gains is not None:
         node["paper_law"], node["paper_gains"] = True, control.paper_gains
     node["position_variance"], node["attitude_variance"] = control.position_noise**2, control.attitude_noise**2
-    for field in ("rate_lead", "snap_share", "torque_lag", "position_wander", "attitude_wander"):
+    for field in ("rate_lead", "snap_share", "torque_lag", "position_wander", "attitude_wander", "floor_wander", "trim_gains"):
         node[field] = getattr(tuning, field)
     return records
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from onboard.records import HISTORY, Drive
 from swarmbus.compiled import Array, Record, kernel
+from swarmbus.layouts import Mode
 from swarmbus.vectors import (
     GRAVITY,
     ZERO,
@@ -34,6 +35,7 @@ HEADING_LAG = 0.23  # s that the firmware takes to follow a heading rate
 MAX_STEP = 0.0126  # s
 STAMP_JITTER = 0.0003  # s; at speed, an error in a stamp is an error in position
 OUTLIER = 8.0  # standard deviations; an accepted pose further off than this counts for less
+GROUND_EFFECT_HEIGHT = 0.12  # m
 HOVER_MEMORY = 6.0  # s over which hover thrust is averaged
 
 
@@ -123,7 +125,7 @@ def predict(vehicle: Record, until: float) -> Motion:
 
 
 @kernel
-def _spread(p: Array, wander: Array, dt: float) -> None:
+def _spread(p: Array, wander: Vector, dt: float) -> None:
     """Carry the covariance (00, 01, 02, 11, 12, 22) of a chain of three integrators over dt."""
     half = dt * dt / 2
     a0, a1, a2 = p[0] + dt * p[1] + half * p[2], p[1] + dt * p[3] + half * p[4], p[2] + dt * p[4] + half * p[5]
@@ -156,8 +158,10 @@ def advance(vehicle: Record, node: Record, until: float) -> None:
     store(vehicle.rates, motion.rates)
     store(vehicle.spin, motion.spin)
     vehicle.thrust, vehicle.stamp = motion.thrust, until
-    _spread(vehicle.position_covariance, node.position_wander, dt)
-    _spread(vehicle.attitude_covariance, node.attitude_wander, dt)
+    in_ground_effect = vehicle.mode == Mode.FLYING and motion.position[2] < vehicle.place[7] + GROUND_EFFECT_HEIGHT
+    boost = node.floor_wander if in_ground_effect else 1.0
+    _spread(vehicle.position_covariance, scale(vector(node.position_wander), boost), dt)
+    _spread(vehicle.attitude_covariance, vector(node.attitude_wander), dt)
 
 
 @kernel

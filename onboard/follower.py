@@ -6,11 +6,13 @@ so this equals the paper's Σ w_ij r_j at zero latency and does not lag at any o
 
 from swarmbus.compiled import Array, Record, kernel
 from swarmbus.reference import derivative
-from swarmbus.vectors import ZERO, Vector, add_scaled, norm, shorten, store, sub, vector
+from swarmbus.vectors import ZERO, Vector, add_scaled, clip, norm, scale, shorten, store, sub, vector
 
 TRUSTED = 0.8  # of δ: a neighbour further than this from its reference is in trouble, and is not chased
 MOST = 0.5  # of δ: the furthest that neighbours can draw a follower from its global reference
 MEMORY = 0.1  # s for which the last good term stands in for a missing one
+# m above the floor between which the term fades in. Ground effect strikes all alike, which the graph would magnify.
+NEAR_FLOOR = (0.1, 0.3)
 
 
 @kernel
@@ -28,6 +30,9 @@ def follow(vehicle: Record, node: Record, stamp: float, poses: Array, down: Arra
 
 
 @kernel
-def local_offset(vehicle: Record, node: Record, now: float) -> Vector:
+def local_offset(vehicle: Record, node: Record, now: float, reference_z: float) -> Vector:
     """r_id - r_ia. Without sound neighbours it is zero, and the follower flies its global reference."""
-    return vector(vehicle.correction) if now - vehicle.correction_stamp <= node.lookback + MEMORY else ZERO
+    if now - vehicle.correction_stamp > node.lookback + MEMORY:
+        return ZERO
+    share = (reference_z - vehicle.place[7] - NEAR_FLOOR[0]) / (NEAR_FLOOR[1] - NEAR_FLOOR[0])
+    return scale(vector(vehicle.correction), clip(share, 0.0, 1.0))

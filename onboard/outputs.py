@@ -14,6 +14,7 @@ from swarmbus.vectors import (
     add,
     add_scaled,
     clip,
+    dot,
     quaternion,
     scale,
     shorten,
@@ -24,8 +25,8 @@ from swarmbus.vectors import (
 )
 
 MAX_RATE = 6.0  # rad/s
-TRIM_GAINS = (14.0, 14.0, 50.0)  # 1/s³: slow enough for the Mellinger controller's own loops
-MAX_TRIM = 2.0  # m/s²
+MAX_TRIM = 3.0  # m/s²
+MAX_DRAG = 0.6  # 1/s
 
 DESCENT_SPEED = 0.6  # m/s, alone
 DESCENT_GAIN = 4.0  # 1/s, from velocity error to acceleration
@@ -79,7 +80,7 @@ def thrust_and_torque(
 def external_pose(vehicle: Record, command: Record, now: float, motion: Motion) -> None:
     """The packet has no time stamp, so it carries the position expected at its arrival."""
     command.tracked = now - vehicle.pose_stamp < POSE_TIMEOUT / 2
-    store(command.external_position, motion.position)
+    store(command.external_position, add_scaled(motion.position, motion.velocity, -vehicle.pose_lead))
     store(command.external_attitude, quaternion(vehicle.pose[3:]))
 
 
@@ -94,14 +95,18 @@ def full_state(
     vehicle: Record, node: Record, command: Record, now: float, motion: Motion, goal: Goal, desired: Vector, dt: float
 ) -> None:
     """The firmware closes the loop. A slow trim cancels steady disturbances, which the graph would magnify."""
-    trim = add_scaled(vector(vehicle.trim), times(sub(desired, motion.position), TRIM_GAINS), dt)
-    store(vehicle.trim, shorten(trim, MAX_TRIM))
+    level, vertical, learning, stiff, stiff_up, damping = node.trim_gains
+    error = sub(desired, motion.position)
+    store(vehicle.trim, shorten(add_scaled(vector(vehicle.trim), times(error, (level, level, vertical)), dt), MAX_TRIM))
+    vehicle.drag = clip(vehicle.drag + learning * dot(error, goal.velocity) * dt, 0.0, MAX_DRAG)
+    trim = add(add_scaled(vector(vehicle.trim), goal.velocity, vehicle.drag), times(error, (stiff, stiff, stiff_up)))
+    trim = add(trim, times(sub(goal.velocity, motion.velocity), (damping, damping, 0.0)))
     ahead = node.period / 2  # the firmware holds a setpoint until the next one
     acceleration = add_scaled(goal.acceleration, goal.jerk, ahead)
     store(command.position, add_scaled(desired, goal.velocity, ahead))
     store(command.velocity, add_scaled(goal.velocity, goal.acceleration, ahead))
     lagging = (0.0, 0.0, vehicle.motor_lag * goal.jerk[2])
-    store(command.acceleration, add(add(acceleration, lagging), vector(vehicle.trim)))
+    store(command.acceleration, add(add(acceleration, lagging), trim))
     jerk = _to_heading(add_scaled(goal.jerk, goal.snap, ahead), vehicle.heading)
     store(command.rates, scale((-jerk[1], jerk[0], 0.0), 1.0 / (GRAVITY + acceleration[2])))
     command.heading = vehicle.heading

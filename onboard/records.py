@@ -47,6 +47,7 @@ VEHICLE = record_type(
     rate_gain="f8",
     rate_damping="f8",
     battery_limit="f8",
+    pose_lead="f8",
     heading="f8",
     place=PLACE_COLUMNS,
     neighbour_count="i8",
@@ -78,6 +79,7 @@ VEHICLE = record_type(
     # The controller's own states.
     thrust_rate="f8",
     trim=3,
+    drag="f8",
     errors=(4, 3),  # r_i - r_ia and three derivatives, which the paper's law shares between neighbours
     # The watchdog.
     mode="i8",
@@ -103,6 +105,7 @@ NODE = record_type(
     period="f8",
     delta="f8",
     airborne="i8",
+    excitation="f8",
     use_attitude="i8",
     lookback="f8",  # a pose older than this is of no more use
     # Tuning.
@@ -116,6 +119,8 @@ NODE = record_type(
     attitude_variance="f8",
     position_wander=3,  # spectral densities of the two filters' process noise
     attitude_wander=3,
+    floor_wander="f8",
+    trim_gains=6,
     # From the reference it holds.
     origin="f8",
     start="f8",

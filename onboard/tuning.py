@@ -17,19 +17,25 @@ class Tuning:
     torque_lag: float  # s: the torque command leads the motors so that they seem to lag by this
     position_wander: tuple[float, float, float]
     attitude_wander: tuple[float, float, float]
+    floor_wander: float  # times position_wander near the floor, where ground effect comes and goes quickly
+    # For `full_state`: integral gains, level and vertical; the gain that learns drag; added stiffness, level and
+    # vertical; and added level damping.
+    trim_gains: tuple[float, ...] = (8.0, 100.0, 30.0, 9.0, 4.0, 2.5)
 
 
+# Found by minimising deviation and command noise in the lab world, over motor lags of 0.065 to 0.16 s and with
+# 8 ms more latency than the flight code is told.
 TUNINGS: dict[Output, Tuning] = {
-    "rates": Tuning(0.036, 0.55, 0.1, (0.0, 1e-5, 0.03), (2e-4, 1e-3, 0.0)),
-    "wrench": Tuning(0.036, 1.0, 0.035, (0.0, 1e-5, 0.03), (0.0, 0.05, 1.0)),
-    "full_state": Tuning(0.036, 1.0, 0.1, (0.0, 1e-3, 0.3), (1e-3, 1.0, 0.0)),
+    "rates": Tuning(0.028, 0.75, 0.1, (0.0, 5e-6, 0.08), (5e-6, 5e-5, 0.0), 150.0),
+    "wrench": Tuning(0.028, 1.0, 0.048, (0.0, 1e-6, 0.08), (0.0, 3.5, 0.5), 150.0),
+    "full_state": Tuning(0.028, 1.0, 0.1, (0.0, 1e-4, 0.6), (1e-3, 1.0, 0.0), 5.0),
 }
 
 
 def default_poles(output: Output, rate: float, latency: float) -> float:
     """Where the four poles go, in rad/s: lower as the loop's whole delay grows."""
     delay = latency + 0.5 / rate
-    fastest = 6.0 if output == "wrench" else 7.5
+    fastest = 6.0 if output == "wrench" else 6.8
     return fastest * min(1.0, (0.025 + 0.04) / (delay + 0.04))
 
 

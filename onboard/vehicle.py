@@ -3,7 +3,7 @@
 import math
 
 from onboard import estimator, outputs
-from onboard.controller import Goal, feed_forward_law, paper_law, thrust_and_spin
+from onboard.controller import Goal, dither, feed_forward_law, paper_law, thrust_and_spin
 from onboard.follower import follow, local_offset
 from onboard.records import Drive
 from onboard.watchdog import CLEAR_OF_FLOOR, POSE_TIMEOUT, bit, check_tracking, check_vehicle, is_believable, is_pose
@@ -13,8 +13,14 @@ from swarmbus.layouts import Mode, Phase
 from swarmbus.reference import DESCENT, PROGRESS, derivative, evaluate
 from swarmbus.vectors import GRAVITY, ZERO, add, add_scaled, clip, quaternion, store, sub, vector
 
-SPOOL_TIME = 0.8  # s before take-off
-SPOOL_THRUST = 0.9 * GRAVITY  # the lightest vehicle must not lift off on this
+# Hover thrust is not known beforehand, least of all in ground effect. So thrust creeps up until the vehicle is
+# seen to lift, the loop closes without a bump, and the vehicle waits just off the floor for t = 0.
+SPOOL_TIME = 2.8  # s before take-off
+SPOOL_THRUST = (0.6 * GRAVITY, 1.25 * GRAVITY)
+SPOOL_CREEP = 0.33 * GRAVITY  # each second
+LIFTED = 0.003  # m
+LIFT_EXCESS = 0.4  # m/s² by which the creeping thrust has passed hover by then
+WAITING_HEIGHT = 0.002  # m
 TOUCHDOWN_TIME = 0.4  # s over which thrust fades on the floor
 
 _STOP, _CUT, _DESCEND = mask(Action.STOP), mask(Action.CUT), mask(Action.DESCEND)
@@ -73,8 +79,8 @@ def _goal(frame: Array, place: Array, ahead: float) -> Goal:
 
 
 @kernel
-def next_mode(mode: int, flags: int, t: float, end: float, airborne: bool, time_is_up: bool) -> int:
-    """The whole state machine. `end` is when the reference reaches the floor; `time_is_up` ends a timed mode."""
+def next_mode(mode: int, flags: int, t: float, node: Record, done: bool) -> int:
+    """The whole state machine. `done` ends a passing mode: a spooling vehicle has lifted, or a landing one is down."""
     if flags & _STOP or mode == Mode.STOPPED:
         return Mode.STOPPED.value
     if mode in (Mode.LANDED, Mode.CUT):
@@ -82,16 +88,26 @@ def next_mode(mode: int, flags: int, t: float, end: float, airborne: bool, time_
     if flags & _CUT or (flags & _DESCEND and mode in (Mode.IDLE, Mode.SPOOL)):
         return Mode.CUT.value
     if mode == Mode.DESCENDING:
-        return Mode.CUT.value if time_is_up else mode
+        return Mode.CUT.value if done else mode
     if mode == Mode.TOUCHDOWN:
-        return Mode.LANDED.value if time_is_up else mode
+        return Mode.LANDED.value if done else mode
     if flags & _DESCEND:
         return Mode.DESCENDING.value
-    if t >= end:
-        return Mode.TOUCHDOWN.value if mode == Mode.FLYING and not airborne else Mode.LANDED.value
-    if t >= 0 or airborne:
+    if mode == Mode.FLYING or (node.airborne and node.end < math.inf):
+        return Mode.FLYING.value if t < node.end else Mode.LANDED.value if node.airborne else Mode.TOUCHDOWN.value
+    if t >= min(node.abort, node.end):  # called off before it left the floor
+        return Mode.LANDED.value
+    if mode == Mode.SPOOL and (done or t >= 0):
         return Mode.FLYING.value
     return Mode.SPOOL.value if t >= -SPOOL_TIME else mode
+
+
+@kernel
+def _mode_is_done(vehicle: Record, now: float) -> bool:
+    seen, height = now - vehicle.pose_stamp < POSE_TIMEOUT / 2, vehicle.position[2] - vehicle.place[7]
+    if vehicle.mode == Mode.SPOOL:
+        return seen and height > LIFTED and vehicle.thrust > SPOOL_THRUST[0]
+    return now >= vehicle.cut_at or (vehicle.mode == Mode.DESCENDING and seen and height < 0.02)
 
 
 @kernel
@@ -105,7 +121,10 @@ def _enter(vehicle: Record, node: Record, mode: int, now: float, height: float) 
         store(vehicle.rates, ZERO)
         store(vehicle.rate_error, ZERO)
     elif mode == Mode.FLYING and not node.airborne:
-        vehicle.disturbance[2] = 0.0
+        vehicle.disturbance[2] = GRAVITY - vehicle.thrust + LIFT_EXCESS
+        vehicle.trim[2] = -vehicle.disturbance[2]
+        if node.drive == Drive.FULL_STATE:  # whose model takes the reference's acceleration as flown
+            vehicle.disturbance[2] = 0.0
 
 
 @kernel
@@ -131,17 +150,22 @@ def _fly(
     goal: Goal,
     by_paper: bool,
 ) -> int:
-    desired = add(goal.position, local_offset(vehicle, node, now))
+    desired = add(goal.position, local_offset(vehicle, node, now, goal.position[2]))
+    if not node.airborne and now - node.origin < SPOOL_TIME:
+        desired = (desired[0], desired[1], max(desired[2], vehicle.place[7] + WAITING_HEIGHT))
     snap, saturated = feed_forward_law(vehicle, node, motion, goal, desired)
     if by_paper:
         snap = paper_law(vehicle, node, vehicles)
     thrust, spin = thrust_and_spin(vehicle, node, motion, snap, dt)
+    clear_of_floor = motion.position[2] > vehicle.place[7] + 3 * CLEAR_OF_FLOOR
+    if node.excitation and clear_of_floor:
+        thrust += node.excitation * dither(now - node.origin)
     outputs.thrust_and_torque(vehicle, node, command, now, motion, thrust, spin)
     hover = GRAVITY - vehicle.disturbance[2]
     if node.drive == Drive.FULL_STATE:
         outputs.full_state(vehicle, node, command, now, motion, goal, desired, dt)
         hover, saturated = GRAVITY + vehicle.trim[2], False
-    if motion.position[2] > vehicle.place[7] + 3 * CLEAR_OF_FLOOR:
+    if clear_of_floor:
         estimator.learn_hover(vehicle, hover, dt)
     error, drift = sub(motion.position, goal.position), sub(motion.velocity, goal.velocity)
     return check_tracking(vehicle, node, error, drift, saturated, dt)
@@ -165,8 +189,7 @@ def _tick(
     else:
         vehicle.battery_good_stamp = now
     vehicle.raised = 0
-    seen_on_floor = vehicle.mode == Mode.DESCENDING and now - vehicle.pose_stamp < POSE_TIMEOUT / 2 and height < 0.02
-    mode = next_mode(vehicle.mode, flags, t, node.end, node.airborne != 0, now >= vehicle.cut_at or seen_on_floor)
+    mode = next_mode(vehicle.mode, flags, t, node, _mode_is_done(vehicle, now))
     if mode != vehicle.mode:
         _enter(vehicle, node, mode, now, height)
 
@@ -179,7 +202,8 @@ def _tick(
     elif mode == Mode.DESCENDING:
         outputs.descend_alone(vehicle, command, now, motion, goal)
     elif mode == Mode.SPOOL:
-        outputs.on_the_floor(vehicle, node, command, now, SPOOL_THRUST * clip(2 + 2 * t / SPOOL_TIME, 0.3, 1.0))
+        thrust = min(SPOOL_THRUST[0] + SPOOL_CREEP * (t + SPOOL_TIME), SPOOL_THRUST[1])
+        outputs.on_the_floor(vehicle, node, command, now, thrust)
     elif mode == Mode.TOUCHDOWN:
         outputs.on_the_floor(vehicle, node, command, now, 0.85 * GRAVITY * (vehicle.cut_at - now) / TOUCHDOWN_TIME)
     else:

@@ -28,6 +28,7 @@ JUMP = 0.08  # m from the predicted position
 JUMP_GROWTH = 1.0  # m/s²: the prediction itself grows less sure while no pose is accepted
 FLIP = math.radians(50)  # from the predicted attitude
 CLEAR_OF_FLOOR = 0.05  # m
+SLIDE = 0.05  # m, while spooling up
 
 
 @kernel
@@ -90,6 +91,9 @@ def check_vehicle(vehicle: Record, node: Record, motion: Motion, now: float) -> 
             flags |= bit(Code.TILT)
         if body_z(quaternion(vehicle.pose[3:]))[2] < math.cos(TUMBLE):
             flags |= bit(Code.TUMBLE)
+    sideways = math.hypot(vehicle.pose[0] - vehicle.pose_reference[0], vehicle.pose[1] - vehicle.pose_reference[1])
+    if vehicle.mode == Mode.SPOOL and sideways > SLIDE:  # it was moved after preflight, or z is not up
+        flags |= bit(Code.CONTROL_LOST)
     if now - vehicle.telemetry_stamp > LINK_TIMEOUT:
         flags |= bit(Code.LINK_LOST)
     elif vehicle.locked and vehicle.mode != Mode.TOUCHDOWN:

@@ -79,6 +79,7 @@ class Bus:
     def close(self) -> None:
         if self._authenticator is not None:
             self._authenticator.stop()
+            self._authenticator = None
         self._context.destroy(linger=100)
 
     def serve(self, endpoint: Endpoint) -> None:
@@ -114,9 +115,13 @@ class Bus:
         frames = self._drain()
         if not frames and timeout > 0:
             # zmq's own poll counts whole milliseconds, half the period of the fastest loop.
-            select.select([source.fileno() for source in self._inputs], [], [], timeout)
+            select.select(self.descriptors(), [], [], timeout)
             frames = self._drain()
         return [envelope for frame in frames if (envelope := self._unpack(frame)) is not None]
+
+    def descriptors(self) -> list[int]:
+        """For a caller's own `select`. They signal only changes, so call `receive` after every wait."""
+        return [source.fileno() for source in self._inputs]
 
     def _drain(self) -> list[bytes]:
         frames = []

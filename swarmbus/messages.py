@@ -14,8 +14,9 @@ from swarmbus.events import RULES, Code
 VERSION = 1
 
 Output = Literal["rates", "full_state", "wrench"]
-OrderKind = Literal["stop", "hold", "resume", "land", "arm", "quit"]
+OrderKind = Literal["stop", "hold", "resume", "land", "quit"]
 Stage = Literal["waiting", "connecting", "ready", "armed", "finished"]
+MotorMode = Literal["off", "wrench", "level", "stop"]
 Triple = tuple[float, float, float]
 Index = Annotated[int, Meta(ge=0, lt=1 << 20)]
 Positive = Annotated[float, Meta(gt=0, lt=1e6)]
@@ -86,6 +87,7 @@ class Model(Struct, frozen=True):
     rate_gain: Positive  # the firmware's rate loop: rad/s² for each rad/s of error
     rate_damping: float
     battery_limit: float
+    pose_lead: float = 0.0  # s by which an external pose arrives before the setpoint sent with it
 
 
 class Neighbour(Struct, frozen=True):
@@ -104,6 +106,7 @@ class VehicleSetup(Struct, frozen=True):
     heading: float = 0.0
     parameters: dict[str, float] = {}  # must be written and read back
     optional_parameters: dict[str, float] = {}  # the same, where the firmware has them
+    twin_uri: str = ""  # on a mixed bench, the virtual vehicle that gets the same commands
 
 
 class Control(Struct, frozen=True):
@@ -119,6 +122,7 @@ class Control(Struct, frozen=True):
     airborne: bool = False
     send_orientation: bool = True
     stop_watchdog: bool = True
+    excitation: Annotated[float, Meta(ge=0, le=2)] = 0.0
 
 
 class Setup(Body, frozen=True):
@@ -138,6 +142,12 @@ class Stands(Body, frozen=True):
     """Where the vehicles really stand, by index: x, y, z offset from the plan's floor pose, and resting height."""
 
     stands: dict[Index, tuple[Seconds, Seconds, Seconds, Seconds]]
+
+
+class Launch(Body, frozen=True):
+    """Starts the flight from where each vehicle stands. Repeated throughout, as the launching program's heartbeat."""
+
+    stands: list[tuple[Seconds, Seconds, Seconds]]
 
 
 class LinkReport(Struct, frozen=True):
@@ -200,7 +210,7 @@ class Truth(Body, frozen=True):
 
 class MotorCommand(Struct, frozen=True):
     vehicle: str
-    mode: Literal["off", "wrench", "level", "stop"]
+    mode: MotorMode
     thrust: float  # N
     torque: Triple  # N m, body axes
     angles: tuple[float, float]  # roll and pitch to hold on the IMU in mode `level`
@@ -237,6 +247,7 @@ AnyBody = (
     | Order
     | Setup
     | Stands
+    | Launch
     | Status
     | FlightState
     | Trace

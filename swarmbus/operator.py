@@ -22,7 +22,7 @@ class Operator:
         self.state_heard = -float("inf")
         self.stopping = False
         self.pending: OrderKind | None = None
-        self._ordered = self._repeated = 0.0
+        self._ordered = self._repeated = self._polled = self._awake_since = 0.0
         for node in card.nodes:
             self.bus.dial(node.endpoint.inbox)
             self.bus.subscribe(node.endpoint.outbox, (Status, *also))
@@ -39,6 +39,12 @@ class Operator:
             self.pending, self._ordered = kind, time.monotonic()
         self._repeat()
 
+    def silence(self, node: str) -> float:
+        """Wall seconds for which this operator has listened to a node in vain; infinite if it was never heard."""
+        if node not in self.heard:
+            return float("inf")
+        return self._polled - max(self.heard[node], self._awake_since)
+
     def unconfirmed(self) -> list[str]:
         """The vehicles that have not confirmed a stop."""
         confirmed = {name for status in self.statuses.values() for name, done in status.stopped.items() if done}
@@ -47,6 +53,9 @@ class Operator:
     def poll(self, timeout: float = 0.0) -> list[Envelope]:
         envelopes = self.bus.receive(timeout)
         now = time.monotonic()
+        # After a pause of its own, a reader has not caught up until it has been listening again for a while.
+        self._awake_since = now if now - self._polled > 0.5 + timeout else self._awake_since
+        self._polled = now
         for envelope in envelopes:
             if isinstance(envelope.body, Status):
                 self.statuses[envelope.body.node] = envelope.body

@@ -4,12 +4,17 @@ import gc
 import os
 import signal
 import sys
+import threading
+import time
 from collections.abc import Callable
 from typing import NoReturn, TypeVar
 
 import msgspec
 
+from swarmbus.bus import Bus
+from swarmbus.card import FlightCard
 from swarmbus.errors import SwarmError
+from swarmbus.messages import Status
 
 Job = TypeVar("Job")
 
@@ -23,6 +28,24 @@ class Parent:
     @property
     def gone(self) -> bool:
         return os.getppid() != self._pid
+
+
+def exit_when_deserted(card: FlightCard | None) -> None:
+    """If the parent dies, serve on for as long as any node does, since vehicles may be landing; then exit."""
+
+    def watch(parent: Parent) -> None:
+        while not parent.gone:
+            time.sleep(0.2)
+        if card is not None:
+            bus = Bus("orphan", card.flight, card.keys)
+            for node in card.nodes:
+                bus.subscribe(node.endpoint.outbox, (Status,))
+            heard = time.monotonic()
+            while time.monotonic() - heard < 2.0 / card.time_scale:
+                heard = time.monotonic() if bus.receive(0.2) else heard
+        os._exit(0)
+
+    threading.Thread(target=watch, args=(Parent(),), daemon=True).start()
 
 
 def quiet_collector() -> None:

@@ -6,5 +6,4 @@ required:
   flightmode.stabModeRoll: 0   # rates in the RPYT packet, for firmware that lacks the manual one
   flightmode.stabModePitch: 0
   flightmode.stabModeYaw: 0
-  supervisor.tmblChckEn: 1
 defaults: {}

@@ -8,11 +8,12 @@ from msgspec.structs import replace
 from groundstation.flight.supervisor import Supervisor
 from groundstation.planning.plan import Plan
 from groundstation.planning.schedule import LEAD, Flightpath, Scheduler, Timing
+from onboard.vehicle import SPOOL_TIME
 from swarmbus.events import Action, Code
 from swarmbus.layouts import DEGREE, KNOT
 from swarmbus.messages import FlightState, OrderKind, Reference, Stands, Status
 
-COUNTDOWN = 2.0  # s from the first reference to take-off
+COUNTDOWN = SPOOL_TIME + 0.7  # s from the first reference to take-off
 CONFIRM_TIMEOUT = 0.25  # s, after which all go back to the reference that the unconfirming node is known to hold
 
 

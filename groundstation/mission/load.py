@@ -19,7 +19,7 @@ from swarmbus.errors import InputError
 
 DEFAULT_ALTITUDE = 1.0  # m above the floor
 ON_THE_FLOOR = 0.15  # m: how far from the floor a mark may be, for markers on top of the vehicle
-_URI = re.compile(r"radio://(\*|\w+)/\d+/(250K|1M|2M)(/[0-9A-Fa-f]{1,10})?(\?\S*)?|usb://\d+|udp://[\w.-]+:\d+")
+_URI = re.compile(r"radio://(\*|\w+)/\d+/(250K|1M|2M)(/[0-9A-Fa-f]{1,10})?(\?\S*)?|usb://\d+|udp://[\w.-]+:\d+(\?radio=\d+)?")
 
 
 def load_mission(path: Path) -> Mission:
@@ -124,6 +124,7 @@ def _vehicles(file: MissionFile, entries: list[FleetEntry], floor: float, folder
                 uri=entry.uri.strip(),
                 heading_deg=file.control.heading_deg if heading is None else heading,
                 airframe=profile(kind).airframe(entry.name) if entry.name in profile(kind).by_vehicle else common(kind),
+                profile=profile(kind).source,
                 single_marker=entry.single_marker,
                 parameters=entry.parameters,
                 voltage_warning=entry.voltage_warning,

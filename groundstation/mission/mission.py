@@ -35,6 +35,8 @@ class Vehicle(BaseModel):
     uri: str
     heading_deg: float
     airframe: Airframe
+    profile: str = ""  # where the airframe came from
+    twin_uri: str = ""
     single_marker: bool = False
     parameters: dict[str, float] = Field(default_factory=dict)
     voltage_warning: float | None = None

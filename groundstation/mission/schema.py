@@ -128,6 +128,7 @@ class Control(Section):
     heading_deg: Number = 0.0
     send_orientation: bool = True
     stop_watchdog: bool = True
+    excitation: Annotated[Number, Field(ge=0, le=2)] = 0.0  # m/s² of thrust dither, for `calibrate flight`
     radios: Annotated[int, Field(ge=1, le=64)] | None = None
     radio_capacity: Annotated[Number, Field(ge=50, le=5000)] = 300.0
 

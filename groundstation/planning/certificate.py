@@ -68,7 +68,7 @@ class Certificate:
 
 def most_thrust(mission: Mission) -> Array:
     """What a plan may ask of each vehicle, over its mass."""
-    return np.array([THRUST_SHARE * 4 * v.airframe.max_thrust / v.airframe.mass for v in mission.vehicles])
+    return np.array([THRUST_SHARE * v.airframe.available_thrust / v.airframe.mass for v in mission.vehicles])
 
 
 def certify(mission: Mission, curve: Curve, places: Array, *, off_the_floor: bool = True) -> Certificate:

@@ -1,0 +1,1 @@
+"""What a plan or a flight leaves for people and other programs: HTML, SVG and CSV."""

@@ -47,6 +47,8 @@ CRAFT = record_type(
     marker_offset=3,
     imu_bias=3,
     link_latency="f8",
+    radio_turn="f8",  # s between its turns on a shared radio; zero for a link of its own
+    last_turn="f8",
     needs_arming="i8",
     rest_height="f8",
     # Its body.
@@ -68,6 +70,7 @@ CRAFT = record_type(
     # Its firmware.
     rate_gains=3,
     mellinger="i8",
+    heading_gain="f8",
     counts_per_newton="f8",
     believed_mass="f8",
     state="i8",

@@ -2,15 +2,19 @@
 
 import math
 import re
+from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from groundstation.mission.mission import listed
 from swarmbus.errors import InputError
+from swarmbus.messages import OrderKind
 
 VEHICLE_KINDS = ("occlude", "swap", "gust", "motor", "battery", "link-loss", "freeze", "flip", "jump")
 SWARM_KINDS = ("mocap-loss", "ground-loss", "abort", "stop", "hold")
 GUST = 1.0  # m/s² sideways: ten times the lab's own air
 GUST_SECONDS = 1.0  # unless given
+MAX_HOLD = 30.0  # s after which a `hold` without an end becomes a landing
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE]-?\d+)?"
 _FORM = re.compile(rf"(?P<kind>[A-Za-z_-]+)(?::(?P<names>.+))?@(?P<start>{_NUMBER})(?:\+(?P<length>{_NUMBER}))?")
 
@@ -25,6 +29,10 @@ class Fault:
     @property
     def end(self) -> float:
         return math.inf if self.length is None else self.start + self.length
+
+    def text(self, names: list[str]) -> str:
+        who = ":" + ",".join(names[index] for index in self.vehicles) if self.vehicles else ""
+        return f"{self.kind}{who}@{self.start:g}{'' if self.length is None else f'+{self.length:g}'}"
 
     def acts_at(self, t: float) -> bool:
         return self.start - 1e-9 <= t < self.end - 1e-9
@@ -47,3 +55,15 @@ def parse_fault(text: str, names: list[str]) -> Fault:
     length = float(match["length"]) if match["length"] else GUST_SECONDS if kind == "gust" else None
     vehicles = tuple(names.index(name) for name in chosen or (names if kind in VEHICLE_KINDS else ()))
     return Fault(kind, vehicles, float(match["start"]), length)
+
+
+def operator_orders(faults: Iterable[Fault]) -> deque[tuple[float, OrderKind]]:
+    """The faults that are an operator's doing, in order of time."""
+    orders: list[tuple[float, OrderKind]] = []
+    for fault in faults:
+        if fault.kind == "hold":
+            release: tuple[float, OrderKind] = (fault.start + MAX_HOLD, "land") if fault.length is None else (fault.end, "resume")
+            orders += [(fault.start, "hold"), release]
+        elif fault.kind in ("abort", "stop"):
+            orders.append((fault.start, "land" if fault.kind == "abort" else "stop"))
+    return deque(sorted(orders))

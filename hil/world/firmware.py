@@ -126,7 +126,7 @@ def _attitude_law(craft: Record, up: Vector, heading: float, rates: Vector, gyro
     left = scale(left, 1.0 / max(norm(left), 1e-9))
     to_body = conjugate(quaternion(craft.attitude))
     x, y, z = rotate(to_body, cross(left, up)), rotate(to_body, left), rotate(to_body, up)
-    counts = times((y[2] - z[1], z[0] - x[2], x[1] - y[0]), (70000.0, 70000.0, 60000.0))
+    counts = times((y[2] - z[1], z[0] - x[2], x[1] - y[0]), (70000.0, 70000.0, craft.heading_gain))
     counts = add(counts, times(sub(rates, vector(craft.gyro)), (20000.0, 20000.0, 12000.0)))
     return add(counts, times(gyro_change, (-200.0, -200.0, 0.0)))
 

@@ -3,7 +3,7 @@
 import math
 
 from hil.world.craft import STEP
-from hil.world.firmware import run_firmware
+from hil.world.firmware import post, run_firmware
 from swarmbus.compiled import Array, Record, kernel
 from swarmbus.vectors import (
     GRAVITY,
@@ -124,6 +124,11 @@ def advance(crafts: Array, airs: Array, order: Array, first_step: int, steps: in
         for craft in crafts:
             run_firmware(craft, step * STEP)
             _move(craft, air)
+
+
+@kernel
+def post_to(crafts: Array, index: int, sent: float, kind: int, values: tuple[float, ...]) -> None:
+    post(crafts[index], sent + crafts[index].link_latency, kind, values)
 
 
 @kernel

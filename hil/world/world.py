@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 
 from groundstation.mission.mission import Mission
 from hil.world import physics
-from hil.world.craft import AIR, CRAFT, FULL_SCALE, STEP, State
+from hil.world.craft import AIR, CRAFT, STEP, VALUES, Packet, State
 from hil.world.faults import GUST, Fault
-from swarmbus.compiled import Array
+from swarmbus.compiled import Array, Record
 from swarmbus.vectors import GRAVITY
 
 MOCAP_RATE = 100.0
@@ -106,6 +106,10 @@ class World:
                 volts[list(fault.vehicles)] = FLAT_BATTERY
         return volts
 
+    def post(self, index: int, sent: float, kind: Packet, values: tuple[float, ...]) -> None:
+        """Send a decoded packet to one vehicle's firmware."""
+        physics.post_to(self.crafts, index, sent, kind.value, (*map(float, values), *(0.0,) * (VALUES - len(values))))
+
     def power_cycle(self, index: int) -> None:
         _boot(self.crafts[index : index + 1])
 
@@ -133,7 +137,6 @@ def _draw_crafts(mission: Mission, conditions: Conditions, random: np.random.Gen
         crafts[field] = [getattr(airframe, field) for airframe in airframes]
     crafts["rate_gains"] = [(airframe.rate_kp, airframe.rate_ki, airframe.rate_kd) for airframe in airframes]
     crafts["link_latency"] = [max(0.0, airframe.latency - mission.mocap.latency) for airframe in airframes]
-    crafts["believed_mass"], crafts["counts_per_newton"] = crafts["mass"], FULL_SCALE / (4 * crafts["max_thrust"])
 
     unknown = np.array([CALIBRATED_SPREAD if airframe.calibrated else 1.0 for airframe in airframes])
     crafts["mass"] *= 1 + unknown * conditions.mass_spread * random.uniform(-1, 1, count)
@@ -156,6 +159,14 @@ def _draw_crafts(mission: Mission, conditions: Conditions, random: np.random.Gen
         crafts["position"][:, :2] += distance[:, None] * np.column_stack([np.cos(bearing), np.sin(bearing)])
         crafts["rest_height"], crafts["on_floor"] = mission.marks[:, 2], 1
     return crafts
+
+
+def set_parameters(craft: Record, values: dict[str, float]) -> None:
+    """Those firmware parameters that the model acts on; the rest of them take their stock values."""
+    craft["mellinger"] = values.get("stabilizer.controller", 1) == 2
+    craft["heading_gain"] = values.get("ctrlMel.kR_z", 60000)
+    craft["counts_per_newton"] = values.get("ctrlMel.massThrust", 132000)
+    craft["believed_mass"] = values.get("ctrlMel.mass", 0.029)
 
 
 def _boot(crafts: Array) -> None:

@@ -1,0 +1,38 @@
+"""From a node's commands to its vehicles. No call here blocks the control loop."""
+
+from typing import Protocol
+
+from swarmbus.compiled import Array
+from swarmbus.messages import LinkReport
+
+Reading = tuple[float, float, bool]  # a vehicle's newest telemetry: stamp, battery volts, motors locked
+
+
+class Links(Protocol):
+    """The links of all the vehicles of a node, in the node's order."""
+
+    @property
+    def settled(self) -> bool:
+        """Every link has connected or failed."""
+
+    @property
+    def armed(self) -> bool: ...
+
+    @property
+    def closed(self) -> bool: ...
+
+    def reports(self) -> list[LinkReport]: ...
+
+    def readings(self) -> list[Reading]: ...
+
+    def arm(self) -> None: ...
+
+    def send(self, commands: Array, now: float, pose_stamp: float) -> None: ...
+
+    def stop(self) -> None:
+        """Stop all motors, ahead of anything else waiting to be sent."""
+
+    def confirmed_stops(self) -> list[bool]: ...
+
+    def close(self) -> None:
+        """Begin to end the flight, so that the next can start without touching the vehicles."""

@@ -1,0 +1,57 @@
+"""The public Python API."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from groundstation.flight.result import FlightResult
+from groundstation.mission.load import load_mission
+from groundstation.mission.mission import Mission
+from groundstation.planning.plan import Plan, make_plan
+from groundstation.planning.storage import is_plan_file, load_plan, plan_document, to_json
+from groundstation.report.files import write_text
+from hil import lockstep
+from hil.world.faults import parse_fault
+from hil.world.world import IDEAL, LAB
+from swarmbus.errors import InputError
+from swarmbus.messages import Event
+
+__all__ = ["Event", "FlightResult", "Mission", "Plan", "load", "plan", "save_plan", "simulate"]
+
+AnyPath = str | os.PathLike[str]
+
+
+def load(path: AnyPath) -> Mission:
+    """Read a mission file and the files it names. Raises InputError."""
+    return load_mission(Path(path))
+
+
+def plan(source: Mission | AnyPath) -> Plan:
+    """Plan and certify a mission or a mission file, or read a saved plan and certify it again. Raises NoSafePlan."""
+    if isinstance(source, Mission):
+        return make_plan(source)
+    return load_plan(Path(source)) if is_plan_file(Path(source)) else make_plan(load(source))
+
+
+def save_plan(plan: Plan, path: AnyPath) -> None:
+    """Write a plan, with its whole mission, as JSON."""
+    write_text(Path(path), to_json(plan_document(plan)) + "\n")
+
+
+def simulate(
+    source: Plan | Mission | AnyPath,
+    *,
+    seed: int = 0,
+    ideal: bool = False,
+    faults: Iterable[str] = (),
+    log: AnyPath | None = None,
+) -> FlightResult:
+    """Fly in lockstep against the lab world. `faults` are written as for --fault; `log` names an MCAP file to write."""
+    if seed < 0:
+        raise InputError(f"seed is {seed}, but must be 0 or more.")
+    certified = source if isinstance(source, Plan) else plan(source)
+    texts = [faults] if isinstance(faults, str) else faults
+    parsed = tuple(parse_fault(text, certified.mission.names) for text in texts)
+    options = lockstep.Options(seed, IDEAL if ideal else LAB, parsed, trace_rate=None if log is None else 0.0)
+    flight = lockstep.simulate(certified, options)
+    return flight.result if log is None else lockstep.write_log(Path(log), certified, options, flight)

@@ -1,0 +1,87 @@
+"""Steps that several commands share."""
+
+import os
+import time
+from collections.abc import Iterable
+from pathlib import Path
+
+from affineswarm.commands.terminal import say
+from firmware_params.airframe import load_profile
+from groundstation.flight.result import FlightResult
+from groundstation.mission.load import load_mission
+from groundstation.mission.mission import Mission
+from groundstation.planning.plan import Plan, make_plan
+from groundstation.planning.storage import is_plan_file, load_plan, plan_document, plan_from_document
+from swarmbus.card import state_folder
+from swarmbus.errors import InputError
+from swarmbus.events import operator_text
+from swarmbus.messages import Event
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+_MAX_EVENTS = 12
+
+
+def get_plan(path: Path, without: list[str] | None = None, **control: object) -> Plan:
+    """From a mission or a saved plan, less some vehicles, with flags in place of `control` keys."""
+    saved = load_plan(path) if is_plan_file(path) else None
+    mission = (saved.mission if saved else load_mission(path)).with_control(**control)
+    if without:
+        mission = mission.without(*(name for names in without for name in ([names] if names in mission.names else names.split(","))))
+    for warning in mission.warnings:
+        say(f"Warning: {warning}.", "yellow")
+    if saved is None or without:
+        return make_plan(mission)
+    if all(value is None for value in control.values()):
+        return saved
+    return plan_from_document(plan_document(saved) | {"mission": mission.model_dump(mode="json")}, str(path))
+
+
+def as_they_really_are(mission: Mission, profile_name: str | None) -> Mission | None:
+    if profile_name is None:
+        return None
+    profile = load_profile(profile_name)
+    return mission.changed(vehicles=[v.model_copy(update={"airframe": profile.airframe(v.name)}) for v in mission.vehicles])
+
+
+def new_log_path(mission: Mission) -> Path:
+    folder = Path("flights") if os.access(".", os.W_OK) else state_folder("logs")
+    return folder / f"{time.strftime('%Y%m%d-%H%M%S')}-{Path(mission.source).stem[:60]}-{os.urandom(2).hex()}.mcap"
+
+
+def keep_inputs(inputs: Iterable[Path], *outputs: Path | None) -> None:
+    """Refuse, before any work, an output that would replace an input or another output."""
+    taken = {path.resolve() for path in inputs}
+    for output in filter(None, outputs):
+        if output.resolve() in taken or output.is_dir():
+            raise InputError(f"{output}: is a folder, or a file that this command reads or already writes. Choose another name.")
+        taken.add(output.resolve())
+
+
+def say_event(event: Event) -> None:
+    style = "" if event.action == "note" else "yellow" if event.action in ("slow", "hold") else "red"
+    say(f"  t = {event.t:6.2f} s  {event.vehicle or 'all'}: {operator_text(event.code)} ({event.code}, {event.action})", style)
+
+
+def say_events(events: list[Event]) -> None:
+    shown = sorted(events, key=lambda event: event.action in ("note", "slow"))[:_MAX_EVENTS]
+    for event in sorted(shown, key=lambda event: event.t):
+        say_event(event)
+    if len(events) > len(shown):
+        say(f"  and {len(events) - len(shown)} more events, which the report lists")
+
+
+def say_result(result: FlightResult, mission: Mission, kind: str) -> None:
+    if result.outcome == "refused":
+        say(f"Refused. {result.details['reason']}", "red")
+        return
+    separation = "" if result.min_separation is None else f", least separation {result.min_separation:.2f} m"
+    say(
+        f"{result.outcome.capitalize()} in {result.duration:.1f} s ({kind}): worst deviation {100 * result.max_deviation:.1f} cm "
+        f"of δ = {100 * mission.safety.delta:g} cm, mean {100 * result.mean_deviation:.1f} cm{separation}, "
+        f"{result.collisions} collisions.",
+        "red" if exit_status(result) else "green",
+    )
+
+
+def exit_status(result: FlightResult) -> int:
+    return int(result.outcome != "completed" or result.collisions > 0)

@@ -1,0 +1,157 @@
+"""`demo`, `check`, `fly` and `bench`."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from affineswarm.commands import flags
+from affineswarm.commands.terminal import print_json, say
+from swarmbus.errors import InputError, SwarmError
+
+
+def demo(as_json: flags.Json = False, log: flags.Log = None, seed: flags.Seed = 0, time_scale: flags.TimeScale = 1.0) -> None:
+    """Fly six virtual Crazyflies round a pillar and through a door, as real processes, and write the report."""
+    from affineswarm.commands.common import EXAMPLES
+
+    say("Planning; the first run also compiles, which takes up to a minute.")
+    fly(EXAMPLES / "demo.yaml", bench=True, yes=True, report=True, as_json=as_json, log=log, seed=seed, time_scale=time_scale)
+
+
+def check(
+    mission: flags.MissionPath,
+    bench: flags.Bench = False,
+    reset: flags.Reset = False,
+    without: flags.Without = None,
+    as_json: flags.Json = False,
+    output: flags.Output = None,
+    rate: flags.Rate = None,
+    radios: flags.Radios = None,
+    real: flags.Real = None,
+    seed: flags.Seed = 0,
+    bench_mocap: flags.BenchMocap = "natnet-4.1",
+    bench_protocol: flags.BenchProtocol = 12,
+    time_scale: flags.TimeScale = 1.0,
+) -> None:
+    """Run every preflight check on every vehicle. No motor turns."""
+    from affineswarm.commands import common, live
+
+    _need_bench(bench, real=bool(real), time_scale=time_scale != 1)
+    plan = common.get_plan(mission, without, output=output, rate=rate, radios=radios)
+    choice = live.BenchChoice(live.choose_hardware(seed, bench_mocap, bench_protocol), real or [], None, time_scale)
+    with live.open_session(plan, choice if bench else None, reset) as (session, _):
+        preflight = session.preflight()
+        live.show_preflight(preflight)
+        if preflight.passed:
+            session.take_off(preflight)
+    say("Ready to fly." if preflight.passed else "Not ready to fly.", "green" if preflight.passed else "red")
+    if as_json:
+        print_json(preflight.summary())
+    raise typer.Exit(int(not preflight.passed))
+
+
+def fly(
+    mission: flags.MissionPath,
+    bench: flags.Bench = False,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Arm without asking.")] = False,
+    fault: flags.Faults = None,
+    reset: flags.Reset = False,
+    without: flags.Without = None,
+    as_json: flags.Json = False,
+    csv: flags.Csv = None,
+    csv_rate: flags.CsvRate = 50.0,
+    log: flags.Log = None,
+    report: Annotated[bool, typer.Option("--report", help="Write the HTML report beside the log.")] = False,
+    output: flags.Output = None,
+    rate: flags.Rate = None,
+    radios: flags.Radios = None,
+    real: flags.Real = None,
+    seed: flags.Seed = 0,
+    world: flags.World = None,
+    bench_mocap: flags.BenchMocap = "natnet-4.1",
+    bench_protocol: flags.BenchProtocol = 12,
+    time_scale: flags.TimeScale = 1.0,
+) -> None:
+    """Check, arm and fly in real time."""
+    from msgspec.structs import replace
+
+    from affineswarm.commands import common, live
+    from groundstation.flight.log import read_log
+    from groundstation.report.reports import write_report
+    from groundstation.report.tables import write_flight_csv
+    from hil.world.faults import parse_fault
+
+    _need_bench(bench, fault=bool(fault), real=bool(real), world=bool(world), time_scale=time_scale != 1)
+    common.keep_inputs([mission], csv, log)
+    plan = common.get_plan(mission, without, output=output, rate=rate, radios=radios)
+    faults = [parse_fault(text, plan.mission.names) for text in fault or ()]
+    hardware = replace(live.choose_hardware(seed, bench_mocap, bench_protocol), faults=faults)
+    choice = live.BenchChoice(hardware, real or [], common.as_they_really_are(plan.mission, world), time_scale)
+    result = live.fly_live(plan, choice if bench else None, log or common.new_log_path(plan.mission), ask=not yes, reset=reset)
+    common.say_result(result, plan.mission, "on the bench" if bench else "measured")
+    summary = result.summary()
+    if result.log and result.log.is_file():
+        say(f"Log: {result.log}")
+        if csv:
+            write_flight_csv(csv, plan.mission.names, read_log(result.log).tracks, csv_rate)
+        if report:
+            page = result.log.with_name(f"{result.log.name.removesuffix('.mcap')}.html")
+            write_report(read_log(result.log), page)
+            summary["report"] = str(page)
+            say(f"Report: {page.resolve()}")
+    if as_json:
+        print_json(summary)
+    raise typer.Exit(common.exit_status(result))
+
+
+def _need_bench(bench: bool, **given: bool) -> None:
+    if not bench and (names := [f"--{name.replace('_', '-')}" for name, used in given.items() if used]):
+        raise InputError(f"{', '.join(names)} works only on virtual hardware. Add --bench.")
+
+
+def bench(
+    mission: Annotated[Path | None, typer.Argument(metavar="[MISSION]", help="[default: the demo]")] = None,
+    out: Annotated[Path, typer.Option("--out", "-o", help="Where to write the mission that flies on it.")] = Path("bench.yaml"),
+    seed: flags.Seed = 0,
+    off: Annotated[list[str] | None, typer.Option("--off", help="This vehicle is switched off; repeatable.")] = None,
+    output: flags.Output = None,
+    radios: flags.Radios = None,
+    world: flags.World = None,
+    bench_mocap: flags.BenchMocap = "natnet-4.1",
+    bench_protocol: flags.BenchProtocol = 12,
+) -> None:
+    """Serve virtual Crazyflies and a mocap system on 127.0.0.1 until Ctrl-C."""
+    import signal
+
+    from msgspec.structs import replace
+
+    from affineswarm.commands import common, live
+    from calibration.results import as_yaml
+    from groundstation.flight.children import Children
+    from groundstation.mission.load import load_mission
+    from groundstation.report.files import write_text
+    from hil.bench.launch import HEADER, RunningBench, bench_mission_file, fixed_network
+
+    if out.is_file() and not out.read_bytes().startswith(HEADER.encode()):
+        raise InputError(f"{out}: exists, and the bench did not write it. Choose another name with --out.")
+    loaded = load_mission(mission or common.EXAMPLES / "demo.yaml").with_control(output=output, radios=radios)
+    if unknown := [name for name in off or () if name not in loaded.names]:
+        raise InputError(f"--off {unknown[0]}: {loaded.source} has no such vehicle. Use one of {', '.join(loaded.names[:8])}.")
+    hardware = live.choose_hardware(seed, bench_mocap, bench_protocol)
+    hardware = replace(hardware, switched_off=[loaded.names.index(name) for name in off or ()])
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with Children() as children:
+        truly = common.as_they_really_are(loaded, world)
+        running = RunningBench(loaded, hardware, children, truly=truly, network=fixed_network(loaded))
+        running.wait_until_ready()
+        write_text(out, HEADER + as_yaml(bench_mission_file(running.deployment)))
+        for vehicle in running.deployment.mission.vehicles:
+            say(f"{vehicle.name}: {vehicle.uri}")
+        say(f"Mocap: {running.deployment.bridge_job().source}\nServing until Ctrl-C. In another terminal: affineswarm fly {out}")
+        try:
+            while not children.has_ended("bench"):
+                time.sleep(0.2)
+        except KeyboardInterrupt:
+            return
+        raise SwarmError(children.last_words("bench"))

@@ -1,0 +1,149 @@
+"""A real-time flight as the person at the terminal sees it: the table, the question, progress and Ctrl-C."""
+
+import contextlib
+import re
+import signal
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from msgspec import to_builtins
+from rich.text import Text
+
+from affineswarm.commands import common
+from affineswarm.commands.terminal import progress, say, show_table
+from groundstation.flight.children import Children
+from groundstation.flight.deployment import deploy
+from groundstation.flight.log import LogWriter
+from groundstation.flight.preflight import CHECKS, Preflight
+from groundstation.flight.result import FlightResult
+from groundstation.flight.session import Refused, Session
+from groundstation.mission.mission import Mission, listed
+from groundstation.planning.plan import Plan
+from hil.bench.launch import Hardware, RunningBench
+from swarmbus.errors import InputError
+from swarmbus.messages import Event
+
+_STYLES = {"ok": "green", "warn": "yellow", "fail": "bold red", "skip": "dim"}
+_SIGNS = {"ok": "", "warn": "! ", "fail": "FAIL ", "skip": "-"}
+
+
+@dataclass(frozen=True)
+class BenchChoice:
+    hardware: Hardware
+    real: list[str] = field(default_factory=list)
+    truly: Mission | None = None
+    time_scale: float = 1.0
+
+
+def choose_hardware(seed: int, mocap: str, protocol: int) -> Hardware:
+    if mocap == "vrpn":
+        return Hardware(seed, mocap="vrpn", protocol=protocol)
+    if not (match := re.fullmatch(r"natnet-(\d)\.(\d)", mocap)):
+        raise InputError(f"--bench-mocap {mocap}: is not known. Use vrpn, or natnet-3.0 to natnet-4.3.")
+    return Hardware(seed, natnet_version=(int(match[1]), int(match[2])), protocol=protocol)
+
+
+@contextlib.contextmanager
+def open_session(plan: Plan, bench: BenchChoice | None, reset: bool) -> Iterator[tuple[Session, RunningBench | None]]:
+    mission = plan.mission
+    if mission.airborne or plan.paper:
+        key = "airborne: true" if mission.airborne else "method: paper"
+        raise InputError(f"{mission.source}: `{key}` is for `simulate` only. Remove it to fly.")
+    if bench is None and mission.control.output != "wrench" and (nameless := [v.name for v in mission.vehicles if not v.uri]):
+        raise InputError(f"{mission.source}: {listed(nameless)} has no uri. Give each vehicle one, or use --bench.")
+    if bench and bench.real and bench.time_scale != 1:
+        raise InputError("--real devices keep real time. Leave out --time-scale.")
+    for ending in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(ending, signal.default_int_handler)
+    with Children() as children:
+        running = None
+        if bench:
+            running = RunningBench(mission, bench.hardware, children, real=bench.real, truly=bench.truly, time_scale=bench.time_scale)
+            say("Starting virtual hardware; the first start also compiles, which takes up to a minute.")
+            running.wait_until_ready()
+        with Session(plan, running.deployment if running else deploy(mission), children, reset=reset) as session:
+            say(f"Connecting to {len(mission.vehicles)} vehicles and the mocap.")
+            session.connect()
+            yield session, running
+
+
+def show_preflight(preflight: Preflight) -> None:
+    rows = [
+        [name, *(Text(f"{_SIGNS[c.verdict]}{c.value}".strip() or "ok", _STYLES[c.verdict]) for c in map(cells.__getitem__, CHECKS))]
+        for name, cells in preflight.cells.items()
+    ]
+    show_table(("", *({"firmware": "fw", "parameters": "params"}.get(check, check) for check in CHECKS)), rows, gap=1)
+    for line in preflight.budget_lines:
+        say(line)
+    for verdict in ("warn", "fail"):
+        for line in preflight.advice(verdict):
+            say(line, _STYLES[verdict])
+
+
+def _confirm(count: int) -> None:
+    say(f"Motors will start on {count} vehicles. Is everyone clear, and someone at `affineswarm console`? Type yes to arm:", "bold")
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        raise Refused("Not armed. Answer yes, or add --yes.")
+
+
+@contextlib.contextmanager
+def _counted_signals() -> Iterator[list[int]]:
+    """Counts signals in a list that the flight loop reads, since sockets must not be used from a handler."""
+    presses: list[int] = []
+    endings = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    previous = [signal.signal(ending, lambda number, _: presses.append(number)) for ending in endings]
+    try:
+        yield presses
+    finally:
+        for ending, handler in zip(endings, previous, strict=True):
+            signal.signal(ending, handler)
+
+
+def fly_live(plan: Plan, bench: BenchChoice | None, log_path: Path, *, ask: bool, reset: bool) -> FlightResult:
+    with contextlib.ExitStack() as logs:
+        with open_session(plan, bench, reset) as (session, running):
+            preflight = session.preflight()
+            show_preflight(preflight)
+            if preflight.passed and ask:
+                _confirm(len(plan.mission.vehicles))
+                if not (preflight := session.preflight()).passed:
+                    show_preflight(preflight)
+            if not preflight.passed:
+                return FlightResult("refused", details={"reason": "Preflight failed.", "preflight": preflight.summary()})
+            budget = session.deployment.budget
+            settings = {"radio_turn": budget.turn, "preflight": preflight.summary(), "bench": bench and to_builtins(bench.hardware)}
+            log = logs.enter_context(LogWriter(log_path, plan, session.deployment.control, "bench" if bench else "flown", settings))
+            say("Arming. Ctrl-C lands; a second Ctrl-C stops all motors.")
+            result = _watch(session, running, preflight, log)
+            session.finish()
+            if running and (seen := running.finish()):  # the bench knows of contacts that the mocap may have missed
+                result = replace(result, collisions=len(seen.verdict.contacts), details=result.details | {"bench": to_builtins(seen)})
+        log.write(result)
+    if log.error or log.lost:
+        say(f"Warning: {log.error or f'the disk was too slow for {log.lost} records of the log'}.", "yellow")
+    if unconfirmed := result.details["unconfirmed_stops"]:
+        say(f"{listed(unconfirmed)} DID NOT CONFIRM THE STOP. Keep clear.", "bold red")
+    return replace(result, log=log_path)
+
+
+def _watch(session: Session, running: RunningBench | None, preflight: Preflight, log: LogWriter) -> FlightResult:
+    obeyed = 0
+    with _counted_signals() as presses, progress("Flying", 1.0) as update:
+
+        def each_pass(events: list[Event]) -> None:
+            nonlocal obeyed
+            if len(presses) > obeyed:
+                obeyed, stop = len(presses), presses.count(signal.SIGINT) > 1
+                session.operator.order("stop" if stop else "land")
+                say("Stopping all motors." if stop else "Landing. Ctrl-C again stops all motors.", "bold yellow")
+            if running:
+                running.inject(session)
+            for event in events:
+                if event.action != "note":
+                    common.say_event(event)
+            if state := session.operator.state:
+                update(state.progress, f"t = {state.t:.0f} s")
+
+        return session.fly(preflight, log, each_pass)

@@ -1,0 +1,74 @@
+"""A vehicle's poses and thrust commands, from one of our logs or from a flight CSV."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from calibration.tables import read_table
+from firmware_params.airframe import FULL_SCALE, Airframe, load_profile
+from groundstation.flight.log import read_log
+from groundstation.settings import radio_delay
+from swarmbus.compiled import Array
+from swarmbus.errors import InputError
+from swarmbus.layouts import Mode
+
+
+@dataclass(frozen=True)
+class Recording:
+    name: str
+    airframe: Airframe  # as the flight assumed it
+    pose_times: Array
+    poses: Array
+    command_times: Array
+    thrusts: Array  # N, on the airframe's scale
+    floor: float
+    hidden_latency: float | None  # what to add to the delay seen here to get the total; None if that is unknown
+    held: bool  # each command stood until the next; else they are samples of a continuous one
+
+
+def read_recordings(path: Path, base: str | None) -> tuple[list[Recording], str]:
+    """Also the profile that the new one should refine."""
+    try:
+        with path.open("rb") as file:
+            is_log = file.read(5) == b"\x89MCAP"
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
+    return _from_log(path, base) if is_log else _from_csv(path, base or "cf21")
+
+
+def _from_log(path: Path, base: str | None) -> tuple[list[Recording], str]:
+    log = read_log(path)
+    mission, recordings = log.mission, []
+    if log.header["control"]["output"] == "full_state":
+        raise InputError(f"{path}: was flown with `full_state`, where the firmware chooses the thrust. Fly it with `rates`.")
+    if len(profiles := {vehicle.profile for vehicle in mission.vehicles}) > 1 and base is None:
+        raise InputError(f"{path}: mixes the airframes {', '.join(sorted(profiles))}. Fly each kind by itself.")
+    hidden = log.header["control"]["mocap_latency"] - radio_delay(mission, log.header["settings"].get("radio_turn", 0.0))
+    for vehicle, times, rows in zip(mission.vehicles, log.tracks.times, log.tracks.rows, strict=True):
+        if len(times) > 1 and np.median(np.diff(times)) > 1.5 / log.header["control"]["rate"]:
+            raise InputError(f"{path}: does not hold every tick. Simulate it again with --csv and --csv-rate at the loop's rate.")
+        stamps = times - rows["pose_age"]
+        fresh = (np.diff(stamps, prepend=-np.inf) > 1e-3) & (rows["mode"] == Mode.FLYING)
+        poses = np.hstack([rows["measured"], rows["attitude"]]).astype(float)[fresh]
+        thrusts = rows["thrust"].astype(float)
+        recordings.append(Recording(vehicle.name, vehicle.airframe, stamps[fresh], poses, times, thrusts, mission.floor, hidden, True))
+    return recordings, base or profiles.pop()
+
+
+def _from_csv(path: Path, base: str) -> tuple[list[Recording], str]:
+    table, profile = read_table(path, "qw"), load_profile(base)
+    names = (("t", "time"), ("px", "x"), ("py", "y"), ("pz", "z"), ("qx",), ("qy",), ("qz",), ("qw",))
+    columns = [table.numbers(table.column(*aliases)) for aliases in names]
+    command = table.column("thrust", "pid_controller_cmd_thrust", "cmd_thrust")
+    in_newtons = table.headings[command][0] == "thrust"
+    data = np.column_stack([*columns, table.numbers(command)])
+    owners = np.array(table.texts(column) if (column := table.find("vehicle")) is not None else [""] * len(data))
+    recordings = []
+    for name in dict.fromkeys(owners.tolist()):
+        own, airframe = data[(owners == name) & np.isfinite(data).all(axis=1)], profile.airframe(name)
+        own = own[np.unique(own[:, 0], return_index=True)[1]]
+        t, floor = own[:, 0] - own[:1, 0], min(own[:, 3].min(initial=0.0), 0.0)
+        thrusts = own[:, 8] * (1.0 if in_newtons else 4 * airframe.max_thrust / FULL_SCALE)
+        recordings.append(Recording(name, airframe, t, own[:, 1:8], t, thrusts, floor, None, False))
+    return recordings, profile.source

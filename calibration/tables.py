@@ -1,0 +1,100 @@
+"""CSV files as people and spreadsheets save them."""
+
+import csv
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from firmware_params.textfile import read_text
+from swarmbus.compiled import Array
+from swarmbus.errors import InputError
+
+MAX_BYTES = 256 << 20
+MAX_TITLE_ROWS = 50
+_BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def _key(heading: str) -> tuple[str, str]:
+    """A heading's name and unit: `Weight [g]` is weight, in g."""
+    name, unit = re.match(r"([^\[(]*)[\[(]?([^\])]*)", heading.lower()).groups()  # type: ignore[union-attr]
+    return re.sub(r"[^a-z0-9]", "", name), unit.strip()
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    headings: list[tuple[str, str]]
+    rows: list[tuple[int, list[str]]]  # with their line numbers
+    decimal_comma: bool
+
+    def find(self, *names: str) -> int | None:
+        """The column of the first of these names that the table has."""
+        for name in names:
+            columns = [k for k, (heading, _) in enumerate(self.headings) if heading == _key(name)[0]]
+            if len(columns) > 1:
+                raise InputError(f"{self.path}: has {len(columns)} columns named {name}. Keep one.")
+            if columns:
+                return columns[0]
+        return None
+
+    def column(self, *names: str) -> int:
+        if (column := self.find(*names)) is None:
+            raise InputError(f"{self.path}: has no column {' or '.join(names)}. Add it, or check that it is the right file.")
+        return column
+
+    def texts(self, column: int) -> list[str]:
+        return [cells[column].strip() if column < len(cells) else "" for _, cells in self.rows]
+
+    def numbers(self, column: int) -> Array:
+        """NaN where a cell is empty."""
+        values = np.full(len(self.rows), math.nan)
+        for index, text in enumerate(self.texts(column)):
+            if text.lower() in _BLANKS:
+                continue
+            plain = text.replace("−", "-")
+            plain = plain.replace(".", "!").replace(",", ".") if self.decimal_comma else plain
+            if not _NUMBER.fullmatch(plain) or not math.isfinite(float(plain)):
+                mark = "comma" if self.decimal_comma else "point"
+                raise InputError(
+                    f"{self.path}, line {self.rows[index][0]}: {self.headings[column][0]} is '{text[:30]}', which is no "
+                    f"plain number. Write it with a decimal {mark} like the rest, without units or thousands separators."
+                )
+            values[index] = float(plain)
+        return values
+
+
+def read_table(path: Path, *landmarks: str) -> Table:
+    """The header is the first row with one of the `landmarks`; titles above it and empty rows are passed over."""
+    lines, wanted = read_text(path, MAX_BYTES).split("\n"), {_key(name)[0] for name in landmarks}
+    try:
+        for start, line in enumerate(lines[:MAX_TITLE_ROWS]):
+            for delimiter in ",;\t|":
+                headings = [_key(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+                if sum(bool(name) for name, _ in headings) > 1 and wanted & {name for name, _ in headings}:
+                    return _table(path, headings, lines[start + 1 :], start + 1, delimiter)
+    except csv.Error as error:
+        raise InputError(f"{path}: is not a CSV file ({error}). Save it as CSV.") from error
+    raise InputError(f"{path}: has no header with {' or '.join(landmarks)} in its first {MAX_TITLE_ROWS} lines. Add one.")
+
+
+def _table(path: Path, headings: list[tuple[str, str]], lines: list[str], before: int, delimiter: str) -> Table:
+    reader, rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), []
+    named = max(k for k, (name, _) in enumerate(headings) if name) + 1
+    for cells in reader:
+        if not any(cell.strip() for cell in cells) or cells[0].startswith("#") or _key(cells[0]) == headings[0] != ("", ""):
+            continue
+        if len(cells) < named or any(cell.strip() for cell in cells[len(headings) :]):
+            raise InputError(
+                f"{path}, line {before + reader.line_num}: has {len(cells)} cells under a header of {len(headings)}. "
+                "Mend or remove the line; decimal commas need semicolons between cells."
+            )
+        rows.append((before + reader.line_num, cells))
+    # `1,234` alone could be either mark, so only cells that cannot be a group of thousands decide.
+    commas = [cell.strip() for _, cells in rows for cell in cells if "," in cell and _NUMBER.fullmatch(cell.strip().replace(",", "."))]
+    decimal_comma = any(not _GROUPED.fullmatch(cell) for cell in commas)
+    return Table(path, headings, rows, decimal_comma)

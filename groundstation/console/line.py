@@ -1,0 +1,101 @@
+"""The console's line to a flight, on a thread of its own, so that drawing the screen never delays a stop."""
+
+import contextlib
+import math
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from groundstation.flight.result import EventBook
+from swarmbus.card import FlightCard
+from swarmbus.layouts import HEALTH
+from swarmbus.messages import Event, FlightState, OrderKind
+from swarmbus.operator import Operator
+
+STALE = 0.5  # s
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    card: FlightCard | None = None
+    health: dict[int, np.void] = field(default_factory=dict)
+    ages: dict[int, float] = field(default_factory=dict)  # of each vehicle's status, in s
+    state: FlightState | None = None
+    state_age: float = math.inf
+    events: list[Event] = field(default_factory=list)
+    stopping: bool = False
+    unconfirmed: list[str] = field(default_factory=list)
+    pending: OrderKind | None = None
+    finished: bool = False
+
+
+class Line:
+    """`find` gives the flight to watch, if there is one yet; it is asked again whenever the line falls silent."""
+
+    def __init__(self, find: Callable[[], FlightCard | None]) -> None:
+        self._find, self._lock, self._closing = find, threading.Lock(), threading.Event()
+        self._operator: Operator | None = None
+        self._events = EventBook()
+        self._attach()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join(2)
+        if self._operator:
+            self._operator.close()
+
+    def order(self, kind: OrderKind) -> None:
+        with self._lock:
+            if self._operator:
+                self._operator.order(kind)
+
+    def _attach(self) -> None:
+        card, current = self._find(), self._operator
+        # A card made from a mission names no flight, so a fresh start is how it leaves the last one's stop behind.
+        if card and (current is None or card != current.card or (not card.flight and self.snapshot().finished)):
+            fresh = Operator(card)
+            with self._lock:
+                self._operator, self._events = fresh, EventBook()
+            if current:
+                current.close()
+
+    def _run(self) -> None:
+        looked = time.monotonic()
+        while not self._closing.wait(0.01):
+            with self._lock:
+                for envelope in self._operator.poll() if self._operator else ():
+                    self._events.add(getattr(envelope.body, "events", ()))
+                    looked = time.monotonic()
+            if time.monotonic() - looked > 1.0:
+                looked = time.monotonic()
+                self._attach()
+
+    def snapshot(self) -> Snapshot:
+        with self._lock:
+            if (operator := self._operator) is None:
+                return Snapshot()
+            statuses, heard, events = dict(operator.statuses), dict(operator.heard), self._events.events[-200:]
+        card, now = operator.card, time.monotonic()
+        health, ages = {}, {}
+        for node, status in statuses.items():
+            with contextlib.suppress(ValueError):
+                for row in np.frombuffer(status.health, HEALTH):
+                    health[int(row["index"])], ages[int(row["index"])] = row, (now - heard[node]) * card.time_scale
+        stopping = operator.stopping or any(status.stopped for status in statuses.values())
+        return Snapshot(
+            card=card,
+            health=health,
+            ages=ages,
+            state=operator.state,
+            state_age=(now - operator.state_heard) * card.time_scale,
+            events=events,
+            stopping=stopping,
+            unconfirmed=operator.unconfirmed() if stopping else [],
+            pending=operator.pending,
+            finished=sum(status.stage == "finished" for status in statuses.values()) >= len(card.nodes),
+        )

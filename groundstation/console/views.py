@@ -1,0 +1,111 @@
+"""What the console shows, as Rich text. Names are never read as markup."""
+
+import math
+
+from rich.text import Text
+
+from groundstation.console.line import STALE, Snapshot
+from swarmbus.card import Footprint
+from swarmbus.events import Action, operator_text, worst_action
+from swarmbus.layouts import Mode
+
+_BAR = 10
+_ALARM, _CAUTION, _CALM = "bold white on red", "bold black on yellow", "bold white on dark_green"
+
+
+def banner(view: Snapshot) -> Text:
+    if view.card is None:
+        return Text(" NO FLIGHT FOUND. Waiting for one; the keys do nothing yet.", _CAUTION)
+    stale = [name for index, name in enumerate(view.card.vehicles) if view.ages.get(index, math.inf) > STALE]
+    if view.unconfirmed:
+        return Text(f" STOP NOT CONFIRMED by {', '.join(view.unconfirmed)}. Repeating it.", _ALARM)
+    if view.stopping:
+        return Text(" STOPPED. Every vehicle has confirmed. To fly again: affineswarm check MISSION --reset", _ALARM)
+    if view.finished:
+        return Text(" The flight is over.", _CALM)
+    if stale:
+        who = "any vehicle" if len(stale) == len(view.card.vehicles) else ", ".join(stale)
+        return Text(f" STALE DATA: nothing heard from {who}. Trust your eyes; SPACE still sends a stop.", _ALARM)
+    if view.state is None:
+        return Text(f" {view.card.mission}: on the ground, before take-off.", _CALM)
+    if view.state_age > STALE:
+        return Text(" CONDUCTOR SILENT: the swarm brakes and lands by itself. SPACE still stops it.", _ALARM)
+    state = view.state
+    doing = {"note": "flying", "slow": f"slowed to {state.rate:.0%}", "hold": "HOLDING"}.get(state.action, "ABORTING: landing")
+    sending = f"  (sending {view.pending})" if view.pending else ""
+    line = f" {view.card.mission}: {doing}   t = {state.t:.1f} s   {state.progress:.0%} of the way{sending}"
+    return Text(line, _CALM if state.action == "note" else _CAUTION)
+
+
+def _age(seconds: float) -> str:
+    return "   never" if not math.isfinite(seconds) else f"{1e3 * max(seconds, 0):5.0f} ms" if seconds < 10 else f"{seconds:6.0f} s"
+
+
+def vehicle_rows(view: Snapshot) -> Text:
+    if view.card is None:
+        return Text()
+    width = min(16, max(7, *map(len, view.card.vehicles)))
+    text = Text(no_wrap=True)
+    text.append(f"{'vehicle':{width}} {'state':10} {f'deviation / δ {100 * view.card.delta:g} cm':19} battery     link    mocap", "bold")
+    for index, name in enumerate(view.card.vehicles):
+        text.append(f"\n{name[:width]:{width}} ")
+        if (row := view.health.get(index)) is None or (view.ages[index] > STALE and not view.finished):
+            text.append("no data" if row is None else f"STALE for {view.ages[index]:.0f} s", "bold red")
+            continue
+        action, share = worst_action(int(row["flags"])), row["deviation"] / view.card.delta
+        state = "STOPPING" if name in view.unconfirmed else Mode(min(int(row["mode"]), max(Mode))).name.lower()
+        text.append(f"{state:10} ", "bold red" if action >= Action.LAND else "yellow" if action > Action.NOTE else "")
+        filled = math.ceil(_BAR * share) if share < 1 else _BAR
+        text.append("█" * filled + "░" * (_BAR - filled), "green" if share < 0.6 else "yellow" if share < 0.85 else "red")
+        text.append(f" {100 * row['deviation']:5.1f} cm  {row['battery']:4.2f} V {_age(row['link_age'])} {_age(row['pose_age'])}")
+    return text
+
+
+def _covers(shape: Footprint, x: float, y: float, slack: tuple[float, float]) -> bool:
+    beside = max(shape.low[0] - x - slack[0], x - slack[0] - shape.high[0], 0)
+    return math.hypot(beside, max(shape.low[1] - y - slack[1], y - slack[1] - shape.high[1], 0)) <= shape.radius
+
+
+class TopView:
+    """A character is twice as tall as wide. The room is drawn once for each size."""
+
+    def __init__(self) -> None:
+        self._drawn_for: object = None
+        self._room: list[str] = []
+
+    def render(self, view: Snapshot, columns: int, rows: int) -> Text:
+        if view.card is None or min(columns, rows) < 2:
+            return Text()
+        card = view.card
+        (left, bottom), (right, top) = card.room.low, card.room.high
+        step = max((right - left) / columns, (top - bottom) / rows / 2)
+        columns, rows = max(1, round((right - left) / step)), max(1, round((top - bottom) / step / 2))
+        if self._drawn_for != (card.flight, columns, rows):
+            self._drawn_for, slack = (card.flight, columns, rows), (step / 2, step / 2)
+            spots = [[(left + (c + 0.5) * step, top - (r + 0.5) * 2 * step) for c in range(columns)] for r in range(rows)]
+            self._room = ["".join("▓" if any(_covers(o, *spot, slack) for o in card.obstacles) else "·" for spot in row) for row in spots]
+        cells, marks = [list(row) for row in self._room], []
+        for index, row in view.health.items():
+            if math.isfinite(row["pose_age"] + row["position"].sum()):
+                c = min(max(int((row["position"][0] - left) / step), 0), columns - 1)
+                r = min(max(int((top - row["position"][1]) / step / 2), 0), rows - 1)
+                unwell = view.ages[index] > STALE or row["mode"] >= Mode.DESCENDING
+                cells[r][c] = "●"
+                marks.append((r * (columns + 1) + c, "bold red" if unwell and not view.finished else "bold cyan"))
+        text = Text("\n".join(map("".join, cells)), "grey50", no_wrap=True)
+        for offset, style in marks:
+            text.stylize(style, offset, offset + 1)
+        return text
+
+
+def event_list(view: Snapshot, rows: int) -> Text:
+    """Newest first; but what ended the flight is not pushed off the screen by chatter."""
+    kept = sorted(reversed(view.events), key=lambda event: event.action in ("note", "slow"))[: max(rows, 1)]
+    lines = [
+        Text(
+            f"{event.t:6.1f} s  {event.action:7} {event.vehicle or 'all'}: {operator_text(event.code) or event.code}",
+            "" if event.action == "note" else "yellow" if event.action in ("slow", "hold") else "bold red",
+        )
+        for event in sorted(kept, key=lambda event: -event.t)
+    ]
+    return Text("\n", no_wrap=True).join(lines) if lines else Text("No events.", "dim")

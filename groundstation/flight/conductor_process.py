@@ -1,0 +1,82 @@
+"""The process round the conductor's core."""
+
+import math
+from typing import Any
+
+import numpy as np
+from msgspec import Struct
+
+from groundstation.flight.conductor import Conductor
+from groundstation.planning.plan import Plan
+from groundstation.planning.storage import plan_from_document
+from swarmbus.bus import Bus
+from swarmbus.card import FlightCard
+from swarmbus.clock import Clock, Every
+from swarmbus.events import Code
+from swarmbus.layouts import KNOT
+from swarmbus.messages import Envelope, Launch, Order, Ping, Pong, Status
+from swarmbus.process import Parent, quiet_collector, run_child
+
+STATION_TIMEOUT = 2.0  # s without the launching program's heartbeat
+LINGER = 15.0  # s beyond the landing, for consoles
+
+
+class ConductorJob(Struct, frozen=True):
+    card: FlightCard
+    plan: dict[str, Any]
+
+
+class ConductorProcess:
+    def __init__(self, card: FlightCard, plan: Plan, bus: Bus) -> None:
+        self._plan, self._bus, self._clock = plan, bus, Clock(card.time_scale)
+        self._nodes = {node.name: node.vehicles for node in card.nodes}
+        Conductor(plan, plan.from_marks[0], self._nodes, 0.0).step(0.0)  # loads the kernels before anyone is in the air
+        self._conductor: Conductor | None = None
+        self._station_heard = self._node_heard = -math.inf
+        bus.serve(card.conductor)
+        for node in card.nodes:
+            bus.subscribe(node.endpoint.outbox, (Status,))
+
+    def run(self) -> None:
+        parent, step_due = Parent(), Every(KNOT)
+        quiet_collector()
+        while True:
+            for envelope in self._bus.receive(self._clock.wall_seconds_until(step_due.next)):
+                try:
+                    self._hear(envelope)
+                except ValueError:
+                    self._bus.dropped["malformed"] += 1
+            now, conductor = self._clock.now(), self._conductor
+            if not step_due.due(now):
+                continue
+            if parent.gone and (conductor is None or now - self._node_heard > 1.0 or now > conductor.end + LINGER):
+                return
+            if conductor is not None:
+                if now - self._station_heard > STATION_TIMEOUT and now < conductor.end:
+                    conductor.supervisor.raise_for_swarm(Code.STATION_LOST, now - conductor.origin)
+                self._bus.publish(conductor.step(now))
+                self._bus.publish(conductor.state(now))
+
+    def _hear(self, envelope: Envelope) -> None:
+        body, now = envelope.body, self._clock.now()
+        if isinstance(body, Ping):
+            self._bus.publish(Pong(envelope.sender, body.sent, now))
+        elif isinstance(body, Launch):
+            if self._conductor is None:
+                path = self._plan.launch(np.reshape(body.stands, (len(self._plan.mission.vehicles), 3)))[0]
+                self._conductor = Conductor(self._plan, path, self._nodes, self._clock.now())
+            self._station_heard = self._clock.now()
+        elif isinstance(body, Status) and self._conductor:
+            self._conductor.hear(body, now)
+            self._node_heard = now
+        elif isinstance(body, Order) and self._conductor:
+            self._conductor.order(body.order, now)
+
+
+def _run(job: ConductorJob) -> None:
+    with Bus("conductor", job.card.flight, job.card.keys) as bus:
+        ConductorProcess(job.card, plan_from_document(job.plan, "the plan"), bus).run()
+
+
+if __name__ == "__main__":
+    run_child(ConductorJob, _run)

@@ -1,0 +1,108 @@
+"""Which process runs where, on which ports, and what each is told."""
+
+import os
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from groundstation.flight.radios import Budget, assign_radios, radio_budget
+from groundstation.mission.mission import Mission
+from groundstation.mocap.bridge import BridgeJob
+from groundstation.mocap.sources import Source
+from groundstation.planning.solids import BALL, DISC, room_solids
+from groundstation.planning.topology import Topology
+from groundstation.settings import control_settings, pose_correction, vehicle_setups
+from swarmbus.bus import LOOPBACK, endpoint_at, free_endpoints, is_loopback
+from swarmbus.card import FlightCard, Footprint, NodeCard
+from swarmbus.errors import InputError
+from swarmbus.messages import Control, Setup
+
+
+@dataclass(frozen=True)
+class Deployment:
+    mission: Mission  # with its radios assigned
+    card: FlightCard
+    budget: Budget
+    local_nodes: list[NodeCard]
+
+    @property
+    def control(self) -> Control:
+        return control_settings(self.mission, self.budget.rate, self.budget.turn)
+
+    def setups(self, topology: Topology, reset: bool) -> dict[str, Setup]:
+        card, vehicles = self.card, vehicle_setups(self.mission, topology, self.budget.turn)
+        return {
+            node.name: Setup(
+                card.flight,
+                node.name,
+                self.control,
+                [vehicles[index] for index in node.vehicles],
+                card.mocap.outbox,
+                card.conductor,
+                card.time_scale,
+                reset,
+            )
+            for node in card.nodes
+        }
+
+    def bridge_job(self) -> BridgeJob:
+        mocap = self.mission.mocap
+        if mocap.type is None or mocap.hostname is None:
+            raise InputError(
+                f"{self.mission.source}: `mocap` names no system. Add, say, `mocap: {{type: vicon, hostname: "
+                "192.168.1.10}`, or use --bench to fly on virtual hardware."
+            )
+        return BridgeJob(
+            card=self.card,
+            source=Source(mocap.type, mocap.hostname, mocap.port, mocap.interface),
+            bodies=[mocap.bodies.get(name, name) for name in self.mission.names],
+            y_up=mocap.up == "y",
+            metres_per_unit=0.001 if mocap.units == "mm" else 1.0,
+            latency=mocap.latency,
+            correction=pose_correction(self.mission),
+        )
+
+
+def deploy(mission: Mission, time_scale: float = 1.0) -> Deployment:
+    """One node for each radio, one for all other vehicles on this host, and those that `network.nodes` names."""
+    mission = assign_radios(mission)
+    network, names, budget = mission.network, mission.names, radio_budget(mission)
+    for host in [network.host, *(node.host for node in network.nodes)]:
+        if not is_loopback(host) and (not network.keys or is_loopback(network.host)):
+            raise InputError(
+                f"{mission.source}: network has {host}, which is not loopback. Set `network.host` to this computer's "
+                "address, and `network.keys` to a folder made by `affineswarm keys FOLDER`."
+            )
+    remote = [
+        NodeCard(f"{node.host}:{node.port}", endpoint_at(node.host, node.port), indices)
+        for node in network.nodes
+        if (indices := [names.index(name) for name in node.vehicles if name in names])
+    ]
+    left = set(range(len(names))) - {index for node in remote for index in node.vehicles}
+    groups = {radio.name: radio.vehicles for radio in budget.radios if left.issuperset(radio.vehicles)}
+    if others := sorted(left.difference(*groups.values())):
+        groups["this host"] = others
+
+    host = LOOPBACK if network.host == "localhost" else network.host
+    endpoints = free_endpoints(2 + len(groups), host)
+    if network.port:
+        endpoints = [endpoint_at(host, network.port + 2 * k) for k in range(len(endpoints))]
+    local = [NodeCard(name, endpoint, members) for (name, members), endpoint in zip(groups.items(), endpoints[2:], strict=True)]
+    card = FlightCard(
+        flight=f"{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(3).hex()}",
+        mission=Path(mission.source).stem,
+        vehicles=names,
+        nodes=local + remote,
+        conductor=endpoints[0],
+        mocap=endpoints[1],
+        delta=mission.safety.delta,
+        room=Footprint(mission.room.min[:2], mission.room.max[:2], 0.0),
+        obstacles=[
+            Footprint((solid[0], solid[1]), (solid[3], solid[4]), solid[DISC] + solid[BALL])
+            for solid in room_solids(mission)[:-6].tolist()
+            if solid[2] - solid[BALL] < mission.starts[:, 2].max() + 0.5  # a lintel would hide its door
+        ],
+        keys=network.keys or "",
+        time_scale=time_scale,
+    )
+    return Deployment(mission, card, budget, local)

@@ -1,0 +1,96 @@
+"""Each vehicle's time series, from the traces of a flight."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from groundstation.flight.result import EventBook, FlightResult
+from groundstation.mission.mission import Mission
+from groundstation.planning.proximity import near_solids
+from groundstation.planning.solids import room_solids
+from swarmbus.arrays import read_trace
+from swarmbus.compiled import Array
+from swarmbus.layouts import TRACE, Mode
+from swarmbus.messages import Trace, Truth
+
+FRESH = 0.1  # s: an older pose says nothing of where a vehicle is
+
+
+@dataclass(frozen=True)
+class Samples:
+    """All vehicles on one time grid: [time, vehicle, ...]."""
+
+    t: Array
+    positions: Array  # true in simulation, measured otherwise
+    references: Array
+    rows: Array  # the nearest tick
+    known: Array  # whether the position is fresh
+
+
+class Tracks:
+    def __init__(self, traces: list[Trace], truths: list[Truth], count: int) -> None:
+        batches: dict[tuple[int, ...], list[tuple[Array, Array]]] = {}
+        for trace in traces:
+            batches.setdefault(tuple(trace.indices), []).append(read_trace(trace))
+        self.times: list[Array] = [np.zeros(0)] * count
+        self.rows: list[Array] = [np.zeros(0, TRACE)] * count
+        for indices, parts in batches.items():
+            times, rows = (np.concatenate(column) for column in zip(*parts, strict=True))
+            for column, index in enumerate(indices):
+                self.times[index], self.rows[index] = times, rows[:, column]
+        self._truth_times = np.concatenate([np.zeros(0), *(np.frombuffer(truth.t, "<f8") for truth in truths)])
+        self._truth = np.frombuffer(b"".join(truth.rows for truth in truths), "<f4").reshape(-1, count, 6)
+        self.duration = max((float(times[-1]) for times in self.times if len(times)), default=0.0)
+
+    def sampled(self, rate: float) -> Samples:
+        t = np.arange(math.floor(self.duration * rate + 1e-6) + 1) / rate
+        shape = (len(t), len(self.rows))
+        points, rows, known = np.full((*shape, 6), math.nan), np.zeros(shape, TRACE), np.zeros(shape, bool)
+        for index, (times, own) in enumerate(zip(self.times, self.rows, strict=True)):
+            if not len(times):
+                continue
+            nearest = np.rint(np.interp(t, times, np.arange(len(times)))).astype(int)
+            rows[:, index] = own[nearest]
+            if len(self._truth):
+                stamps, values, known[:, index] = self._truth_times, self._truth[:, index], True
+            else:
+                stamps = np.maximum.accumulate(times - np.minimum(own["pose_age"], 1e6))
+                values = np.hstack([own["measured"], own["reference"]])
+                known[:, index] = np.abs(t - stamps[nearest]) < FRESH
+            for column in range(6):
+                points[:, index, column] = np.interp(t, stamps, values[:, column])
+        return Samples(t, points[..., :3], points[..., 3:], rows, known)
+
+    def judge(self, mission: Mission, events: EventBook) -> FlightResult:
+        """The figures of a flight of which only measurements are known."""
+        rows = np.concatenate(self.rows)
+        flying = rows[(rows["mode"] == Mode.FLYING) & (rows["pose_age"] < FRESH)]
+        deviations = np.linalg.norm(flying["measured"] - flying["reference"], axis=1)
+        samples, radius, solids = self.sampled(50.0), mission.safety.radius, room_solids(mission)[:-1]
+        contacts: set[tuple[int, int]] = set()
+        for points, known in zip(samples.positions, samples.known, strict=True):
+            seen = np.flatnonzero(known)
+            contacts |= {(seen[i], seen[j]) for i, j in KDTree(points[seen]).query_pairs(2 * radius)}
+            contacts |= {(index, index) for index in near_solids(np.ascontiguousarray(points), known, solids, radius)}
+        least = least_separations(samples).min()
+        return FlightResult(
+            outcome=events.outcome(),
+            duration=round(self.duration, 3),
+            max_deviation=float(deviations.max(initial=0.0)),
+            mean_deviation=float(deviations.mean()) if len(deviations) else 0.0,
+            min_separation=float(least) if math.isfinite(least) else None,
+            collisions=len(contacts),
+            events=events.in_order(),
+        )
+
+
+def least_separations(samples: Samples) -> Array:
+    """Between the two nearest centres, at each time."""
+    return np.array(
+        [
+            KDTree(points[known]).query(points[known], k=2)[0][:, 1].min(initial=math.inf)
+            for points, known in zip(samples.positions, samples.known, strict=True)
+        ]
+    )

@@ -1,0 +1,122 @@
+"""NatNet 3.0 to 4.x, for where `motioncapture` 1.1 cannot be used: it crashes on the descriptions of 4.2 and later.
+
+The `natnet` package reads the descriptions. Its server info has no data port, and its frames decode every marker
+and misplace the flags from 4.1 on, so those two are read here, with every length checked.
+"""
+
+import struct
+from dataclasses import dataclass
+
+import numpy as np
+from natnet import DataDescriptions, NatNetProtocolError
+from natnet import Version as ProtocolVersion
+from natnet.packet_buffer import PacketBuffer
+
+from swarmbus.compiled import Array
+
+CONNECT, SERVER_INFO, REQUEST_MODELS, MODELS, FRAME, KEEP_ALIVE = 0, 1, 4, 5, 7, 10
+_BODY = np.dtype([("id", "<u4"), ("pose", "<f4", 7), ("error", "<f4"), ("flags", "<i2")])
+
+Version = tuple[int, int]
+
+
+class NatNetError(ValueError):
+    pass
+
+
+@dataclass(frozen=True)
+class ServerInfo:
+    application: str
+    version: Version
+    data_port: int
+    multicast_group: str | None
+    ticks_per_second: int
+
+
+@dataclass(frozen=True)
+class Frame:
+    number: int
+    poses: dict[int, Array]  # of the tracked bodies, by id
+    models_changed: bool
+
+
+class _Cursor:
+    def __init__(self, packet: bytes, expected: int) -> None:
+        self._data, self._at = packet, 0
+        kind, length = self.take("<HH")
+        if kind != expected:
+            raise NatNetError(f"message {kind} came where {expected} was expected")
+        if length + 4 > len(packet):
+            raise NatNetError(f"a message is truncated: it has {len(packet) - 4} of its {length} bytes")
+
+    def skip(self, size: int) -> bytes:
+        if not 0 <= size <= len(self._data) - self._at:
+            raise NatNetError(f"a message is truncated: {size} more bytes are wanted at byte {self._at}")
+        self._at += size
+        return self._data[self._at - size : self._at]
+
+    def take(self, layout: str) -> tuple[int, ...]:
+        return struct.unpack(layout, self.skip(struct.calcsize(layout)))
+
+    def count(self) -> int:
+        (count,) = self.take("<i")
+        if not 0 <= count <= len(self._data):
+            raise NatNetError(f"a count of {count} cannot be right in a message of {len(self._data)} bytes")
+        return count
+
+    def text(self) -> str:
+        end = self._data.find(b"\0", self._at)
+        return self.skip(end + 1 - self._at if end >= 0 else -1)[:-1].decode("utf-8", "replace")
+
+    @property
+    def position(self) -> int:
+        return self._at
+
+
+def message(kind: int) -> bytes:
+    return struct.pack("<HH", kind, 0)
+
+
+def kind_of(packet: bytes) -> int:
+    return int.from_bytes(packet[:2], "little")
+
+
+def parse_server_info(packet: bytes) -> ServerInfo:
+    cursor = _Cursor(packet, SERVER_INFO)
+    name = cursor.skip(256).partition(b"\0")[0].decode("utf-8", "replace")
+    major, minor = cursor.take("<4x2B2x")
+    if not (3, 0) <= (major, minor) < (5, 0):
+        raise NatNetError(f"the server speaks NatNet {major}.{minor}, and only 3.0 to 4.x are known")
+    ticks, port, multicast, *group = cursor.take("<QHB4B")
+    return ServerInfo(name, (major, minor), port, ".".join(map(str, group)) if multicast else None, ticks)
+
+
+def parse_names(packet: bytes, version: Version) -> dict[int, str]:
+    _Cursor(packet, MODELS)
+    try:
+        models = DataDescriptions.read_from_buffer(PacketBuffer(packet[4:]), ProtocolVersion(*version))
+    except (struct.error, ValueError, NatNetProtocolError) as error:
+        raise NatNetError(f"its list of bodies cannot be read ({error})") from error
+    return {body.id_num: body.name for body in models.rigid_bodies}
+
+
+def parse_frame(packet: bytes, version: Version) -> Frame:
+    cursor, sized = _Cursor(packet, FRAME), version >= (4, 1)
+    (number,) = cursor.take("<i")
+    for section in ("marker sets", "unlabelled markers"):
+        count = cursor.count()
+        if sized:
+            cursor.skip(cursor.count())
+        elif section == "unlabelled markers":
+            cursor.skip(12 * count)
+        else:
+            for _ in range(count):
+                cursor.text()
+                cursor.skip(12 * cursor.count())
+    count = cursor.count()
+    cursor.skip(4 * sized)
+    bodies = np.frombuffer(cursor.skip(count * _BODY.itemsize), _BODY)
+    tracked = bodies[bodies["flags"] & 1 == 1]
+    with np.errstate(invalid="ignore"):
+        poses = dict(zip(tracked["id"].tolist(), tracked["pose"].astype(float), strict=True))
+    return Frame(number, poses, models_changed=len(packet) - cursor.position >= 6 and bool(packet[-6] & 2))

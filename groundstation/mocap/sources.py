@@ -1,0 +1,154 @@
+"""Frames from a mocap system. Every call here may block or crash, which is why the bridge is a process of its own."""
+
+import faulthandler
+import importlib.util
+import os
+import select
+import socket
+import time
+from collections.abc import Iterator, Sequence
+
+from msgspec import Struct
+
+from groundstation.mocap import natnet
+from swarmbus.bus import is_loopback
+
+CONNECT_TIME = 3.0  # s
+STALL = 0.2  # s away from the library, after which the frame it has waiting is old
+
+Bodies = dict[str, Sequence[float]]  # position and xyzw quaternion, as the system gives them
+
+
+class Source(Struct, frozen=True):
+    system: str
+    hostname: str
+    port: int | None = None
+    interface: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.system} at {self.hostname}{f':{self.port}' if self.port else ''}"
+
+
+class SourceError(Exception):
+    pass
+
+
+def frames(source: Source) -> Iterator[Bodies]:
+    has_library = importlib.util.find_spec("motioncapture") is not None
+    if source.system == "optitrack":
+        client = NatNetClient(source)
+        client.read(CONNECT_TIME)  # so that silence or a broken frame is an error, not a hang or a crash
+        # The library never sends the keep-alives that a unicast stream to the command socket needs.
+        if client.info.version >= (4, 2) or client.streams_to_command_socket or not has_library:
+            while True:
+                yield client.read(60.0)
+        client.close()
+        settings = {"hostname": client.address[0], "port_command": str(client.address[1])}
+        settings |= {"interface_ip": source.interface} if source.interface else {}
+    elif not has_library:
+        raise SourceError("the `motioncapture` package has no wheel for this computer. Use an x86-64 one, or OptiTrack")
+    elif source.system == "qualisys":
+        settings = {"hostname": source.hostname, "port": str(source.port or 22222), "enable_pointcloud": "false"}
+    else:
+        settings = {"hostname": _reachable(source)}
+    yield from _library_frames(source.system, settings)
+
+
+def _reachable(source: Source) -> str:
+    """Vicon's client would retry for ever with every thread frozen, and VRPN's would report empty frames."""
+    host, _, port = source.hostname.removeprefix("tcp://").partition(":")
+    number = source.port or int(port or (801 if source.system == "vicon" else 3883))
+    socket.create_connection((host, number), CONNECT_TIME).close()
+    return f"{'tcp://' if source.system == 'vrpn' else ''}{host}:{number}"
+
+
+def _library_frames(system: str, settings: dict[str, str]) -> Iterator[Bodies]:
+    import motioncapture
+
+    with open(os.devnull, "w") as nowhere:  # `connect` holds the GIL, so only a thread outside Python can end it
+        faulthandler.dump_traceback_later(2 * CONNECT_TIME, exit=True, file=nowhere)
+        try:
+            connection = motioncapture.connect(system, settings)
+        finally:
+            faulthandler.cancel_dump_traceback_later()
+    left = time.monotonic()
+    while True:
+        stalled = time.monotonic() - left > STALL
+        connection.waitForNextFrame()
+        left = time.monotonic()
+        # Bodies are views of memory that the next read of `rigidBodies` frees: read once, and copy out.
+        bodies: Bodies = {
+            name: [*body.position.tolist(), (q := body.rotation).x, q.y, q.z, q.w]
+            for name, body in connection.rigidBodies.items()
+        }
+        if not stalled and (bodies or system != "vrpn"):  # VRPN is polled, and every other poll is empty
+            yield bodies
+
+
+class NatNetClient:
+    def __init__(self, source: Source) -> None:
+        self.address = (socket.gethostbyname(source.hostname), source.port or 1510)  # the library takes no names
+        local = self.address[0] if is_loopback(self.address[0]) else ""
+        self._command, self._data = (socket.socket(socket.AF_INET, socket.SOCK_DGRAM) for _ in range(2))
+        self._command.bind((local, 0))
+        self.info = natnet.parse_server_info(self._ask(natnet.CONNECT, natnet.SERVER_INFO))
+        self._names = natnet.parse_names(self._ask(natnet.REQUEST_MODELS, natnet.MODELS), self.info.version)
+        self._data.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        self._data.bind(("" if self.info.multicast_group else local, self.info.data_port))
+        if self.info.multicast_group:
+            membership = socket.inet_aton(self.info.multicast_group) + socket.inet_aton(source.interface or "0.0.0.0")
+            self._data.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+        self.streams_to_command_socket = False
+        self._number, self._kept_alive = -1, 0.0
+
+    def close(self) -> None:
+        self._command.close()
+        self._data.close()
+
+    def read(self, patience: float) -> Bodies:
+        """The newest frame. Broken ones are passed over, and the last fault is told if no sound one follows."""
+        deadline, frame = time.monotonic() + patience, None
+        problem = "it answers but sends no frames; check Motive's streaming interface, and `mocap.interface`"
+        while (now := time.monotonic()) < deadline:
+            if now - self._kept_alive > 1.0 and not self.info.multicast_group:
+                self._kept_alive = now
+                self._command.sendto(natnet.message(natnet.KEEP_ALIVE), self.address)
+            ready = select.select([self._data, self._command], [], [], 0 if frame else 0.2)[0]
+            if frame and not ready:
+                break
+            for source in ready:
+                try:
+                    frame = self._take(source) or frame
+                except natnet.NatNetError as error:
+                    problem = str(error)
+        if frame is None:
+            raise SourceError(problem)
+        if frame.models_changed:
+            self._command.sendto(natnet.message(natnet.REQUEST_MODELS), self.address)
+        return {self._names.get(number, ""): pose.tolist() for number, pose in frame.poses.items()}
+
+    def _take(self, source: socket.socket) -> natnet.Frame | None:
+        packet, (host, _) = source.recvfrom(65535)
+        if host != self.address[0]:
+            return None
+        if natnet.kind_of(packet) == natnet.MODELS:
+            self._names = natnet.parse_names(packet, self.info.version)
+        if natnet.kind_of(packet) != natnet.FRAME:
+            return None
+        frame = natnet.parse_frame(packet, self.info.version)
+        if self._number - 100 < frame.number <= self._number:  # late or repeated; further back, Motive has restarted
+            return None
+        self._number, self.streams_to_command_socket = frame.number, source is self._command
+        return frame
+
+    def _ask(self, question: int, answer: int) -> bytes:
+        deadline, asked = time.monotonic() + CONNECT_TIME, 0.0
+        while (now := time.monotonic()) < deadline:
+            if now - asked > 0.3:
+                asked = now
+                self._command.sendto(natnet.message(question), self.address)
+            if select.select([self._command], [], [], 0.1)[0]:
+                packet = self._command.recv(65535)
+                if natnet.kind_of(packet) == answer:
+                    return packet
+        raise SourceError(f"no answer within {CONNECT_TIME:g} s; check `mocap.hostname`, and that Motive is streaming")

@@ -1,0 +1,118 @@
+"""Plans as files. A plan holds its whole mission, and is certified afresh each time it is read."""
+
+import contextlib
+import json
+import math
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from firmware_params.textfile import read_text
+from firmware_params.validation import validate
+from groundstation.mission.mission import Mission
+from groundstation.planning.certificate import certify
+from groundstation.planning.curve import Curve, channels
+from groundstation.planning.paper import PaperFigures
+from groundstation.planning.plan import Plan, check_stability, checked_poses
+from groundstation.planning.timing import MAX_DURATION, fastest
+from groundstation.planning.topology import build_topology
+from groundstation.planning.transit import GOAL_TOLERANCE
+from swarmbus.compiled import Array
+from swarmbus.errors import InputError, NoSafePlan
+from swarmbus.layouts import CHANNELS, DEGREE
+
+FORMAT, VERSION = "affineswarm-plan", 1
+MAX_BYTES = 256 << 20
+
+
+def to_json(value: Any, indent: int | None = None) -> str:
+    """Strict JSON: what is not finite becomes null."""
+    return json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=indent)
+
+
+def plan_document(plan: Plan) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "mission": plan.mission.model_dump(mode="json"),
+        "breaks": plan.transit.breaks.tolist(),
+        "pieces": plan.transit.pieces.tolist(),
+        "paper": plan.paper and asdict(plan.paper),
+    }
+
+
+def is_plan_file(path: Path) -> bool:
+    """A saved plan is known by its content, whatever it is called."""
+    with contextlib.suppress(OSError, ValueError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return f'"{FORMAT}"'.encode() in file.read(400).replace(b"\0", b"")
+    return False
+
+
+def load_plan(path: Path) -> Plan:
+    try:
+        document = json.loads(read_text(path, MAX_BYTES))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: is not valid JSON ({error}). Save the plan again with `plan --save`.") from error
+    return plan_from_document(document, str(path))
+
+
+def mission_from_document(document: Any, source: str) -> Mission:
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f"{source}: is not a saved plan. Make one with `affineswarm plan MISSION --save FILE`.")
+    if document.get("version") != VERSION:
+        raise InputError(f"{source}: is a plan of version {document.get('version')}; this release reads {VERSION}. Upgrade it.")
+    return validate(Mission, document.get("mission"), source)
+
+
+def plan_from_document(document: Any, source: str) -> Plan:
+    started, mission = time.perf_counter(), mission_from_document(document, source)
+    try:
+        breaks, pieces = np.array(document["breaks"], float), np.array(document["pieces"], float)
+        if pieces.shape != (len(breaks) - 1, DEGREE + 1, CHANNELS) or breaks[0] != 0 or not (np.diff(breaks) > 0).all():
+            raise ValueError("its pieces and breaks do not fit together")
+        if not (np.abs(pieces).max() < 1e12 and breaks[-1] <= 10 * MAX_DURATION):
+            raise ValueError("it holds numbers that are not finite, or are far too large")
+        paper = PaperFigures(**document["paper"]) if mission.method == "paper" else None
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise InputError(f"{source}: is damaged ({error}). Save the plan again with `plan --save`.") from error
+    curve, topology = Curve(breaks, pieces), build_topology(mission)
+    if problem := _unfit(mission, curve, smooth_to=2 if paper else 4):
+        raise NoSafePlan(f"{source}: {problem}. Plan the mission again.")
+    check_stability(mission, topology, paper)
+    certificate = certify(mission, curve, np.pad(mission.coefficients, ((0, 0), (0, 3))))
+    plan = Plan(mission, topology, curve, certificate, paper, time.perf_counter() - started)
+    plan.launch(mission.marks)
+    return plan
+
+
+def _unfit(mission: Mission, curve: Curve, smooth_to: int) -> str | None:
+    """What the certificate takes for granted: no jumps, rest at both ends, and this mission's start and goals."""
+    poses, places, lengths = checked_poses(mission), mission.coefficients, np.diff(curve.breaks)
+    index, rest = np.arange(len(lengths)), np.zeros((1, CHANNELS))
+    if curve.pieces[..., -1].any():
+        return "its transit holds a take-off"
+    for order in range(smooth_to + 1):
+        first, last = (channels(poses[0])[None], channels(poses[-1])[None]) if order == 0 else (rest, rest)
+        leaving = np.vstack([curve.within(index, 0 * lengths, order), last])
+        arriving = np.vstack([first, curve.within(index, lengths, order)])
+        if (jumps := fastest(leaving - arriving, places)).max() > 1e-4 * 10**order:
+            return f"its path, or derivative {order} of it, jumps by {jumps.max():.3g} at s = {curve.breaks[jumps.argmax()]:.1f} s"
+    return _missed_goal(curve, poses, places)
+
+
+def _missed_goal(curve: Curve, poses: list[Array], places: Array) -> str | None:
+    if len(poses) == 2:
+        return None
+    points = curve.at(np.linspace(0, curve.duration, min(20_000, math.ceil(50 * curve.duration)) + 2))
+    slack = GOAL_TOLERANCE + fastest(np.diff(points, axis=0), places).max()
+    for number, pose in enumerate(poses[1:]):
+        passes = np.flatnonzero(fastest(points - channels(pose), places) <= slack)
+        if not len(passes):
+            return f"its path does not pass goals[{number}]"
+        points = points[passes[0] :]
+    return None

@@ -1,0 +1,74 @@
+"""Each vehicle's transit in Crazyswarm's piecewise-polynomial CSV format, with the fitting error inside the margin."""
+
+import itertools
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from groundstation.planning.curve import to_vehicles
+from groundstation.planning.plan import Plan
+from groundstation.report.files import write_text
+from swarmbus.compiled import Array
+from swarmbus.errors import NoSafePlan
+
+MEMORY_PIECES = 31  # fit a Crazyflie's 4096 bytes of trajectory memory
+WANTED_ERROR = 0.002  # m; pieces are split towards this while they fit that memory
+_STEP = 0.005  # s between the samples that bound the error
+_HERMITE = np.linalg.inv([[math.perm(m, k) * x ** max(m - k, 0) for m in range(8)] for x in (0, 1) for k in range(4)])
+_HEADER = ",".join(["duration", *(f"{axis}^{power}" for axis in ("x", "y", "z", "yaw") for power in range(8))])
+
+
+@dataclass(frozen=True)
+class Export:
+    pieces: int
+    error: float  # the most by which any exported position differs from the plan's
+    margin: float  # the error that the certificate could absorb
+
+
+def _fit(plan: Plan, start: float, end: float) -> tuple[Array, float]:
+    """Degree 7, matching up to jerk at both ends, in the single precision of the firmware; and a bound on its error."""
+    curve, places, length = plan.transit, plan.mission.coefficients, end - start
+    ends = np.array([to_vehicles(curve.at(s, order), places) * length**order for s in (start, end) for order in range(4)])
+    powers = (np.tensordot(_HERMITE, ends, 1) / length ** np.arange(8)[:, None, None]).astype("f4").astype(float)
+    elapsed = np.linspace(0, length, min(1000, math.ceil(length / _STEP)) + 1)
+
+    def miss(order: int) -> float:
+        fitted = np.moveaxis(polynomial.polyval(elapsed, polynomial.polyder(powers, order)), -1, 0)
+        return float(np.linalg.norm(fitted - to_vehicles(curve.at(start + elapsed, order), places), axis=2).max())
+
+    return powers, miss(0) + miss(2) * elapsed[1] ** 2 / 4  # twice what it can bulge between samples
+
+
+def export_trajectories(plan: Plan, folder: Path) -> Export:
+    findings, curve = plan.transit_certificate.findings, plan.transit
+    margin = min(findings["clearance"].margin, findings["separation"].margin / 2 if "separation" in findings else math.inf)
+    cuts = np.linspace(0, curve.duration, 3).tolist()
+    fits = {span: _fit(plan, *span) for span in itertools.pairwise(cuts)}
+    while True:
+        (start, end), (_, error) = max(fits.items(), key=lambda item: item[1][1])
+        if error <= margin and (error <= WANTED_ERROR or len(fits) >= MEMORY_PIECES):
+            break
+        if end - start < 0.1:
+            raise NoSafePlan(
+                f"{plan.mission.source}: the polynomials differ from the plan by {error:.5f} m, and its margin is "
+                f"{margin:.5f} m. Lower safety.delta by a millimetre or more, and export again."
+            )
+        del fits[start, end]
+        fits |= {span: _fit(plan, *span) for span in ((start, (start + end) / 2), ((start + end) / 2, end))}
+
+    taken: set[str] = set()
+    for index, vehicle in enumerate(plan.mission.vehicles):
+        stem = re.sub(r"[^\w-]", "_", vehicle.name)
+        while stem.lower() in taken:
+            stem += f"_{index}"
+        taken.add(stem.lower())
+        rows = [
+            ",".join(map(repr, [end - start, *powers[:, index].T.ravel().tolist(), vehicle.heading, *[0.0] * 7]))
+            for (start, end), (powers, _) in sorted(fits.items())
+        ]
+        write_text(folder / f"{stem}.csv", "\n".join([_HEADER, *rows, ""]))
+    return Export(len(fits), error, margin)

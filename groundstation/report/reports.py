@@ -1,0 +1,117 @@
+"""The report of a flight, and the preview of a plan."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from groundstation.flight.log import FlightLog
+from groundstation.flight.tracks import least_separations
+from groundstation.mission.mission import Mission
+from groundstation.planning.plan import Plan
+from groundstation.report import figures
+from groundstation.report.page import Page, chart, line
+from groundstation.report.picture import top_view
+from swarmbus.compiled import Array
+from swarmbus.events import operator_text
+from swarmbus.layouts import Mode, Phase
+
+MAX_EVENTS = 500
+_KINDS = {"simulated": "Simulated", "bench": "On the bench, with virtual vehicles", "flown": "Flown"}
+
+
+def certificate_rows(certificate: dict[str, Any]) -> list[tuple[str, ...]]:
+    """Quantity, worst value, limit, margin, and where that is."""
+    return [
+        (name.replace("_", " "), f"{f['value']:.3f} {f['unit']}", f"{f['limit']:.3f}", f"{f['margin']:.3f}", f"{f['where']}, t = {f['t']:.1f} s")
+        for name, f in certificate.items()
+        if isinstance(f, dict)
+    ]
+
+
+def _replay(page: Page, mission: Mission, certified: dict[str, Any], t: Array, positions: Array) -> None:
+    stride = max(1, len(t) // min(400, 60_000 // positions.shape[1]))
+    scene = figures.scene(mission, certified["leaders"], positions[::stride])
+    page.replay("Replay (leaders in red)", scene, t[::stride], positions[::stride])
+
+
+def _plan_sections(page: Page, mission: Mission, certified: dict[str, Any], t: Array, references: Array) -> None:
+    if certified["dimension"] and len(t):
+        page.chart("Eigenvalues of the deformation, in transit", figures.eigenvalues(mission, certified["dimension"], t, references))
+    page.chart("Communication graph", figures.graph(mission, certified["leaders"], certified["topology"]))
+    page.table("Certificate", ("Quantity", "Worst", "Limit", "Margin", "Where"), certificate_rows(certified["certificate"]))
+    page.listing("Mission", mission.text)
+
+
+def plan_picture(plan: Plan) -> str:
+    t = plan.from_marks[0].transit_start + np.linspace(0, plan.transit.duration, 400)
+    caption = f"{Path(plan.mission.source).stem}: {len(plan.mission.vehicles)} vehicles, as planned, from above"
+    return top_view(plan.mission, t, plan.positions(t), caption)
+
+
+def write_preview(plan: Plan, path: Path) -> None:
+    mission, certified, t = plan.mission, plan.summary(), np.linspace(0, plan.duration, 400)
+    positions, in_transit = plan.positions(t), plan.phases(t) == Phase.TRANSIT
+    page = Page(
+        f"Plan: {Path(mission.source).stem}",
+        f"Certified: safe at every instant, as long as each vehicle stays within δ = {mission.safety.delta:g} m. Not flown.",
+        good=True,
+        figures={"vehicles": str(len(mission.vehicles)), "duration": f"{plan.duration:.1f} s", "mean travel": f"{plan.travel_distance:.2f} m"},
+    )
+    _replay(page, mission, certified, t, positions)
+    page.markup("From above", plan_picture(plan))
+    _plan_sections(page, mission, certified, t[in_transit], positions[in_transit])
+    page.write(path)
+
+
+def _verdict(log: FlightLog) -> tuple[str, bool]:
+    summary, delta = log.summary, log.mission.safety.delta
+    within = summary["max_deviation"] <= delta
+    cause = next((event for event in log.events if event.action not in ("note", "slow", "hold")), None)
+    text = f"{summary['outcome'].capitalize()}"
+    text += f" at {cause.t:.1f} s ({cause.vehicle or 'swarm'}: {operator_text(cause.code) or cause.code})" if cause else ""
+    text += f". {'Every vehicle stayed within' if within else 'A vehicle went beyond'} δ = {100 * delta:g} cm"
+    text += f", with {summary['collisions'] or 'no'} collision{'' if summary['collisions'] in (0, 1) else 's'}."
+    text += f" {_KINDS.get(log.header['kind'], log.header['kind'])}."
+    return text, summary["outcome"] == "completed" and within and not summary["collisions"]
+
+
+def write_report(log: FlightLog, path: Path) -> None:
+    mission, summary, control, certified = log.mission, log.summary, log.header["control"], log.header["certified"]
+    samples = log.tracks.sampled(min(50.0, min(2000, 400_000 / len(mission.vehicles)) / max(log.tracks.duration, 1)))
+    t, rows, names = samples.t, samples.rows, mission.names
+    verdict, good = _verdict(log)
+    headline = {
+        "vehicles": str(len(names)),
+        "duration": f"{summary['duration']:.1f} s",
+        "worst deviation": f"{100 * summary['max_deviation']:.1f} cm",
+        "mean deviation": f"{100 * summary['mean_deviation']:.1f} cm",
+        "least separation": "–" if summary["min_separation"] is None else f"{summary['min_separation']:.2f} m",
+        f"output, at {control['rate']:g} Hz": control["output"],
+    }
+    page = Page(f"Flight: {Path(mission.source).stem}", verdict, good=good, figures=headline)
+    _replay(page, mission, certified, t, samples.positions)
+    events = sorted(log.events, key=lambda event: event.action in ("note", "slow"))[:MAX_EVENTS]
+    page.table(
+        "Events" if len(events) == len(log.events) else f"Events ({len(events)} of {len(log.events)})",
+        ("t (s)", "Vehicle", "Event", "Action", ""),
+        [(f"{e.t:.2f}", e.vehicle or "all", e.code, e.action, operator_text(e.code)) for e in sorted(events, key=lambda e: e.t)],
+    )
+
+    flying = samples.known & (rows["mode"] == Mode.FLYING)
+    deviations = np.where(flying, 100 * np.linalg.norm(samples.positions - samples.references, axis=2), np.nan)
+    limit = figures.limit_line(t, 100 * mission.safety.delta, "δ")
+    page.chart("Deviation from the reference", chart([*figures.per_vehicle(t, deviations, names), limit], "t (s)", "cm"))
+    if len(names) > 1:
+        nearest = [line(t, least_separations(samples), "nearest pair"), figures.limit_line(t, 2 * mission.safety.radius, "contact")]
+        page.chart("Least separation", chart(nearest, "t (s)", "m, between centres", yaxis={"rangemode": "tozero"}))
+    page.chart("Thrust", chart(figures.per_vehicle(t, rows["thrust"], names), "t (s)", "N"))
+    valid = np.linalg.norm(rows["attitude"], axis=2) > 0.5
+    angles = np.full((*valid.shape, 3), np.nan)
+    angles[valid] = Rotation.from_quat(rows["attitude"][valid]).as_euler("xyz", degrees=True) if valid.any() else 0
+    for axis, title in enumerate(("Roll", "Pitch")):
+        page.chart(title, chart(figures.per_vehicle(t, angles[..., axis], names), "t (s)", "degrees, measured"))
+    in_transit = (flying & np.isin(rows["phase"], (Phase.TRANSIT, Phase.BRAKE))).all(axis=1)
+    _plan_sections(page, mission, certified, t[in_transit], samples.references[in_transit])
+    page.write(path)

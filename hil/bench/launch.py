@@ -1,0 +1,115 @@
+"""Put a mission on the bench, start the bench, and inject the faults that strike the ground station."""
+
+import select
+import signal
+import socket
+import subprocess
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+
+from groundstation.flight.children import Children
+from groundstation.flight.deployment import Deployment, deploy
+from groundstation.flight.radios import assign_radios, radio_budget
+from groundstation.flight.session import START_TIME, Refused, Session
+from groundstation.mission.mission import Mission, listed
+from groundstation.mission.schema import Network
+from hil.bench.server import BenchJob, BenchReport, Hardware
+from hil.world.faults import operator_orders
+from swarmbus.bus import LOOPBACK, free_ports
+from swarmbus.errors import InputError
+
+MAX_VEHICLES = 200
+HEADER = "# Written by `affineswarm bench`; its addresses hold for as long as that runs.\n"
+
+
+class RunningBench:
+    """`deployment` is the mission's, with every address but those of `real` vehicles replaced by the bench's own."""
+
+    def __init__(
+        self,
+        mission: Mission,
+        hardware: Hardware,
+        children: Children,
+        *,
+        real: Sequence[str] = (),
+        truly: Mission | None = None,
+        time_scale: float = 1.0,
+        network: Network | None = None,
+    ) -> None:
+        if len(mission.vehicles) > MAX_VEHICLES:
+            raise InputError(f"{mission.source}: the bench serves at most {MAX_VEHICLES} vehicles. Use `simulate`.")
+        if unfit := [name for name in real if name not in mission.names or not mission.vehicles[mission.names.index(name)].uri]:
+            raise InputError(f"--real {listed(unfit)}: {mission.source} has no such vehicle with a uri. Give it one.")
+        *ports, mocap_port = free_ports(len(mission.vehicles) + 2, socket.SOCK_DGRAM)
+        mocap_port = free_ports(1)[0] if hardware.mocap == "vrpn" else mocap_port
+        mission = assign_radios(mission, invent=True)
+        dongles = {index: number for number, radio in enumerate(radio_budget(mission).radios) for index in radio.vehicles}
+        uris = [
+            f"udp://{LOOPBACK}:{port}" + (f"?radio={dongles[index]}" if index in dongles else "")
+            for index, port in enumerate(ports[:-1])
+        ]
+        place = {"type": hardware.mocap, "hostname": LOOPBACK, "port": mocap_port, "interface": None, "file": None}
+
+        def moved(source: Mission, keep: Sequence[str]) -> Mission:
+            vehicles = [
+                vehicle.model_copy(update={"uri": own.uri, "twin_uri": uri} if vehicle.name in keep else {"uri": uri})
+                for vehicle, own, uri in zip(source.vehicles, mission.vehicles, uris, strict=True)
+            ]
+            return source.changed(vehicles=vehicles, mocap=source.mocap.model_copy(update=place), network=network or Network())
+
+        self.deployment: Deployment = deploy(moved(mission, real), time_scale)
+        job = BenchJob(moved(truly or mission, ()).model_dump(mode="json"), self.deployment.card, hardware, ports)
+        self._children, self._process = children, children.start("bench", "hil.bench.server", job, answers=True)
+        self._orders = operator_orders(hardware.faults)
+        self._outages = [fault for fault in hardware.faults if fault.kind == "ground-loss"]
+        self._frozen = False
+
+    def wait_until_ready(self) -> None:
+        output = self._process.stdout
+        assert output is not None
+        if not select.select([output], [], [], START_TIME)[0]:
+            raise Refused(f"The bench did not start within {START_TIME:g} s. Unload this computer.")
+        if not output.read(1):
+            self._process.wait(5)
+            raise Refused(f"Before take-off {self._children.last_words('bench')}")
+
+    def inject(self, session: Session) -> None:
+        """Call often in flight. A lost ground station is its conductor frozen, so the flight code needs no hook."""
+        if (state := session.operator.state) is None:
+            return
+        t = session.clock.now() - (state.stamp - state.t)
+        while self._orders and self._orders[0][0] <= t:
+            session.operator.order(self._orders.popleft()[1])
+        if (frozen := any(outage.acts_at(t) for outage in self._outages)) != self._frozen:
+            self._frozen = frozen
+            self._children.processes["conductor"].send_signal(signal.SIGSTOP if frozen else signal.SIGCONT)
+
+    def finish(self) -> BenchReport | None:
+        """End the bench. None if it had died or hung."""
+        self._process.terminate()
+        try:
+            return msgspec.msgpack.decode(self._process.communicate(timeout=10)[0], type=BenchReport)
+        except (subprocess.TimeoutExpired, ValueError):
+            return None
+
+
+def fixed_network(mission: Mission) -> Network | None:
+    """Virtual motor drivers must know in advance where a later flight's node will be."""
+    if mission.control.output != "wrench":
+        return None
+    return Network(port=20_000 + free_ports(1)[0] % 10_000)  # below the range from which free ports are handed out
+
+
+def bench_mission_file(deployment: Deployment) -> dict[str, Any]:
+    """A mission that `fly` takes as it would a real lab's, and whose hardware is a running bench."""
+    mission = deployment.mission
+    data = mission.model_dump(mode="json", exclude_none=True)
+    kept = ("center", "leaders", "room", "obstacles", "goals", "safety", "limits", "mocap", "control", "network")
+    vehicles = [
+        {"name": v.name, "position": list(v.mark), "altitude": v.start[2], "uri": v.uri}
+        | {"airframe": v.profile, "heading_deg": v.heading_deg}
+        for v in mission.vehicles
+    ]
+    return {"version": 1, "vehicles": vehicles} | {key: data[key] for key in kept if key in data}

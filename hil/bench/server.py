@@ -1,0 +1,254 @@
+"""The bench process: the lab world in real time, behind virtual Crazyflies, motor drivers and a mocap server."""
+
+import contextlib
+import heapq
+import itertools
+import math
+import select
+import signal
+import socket
+import sys
+from collections import deque
+from typing import Any, Literal
+
+import msgspec
+import numpy as np
+
+from groundstation.flight.radios import radio_budget
+from groundstation.mission.mission import Mission
+from groundstation.mocap.frames import to_y_up
+from hil.bench.crazyflie import NEWEST_PROTOCOL, VirtualCrazyflie, is_emergency_stop, is_streamed
+from hil.bench.mocap_servers import NatNetServer, VrpnServer
+from hil.bench.radio import RadioLink
+from hil.world.craft import FULL_SCALE, STEP, Packet, State
+from hil.world.faults import Fault
+from hil.world.referee import Referee, Verdict
+from hil.world.world import MOCAP_RATE, World
+from swarmbus.bus import LOOPBACK, Bus
+from swarmbus.card import FlightCard
+from swarmbus.clock import Clock, Every
+from swarmbus.compiled import Array
+from swarmbus.errors import InputError
+from swarmbus.messages import Reference, Telemetry, Wrench
+from swarmbus.process import exit_when_deserted, quiet_collector, run_child
+
+
+class Hardware(msgspec.Struct, frozen=True):
+    """What the virtual lab is like. The defaults are a sound one."""
+
+    seed: int = 0
+    mocap: Literal["optitrack", "vrpn"] = "optitrack"
+    natnet_version: tuple[int, int] = (4, 1)
+    mocap_rate: float = MOCAP_RATE
+    protocol: int = NEWEST_PROTOCOL
+    switched_off: list[int] = []
+    faults: list[Fault] = []
+
+
+class BenchJob(msgspec.Struct, frozen=True):
+    mission: dict[str, Any]  # as it truly is, with the bench's own addresses
+    card: FlightCard
+    hardware: Hardware
+    ports: list[int]  # each vehicle's, then the mocap's data port
+
+
+class BenchReport(msgspec.Struct, frozen=True):
+    """Times are t, except `stop_heard` and `stop_delivered`, which are bus time."""
+
+    verdict: Verdict
+    powered_until: list[float]
+    states: list[str]
+    power_cycles: list[int]
+    masses: list[float]
+    motor_lags: list[float]
+    longest_radio_wait: float
+    stop_heard: list[float]  # at the vehicle's socket
+    stop_delivered: list[float]  # after the modelled radio and link
+
+
+class Bench:
+    def __init__(self, job: BenchJob) -> None:
+        mission, hardware = Mission.model_validate(job.mission), job.hardware
+        self._mission, self._card, self._hardware = mission, job.card, hardware
+        self._world = World(mission, hardware.seed, faults=tuple(hardware.faults))
+        self._referee, self._indices = Referee(mission, self._world), {name: k for k, name in enumerate(mission.names)}
+        count = len(mission.vehicles)
+        self._crazyflies = [VirtualCrazyflie(self._world, index, hardware.protocol) for index in range(count)]
+        self._radios = [RadioLink() for _ in range(count)]
+        for radio in radio_budget(mission).radios:
+            for place, index in enumerate(radio.vehicles):
+                self._radios[index] = RadioLink(radio.turn, place / radio.capacity)
+        self._sockets = [socket.socket(socket.AF_INET, socket.SOCK_DGRAM) for _ in range(count)]
+        self._peers: list[Any] = [None] * count
+        bodies = [mission.mocap.bodies.get(name, name) for name in mission.names]
+        try:
+            for vehicle, port in zip(self._sockets, job.ports, strict=False):
+                vehicle.bind((LOOPBACK, port))
+                vehicle.setblocking(False)
+            self._mocap = (
+                NatNetServer(mission.mocap.port or 0, job.ports[-1], bodies, hardware.natnet_version)
+                if hardware.mocap == "optitrack"
+                else VrpnServer(mission.mocap.port or 0, bodies)
+            )
+        except OSError as error:
+            raise InputError(f"The bench cannot open its ports ({error.strerror}). Try again.") from error
+        self._bus = Bus("bench", "", job.card.keys)
+        self._bus.subscribe(job.card.conductor.outbox, (Reference,))  # only to learn when t = 0 is, for the faults
+        self._drives_motors = mission.control.output == "wrench"
+        for node in job.card.nodes if self._drives_motors else ():
+            self._bus.subscribe(node.endpoint.outbox, (Wrench,))
+        self._in_the_air: list[tuple[float, int, int, bytes]] = []
+        self._order = itertools.count()
+        self._frames: deque[tuple[float, Array]] = deque()
+        self._captured = 0
+        self._telemetry_due = Every(0.05)
+        self._stop_heard, self._stop_delivered = [math.inf] * count, [math.inf] * count
+        self._warm_up()
+        self._clock = Clock(job.card.time_scale)
+        self._started = self._clock.now() - self._world.now
+
+    def _warm_up(self) -> None:
+        self._world.post(0, 0.0, Packet.ZERO, ())
+        self._world.advance(1)
+        self._world.capture()
+        self._referee.watch()
+        for request in (b"\x5d\x06\x01\x07\x00\x00", b"\x5d\x03\x01\x01"):
+            self._crazyflies[0].receive(request, 0.0)
+        self._crazyflies[0].telemetry(0.0, 4.0)
+        self._crazyflies[0].receive(b"\x5d\x05", 0.0)
+
+    @property
+    def _now(self) -> float:
+        return self._clock.now() - self._started
+
+    def serve_a_moment(self) -> None:
+        capture_at = (self._captured + 1) / self._hardware.mocap_rate
+        due = min(capture_at, *(queue[0][0] for queue in (self._frames, self._in_the_air) if queue), math.inf)
+        wait = max(0.0, due - self._now) / self._clock.scale
+        ready = select.select([self._mocap.socket, *self._sockets, *self._bus.descriptors()], [], [], wait)[0]
+        if self._mocap.socket in ready:
+            self._mocap.answer()
+        for index, vehicle in enumerate(self._sockets):
+            if vehicle in ready:
+                self._read(index, vehicle)
+        for envelope in self._bus.receive():
+            if isinstance(envelope.body, Reference):
+                self._world.origin = envelope.body.origin - self._started
+            elif isinstance(envelope.body, Wrench):
+                self._drive(envelope.body)
+        self._deliver()
+        self._catch_up()
+
+    def _deaf(self, index: int) -> bool:
+        return index in self._hardware.switched_off or bool(self._world.unreachable[index])
+
+    def _lost(self) -> bool:
+        return bool(self._world.link_noise.random() < self._world.conditions.loss)
+
+    def _read(self, index: int, vehicle: socket.socket) -> None:
+        with contextlib.suppress(OSError):
+            for _ in range(64):
+                datagram, self._peers[index] = vehicle.recvfrom(64)
+                if not datagram or self._deaf(index) or (on_air := self._radios[index].send(self._now)) is None:
+                    continue
+                lost = is_streamed(datagram) and self._lost()
+                if is_emergency_stop(datagram):
+                    self._note_stop(index, math.inf if lost else on_air)
+                if not lost:
+                    heapq.heappush(self._in_the_air, (on_air, next(self._order), index, datagram))
+
+    def _note_stop(self, index: int, on_air: float) -> None:
+        delivered = self._started + on_air + float(self._world.crafts["link_latency"][index])
+        self._stop_heard[index] = min(self._stop_heard[index], self._clock.now())
+        self._stop_delivered[index] = min(self._stop_delivered[index], delivered)
+
+    def _deliver(self) -> None:
+        while self._in_the_air and self._in_the_air[0][0] <= self._now:
+            on_air, _, index, datagram = heapq.heappop(self._in_the_air)
+            if reply := self._crazyflies[index].receive(datagram, on_air):
+                self._reply(index, reply)
+
+    def _reply(self, index: int, datagram: bytes) -> None:
+        with contextlib.suppress(OSError):
+            self._sockets[index].sendto(datagram, self._peers[index])
+
+    def _drive(self, wrench: Wrench) -> None:
+        """Stand in for each vehicle's own motor driver."""
+        now, world = self._now, self._world
+        for command in wrench.commands:
+            index = self._indices.get(command.vehicle)
+            if index is None or self._deaf(index) or self._lost():
+                continue
+            if command.mode == "wrench":
+                world.post(index, now, Packet.TORQUE, (command.thrust, *command.torque))
+            elif command.mode == "level":
+                counts = FULL_SCALE * command.thrust / (4 * self._mission.vehicles[index].airframe.max_thrust)
+                world.post(index, now, Packet.ANGLE, (counts, *command.angles))
+            else:
+                world.post(index, now, Packet.ZERO, ())
+                world.post(index, now, Packet.EMERGENCY if command.mode == "stop" else Packet.ARM, (1.0,))
+            if command.mode == "stop":
+                self._note_stop(index, now)
+
+    def _catch_up(self) -> None:
+        now, world, rate = self._now, self._world, self._hardware.mocap_rate
+        while (self._captured + 1) / rate <= now:
+            self._captured += 1
+            world.advance(round(self._captured / rate / STEP) - world.steps)
+            self._referee.watch()
+            if (poses := world.capture()) is not None:
+                self._frames.append((world.now + world.mocap_latency, poses))
+            self._report_telemetry()
+        newest = None
+        while self._frames and self._frames[0][0] <= now:
+            newest = self._frames.popleft()[1]
+        if newest is not None:
+            newest = to_y_up(newest) if self._mission.mocap.up == "y" else newest.copy()
+            newest[:, :3] *= 1000 if self._mission.mocap.units == "mm" else 1
+            self._mocap.stream(newest, now)
+
+    def _report_telemetry(self) -> None:
+        world = self._world
+        volts = world.voltages().tolist()
+        if not self._drives_motors:
+            for index, crazyflie in enumerate(self._crazyflies):
+                for packet in crazyflie.telemetry(world.now, volts[index]):
+                    if not self._deaf(index) and not self._lost():
+                        self._reply(index, packet)
+        elif self._telemetry_due.due(world.now):
+            for node in self._card.nodes:
+                for index in (index for index in node.vehicles if not self._deaf(index)):
+                    locked = bool(world.crafts["state"][index] >= State.CRASHED)
+                    self._bus.send(node.endpoint.inbox, Telemetry(self._card.vehicles[index], volts[index], locked))
+
+    def report(self) -> BenchReport:
+        crafts, verdict = self._world.crafts, self._referee.verdict()
+        return BenchReport(
+            verdict=verdict,
+            powered_until=(np.array(verdict.powered_until) - self._world.origin).tolist(),
+            states=[State(state).name.lower() for state in crafts["state"]],
+            power_cycles=[crazyflie.power_cycles for crazyflie in self._crazyflies],
+            masses=crafts["mass"].tolist(),
+            motor_lags=crafts["motor_lag"].tolist(),
+            longest_radio_wait=max(radio.longest_wait for radio in self._radios),
+            stop_heard=self._stop_heard,
+            stop_delivered=self._stop_delivered,
+        )
+
+
+def _serve(job: BenchJob) -> None:
+    """Writes one byte when ready, and its report when asked to end."""
+    exit_when_deserted(job.card)
+    bench, ending = Bench(job), list[bool]()
+    signal.signal(signal.SIGTERM, lambda *_: ending.append(True))
+    quiet_collector()
+    sys.stdout.buffer.write(b"\n")
+    sys.stdout.flush()
+    while not ending:
+        bench.serve_a_moment()
+    sys.stdout.buffer.write(msgspec.msgpack.encode(bench.report()))
+    sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    run_child(BenchJob, _serve)

@@ -1,0 +1,75 @@
+"""One link's outgoing side: the newest command only, a stop before anything, and the firmware's keep-alive."""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Protocol
+
+from onboard.records import Drive
+from swarmbus.compiled import Record
+
+KEEP_ALIVE_PERIOD = 0.25  # s; the firmware's stop watchdog allows 1 s, so two in a row may be lost
+STOP_PERIOD = 0.03  # s between repeats of a stop
+ARM_PERIOD = 0.5
+MAX_AGE = 0.1  # s after which a command is no longer worth sending
+
+
+class Wire(Protocol):
+    """Any of these may block for as long as the radio does."""
+
+    def setpoint(self, command: Record) -> None: ...
+
+    def emergency_stop(self) -> None: ...
+
+    def keep_alive(self) -> None: ...
+
+    def request_arming(self) -> None: ...
+
+
+class Sender:
+    """The control loop calls `offer` and `stop`; the link's own thread calls `step`."""
+
+    def __init__(self, wire: Wire, now: Callable[[], float]) -> None:
+        self._wire, self._now = wire, now
+        self.wake = threading.Event()
+        self._newest: tuple[int, float, Record] = (0, -math.inf, None)  # replaced whole, so it needs no lock
+        self._taken = 0
+        self._last_stop = self._last_keep_alive = self._last_arming = -math.inf
+        self.stopped = False
+        self.keeping_alive = False
+        self.wants_arming = False
+        self.dropped = 0
+        self.oldest_sent = 0.0
+
+    def offer(self, command: Record, stamp: float) -> None:
+        self._newest = (self._newest[0] + 1, stamp, command)
+        self.stopped |= bool(command["drive"] == Drive.STOP)
+        self.wake.set()
+
+    def stop(self) -> None:
+        self.stopped = True
+        self.wake.set()
+
+    def step(self) -> None:
+        now = self._now()
+        if self.stopped:
+            if now - self._last_stop >= STOP_PERIOD:
+                self._last_stop = now
+                self._wire.emergency_stop()
+            return
+        number, stamp, command = self._newest
+        if number > self._taken:
+            fresh = now - stamp <= MAX_AGE
+            self.dropped += number - self._taken - fresh
+            self._taken = number
+            if fresh:
+                self._wire.setpoint(command)
+                self.oldest_sent = max(self.oldest_sent, self._now() - stamp)
+        # Only while commands come: a hung control loop must let the firmware's watchdog run out.
+        loop_is_alive = now - stamp < KEEP_ALIVE_PERIOD and not self.stopped
+        if self.keeping_alive and loop_is_alive and now - self._last_keep_alive >= KEEP_ALIVE_PERIOD:
+            self._last_keep_alive = now
+            self._wire.keep_alive()
+        if self.wants_arming and not self.stopped and now - self._last_arming >= ARM_PERIOD:
+            self._last_arming = now
+            self._wire.request_arming()

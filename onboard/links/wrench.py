@@ -1,0 +1,58 @@
+"""Thrust and torque as a bus message, for a motor driver of the lab's own. docs/messages.md has the contract."""
+
+import math
+
+from onboard.links import Reading
+from onboard.records import Drive
+from swarmbus.bus import Bus
+from swarmbus.clock import Clock
+from swarmbus.compiled import Array
+from swarmbus.messages import LinkReport, MotorCommand, MotorMode, Setup, Telemetry, Wrench
+
+DRIVER_TIME = 3.0  # s to wait for each driver's first telemetry
+_MODES: dict[int, MotorMode] = {Drive.OFF: "off", Drive.STOP: "stop", Drive.WRENCH: "wrench", Drive.LEVEL: "level"}
+
+
+class WrenchLinks:
+    def __init__(self, setup: Setup, clock: Clock, bus: Bus) -> None:
+        self._bus, self._clock, self._started = bus, clock, clock.local()
+        self._readings: dict[str, Reading] = {vehicle.name: (-math.inf, math.nan, False) for vehicle in setup.vehicles}
+        self.armed = True  # a driver is armed for as long as it is not locked
+        self.closed = False
+
+    def hear(self, telemetry: Telemetry) -> None:
+        if telemetry.vehicle in self._readings:
+            self._readings[telemetry.vehicle] = (self._clock.now(), telemetry.battery, telemetry.locked)
+
+    @property
+    def settled(self) -> bool:
+        return all(report.connected for report in self.reports()) or self._clock.local() - self._started > DRIVER_TIME
+
+    def reports(self) -> list[LinkReport]:
+        return [
+            LinkReport(connected=True, battery=battery, locked=locked, can_fly=not locked)
+            if math.isfinite(stamp)
+            else LinkReport(error="no telemetry from its motor driver")
+            for stamp, battery, locked in self._readings.values()
+        ]
+
+    def readings(self) -> list[Reading]:
+        return list(self._readings.values())
+
+    def arm(self) -> None:
+        """Nothing to ask for."""
+
+    def send(self, commands: Array, now: float, pose_stamp: float) -> None:
+        columns = [commands[field].tolist() for field in ("drive", "thrust", "torque", "angles")]
+        rows = zip(self._readings, *columns, strict=True)
+        self._bus.publish(Wrench(now, pose_stamp, [MotorCommand(name, _MODES[drive], *rest) for name, drive, *rest in rows]))
+
+    def stop(self) -> None:
+        stops = [MotorCommand(name, "stop", 0.0, (0.0, 0.0, 0.0), (0.0, 0.0)) for name in self._readings]
+        self._bus.publish(Wrench(self._clock.now(), math.nan, stops))
+
+    def confirmed_stops(self) -> list[bool]:
+        return [locked for _, _, locked in self._readings.values()]
+
+    def close(self) -> None:
+        self.closed = True
