@@ -28,9 +28,11 @@ MAX_RATE = 6.0  # rad/s
 MAX_TRIM = 3.0  # m/s²
 MAX_DRAG = 0.6  # 1/s
 
-DESCENT_SPEED = 0.6  # m/s, alone
+DESCENT_SPEED = 0.65  # m/s, alone
 DESCENT_GAIN = 4.0  # 1/s, from velocity error to acceleration
-DESCENT_SLACK = 1.5  # s beyond the expected touchdown, at which the motors are cut whatever is known
+DESCENT_SLACK = 2.2  # s beyond the expected touchdown, at which the motors are cut whatever is known
+PRESSING = 0.07 * GRAVITY  # m/s³ by which thrust fades from the expected touchdown on
+TYPICAL_DRAG = 0.2  # 1/s; with no poses to observe it by, dead reckoning has to assume some
 KEEP_PLACE = (0.8, 1.8)  # s: between these a lone vehicle gives up moving with the swarm, which is braking too
 
 
@@ -126,8 +128,9 @@ def descend_alone(vehicle: Record, command: Record, now: float, motion: Motion, 
     x, y, _ = shorten((x, y, 0.0), GRAVITY * math.tan(MAX_TILT / 2))
     z = clip(z, -0.3 * GRAVITY, 0.3 * GRAVITY)
     if motion.position[2] < vehicle.place[7]:  # it should have landed; press down gently in case it has not
-        x, y, z = 0.0, 0.0, -0.06 * GRAVITY
-    forward, left, up = _to_heading((x, y, GRAVITY + z), vehicle.heading)
+        x, y, z = 0.0, 0.0, -PRESSING * max(0.0, now - vehicle.cut_at + DESCENT_SLACK)
+    felt = (motion.velocity[0], motion.velocity[1], max(motion.velocity[2], -DESCENT_SPEED))
+    forward, left, up = _to_heading(add_scaled((x, y, GRAVITY + z), felt, TYPICAL_DRAG), vehicle.heading)
     thrust = vehicle.hover_thrust / GRAVITY * math.sqrt(forward**2 + left**2 + up**2)
     command.drive, command.thrust = Drive.LEVEL.value, thrust * vehicle.mass
     store(command.angles, (math.atan2(-left, math.hypot(forward, up)), math.atan2(forward, up)))

@@ -164,9 +164,9 @@ def _fly(
     hover = GRAVITY - vehicle.disturbance[2]
     if node.drive == Drive.FULL_STATE:
         outputs.full_state(vehicle, node, command, now, motion, goal, desired, dt)
-        hover, saturated = GRAVITY + vehicle.trim[2], False
+        hover, saturated = GRAVITY + vehicle.trim[2] + vehicle.drag * motion.velocity[2], False
     if clear_of_floor:
-        estimator.learn_hover(vehicle, hover, dt)
+        estimator.learn_hover(vehicle, hover - outputs.TYPICAL_DRAG * motion.velocity[2], dt)
     error, drift = sub(motion.position, goal.position), sub(motion.velocity, goal.velocity)
     return check_tracking(vehicle, node, error, drift, saturated, dt)
 

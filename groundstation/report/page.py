@@ -27,7 +27,7 @@ def line(x: Array, y: Array, name: str, **style: Any) -> dict[str, Any]:
 
 def chart(traces: list[dict[str, Any]], x_title: str, y_title: str, **layout: Any) -> Figure:
     axes = {"xaxis": {"title": {"text": x_title}}, "yaxis": {"title": {"text": y_title}} | layout.pop("yaxis", {})}
-    return {"data": traces, "layout": {"height": 300, "margin": {"l": 60, "r": 10, "t": 10, "b": 45}} | axes | layout}
+    return {"data": traces, "layout": {"height": 300, "margin": {"l": 60, "r": 10, "t": 30, "b": 45}} | axes | layout}
 
 
 class Page:

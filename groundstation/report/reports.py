@@ -24,7 +24,7 @@ _KINDS = {"simulated": "Simulated", "bench": "On the bench, with virtual vehicle
 def certificate_rows(certificate: dict[str, Any]) -> list[tuple[str, ...]]:
     """Quantity, worst value, limit, margin, and where that is."""
     return [
-        (name.replace("_", " "), f"{f['value']:.3f} {f['unit']}", f"{f['limit']:.3f}", f"{f['margin']:.3f}", f"{f['where']}, t = {f['t']:.1f} s")
+        (name.replace("_", " "), f"{f['value']:.3f} {f['unit']}", f"{f['limit']:.3f}", f"{f['margin']:z.3f}", f"{f['where']}, t = {f['t']:.1f} s")
         for name, f in certificate.items()
         if isinstance(f, dict)
     ]

@@ -1,0 +1,102 @@
+"""Seeded rooms built round a known solution: a door, a window or a corridor, at any heading, for 3 to 25 vehicles.
+
+The solution is drawn at random and checked by sampling, so it owes nothing to the planner's own shapes.
+"""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from groundstation.mission.load import build_mission
+from groundstation.mission.mission import Mission
+from hil.benchmarks import sampling
+from swarmbus.compiled import Array
+
+REACH, APART, CEILING, POST = 0.17, 0.36, 3.0, 0.15
+
+
+def _turn(angle: float) -> Array:
+    return np.array([[math.cos(angle), -math.sin(angle), 0], [math.sin(angle), math.cos(angle), 0], [0, 0, 1]])
+
+
+def _formation(random: np.random.Generator) -> Array:
+    """A grid, a scatter, or a scatter with heights; centred, in the passage's axes."""
+    count, kind = int(random.integers(3, 26)), random.integers(3)
+    if kind == 0:
+        columns = math.ceil(math.sqrt(count))
+        points = random.uniform(0.5, 0.8) * np.array([(k % columns, k // columns, 0.0) for k in range(count)])
+    else:
+        points = np.zeros((0, 3))
+        while len(points) < count:
+            spot = np.append(random.uniform(0, 0.75 * math.sqrt(count), 2), random.uniform(0, 0.8) * (kind == 2))
+            if np.linalg.norm((points - spot)[:, :2], axis=1).min(initial=1) > 0.48:
+                points = np.vstack([points, spot])
+    return (points - points.mean(axis=0)) @ _turn(random.uniform(0, math.tau) * (random.random() < 0.7)).T
+
+
+def _passing_shape(points: Array, random: np.random.Generator) -> Array:
+    """The shortest of 300 random shears at a random squeeze, each stretched until all pairs are apart."""
+    first, second = np.triu_indices(len(points), 1)
+    offsets, squeeze = points[first] - points[second], random.uniform(0.1, 0.7)
+    needed = np.sqrt(np.maximum(APART**2 - (squeeze * offsets[:, 1]) ** 2, 0))
+    rows = np.column_stack([np.ones(300), random.uniform(-0.7, 0.7, 300), np.zeros(300)])
+    rows *= np.maximum((needed[:, None] / np.abs(offsets @ rows.T)).max(axis=0), 1)[:, None]
+    return np.vstack([rows[np.ptp(points @ rows.T, axis=0).argmin()], [0, squeeze, 0], [0, 0, 1]])
+
+
+def _slab(low: tuple[float, ...], high: tuple[float, ...], heading: float, square: bool) -> list[dict[str, Any]]:
+    """A wall given in the passage's axes: one box if those are the room's, else a row of overlapping posts."""
+    if square:
+        corners = (np.array([low, high]) @ _turn(heading).T).round(6)
+        return [{"box": {"min": corners.min(axis=0).tolist(), "max": corners.max(axis=0).tolist()}}]
+    ends = np.array([[low[0] + POST, low[1] + POST, 0], [high[0] - POST, high[1] - POST, 0]]) @ _turn(heading).T
+    posts = np.linspace(*ends, 2 + int(math.dist(*ends) / 0.25))
+    return [{"cylinder": {"center": post[:2].tolist(), "radius": POST, "z": [low[2], high[2]]}} for post in posts]
+
+
+def generate(seed: int) -> Mission:
+    for attempt in itertools.count():
+        if (mission := _try(np.random.default_rng([seed, attempt]), f"room {seed}")) is not None:
+            return mission
+    raise AssertionError
+
+
+def _try(random: np.random.Generator, name: str) -> Mission | None:
+    points = _formation(random)
+    shape = _passing_shape(points, random)
+    folded = points @ shape.T
+    kind, square = random.choice(["door", "window", "corridor"]), bool(random.random() < 0.5)
+    heading = math.pi / 2 * random.integers(4) if square else random.uniform(0, math.tau)
+    slack = REACH + random.uniform(0.02, 0.1)
+    half, depth = np.ptp(folded[:, 1]) / 2 + slack, random.uniform(1.5, 3) if kind == "corridor" else 2 * POST
+    height, middle = np.ptp(folded[:, 2]) / 2 + slack, random.uniform(1.0, 2.0) if kind == "window" else 1.0
+    run_up = max(np.abs(folded[:, 0]).max(), np.linalg.norm(points, axis=1).max()) + random.uniform(0.5, 1.5)
+    if run_up > 9:
+        return None
+
+    centre = (folded.min(axis=0) + folded.max(axis=0)) / 2 * [0, 1, 1]
+    start, goal = np.array([-run_up, random.uniform(-1.5, 1.5), 1.0]), np.array([depth + run_up, random.uniform(-1.5, 1.5), 1.0])
+    sheared, final = points @ np.vstack([shape[0], np.eye(3)[1:]]).T, _turn(random.uniform(-math.pi, math.pi) * (random.random() < 0.3))
+    stops = [points + start, sheared + start, folded + start]
+    stops += [folded - centre + [x, 0, middle] for x in (start[0], goal[0])] + [folded + goal, sheared + goal]
+    stops += [points @ _turn(angle).T + goal for angle in np.linspace(0, math.atan2(final[1, 0], final[0, 0]), 12)]
+    solution = np.concatenate([np.linspace(a, b, 60) for a, b in itertools.pairwise(stops)]) @ _turn(heading).T
+    low, high = solution.min(axis=(0, 1)) - random.uniform(0.3, 1), solution.max(axis=(0, 1)) + random.uniform(0.3, 1)
+
+    far = float(np.linalg.norm(np.maximum(-low, high)[:2]))
+    slabs = [((0, half, 0), (2 * POST, far, CEILING)), ((0, -far, 0), (2 * POST, -half, CEILING))]
+    if kind == "corridor":
+        slabs += [((0, half, 0), (depth, half + 2 * POST, CEILING)), ((0, -half - 2 * POST, 0), (depth, -half, CEILING))]
+    if kind == "window":
+        slabs += [((0, -half, bottom), (2 * POST, half, top)) for bottom, top in ((-1, middle - height), (middle + height, 4))]
+    data = {
+        "version": 1,
+        "vehicles": [{"name": f"cf{k}", "position": [x, y, 0], "altitude": z} for k, (x, y, z) in enumerate(solution[0].tolist(), 1)],
+        "room": {"min": [*low[:2].tolist(), 0], "max": [*high[:2].tolist(), CEILING]},
+        "obstacles": [solid for slab in slabs for solid in _slab(*slab, heading, square)],
+        "goals": [{"center": solution[-1].mean(axis=0).tolist(), "matrix": final.tolist()}],
+    }
+    mission = build_mission(data, f"{name} ({kind}, {len(points)} vehicles, heading {math.degrees(heading):.0f}°)")
+    return mission if sampling.is_safe(mission, solution) else None
