@@ -82,7 +82,7 @@ class _Model:
         self.t, self.positions, self.attitudes = times[used], poses[used, :3], Rotation.from_quat(poses[used, 3:])
         self.grid = np.arange(self.t[0], self.t[-1] + _GRID, _GRID)
         self.axes = self.attitudes.as_matrix()
-        self.noise = max(_scatter(self.positions[:, 2]), 2e-5)
+        self.noise = max(_scatter(self.positions[:, 2]), 2e-6)
         self._sent = np.append(0, np.cumsum(recording.thrusts[:-1] * np.diff(recording.command_times)))
 
     def on_grid(self, values: Array) -> Array:

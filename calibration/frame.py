@@ -81,14 +81,16 @@ def calibrate_frame(recorded: dict[str, Array], source: str) -> Calibration:
         heading, pitch, roll = Rotation.from_quat(poses[:, 3:]).mean().as_euler("ZYX", degrees=True)
         if math.hypot(roll, pitch) > MAX_TILT:
             raise InputError(f"{source}: {name} is tilted by {math.hypot(roll, pitch):.0f}°, past the limit of {MAX_TILT:g}°. Define its body while level.")
-        offset, root = stand[2] - stand[:2] @ trusted - CENTRE_HEIGHT, math.sqrt(len(poses))
+        height, root = stand[2] - stand[:2] @ trusted, math.sqrt(len(poses))
+        offset = max(0.0, height - CENTRE_HEIGHT)
         estimates += [
-            Estimate(name, "marker height", offset, poses[:, 2].std() / root, "m above its centre"),
+            Estimate(name, "marker height", height, poses[:, 2].std() / root, "m above the floor"),
             Estimate(name, "marker roll", roll, angles[:, 0].std() / root, "°"),
             Estimate(name, "marker pitch", pitch, angles[:, 1].std() / root, "°"),
         ]
         by_vehicle[name] = {"marker_offset": [0.0, 0.0, round(float(offset), 4)], "marker_tilt_deg": np.round([roll, pitch], 2).tolist()}
         vehicles[name] = by_vehicle[name] | {"position": [*stand[:2].round(3).tolist(), 0.0], "heading_deg": round(float(heading), 1)}
+        vehicles[name]["marker_height"] = round(float(height), 4)
     summary = {"up": up, "units": units, "floor_slope_deg": np.degrees(slopes).tolist(), "vehicles": vehicles}
     dots = {"mode": "markers", "marker": {"size": 10}}
     across = stands[:, :2] @ (slopes / np.linalg.norm(slopes) if slopes.any() else [1.0, 0.0])

@@ -12,7 +12,7 @@ TRUSTED = 0.8  # of δ: a neighbour further than this from its reference is in t
 MOST = 0.5  # of δ: the furthest that neighbours can draw a follower from its global reference
 MEMORY = 0.1  # s for which the last good term stands in for a missing one
 # m above the floor between which the term fades in. Ground effect strikes all alike, which the graph would magnify.
-NEAR_FLOOR = (0.1, 0.3)
+NEAR_FLOOR = (0.15, 0.4)
 
 
 @kernel

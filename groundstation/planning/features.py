@@ -64,7 +64,11 @@ def best_separating_angles(points: Array) -> tuple[float, float]:
     rank = int((spread > 1e-12 * max(spread.max(), 1e-12)).sum())
     if rank == 0:
         return 0.0, 0.0
-    axis = axes[0] if rank == 1 else _search(centred @ axes.T, rank) @ axes
+    return axis_angles(axes[0] if rank == 1 else _search(centred @ axes.T, rank) @ axes)
+
+
+def axis_angles(axis: Array) -> tuple[float, float]:
+    """β5, and β6 in [0, π), of u1 or its opposite."""
     axis = np.where(np.abs(axis) < 1e-12, 0.0, axis)
     if axis[1] < 0 or (axis[1] == 0 and axis[0] < 0):
         axis = -axis

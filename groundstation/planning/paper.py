@@ -53,9 +53,9 @@ class _Move:
 
 def plan_by_paper(mission: Mission, topology: Topology, poses: list[Array]) -> tuple[Curve, Certificate, PaperFigures]:
     safety, reach = mission.safety, mission.safety.delta + mission.safety.radius
-    beta5, beta6 = features.best_separating_angles(mission.starts)
-    thetas = _features(mission, poses, np.array([0.0, beta5, beta6]))
-    d_min = features.separation_along(mission.starts, features.euler_matrix(thetas[0][6:])[0])
+    thetas = _features(mission, poses, np.array([0.0, *features.best_separating_angles(mission.starts)]))
+    beta5, beta6 = features.axis_angles(features.euler_matrix(thetas[0][6:])[0])
+    d_min = _d_min(mission, thetas[0])
     d_max = float(np.linalg.norm(mission.coefficients[:, 1:], axis=1).max())
     r_max = safety.containment_radius or reach + d_max * float(np.abs(np.array(thetas)[:, :3]).max())
     lambda_max = (r_max - reach) / d_max if d_max > 0 else math.inf
@@ -83,10 +83,19 @@ def plan_by_paper(mission: Mission, topology: Topology, poses: list[Array]) -> t
     return curve, certificate, PaperFigures(beta5, beta6, d_min, d_max, 2 * reach / d_min, lambda_max, t_star, gains)
 
 
+def _d_min(mission: Mission, theta: Array) -> float:
+    return features.separation_along(mission.starts, features.euler_matrix(theta[6:])[0])
+
+
 def _features(mission: Mission, poses: list[Array], axes: Array) -> list[Array]:
     thetas = [np.concatenate([np.ones(3), np.zeros(3), axes])]
     for goal, pose in zip(mission.goals, poses[1:], strict=True):
-        theta = features.decompose(pose[1:].T, axes)
+        # Keep the eigenvectors if Q allows. If it has its own, u1 is whichever of them best keeps the vehicles apart.
+        theta = features.decompose(pose[1:].T, thetas[-1][6:])
+        if not np.allclose(*features.euler_matrix(np.array([theta[6:], thetas[-1][6:]]))[:, 0], atol=1e-5):
+            own = [np.array([0.0, *features.axis_angles(axis)]) for axis in features.euler_matrix(theta[6:])]
+            options = [features.decompose(pose[1:].T, angles) for angles in own]
+            theta = max(options, key=lambda option: min(option[0], 1.0) * _d_min(mission, option))
         if goal.eigenvalues and not goal.rotation_deg:
             theta = np.concatenate([goal.eigenvalues, np.zeros(3), axes])
         theta[3:] = thetas[-1][3:] + (theta[3:] - thetas[-1][3:] + math.pi) % (2 * math.pi) - math.pi  # the short way
@@ -100,7 +109,7 @@ def _check_theorem_1(mission: Mission, thetas: list[Array], lambda_max: float, d
     for number, (first, last) in enumerate(itertools.pairwise(thetas)):
         # λ1 is linear along a leg, so its ends suffice unless the eigenvectors turn.
         for theta in np.linspace(first, last, 2 if np.allclose(first[6:], last[6:]) else 200):
-            d_min = features.separation_along(mission.starts, features.euler_matrix(theta[6:])[0])
+            d_min = _d_min(mission, theta)
             if not theta[0] * d_min > 2 * reach:
                 fitting = theta[0] * d_min / 2 - safety.radius
                 raise NoSafePlan(

@@ -26,7 +26,7 @@ from swarmbus.errors import NoSafePlan
 from swarmbus.layouts import DEGREE, KNOT, Phase
 
 CLIMB_SPEED = 0.6  # m/s
-CLIMB_ACCELERATION = 0.8  # m/s²
+CLIMB_ACCELERATION = 0.35  # m/s²: gently, so that the estimator can follow ground effect as it fades
 
 
 @dataclass(frozen=True)

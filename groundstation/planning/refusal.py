@@ -56,7 +56,7 @@ def check_way_down(mission: Mission, space: Space, pose: Array, label: str) -> N
     distance, vehicle, solid = nearest(shadows(mission), mission.coefficients @ pose)
     if distance < space.clearance - 1e-9:
         raise NoSafePlan(
-            f"{mission.source}: {label} takes {mission.names[vehicle]} within {max(distance, 0):.3f} m of "
+            f"{mission.source}: {label} takes {mission.names[vehicle]} within {max(distance, 0):z.3f} m of "
             f"{solid_name(mission, solid)}; it must keep {space.clearance:g} m. "
             f"Start and end above free floor{_or_delta(distance - mission.safety.radius)}."
         )

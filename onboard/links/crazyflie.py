@@ -177,7 +177,6 @@ class CrazyflieLink:
             return
         errors, absent = self._write_parameters()
         wire = CflibWire(self._cf, self._setup.model.max_thrust, self._control.send_orientation)
-        self._cf.commander.send_setpoint(0, 0, 0, 0)  # RPYT's thrust is locked until a zero has been seen
         self.sender = Sender(wire, self._clock.now)
         if self._control.output == "full_state" and not errors:
             errors = self._settle_estimator(wire)

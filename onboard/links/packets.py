@@ -38,11 +38,17 @@ class CflibWire:
         if drive == Drive.FULL_STATE:
             self._full_state(command)
         elif drive not in (Drive.RATES, Drive.LEVEL) or counts < LEAST_COUNTS:
-            self._cf.commander.send_stop_setpoint()
+            self._zero_thrust()
         else:
             values = command["rates"].tolist() if drive == Drive.RATES else [*command["angles"].tolist(), 0.0]
             if math.isfinite(counts + sum(values)):
                 self._attitude(*map(math.degrees, values), counts=min(counts, MOST_COUNTS), rates=drive == Drive.RATES)
+
+    def _zero_thrust(self) -> None:
+        if self._cf.platform.get_protocol_version() >= MANUAL_PROTOCOL:
+            self._cf.commander.send_stop_setpoint()
+        else:  # RPYT's thrust stays locked until a zero has been seen, and any one packet may be lost
+            self._cf.commander.send_setpoint(0, 0, 0, 0)
 
     def _attitude(self, roll: float, pitch: float, yaw_rate: float, *, counts: float, rates: bool) -> None:
         if self._cf.platform.get_protocol_version() >= MANUAL_PROTOCOL:
