@@ -15,7 +15,19 @@ if TYPE_CHECKING:
     from affineswarm.api import Event, FlightResult, Mission, Plan, load, plan, save_plan, simulate
 
 __version__ = "0.1.0"
-__all__ = ["Event", "FlightResult", "InputError", "Mission", "NoSafePlan", "Plan", "SwarmError", "load", "plan", "save_plan", "simulate"]
+__all__ = [
+    "Event",
+    "FlightResult",
+    "InputError",
+    "Mission",
+    "NoSafePlan",
+    "Plan",
+    "SwarmError",
+    "load",
+    "plan",
+    "save_plan",
+    "simulate",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -109,7 +109,9 @@ class _Model:
 
 def _solve(residuals: Any, start: list[float], low: list[float], high: list[float]) -> tuple[Array, Array]:
     """Values and standard deviations; infinite for a value that ended on a bound."""
-    solution = least_squares(residuals, start, bounds=(low, high), x_scale="jac", diff_step=1e-4, loss="soft_l1", f_scale=3.0)
+    solution = least_squares(
+        residuals, start, bounds=(low, high), x_scale="jac", diff_step=1e-4, loss="soft_l1", f_scale=3.0
+    )
     spread = max(1.0, float(np.mean(solution.fun**2)))
     errors = np.sqrt(spread * np.diag(np.linalg.pinv(solution.jac.T @ solution.jac, rcond=1e-15)))
     on_bound = np.minimum(solution.x - low, high - solution.x) < 1e-4 * (np.array(high) - low)
@@ -120,13 +122,17 @@ def _fit(recording: Recording, source: str) -> _Fit:
     model, name, airframe = _Model(recording, source), recording.name or "the vehicle", recording.airframe
     upright, typical = model.on_grid(model.axes[:, 2, 2]), float(model.thrust(0.1, 0.0).mean())
     if not typical > 0:
-        raise InputError(f"{source}: the thrust of {name} averages {typical:g} while it is in the air. Check that column.")
+        raise InputError(
+            f"{source}: the thrust of {name} averages {typical:g} while it is in the air. Check that column."
+        )
 
     def vertical(values: Array) -> Array:
         return GRAVITY * (model.thrust(values[1], values[2] - 0.1) * upright / (values[0] * typical) - 1)
 
     # The delay is offset by 0.1 s, since steps for derivatives are relative and it may be zero.
-    found, errors = _solve(lambda v: model.misses(2, vertical(v), v[3]), [1, 0.1, 0.115, 0.2], [0.5, 0.01, 0.04, -2], [2, 0.5, 0.4, 3])
+    found, errors = _solve(
+        lambda v: model.misses(2, vertical(v), v[3]), [1, 0.1, 0.115, 0.2], [0.5, 0.01, 0.04, -2], [2, 0.5, 0.4, 3]
+    )
     hover, lag, delay = found[0] * typical, found[1], found[2] - 0.1
     if not errors[0] <= SURE_HOVER:
         raise InputError(
@@ -149,7 +155,9 @@ def _fit(recording: Recording, source: str) -> _Fit:
         Estimate(name, "position_noise", model.noise, model.noise * relative, "m"),
         Estimate(name, "attitude_noise_deg", max(attitude_noise, 1e-4), attitude_noise * relative, "°"),
     ]
-    profile: dict[str, Any] = {e.name: float(f"{e.value:.4g}") for e in estimates if e.used and e.name in type(airframe).model_fields}
+    profile: dict[str, Any] = {
+        e.name: float(f"{e.value:.4g}") for e in estimates if e.used and e.name in type(airframe).model_fields
+    }
     if sure_tilt:  # the log's poses were already corrected by the old value
         profile["marker_tilt_deg"] = (tilt + (airframe.marker_tilt_deg or (0, 0))).round(2).tolist()
     profile["calibrated"] = all(estimate.used for estimate in estimates)
@@ -162,7 +170,9 @@ def _marker_tilt(model: _Model, lift: Array) -> tuple[Array, Array]:
 
     def residuals(values: Array) -> Array:
         roll, pitch = np.radians(values[:2] - 10)
-        return np.concatenate([model.misses(k, lift * (z + roll * y - pitch * x), values[2]) for k, (x, y, z) in enumerate(axes)])
+        return np.concatenate(
+            [model.misses(k, lift * (z + roll * y - pitch * x), values[2]) for k, (x, y, z) in enumerate(axes)]
+        )
 
     found, errors = _solve(residuals, [10, 10, 0.2], [0, 0, -2], [20, 20, 3])
     return found[:2] - 10, errors[:2]
@@ -174,7 +184,10 @@ def _against_data(model: _Model, predicted: Array) -> Figure:
     measured = np.gradient(np.gradient(model.on_grid(model.positions[:, 2]), _GRID), _GRID)
     shown = slice(len(window), -len(window), max(10, len(model.grid) // 3000))
     series = {"measured": measured, "from the commands": predicted}
-    traces = [line(model.grid[shown], np.convolve(values, window / window.sum(), "same")[shown], name) for name, values in series.items()]
+    traces = [
+        line(model.grid[shown], np.convolve(values, window / window.sum(), "same")[shown], name)
+        for name, values in series.items()
+    ]
     return chart(traces, "t (s)", "vertical acceleration (m/s²)")
 
 
@@ -185,7 +198,9 @@ def calibrate_flight(recordings: list[Recording], source: str) -> Calibration:
     estimates = [estimate for fit in fits.values() for estimate in fit.estimates]
     summary = {
         "vehicles": {
-            name or "vehicle": {e.name: {"value": float(e.value), "error": float(e.error), "used": e.used} for e in fit.estimates}
+            name or "vehicle": {
+                e.name: {"value": float(e.value), "error": float(e.error), "used": e.used} for e in fit.estimates
+            }
             for name, fit in fits.items()
         }
     }

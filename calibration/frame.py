@@ -33,7 +33,9 @@ def read_rest_csv(path: Path) -> dict[str, Array]:
 def _up_axis(stands: Array, source: str) -> str:
     fitting = [axis for axis in "zy" if np.abs(stands[:, "xyz".index(axis)]).max() <= HIGHEST_MARKERS]
     if len(fitting) == 2:
-        raise InputError(f"{source}: every vehicle is within {HIGHEST_MARKERS} m of the x axis, so up could be y or z. Move one 0.5 m aside.")
+        raise InputError(
+            f"{source}: every vehicle is within {HIGHEST_MARKERS} m of the x axis, so up could be y or z. Move one 0.5 m aside."
+        )
     if not fitting:
         raise InputError(
             f"{source}: neither y nor z is within {HIGHEST_MARKERS} m of zero for every vehicle (they reach "
@@ -54,22 +56,32 @@ def _floor(stands: Array) -> tuple[Array, Array]:
 
 def calibrate_frame(recorded: dict[str, Array], source: str) -> Calibration:
     """`recorded` holds each vehicle's poses as the mocap gave them."""
-    recorded = {name: valid[np.isfinite(valid).all(axis=1)] for name, poses in recorded.items() for valid in [validated(poses)]}
+    recorded = {
+        name: valid[np.isfinite(valid).all(axis=1)] for name, poses in recorded.items() for valid in [validated(poses)]
+    }
     if not recorded or (unseen := [name for name, poses in recorded.items() if len(poses) < LEAST_FRAMES]):
         who = ", ".join(unseen) if recorded else "any vehicle"
-        raise InputError(f"{source}: has fewer than {LEAST_FRAMES} valid poses of {who}. Check the names, and record for longer.")
-    units = "mm" if max(np.abs(np.median(poses[:, :3], axis=0)).max() for poses in recorded.values()) > MILLIMETRES else "m"
+        raise InputError(
+            f"{source}: has fewer than {LEAST_FRAMES} valid poses of {who}. Check the names, and record for longer."
+        )
+    units = (
+        "mm" if max(np.abs(np.median(poses[:, :3], axis=0)).max() for poses in recorded.values()) > MILLIMETRES else "m"
+    )
     recorded = {name: poses * ([0.001 if units == "mm" else 1] * 3 + [1] * 4) for name, poses in recorded.items()}
     for name, poses in recorded.items():
         if (scatter := poses[:, :3].std(axis=0).max()) > STILLNESS:
-            raise InputError(f"{source}: {name} scatters by {scatter:.3f} m, past the limit of {STILLNESS} m. Leave it at rest.")
+            raise InputError(
+                f"{source}: {name} scatters by {scatter:.3f} m, past the limit of {STILLNESS} m. Leave it at rest."
+            )
     up = _up_axis(np.array([poses[:, :3].mean(axis=0) for poses in recorded.values()]), source)
     recorded = {name: from_y_up(poses) if up == "y" else poses for name, poses in recorded.items()}
     stands = np.array([poses[:, :3].mean(axis=0) for poses in recorded.values()])
     slopes, slope_errors = _floor(stands)
     trusted = np.where(np.abs(slopes) > 3 * slope_errors, slopes, 0.0)  # else it is the markers' heights that differ
     if (steepest := math.degrees(np.linalg.norm(trusted))) > MAX_SLOPE:
-        raise InputError(f"{source}: the floor slopes by {steepest:.1f}°, past the limit of {MAX_SLOPE:g}°. Set the mocap's ground plane again.")
+        raise InputError(
+            f"{source}: the floor slopes by {steepest:.1f}°, past the limit of {MAX_SLOPE:g}°. Set the mocap's ground plane again."
+        )
 
     estimates = [
         Estimate("floor", f"slope along {axis}", math.degrees(slope), math.degrees(error), "°", bool(used))
@@ -80,7 +92,9 @@ def calibrate_frame(recorded: dict[str, Array], source: str) -> Calibration:
         angles = Rotation.from_quat(poses[:, 3:]).as_euler("xyz", degrees=True)
         heading, pitch, roll = Rotation.from_quat(poses[:, 3:]).mean().as_euler("ZYX", degrees=True)
         if math.hypot(roll, pitch) > MAX_TILT:
-            raise InputError(f"{source}: {name} is tilted by {math.hypot(roll, pitch):.0f}°, past the limit of {MAX_TILT:g}°. Define its body while level.")
+            raise InputError(
+                f"{source}: {name} is tilted by {math.hypot(roll, pitch):.0f}°, past the limit of {MAX_TILT:g}°. Define its body while level."
+            )
         height, root = stand[2] - stand[:2] @ trusted, math.sqrt(len(poses))
         offset = max(0.0, height - CENTRE_HEIGHT)
         estimates += [
@@ -88,16 +102,28 @@ def calibrate_frame(recorded: dict[str, Array], source: str) -> Calibration:
             Estimate(name, "marker roll", roll, angles[:, 0].std() / root, "°"),
             Estimate(name, "marker pitch", pitch, angles[:, 1].std() / root, "°"),
         ]
-        by_vehicle[name] = {"marker_offset": [0.0, 0.0, round(float(offset), 4)], "marker_tilt_deg": np.round([roll, pitch], 2).tolist()}
-        vehicles[name] = by_vehicle[name] | {"position": [*stand[:2].round(3).tolist(), 0.0], "heading_deg": round(float(heading), 1)}
+        by_vehicle[name] = {
+            "marker_offset": [0.0, 0.0, round(float(offset), 4)],
+            "marker_tilt_deg": np.round([roll, pitch], 2).tolist(),
+        }
+        vehicles[name] = by_vehicle[name] | {
+            "position": [*stand[:2].round(3).tolist(), 0.0],
+            "heading_deg": round(float(heading), 1),
+        }
         vehicles[name]["marker_height"] = round(float(height), 4)
     summary = {"up": up, "units": units, "floor_slope_deg": np.degrees(slopes).tolist(), "vehicles": vehicles}
     dots = {"mode": "markers", "marker": {"size": 10}}
     across = stands[:, :2] @ (slopes / np.linalg.norm(slopes) if slopes.any() else [1.0, 0.0])
     plane = stands[:, 2].mean() + (stands[:, :2] - stands[:, :2].mean(axis=0)) @ slopes
     charts = {
-        "Where they stand": chart([line(*stand[:2, None], name, **dots) for name, stand in zip(recorded, stands, strict=True)], "x (m)", "y (m)"),
-        "The floor": chart([line(across, stands[:, 2], "markers", **dots), line(across, plane, "fit")], "up the slope (m)", "z (m)"),
+        "Where they stand": chart(
+            [line(*stand[:2, None], name, **dots) for name, stand in zip(recorded, stands, strict=True)],
+            "x (m)",
+            "y (m)",
+        ),
+        "The floor": chart(
+            [line(across, stands[:, 2], "markers", **dots), line(across, plane, "fit")], "up the slope (m)", "z (m)"
+        ),
     }
     notes = [f"Put `up: {up}` and `units: {units}` under `mocap` in the mission."]
     return Calibration("Frame calibration", estimates, charts, summary, {}, by_vehicle, notes)

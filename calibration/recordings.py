@@ -41,18 +41,26 @@ def _from_log(path: Path, base: str | None) -> tuple[list[Recording], str]:
     log = read_log(path)
     mission, recordings = log.mission, []
     if log.header["control"]["output"] == "full_state":
-        raise InputError(f"{path}: was flown with `full_state`, where the firmware chooses the thrust. Fly it with `rates`.")
+        raise InputError(
+            f"{path}: was flown with `full_state`, where the firmware chooses the thrust. Fly it with `rates`."
+        )
     if len(profiles := {vehicle.profile for vehicle in mission.vehicles}) > 1 and base is None:
         raise InputError(f"{path}: mixes the airframes {', '.join(sorted(profiles))}. Fly each kind by itself.")
-    hidden = log.header["control"]["mocap_latency"] - radio_delay(mission, log.header["settings"].get("radio_turn", 0.0))
+    hidden = log.header["control"]["mocap_latency"] - radio_delay(
+        mission, log.header["settings"].get("radio_turn", 0.0)
+    )
     for vehicle, times, rows in zip(mission.vehicles, log.tracks.times, log.tracks.rows, strict=True):
         if len(times) > 1 and np.median(np.diff(times)) > 1.5 / log.header["control"]["rate"]:
-            raise InputError(f"{path}: does not hold every tick. Simulate it again with --csv and --csv-rate at the loop's rate.")
+            raise InputError(
+                f"{path}: does not hold every tick. Simulate it again with --csv and --csv-rate at the loop's rate."
+            )
         stamps = times - rows["pose_age"]
         fresh = (np.diff(stamps, prepend=-np.inf) > 1e-3) & (rows["mode"] == Mode.FLYING)
         poses = np.hstack([rows["measured"], rows["attitude"]]).astype(float)[fresh]
         thrusts = rows["thrust"].astype(float)
-        recordings.append(Recording(vehicle.name, vehicle.airframe, stamps[fresh], poses, times, thrusts, mission.floor, hidden, True))
+        recordings.append(
+            Recording(vehicle.name, vehicle.airframe, stamps[fresh], poses, times, thrusts, mission.floor, hidden, True)
+        )
     return recordings, base or profiles.pop()
 
 

@@ -23,7 +23,14 @@ class Estimate:
     used: bool = True  # in the profile
 
     def row(self) -> tuple[str, ...]:
-        return self.subject, self.name, f"{self.value:.5g}", f"± {self.error:.2g}", self.unit, "" if self.used else "not used"
+        return (
+            self.subject,
+            self.name,
+            f"{self.value:.5g}",
+            f"± {self.error:.2g}",
+            self.unit,
+            "" if self.used else "not used",
+        )
 
 
 @dataclass(frozen=True)
@@ -42,7 +49,9 @@ class Calibration:
         """`base` is a shipped profile's name or a file's path; the new profile refines it."""
         if base not in shipped():
             if Path(base).resolve() == path.resolve():
-                raise InputError(f"{path}: is the profile being refined, and cannot be its own base. Choose another --out.")
+                raise InputError(
+                    f"{path}: is the profile being refined, and cannot be its own base. Choose another --out."
+                )
             base = os.path.relpath(Path(base).resolve(), path.resolve().parent)
         content = {"version": 1, "base": base, "all": self.common, "vehicles": self.by_vehicle}
         write_text(path, "# Use it in a mission with `airframe: <this file>`.\n" + as_yaml(content))

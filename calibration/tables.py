@@ -44,7 +44,9 @@ class Table:
 
     def column(self, *names: str) -> int:
         if (column := self.find(*names)) is None:
-            raise InputError(f"{self.path}: has no column {' or '.join(names)}. Add it, or check that it is the right file.")
+            raise InputError(
+                f"{self.path}: has no column {' or '.join(names)}. Add it, or check that it is the right file."
+            )
         return column
 
     def texts(self, column: int) -> list[str]:
@@ -74,19 +76,27 @@ def read_table(path: Path, *landmarks: str) -> Table:
     try:
         for start, line in enumerate(lines[:MAX_TITLE_ROWS]):
             for delimiter in ",;\t|":
-                headings = [_key(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+                headings = [
+                    _key(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+                ]
                 if sum(bool(name) for name, _ in headings) > 1 and wanted & {name for name, _ in headings}:
                     return _table(path, headings, lines[start + 1 :], start + 1, delimiter)
     except csv.Error as error:
         raise InputError(f"{path}: is not a CSV file ({error}). Save it as CSV.") from error
-    raise InputError(f"{path}: has no header with {' or '.join(landmarks)} in its first {MAX_TITLE_ROWS} lines. Add one.")
+    raise InputError(
+        f"{path}: has no header with {' or '.join(landmarks)} in its first {MAX_TITLE_ROWS} lines. Add one."
+    )
 
 
 def _table(path: Path, headings: list[tuple[str, str]], lines: list[str], before: int, delimiter: str) -> Table:
     reader, rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), []
     named = max(k for k, (name, _) in enumerate(headings) if name) + 1
     for cells in reader:
-        if not any(cell.strip() for cell in cells) or cells[0].startswith("#") or _key(cells[0]) == headings[0] != ("", ""):
+        if (
+            not any(cell.strip() for cell in cells)
+            or cells[0].startswith("#")
+            or _key(cells[0]) == headings[0] != ("", "")
+        ):
             continue
         if len(cells) < named or any(cell.strip() for cell in cells[len(headings) :]):
             raise InputError(
@@ -95,6 +105,11 @@ def _table(path: Path, headings: list[tuple[str, str]], lines: list[str], before
             )
         rows.append((before + reader.line_num, cells))
     # `1,234` alone could be either mark, so only cells that cannot be a group of thousands decide.
-    commas = [cell.strip() for _, cells in rows for cell in cells if "," in cell and _NUMBER.fullmatch(cell.strip().replace(",", "."))]
+    commas = [
+        cell.strip()
+        for _, cells in rows
+        for cell in cells
+        if "," in cell and _NUMBER.fullmatch(cell.strip().replace(",", "."))
+    ]
     decimal_comma = any(not _GROUPED.fullmatch(cell) for cell in commas)
     return Table(path, headings, rows, decimal_comma)

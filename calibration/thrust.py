@@ -28,8 +28,12 @@ def _read(path: Path) -> Array:
     motors = [table.numbers(column) for k in range(1, 5) if (column := table.find(f"rpm{k}")) is not None]
     pwm = table.numbers(table.column("pwm"))
     if len(outside := np.flatnonzero((pwm < 0) | (pwm > FULL_SCALE))):
-        raise InputError(f"{path}, line {table.rows[outside[0]][0]}: pwm is {pwm[outside[0]]:g}, outside 0 to {FULL_SCALE}. Correct it.")
-    return np.column_stack([pwm, table.numbers(weight) * _GRAMS[unit] / 4, np.mean(motors, axis=0) if motors else np.nan * pwm])
+        raise InputError(
+            f"{path}, line {table.rows[outside[0]][0]}: pwm is {pwm[outside[0]]:g}, outside 0 to {FULL_SCALE}. Correct it."
+        )
+    return np.column_stack(
+        [pwm, table.numbers(weight) * _GRAMS[unit] / 4, np.mean(motors, axis=0) if motors else np.nan * pwm]
+    )
 
 
 def calibrate_thrust(paths: list[Path]) -> Calibration:
@@ -51,7 +55,9 @@ def calibrate_thrust(paths: list[Path]) -> Calibration:
         )
 
     errors, top = np.sqrt(np.diag(covariance)), np.array([FULL_SCALE**2, FULL_SCALE, 1.0])
-    estimates = [Estimate("one motor", name, curve[k], errors[k], "g") for k, name in enumerate(("pwm²", "pwm", "constant"))]
+    estimates = [
+        Estimate("one motor", name, curve[k], errors[k], "g") for k, name in enumerate(("pwm²", "pwm", "constant"))
+    ]
     estimates.append(Estimate("one motor", "at full PWM", top @ curve, np.sqrt(top @ covariance @ top), "g"))
     summary: dict[str, Any] = {"pwm_to_grams": curve.tolist(), "pwm_to_grams_error": errors.tolist(), "rows": len(pwm)}
     summary |= {"rms_error_grams": float(misses.std()), "r_squared": float(explained)}
@@ -62,10 +68,14 @@ def calibrate_thrust(paths: list[Path]) -> Calibration:
     grid, shown = np.linspace(0, FULL_SCALE, 100), slice(None, None, 1 + len(pwm) // 5000)
     dots = {"mode": "markers", "marker": {"size": 3}}
     charts = {
-        "Thrust": chart([line(pwm[shown], grams[shown], "data", **dots), line(grid, np.polyval(curve, grid), "fit")], "PWM", "g"),
+        "Thrust": chart(
+            [line(pwm[shown], grams[shown], "data", **dots), line(grid, np.polyval(curve, grid), "fit")], "PWM", "g"
+        ),
         "Residuals": chart([line(pwm[shown], misses[shown], "data less fit", **dots)], "PWM", "g"),
     }
-    notes = [f"{len(everything) - len(pwm)} rows with an empty cell were left out."] if len(everything) > len(pwm) else []
+    notes = (
+        [f"{len(everything) - len(pwm)} rows with an empty cell were left out."] if len(everything) > len(pwm) else []
+    )
     if pwm.max() < 0.9 * FULL_SCALE:
         notes.append(f"The data ends at PWM {pwm.max():.0f}; the curve beyond is extrapolated.")
     return Calibration("Thrust calibration", estimates, charts, summary, {"pwm_to_grams": curve.tolist()}, notes=notes)

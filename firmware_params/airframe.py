@@ -96,7 +96,9 @@ def load_profile(name: str, folder: Path = Path(), _depth: int = 0) -> Profile:
         vehicle: base.by_vehicle.get(vehicle, {}) | _lowered(file.vehicles.get(vehicle, {}))
         for vehicle in base.by_vehicle | file.vehicles
     }
-    return Profile(name.lower() if path.parent == FOLDER else str(path.resolve()), base.common | _lowered(file.all), by_vehicle)
+    return Profile(
+        name.lower() if path.parent == FOLDER else str(path.resolve()), base.common | _lowered(file.all), by_vehicle
+    )
 
 
 def _lowered(values: dict[str, Any]) -> dict[str, Any]:

@@ -51,7 +51,11 @@ def draw_jobs(plans: list[Plan], faults: int, clean: int, seed: int, *, radios: 
         plan, kind = plans[number // len(KINDS) % len(plans)], KINDS[number % len(KINDS)]
         count = {"swap": 2, "ground-loss": 0, "abort": 0, "mocap-loss": 0, "stop": 0}.get(kind, 1)
         vehicles = tuple(random.permutation(len(plan.mission.vehicles))[:count].tolist())
-        length = round(random.uniform(0.05, 2.0), 2) if kind == "gust" or (kind in _PASSING and random.random() < 1 / 3) else None
+        length = (
+            round(random.uniform(0.05, 2.0), 2)
+            if kind == "gust" or (kind in _PASSING and random.random() < 1 / 3)
+            else None
+        )
         fault = Fault(kind, vehicles, round(random.uniform(0, plan.duration - 1), 2), length)
         options = Options(int(random.integers(1 << 31)), faults=(fault,) if number < faults else (), radios=radios)
         jobs.append((plan if number < faults else plans[number % len(plans)], options))
@@ -82,5 +86,7 @@ def failures(jobs: list[Job], flights: list[Flight]) -> list[str]:
         harmed = own.healthy_contacts or own.obstacle_hits or (own.hard_landings and not plan.mission.airborne)
         if (harmed and kind not in UNSURVIVABLE) or (kind == "none" and not own.completed):
             faults = "".join(f" --fault {fault.text(plan.mission.names)}" for fault in options.faults)
-            commands.append(f"simulate {plan.mission.source} --seed {options.seed}{faults}{' --over-radio' * options.radios}")
+            commands.append(
+                f"simulate {plan.mission.source} --seed {options.seed}{faults}{' --over-radio' * options.radios}"
+            )
     return commands

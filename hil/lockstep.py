@@ -60,7 +60,9 @@ class Flight:
 
     def tracks(self) -> Tracks:
         traces = [message for message in self.recording if isinstance(message, Trace)]
-        return Tracks(traces, [message for message in self.recording if isinstance(message, Truth)], self.control.fleet_size)
+        return Tracks(
+            traces, [message for message in self.recording if isinstance(message, Truth)], self.control.fleet_size
+        )
 
 
 class _Recorder:
@@ -70,7 +72,11 @@ class _Recorder:
         self.messages: list[Trace | Truth] = []
         self.stride, self._used = stride, 0
         size = max(1, 5000 // count)
-        self._t, self._rows, self._truth = np.zeros(size), np.zeros((size, count), TRACE), np.zeros((size, count, 6), "<f4")
+        self._t, self._rows, self._truth = (
+            np.zeros(size),
+            np.zeros((size, count), TRACE),
+            np.zeros((size, count, 6), "<f4"),
+        )
 
     def add(self, core: NodeCore, now: float, t: float, truth: Array) -> None:
         core.trace(now, self._rows[self._used])
@@ -89,7 +95,7 @@ class _Recorder:
 class Simulation:
     """Making one may raise NoSafePlan, as preflight would: the take-off is certified from where the vehicles stand."""
 
-    def __init__(self, plan: Plan, options: Options) -> None:
+    def __init__(self, plan: Plan, options: Options, world_type: type[World] = World) -> None:
         mission, self.options = plan.mission, options
         truly = options.world or mission
         if options.conditions == IDEAL:
@@ -101,7 +107,7 @@ class Simulation:
         setups = vehicle_setups(mission, plan.topology, turn)
         compile_flight_code(self.control, setups)
         self.core = NodeCore(NODE, self.control, setups)
-        self.world = World(truly, options.seed, options.conditions, options.faults)
+        self.world = world_type(truly, options.seed, options.conditions, options.faults)
         for craft, setup in zip(self.world.crafts, setups, strict=True):
             set_parameters(craft, {} if plan.paper else setup.parameters)
         self.world.crafts["arm_requested"] = 1
@@ -170,13 +176,17 @@ class Simulation:
         commands = core.tick(now)
         chances = world.link_noise.random(len(commands))
         watchdog = self.control.stop_watchdog and self.control.output != "wrench" and self._keep_alive.due(now)
-        wiring.deliver(commands, core.vehicles, world.crafts, now, chances, world.conditions.loss, world.unreachable, watchdog)
+        wiring.deliver(
+            commands, core.vehicles, world.crafts, now, chances, world.conditions.loss, world.unreachable, watchdog
+        )
         self._judge(now)
         self._ticks += 1
 
     def _capture(self) -> None:
         if (poses := self.world.capture()) is not None:
-            self._frames.append((self.world.steps + round(self.world.mocap_latency / STEP), self._correction.apply(poses)))
+            self._frames.append(
+                (self.world.steps + round(self.world.mocap_latency / STEP), self._correction.apply(poses))
+            )
 
     def _give(self, kind: OrderKind) -> None:
         if kind == "stop":
@@ -204,7 +214,9 @@ class Simulation:
         if t < -1e-9 or held is None:
             return
         path = (held.breaks, held.pieces, held.timing)
-        wiring.score(self.world.crafts, self.core.vehicles, path, t - held.message.start, self._frame, self._totals, self._truth)
+        wiring.score(
+            self.world.crafts, self.core.vehicles, path, t - held.message.start, self._frame, self._totals, self._truth
+        )
         if self._watch.due(now):
             self.referee.watch()
         if self._recorder and round(t * self.control.rate) % self._recorder.stride == 0:
@@ -242,7 +254,10 @@ class Simulation:
         )
         if self._recorder:
             self._recorder.flush()
-        recording, turn = self._recorder.messages if self._recorder else [], float(self.world.crafts["radio_turn"].max())
+        recording, turn = (
+            self._recorder.messages if self._recorder else [],
+            float(self.world.crafts["radio_turn"].max()),
+        )
         return Flight(result, self.control, verdict, worst.tolist(), float(predicted.max()), recording, turn)
 
 
@@ -256,7 +271,12 @@ def simulate(plan: Plan, options: Options) -> Flight:
 
 def write_log(path: Path, plan: Plan, options: Options, flight: Flight) -> FlightResult:
     faults = [fault.text(plan.mission.names) for fault in options.faults]
-    settings = {"seed": options.seed, "world": asdict(options.conditions), "faults": faults, "radio_turn": flight.radio_turn}
+    settings = {
+        "seed": options.seed,
+        "world": asdict(options.conditions),
+        "faults": faults,
+        "radio_turn": flight.radio_turn,
+    }
     with LogWriter(path, plan, flight.control, "simulated", settings, patient=True) as log:
         for record in (*flight.recording, *flight.result.events, flight.result):
             log.write(record)

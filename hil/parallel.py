@@ -33,7 +33,11 @@ def _executor(dask: str | None, jobs: int) -> Iterator[Executor]:
         raise InputError("--dask needs the `dask` extra. In the checkout, run: pip install '.[dask]'") from error
     local: dict[str, Any] = {"n_workers": cores, "threads_per_worker": 1, "host": LOOPBACK, "dashboard_address": None}
     try:
-        client = Client(**local, scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0"}) if dask == "local" else Client(dask, timeout=10)
+        client = (
+            Client(**local, scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0"})
+            if dask == "local"
+            else Client(dask, timeout=10)
+        )
     except (OSError, ValueError) as error:
         raise InputError(f"--dask {dask}: no scheduler answers ({error}). Give its address, or `local`.") from error
     with client:

@@ -24,13 +24,17 @@ def summarise(flights: list[Flight], seeds: list[int], delta: float) -> dict[str
     spread = dict(zip(("min", "median", "p95", "max"), np.percentile(worst, [0, 50, 95, 100]).tolist(), strict=True))
     return {
         "runs": len(results),
-        "outcome": "completed" if uncensored else next(name for name in ("stopped", "aborted", "refused") if outcomes[name]),
+        "outcome": "completed"
+        if uncensored
+        else next(name for name in ("stopped", "aborted", "refused") if outcomes[name]),
         "outcomes": dict(outcomes),
         "delta": delta,
         "worst_deviation": spread,
         "max_deviation": spread["max"],
         "mean_deviation": float(np.mean([result.mean_deviation for result in results])),
-        "min_separation": min((result.min_separation for result in results if result.min_separation is not None), default=None),
+        "min_separation": min(
+            (result.min_separation for result in results if result.min_separation is not None), default=None
+        ),
         "collisions": sum(result.collisions for result in results),
         "worst_seed": seeds[int(worst.argmax())],
         "over_delta": _chance(over, len(results)),

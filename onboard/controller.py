@@ -136,4 +136,6 @@ def thrust_and_spin(vehicle: Record, node: Record, motion: Motion, snap: Vector,
 @kernel
 def dither(t: float) -> float:
     """Within ±1, at frequencies that tell motor lag from latency and move a vehicle by millimetres."""
-    return 0.2 * math.sin(math.tau * 1.7 * t) + 0.35 * math.sin(math.tau * 3.1 * t) + 0.45 * math.sin(math.tau * 5.3 * t)
+    return (
+        0.2 * math.sin(math.tau * 1.7 * t) + 0.35 * math.sin(math.tau * 3.1 * t) + 0.45 * math.sin(math.tau * 5.3 * t)
+    )

@@ -58,7 +58,9 @@ class NodeCore:
             self.stopped = True
             self._note(now, None, Code.OPERATOR_STOP)
 
-    def hear_telemetry(self, which: int | slice | Array, stamp: float, battery: float | Array, locked: bool | Array) -> None:
+    def hear_telemetry(
+        self, which: int | slice | Array, stamp: float, battery: float | Array, locked: bool | Array
+    ) -> None:
         self.vehicles["telemetry_stamp"][which] = stamp
         self.vehicles["battery"][which] = battery
         self.vehicles["locked"][which] = locked
@@ -185,7 +187,15 @@ def _node_record(control: Control) -> Array:
     if control.paper_gains is not None:
         node["paper_law"], node["paper_gains"] = True, control.paper_gains
     node["position_variance"], node["attitude_variance"] = control.position_noise**2, control.attitude_noise**2
-    for field in ("rate_lead", "snap_share", "torque_lag", "position_wander", "attitude_wander", "floor_wander", "trim_gains"):
+    for field in (
+        "rate_lead",
+        "snap_share",
+        "torque_lag",
+        "position_wander",
+        "attitude_wander",
+        "floor_wander",
+        "trim_gains",
+    ):
         node[field] = getattr(tuning, field)
     return records
 

@@ -84,7 +84,7 @@ def _step(vehicle: Record, m: Motion, entry: Array, dt: float) -> Motion:
     mean_rates = add(add_scaled(m.rates, mean_spin, dt / 2), vector(vehicle.rate_error))
     attitude = turn(m.attitude, scale(mean_rates, dt))
 
-    if drive == Drive.FULL_STATE or drive == Drive.LEVEL:  # noqa: SIM109 - the vehicle steers its own attitude
+    if drive == Drive.FULL_STATE or drive == Drive.LEVEL:
         acceleration = values
     else:
         # On the floor thrust and support together carry the weight, which shows how the markers are tilted.

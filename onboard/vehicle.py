@@ -54,7 +54,13 @@ def _take_pose(vehicle: Record, node: Record, stamp: float, pose: Array) -> bool
 
 @kernel
 def observe_all(
-    vehicles: Array, nodes: Array, path: tuple[Array, Array, Array], frame: Array, stamp: float, poses: Array, down: Array
+    vehicles: Array,
+    nodes: Array,
+    path: tuple[Array, Array, Array],
+    frame: Array,
+    stamp: float,
+    poses: Array,
+    down: Array,
 ) -> None:
     node = nodes[0]
     evaluate(path[0], path[1], path[2], stamp - node.origin - node.start, frame)
@@ -215,7 +221,10 @@ def _tick(
 
 @kernel
 def _share_errors(vehicle: Record, frame: Array, now: float) -> None:
-    motion, goal = estimator.predict(vehicle, now + vehicle.link_latency), _goal(frame, vehicle.place, vehicle.link_latency)
+    motion, goal = (
+        estimator.predict(vehicle, now + vehicle.link_latency),
+        _goal(frame, vehicle.place, vehicle.link_latency),
+    )
     acceleration, jerk = estimator.acceleration_and_jerk(vehicle, motion)
     flying = vehicle.mode == Mode.FLYING
     store(vehicle.errors[0], sub(motion.position, goal.position) if flying else ZERO)

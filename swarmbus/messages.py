@@ -48,6 +48,7 @@ class Endpoint(Struct, frozen=True):
 class Poses(Body, frozen=True):
     stamp: Seconds
     poses: bytes  # float64 [vehicles, 7]: position, quaternion; NaN where a body was not seen
+    sent: float = math.nan  # the bus time at which it was published
 
 
 class MocapState(Body, frozen=True):

@@ -12,10 +12,17 @@ from affineswarm.commands.terminal import print_json, say, show_table
 if TYPE_CHECKING:
     from calibration.results import Calibration
 
-app = typer.Typer(help="Fit airframe values to recordings, and write a profile.", no_args_is_help=True, rich_markup_mode=None)
+app = typer.Typer(
+    help="Fit airframe values to recordings, and write a profile.", no_args_is_help=True, rich_markup_mode=None
+)
 
-Out = Annotated[Path | None, typer.Option("--out", "-o", help="The profile to write; its plot goes beside it. [default: a new file]")]
-Base = Annotated[str | None, typer.Option("--base", help="The profile to refine. [default: the recording's own, else cf21]")]
+Out = Annotated[
+    Path | None,
+    typer.Option("--out", "-o", help="The profile to write; its plot goes beside it. [default: a new file]"),
+]
+Base = Annotated[
+    str | None, typer.Option("--base", help="The profile to refine. [default: the recording's own, else cf21]")
+]
 
 
 def _unused(stem: str) -> Path:
@@ -40,7 +47,12 @@ def _finish(calibration: "Calibration", inputs: list[Path], out: Path, base: str
 
 
 @app.command()
-def thrust(files: Annotated[list[Path], typer.Argument(metavar="FILE...")], out: Out = None, base: Base = None, as_json: flags.Json = False) -> None:
+def thrust(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...")],
+    out: Out = None,
+    base: Base = None,
+    as_json: flags.Json = False,
+) -> None:
     """The thrust curve, from thrust-stand CSV files with the columns weight[g] and pwm."""
     from calibration.thrust import calibrate_thrust
 
@@ -48,7 +60,12 @@ def thrust(files: Annotated[list[Path], typer.Argument(metavar="FILE...")], out:
 
 
 @app.command()
-def flight(file: Annotated[Path, typer.Argument(metavar="FILE")], out: Out = None, base: Base = None, as_json: flags.Json = False) -> None:
+def flight(
+    file: Annotated[Path, typer.Argument(metavar="FILE")],
+    out: Out = None,
+    base: Base = None,
+    as_json: flags.Json = False,
+) -> None:
     """Hover thrust, motor lag, latency, marker tilt and mocap noise, from a flight log or a flight CSV."""
     from calibration.flight import calibrate_flight
     from calibration.recordings import read_recordings
@@ -59,7 +76,9 @@ def flight(file: Annotated[Path, typer.Argument(metavar="FILE")], out: Out = Non
 
 @app.command()
 def frame(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A mission, to record from its mocap; or a CSV of poses.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A mission, to record from its mocap; or a CSV of poses.")
+    ],
     out: Out = None,
     fleet: Annotated[Path | None, typer.Option(help="The fleet file to write. [default: a new file]")] = None,
     base: Base = None,

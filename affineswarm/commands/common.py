@@ -26,7 +26,9 @@ def get_plan(path: Path, without: list[str] | None = None, **control: object) ->
     saved = load_plan(path) if is_plan_file(path) else None
     mission = (saved.mission if saved else load_mission(path)).with_control(**control)
     if without:
-        mission = mission.without(*(name for names in without for name in ([names] if names in mission.names else names.split(","))))
+        mission = mission.without(
+            *(name for names in without for name in ([names] if names in mission.names else names.split(",")))
+        )
     for warning in mission.warnings:
         say(f"Warning: {warning}.", "yellow")
     if saved is None or without:
@@ -40,7 +42,9 @@ def as_they_really_are(mission: Mission, profile_name: str | None) -> Mission | 
     if profile_name is None:
         return None
     profile = load_profile(profile_name)
-    return mission.changed(vehicles=[v.model_copy(update={"airframe": profile.airframe(v.name)}) for v in mission.vehicles])
+    return mission.changed(
+        vehicles=[v.model_copy(update={"airframe": profile.airframe(v.name)}) for v in mission.vehicles]
+    )
 
 
 def new_log_path(mission: Mission) -> Path:
@@ -53,13 +57,18 @@ def keep_inputs(inputs: Iterable[Path], *outputs: Path | None) -> None:
     taken = {path.resolve() for path in inputs}
     for output in filter(None, outputs):
         if output.resolve() in taken or output.is_dir():
-            raise InputError(f"{output}: is a folder, or a file that this command reads or already writes. Choose another name.")
+            raise InputError(
+                f"{output}: is a folder, or a file that this command reads or already writes. Choose another name."
+            )
         taken.add(output.resolve())
 
 
 def say_event(event: Event) -> None:
     style = "" if event.action == "note" else "yellow" if event.action in ("slow", "hold") else "red"
-    say(f"  t = {event.t:6.2f} s  {event.vehicle or 'all'}: {operator_text(event.code)} ({event.code}, {event.action})", style)
+    say(
+        f"  t = {event.t:6.2f} s  {event.vehicle or 'all'}: {operator_text(event.code)} ({event.code}, {event.action})",
+        style,
+    )
 
 
 def say_events(events: list[Event]) -> None:

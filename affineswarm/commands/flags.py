@@ -18,23 +18,39 @@ def number(name: str, low: float, high: float, help: str) -> typer.models.Option
     return option
 
 
-MissionPath = Annotated[Path, typer.Argument(metavar="MISSION", help="A mission file, or a plan saved with `plan --save`.")]
+MissionPath = Annotated[
+    Path, typer.Argument(metavar="MISSION", help="A mission file, or a plan saved with `plan --save`.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 Csv = Annotated[Path | None, typer.Option("--csv", help="Write a row for each vehicle at each sample.")]
 CsvRate = Annotated[float, number("--csv-rate", 0.01, 1000, "Samples a second in the CSV.")]
-Log = Annotated[Path | None, typer.Option("--log", help="Where to write the flight log. [default: a new file in ./flights]")]
+Log = Annotated[
+    Path | None, typer.Option("--log", help="Where to write the flight log. [default: a new file in ./flights]")
+]
 Seed = Annotated[int, typer.Option("--seed", min=0, max=1 << 62, help="Draws the simulated vehicles, gusts and noise.")]
 Faults = Annotated[list[str] | None, typer.Option("--fault", help="KIND[:VEHICLES]@T[+SECONDS]; repeatable.")]
 Without = Annotated[list[str] | None, typer.Option("--without", help="Plan without this vehicle; repeatable.")]
-Output = Annotated[str | None, typer.Option("--output", help="rates, full_state or wrench, in place of control.output.")]
+Output = Annotated[
+    str | None, typer.Option("--output", help="rates, full_state or wrench, in place of control.output.")
+]
 Rate = Annotated[float | None, number("--rate", 10, 500, "The loop's rate in Hz, in place of control.rate.")]
 Radios = Annotated[int | None, typer.Option("--radios", help="Spread the vehicles over this many radios.")]
 World = Annotated[str | None, typer.Option("--world", help="A profile of what the simulated vehicles really are.")]
-OverRadio = Annotated[bool, typer.Option("--over-radio", help="At the rate, and with the waits, that the radios allow.")]
-Dask = Annotated[str | None, typer.Option("--dask", help="Run on a Dask scheduler at this address, or on a `local` one.")]
+OverRadio = Annotated[
+    bool, typer.Option("--over-radio", help="At the rate, and with the waits, that the radios allow.")
+]
+Dask = Annotated[
+    str | None, typer.Option("--dask", help="Run on a Dask scheduler at this address, or on a `local` one.")
+]
 Bench = Annotated[bool, typer.Option("--bench", help="Use virtual hardware on 127.0.0.1.")]
-BenchMocap = Annotated[str, typer.Option("--bench-mocap", help="What the bench streams: natnet-3.0 to natnet-4.3, or vrpn.")]
-BenchProtocol = Annotated[int, typer.Option("--bench-protocol", min=1, max=12, help="The virtual firmware's CRTP protocol.")]
-Real = Annotated[list[str] | None, typer.Option("--real", help="With --bench: this vehicle is real, propellers OFF; repeatable.")]
+BenchMocap = Annotated[
+    str, typer.Option("--bench-mocap", help="What the bench streams: natnet-3.0 to natnet-4.3, or vrpn.")
+]
+BenchProtocol = Annotated[
+    int, typer.Option("--bench-protocol", min=1, max=12, help="The virtual firmware's CRTP protocol.")
+]
+Real = Annotated[
+    list[str] | None, typer.Option("--real", help="With --bench: this vehicle is real, propellers OFF; repeatable.")
+]
 Reset = Annotated[bool, typer.Option("--reset", help="Power-cycle vehicles that a stop has locked.")]
 TimeScale = Annotated[float, number("--time-scale", 0.05, 1, "Run the bench this much slower than real time.")]

@@ -11,12 +11,23 @@ from affineswarm.commands.terminal import print_json, say
 from swarmbus.errors import InputError, SwarmError
 
 
-def demo(as_json: flags.Json = False, log: flags.Log = None, seed: flags.Seed = 0, time_scale: flags.TimeScale = 1.0) -> None:
+def demo(
+    as_json: flags.Json = False, log: flags.Log = None, seed: flags.Seed = 0, time_scale: flags.TimeScale = 1.0
+) -> None:
     """Fly six virtual Crazyflies round a pillar and through a door, as real processes, and write the report."""
     from affineswarm.commands.common import EXAMPLES
 
     say("Planning; the first run also compiles, which takes up to a minute.")
-    fly(EXAMPLES / "demo.yaml", bench=True, yes=True, report=True, as_json=as_json, log=log, seed=seed, time_scale=time_scale)
+    fly(
+        EXAMPLES / "demo.yaml",
+        bench=True,
+        yes=True,
+        report=True,
+        as_json=as_json,
+        log=log,
+        seed=seed,
+        time_scale=time_scale,
+    )
 
 
 def check(
@@ -88,7 +99,9 @@ def fly(
     faults = [parse_fault(text, plan.mission.names) for text in fault or ()]
     hardware = replace(live.choose_hardware(seed, bench_mocap, bench_protocol), faults=faults)
     choice = live.BenchChoice(hardware, real or [], common.as_they_really_are(plan.mission, world), time_scale)
-    result = live.fly_live(plan, choice if bench else None, log or common.new_log_path(plan.mission), ask=not yes, reset=reset)
+    result = live.fly_live(
+        plan, choice if bench else None, log or common.new_log_path(plan.mission), ask=not yes, reset=reset
+    )
     common.say_result(result, plan.mission, "on the bench" if bench else "measured")
     summary = result.summary()
     if result.log and result.log.is_file():
@@ -112,7 +125,9 @@ def _need_bench(bench: bool, **given: bool) -> None:
 
 def bench(
     mission: Annotated[Path | None, typer.Argument(metavar="[MISSION]", help="[default: the demo]")] = None,
-    out: Annotated[Path, typer.Option("--out", "-o", help="Where to write the mission that flies on it.")] = Path("bench.yaml"),
+    out: Annotated[Path, typer.Option("--out", "-o", help="Where to write the mission that flies on it.")] = Path(
+        "bench.yaml"
+    ),
     seed: flags.Seed = 0,
     off: Annotated[list[str] | None, typer.Option("--off", help="This vehicle is switched off; repeatable.")] = None,
     output: flags.Output = None,
@@ -137,7 +152,9 @@ def bench(
         raise InputError(f"{out}: exists, and the bench did not write it. Choose another name with --out.")
     loaded = load_mission(mission or common.EXAMPLES / "demo.yaml").with_control(output=output, radios=radios)
     if unknown := [name for name in off or () if name not in loaded.names]:
-        raise InputError(f"--off {unknown[0]}: {loaded.source} has no such vehicle. Use one of {', '.join(loaded.names[:8])}.")
+        raise InputError(
+            f"--off {unknown[0]}: {loaded.source} has no such vehicle. Use one of {', '.join(loaded.names[:8])}."
+        )
     hardware = live.choose_hardware(seed, bench_mocap, bench_protocol)
     hardware = replace(hardware, switched_off=[loaded.names.index(name) for name in off or ()])
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -148,7 +165,9 @@ def bench(
         write_text(out, HEADER + as_yaml(bench_mission_file(running.deployment)))
         for vehicle in running.deployment.mission.vehicles:
             say(f"{vehicle.name}: {vehicle.uri}")
-        say(f"Mocap: {running.deployment.bridge_job().source}\nServing until Ctrl-C. In another terminal: affineswarm fly {out}")
+        say(
+            f"Mocap: {running.deployment.bridge_job().source}\nServing until Ctrl-C. In another terminal: affineswarm fly {out}"
+        )
         try:
             while not children.has_ended("bench"):
                 time.sleep(0.2)

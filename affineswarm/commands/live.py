@@ -51,7 +51,11 @@ def open_session(plan: Plan, bench: BenchChoice | None, reset: bool) -> Iterator
     if mission.airborne or plan.paper:
         key = "airborne: true" if mission.airborne else "method: paper"
         raise InputError(f"{mission.source}: `{key}` is for `simulate` only. Remove it to fly.")
-    if bench is None and mission.control.output != "wrench" and (nameless := [v.name for v in mission.vehicles if not v.uri]):
+    if (
+        bench is None
+        and mission.control.output != "wrench"
+        and (nameless := [v.name for v in mission.vehicles if not v.uri])
+    ):
         raise InputError(f"{mission.source}: {listed(nameless)} has no uri. Give each vehicle one, or use --bench.")
     if bench and bench.real and bench.time_scale != 1:
         raise InputError("--real devices keep real time. Leave out --time-scale.")
@@ -60,7 +64,9 @@ def open_session(plan: Plan, bench: BenchChoice | None, reset: bool) -> Iterator
     with Children() as children:
         running = None
         if bench:
-            running = RunningBench(mission, bench.hardware, children, real=bench.real, truly=bench.truly, time_scale=bench.time_scale)
+            running = RunningBench(
+                mission, bench.hardware, children, real=bench.real, truly=bench.truly, time_scale=bench.time_scale
+            )
             say("Starting virtual hardware; the first start also compiles, which takes up to a minute.")
             running.wait_until_ready()
         with Session(plan, running.deployment if running else deploy(mission), children, reset=reset) as session:
@@ -71,7 +77,13 @@ def open_session(plan: Plan, bench: BenchChoice | None, reset: bool) -> Iterator
 
 def show_preflight(preflight: Preflight) -> None:
     rows = [
-        [name, *(Text(f"{_SIGNS[c.verdict]}{c.value}".strip() or "ok", _STYLES[c.verdict]) for c in map(cells.__getitem__, CHECKS))]
+        [
+            name,
+            *(
+                Text(f"{_SIGNS[c.verdict]}{c.value}".strip() or "ok", _STYLES[c.verdict])
+                for c in map(cells.__getitem__, CHECKS)
+            ),
+        ]
         for name, cells in preflight.cells.items()
     ]
     show_table(("", *({"firmware": "fw", "parameters": "params"}.get(check, check) for check in CHECKS)), rows, gap=1)
@@ -83,7 +95,10 @@ def show_preflight(preflight: Preflight) -> None:
 
 
 def _confirm(count: int) -> None:
-    say(f"Motors will start on {count} vehicles. Is everyone clear, and someone at `affineswarm console`? Type yes to arm:", "bold")
+    say(
+        f"Motors will start on {count} vehicles. Is everyone clear, and someone at `affineswarm console`? Type yes to arm:",
+        "bold",
+    )
     if sys.stdin.readline().strip().lower() not in ("y", "yes"):
         raise Refused("Not armed. Answer yes, or add --yes.")
 
@@ -111,15 +126,25 @@ def fly_live(plan: Plan, bench: BenchChoice | None, log_path: Path, *, ask: bool
                 if not (preflight := session.preflight()).passed:
                     show_preflight(preflight)
             if not preflight.passed:
-                return FlightResult("refused", details={"reason": "Preflight failed.", "preflight": preflight.summary()})
+                return FlightResult(
+                    "refused", details={"reason": "Preflight failed.", "preflight": preflight.summary()}
+                )
             budget = session.deployment.budget
-            settings = {"radio_turn": budget.turn, "preflight": preflight.summary(), "bench": bench and to_builtins(bench.hardware)}
-            log = logs.enter_context(LogWriter(log_path, plan, session.deployment.control, "bench" if bench else "flown", settings))
+            settings = {
+                "radio_turn": budget.turn,
+                "preflight": preflight.summary(),
+                "bench": bench and to_builtins(bench.hardware),
+            }
+            log = logs.enter_context(
+                LogWriter(log_path, plan, session.deployment.control, "bench" if bench else "flown", settings)
+            )
             say("Arming. Ctrl-C lands; a second Ctrl-C stops all motors.")
             result = _watch(session, running, preflight, log)
             session.finish()
             if running and (seen := running.finish()):  # the bench knows of contacts that the mocap may have missed
-                result = replace(result, collisions=len(seen.verdict.contacts), details=result.details | {"bench": to_builtins(seen)})
+                result = replace(
+                    result, collisions=len(seen.verdict.contacts), details=result.details | {"bench": to_builtins(seen)}
+                )
         log.write(result)
     if log.error or log.lost:
         say(f"Warning: {log.error or f'the disk was too slow for {log.lost} records of the log'}.", "yellow")

@@ -16,7 +16,10 @@ if TYPE_CHECKING:
 
 Elsewhere = Annotated[
     Path | None,
-    typer.Argument(metavar="[FILE]", help="For a flight started on another host: its mission, or a card from `console --save-card`."),
+    typer.Argument(
+        metavar="[FILE]",
+        help="For a flight started on another host: its mission, or a card from `console --save-card`.",
+    ),
 ]
 
 
@@ -51,7 +54,9 @@ def stop(
         cards.append(card)
         unconfirmed += stop_flights([card], timeout)
     if not cards:
-        raise SwarmError("No flight is running on this host. For one on another, give its card or a mission with `network.port`.")
+        raise SwarmError(
+            "No flight is running on this host. For one on another, give its card or a mission with `network.port`."
+        )
     if as_json:
         print(json.dumps({"vehicles": [name for card in cards for name in card.vehicles], "unconfirmed": unconfirmed}))
     if unconfirmed:
@@ -62,7 +67,9 @@ def stop(
 
 def console(
     file: Elsewhere = None,
-    save_card: Annotated[Path | None, typer.Option(help="Only write the mission's card, with which `stop` starts fast.")] = None,
+    save_card: Annotated[
+        Path | None, typer.Option(help="Only write the mission's card, with which `stop` starts fast.")
+    ] = None,
 ) -> None:
     """The emergency stop console. SPACE stops all motors; H holds, R resumes, L lands."""
     import msgspec
@@ -101,4 +108,6 @@ def keys(folder: Annotated[Path, typer.Argument(metavar="[FOLDER]")] = Path("key
     from swarmbus.keys import create_keys
 
     create_keys(folder)
-    say(f"Wrote keys to {folder}. Copy the folder to each host, and keep it private: whoever has it can command the swarm.")
+    say(
+        f"Wrote keys to {folder}. Copy the folder to each host, and keep it private: whoever has it can command the swarm."
+    )

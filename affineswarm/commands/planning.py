@@ -12,8 +12,12 @@ from swarmbus.errors import InputError
 
 def init(
     path: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("mission.yaml"),
-    fleet: Annotated[Path | None, typer.Option(help="Build it round this Crazyswarm or Crazyswarm2 fleet file.")] = None,
-    example: Annotated[str | None, typer.Option(help="Copy a shipped mission: demo, identify, door9, lab6, ...")] = None,
+    fleet: Annotated[
+        Path | None, typer.Option(help="Build it round this Crazyswarm or Crazyswarm2 fleet file.")
+    ] = None,
+    example: Annotated[
+        str | None, typer.Option(help="Copy a shipped mission: demo, identify, door9, lab6, ...")
+    ] = None,
 ) -> None:
     """Write a commented mission to start from."""
     from affineswarm.commands.template import example_text, mission_text
@@ -24,7 +28,9 @@ def init(
     identify = example == "identify"
     if fleet and example and not identify:
         raise InputError(f"--example {example} has its own vehicles. Leave out --fleet or --example.")
-    write_text(path, example_text(example) if example and not identify else mission_text(path, fleet, identify=identify))
+    write_text(
+        path, example_text(example) if example and not identify else mission_text(path, fleet, identify=identify)
+    )
     say(f"Wrote {path}. Next: affineswarm simulate {path}")
 
 
@@ -59,9 +65,14 @@ def plan(
     if export:
         fit = crazyswarm.export_trajectories(certified, export)
         summary["export"] = vars(fit)
-        say(f"Exported {fit.pieces} pieces a vehicle; they use {1e3 * fit.error:.2f} mm of the {1e3 * fit.margin:.1f} mm margin.")
+        say(
+            f"Exported {fit.pieces} pieces a vehicle; they use {1e3 * fit.error:.2f} mm of the {1e3 * fit.margin:.1f} mm margin."
+        )
         if fit.pieces > crazyswarm.MEMORY_PIECES:
-            say(f"Warning: a Crazyflie's memory holds {crazyswarm.MEMORY_PIECES} pieces; upload them in parts.", "yellow")
+            say(
+                f"Warning: a Crazyflie's memory holds {crazyswarm.MEMORY_PIECES} pieces; upload them in parts.",
+                "yellow",
+            )
     if csv:
         tables.write_plan_csv(csv, certified, csv_rate)
     if save:

@@ -20,7 +20,9 @@ def simulate(
     seed: flags.Seed = 0,
     ideal: Annotated[bool, typer.Option("--ideal", help="No noise, delay, gust or model error.")] = False,
     fault: flags.Faults = None,
-    runs: Annotated[int | None, typer.Option(min=1, max=100_000, help="Rehearse over this many seeds, from --seed on.")] = None,
+    runs: Annotated[
+        int | None, typer.Option(min=1, max=100_000, help="Rehearse over this many seeds, from --seed on.")
+    ] = None,
     as_json: flags.Json = False,
     csv: flags.Csv = None,
     csv_rate: flags.CsvRate = 50.0,
@@ -62,7 +64,9 @@ def simulate(
     flight = lockstep.simulate(plan, options)
     result = lockstep.write_log(log or common.new_log_path(plan.mission), plan, options, flight)
     common.say_events(result.events)
-    common.say_result(result, plan.mission, f"simulated, seed {options.seed}, {result.real_time_factor:.0f} times real time")
+    common.say_result(
+        result, plan.mission, f"simulated, seed {options.seed}, {result.real_time_factor:.0f} times real time"
+    )
     budget = radio_budget(assign_radios(plan.mission))
     if not over_radio and any(budget.fastest_rate(radio) < flight.control.rate for radio in budget.radios):
         say(f"This fleet's radios cannot carry {flight.control.rate:g} Hz. Add --over-radio to fly at what they can.")
@@ -71,7 +75,9 @@ def simulate(
     say(f"Log: {result.log}")
     if as_json:
         print_json(result.summary() | spread)
-    raise typer.Exit(int(spread["outcome"] != "completed" or spread["collisions"] > 0) if runs else common.exit_status(result))
+    raise typer.Exit(
+        int(spread["outcome"] != "completed" or spread["collisions"] > 0) if runs else common.exit_status(result)
+    )
 
 
 def _fly_all(jobs: "list[Job]", dask: str | None) -> "list[Flight]":
@@ -84,7 +90,9 @@ def _fly_all(jobs: "list[Job]", dask: str | None) -> "list[Flight]":
 
 def _say_rehearsal(spread: dict[str, Any]) -> None:
     worst, over = spread["worst_deviation"], spread["over_delta"]
-    say(f"{spread['runs']} simulated runs: {', '.join(f'{count} {name}' for name, count in spread['outcomes'].items())}.")
+    say(
+        f"{spread['runs']} simulated runs: {', '.join(f'{count} {name}' for name, count in spread['outcomes'].items())}."
+    )
     say("Worst deviation of a run: " + ", ".join(f"{name} {100 * value:.1f} cm" for name, value in worst.items()) + ".")
     say(
         f"Chance of going beyond δ = {100 * spread['delta']:g} cm: {over['chance']:.1%} "
@@ -101,7 +109,9 @@ def _say_rehearsal(spread: dict[str, Any]) -> None:
 
 
 def campaign(
-    missions: Annotated[list[Path] | None, typer.Argument(metavar="[MISSION]...", help="[default: lab6, pyramid7, hall49]")] = None,
+    missions: Annotated[
+        list[Path] | None, typer.Argument(metavar="[MISSION]...", help="[default: lab6, pyramid7, hall49]")
+    ] = None,
     faults: Annotated[int, typer.Option(min=1, max=100_000, help="Runs with one fault each.")] = 510,
     clean: Annotated[int, typer.Option(min=0, max=100_000, help="Runs with none.")] = 201,
     seed: flags.Seed = 0,
@@ -115,18 +125,35 @@ def campaign(
     from hil import campaign as campaigns
 
     paths = missions or [EXAMPLES / f"{name}.yaml" for name in ("lab6", "pyramid7", "hall49")]
-    jobs = campaigns.draw_jobs([get_plan(path, output=output) for path in paths], faults, clean, seed, radios=over_radio)
+    jobs = campaigns.draw_jobs(
+        [get_plan(path, output=output) for path in paths], faults, clean, seed, radios=over_radio
+    )
     flights = _fly_all(jobs, dask)
     tallies, failures = campaigns.tally(jobs, flights), campaigns.failures(jobs, flights)
     show_table(
-        ("fault", "runs", "completed", "contacts", "obstacles", "hard landings", "deviation", "landing", "struck: contacts", "landing"),
+        (
+            "fault",
+            "runs",
+            "completed",
+            "contacts",
+            "obstacles",
+            "hard landings",
+            "deviation",
+            "landing",
+            "struck: contacts",
+            "landing",
+        ),
         (
             (
                 kind + " (apart)" * (kind in campaigns.UNSURVIVABLE),
                 *map(str, (t.runs, t.completed, t.healthy_contacts, t.obstacle_hits, t.hard_landings)),
                 f"{100 * t.worst_deviation:.1f} cm",
                 f"{t.fastest_landing:.2f} m/s",
-                *((str(t.struck_contacts), f"{t.struck_fastest_landing:.2f} m/s") if kind in campaigns.DISABLING else ()),
+                *(
+                    (str(t.struck_contacts), f"{t.struck_fastest_landing:.2f} m/s")
+                    if kind in campaigns.DISABLING
+                    else ()
+                ),
             )
             for kind, t in tallies.items()
         ),

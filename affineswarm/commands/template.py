@@ -48,7 +48,9 @@ control:
 def example_text(name: str) -> str:
     known = {path.stem: path for path in EXAMPLES.glob("*.yaml")}
     if name not in known:
-        raise InputError(f"--example {name}: there is none of that name. Use one of {', '.join(sorted([*known, 'identify']))}.")
+        raise InputError(
+            f"--example {name}: there is none of that name. Use one of {', '.join(sorted([*known, 'identify']))}."
+        )
     return known[name].read_text(encoding="utf-8")
 
 
@@ -70,5 +72,6 @@ def mission_text(path: Path, fleet: Path | None, *, identify: bool) -> str:
         high=[*(marks.max(axis=0) + np.array([1.5, 1])).round(2).tolist(), 2],
         goals="\n".join(f"  - {goal}" for goal in goals),
         delta=0.1 if room_for >= 0.1 else max(0.05, math.floor(100 * room_for) / 100),
-        control="  excitation: 1.5               # m/s² of thrust dither, which shows motor lag and latency\n" * identify,
+        control="  excitation: 1.5               # m/s² of thrust dither, which shows motor lag and latency\n"
+        * identify,
     )

@@ -31,14 +31,22 @@ def banner(view: Snapshot) -> Text:
     if view.state_age > STALE:
         return Text(" CONDUCTOR SILENT: the swarm brakes and lands by itself. SPACE still stops it.", _ALARM)
     state = view.state
-    doing = {"note": "flying", "slow": f"slowed to {state.rate:.0%}", "hold": "HOLDING"}.get(state.action, "ABORTING: landing")
+    doing = {"note": "flying", "slow": f"slowed to {state.rate:.0%}", "hold": "HOLDING"}.get(
+        state.action, "ABORTING: landing"
+    )
     sending = f"  (sending {view.pending})" if view.pending else ""
     line = f" {view.card.mission}: {doing}   t = {state.t:.1f} s   {state.progress:.0%} of the way{sending}"
     return Text(line, _CALM if state.action == "note" else _CAUTION)
 
 
 def _age(seconds: float) -> str:
-    return "   never" if not math.isfinite(seconds) else f"{1e3 * max(seconds, 0):5.0f} ms" if seconds < 10 else f"{seconds:6.0f} s"
+    return (
+        "   never"
+        if not math.isfinite(seconds)
+        else f"{1e3 * max(seconds, 0):5.0f} ms"
+        if seconds < 10
+        else f"{seconds:6.0f} s"
+    )
 
 
 def vehicle_rows(view: Snapshot) -> Text:
@@ -46,7 +54,10 @@ def vehicle_rows(view: Snapshot) -> Text:
         return Text()
     width = min(16, max(7, *map(len, view.card.vehicles)))
     text = Text(no_wrap=True)
-    text.append(f"{'vehicle':{width}} {'state':10} {f'deviation / δ {100 * view.card.delta:g} cm':19} battery     link    mocap", "bold")
+    text.append(
+        f"{'vehicle':{width}} {'state':10} {f'deviation / δ {100 * view.card.delta:g} cm':19} battery     link    mocap",
+        "bold",
+    )
     for index, name in enumerate(view.card.vehicles):
         text.append(f"\n{name[:width]:{width}} ")
         if (row := view.health.get(index)) is None or (view.ages[index] > STALE and not view.finished):
@@ -56,8 +67,12 @@ def vehicle_rows(view: Snapshot) -> Text:
         state = "STOPPING" if name in view.unconfirmed else Mode(min(int(row["mode"]), max(Mode))).name.lower()
         text.append(f"{state:10} ", "bold red" if action >= Action.LAND else "yellow" if action > Action.NOTE else "")
         filled = math.ceil(_BAR * share) if share < 1 else _BAR
-        text.append("█" * filled + "░" * (_BAR - filled), "green" if share < 0.6 else "yellow" if share < 0.85 else "red")
-        text.append(f" {100 * row['deviation']:5.1f} cm  {row['battery']:4.2f} V {_age(row['link_age'])} {_age(row['pose_age'])}")
+        text.append(
+            "█" * filled + "░" * (_BAR - filled), "green" if share < 0.6 else "yellow" if share < 0.85 else "red"
+        )
+        text.append(
+            f" {100 * row['deviation']:5.1f} cm  {row['battery']:4.2f} V {_age(row['link_age'])} {_age(row['pose_age'])}"
+        )
     return text
 
 
@@ -82,8 +97,13 @@ class TopView:
         columns, rows = max(1, round((right - left) / step)), max(1, round((top - bottom) / step / 2))
         if self._drawn_for != (card.flight, columns, rows):
             self._drawn_for, slack = (card.flight, columns, rows), (step / 2, step / 2)
-            spots = [[(left + (c + 0.5) * step, top - (r + 0.5) * 2 * step) for c in range(columns)] for r in range(rows)]
-            self._room = ["".join("▓" if any(_covers(o, *spot, slack) for o in card.obstacles) else "·" for spot in row) for row in spots]
+            spots = [
+                [(left + (c + 0.5) * step, top - (r + 0.5) * 2 * step) for c in range(columns)] for r in range(rows)
+            ]
+            self._room = [
+                "".join("▓" if any(_covers(o, *spot, slack) for o in card.obstacles) else "·" for spot in row)
+                for row in spots
+            ]
         cells, marks = [list(row) for row in self._room], []
         for index, row in view.health.items():
             if math.isfinite(row["pose_age"] + row["position"].sum()):

@@ -87,7 +87,10 @@ def deploy(mission: Mission, time_scale: float = 1.0) -> Deployment:
     endpoints = free_endpoints(2 + len(groups), host)
     if network.port:
         endpoints = [endpoint_at(host, network.port + 2 * k) for k in range(len(endpoints))]
-    local = [NodeCard(name, endpoint, members) for (name, members), endpoint in zip(groups.items(), endpoints[2:], strict=True)]
+    local = [
+        NodeCard(name, endpoint, members)
+        for (name, members), endpoint in zip(groups.items(), endpoints[2:], strict=True)
+    ]
     card = FlightCard(
         flight=f"{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(3).hex()}",
         mission=Path(mission.source).stem,

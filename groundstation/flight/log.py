@@ -33,14 +33,18 @@ Kind = Literal["simulated", "bench", "flown"]
 class LogWriter:
     """Writes on its own thread, without chunks, so that all but the last moment is on disk at any time."""
 
-    def __init__(self, path: Path, plan: Plan, control: Control, kind: Kind, settings: dict[str, Any], *, patient: bool = False) -> None:
+    def __init__(
+        self, path: Path, plan: Plan, control: Control, kind: Kind, settings: dict[str, Any], *, patient: bool = False
+    ) -> None:
         """A `patient` writer, for records that are all in memory already, loses none to a slow disk."""
         self.path, self.error, self.lost = path, "", 0
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             self._file = path.open("wb")
         except OSError as error:
-            raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another place with --log.") from error
+            raise InputError(
+                f"{path}: cannot be written ({error.strerror}). Choose another place with --log."
+            ) from error
         self._waiting: queue.Queue[tuple[str, bytes] | None] = queue.Queue(0 if patient else _BACKLOG)
         header = {"version": VERSION, "kind": kind, "control": msgspec.to_builtins(control), "settings": settings}
         self._put("flight", to_json(header | {"plan": plan_document(plan), "certified": plan.summary()}).encode())
@@ -139,9 +143,13 @@ def _whole(records: list[bytes], decode: Any) -> list[Any]:
 def _assemble(found: dict[str, list[bytes]], source: str) -> FlightLog:
     header = json.loads(found["flight"][0])
     if header["version"] != VERSION:
-        raise InputError(f"{source}: is a log of version {header['version']}; this release reads {VERSION}. Upgrade it.")
+        raise InputError(
+            f"{source}: is a log of version {header['version']}; this release reads {VERSION}. Upgrade it."
+        )
     mission = mission_from_document(header["plan"], source)
-    traces, truths = (_whole(found.get(topic, []), msgspec.msgpack.Decoder(kind).decode) for topic, kind in _PACKED.items())
+    traces, truths = (
+        _whole(found.get(topic, []), msgspec.msgpack.Decoder(kind).decode) for topic, kind in _PACKED.items()
+    )
     tracks, events = Tracks(traces, truths, len(mission.vehicles)), EventBook()
     events.add(_whole(found.get("event", []), msgspec.json.Decoder(Event).decode))
     results = _whole(found.get("result", []), json.loads)

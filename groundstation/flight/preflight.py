@@ -25,7 +25,20 @@ LEAST_MOCAP_RATE = 45.0  # Hz
 LONGEST_GAP = 0.25  # s between frames
 RESTING_WARNING, RESTING_CRITICAL = 3.8, 3.7  # V, unless the fleet file has its own
 
-CHECKS = ("link", "firmware", "parameters", "battery", "tracked", "mark", "level", "heading", "axes", "names", "mocap", "radio")
+CHECKS = (
+    "link",
+    "firmware",
+    "parameters",
+    "battery",
+    "tracked",
+    "mark",
+    "level",
+    "heading",
+    "axes",
+    "names",
+    "mocap",
+    "radio",
+)
 
 
 @dataclass(frozen=True)
@@ -110,7 +123,9 @@ def _link(vehicle: Vehicle, link: LinkReport) -> Cell:
 
 def _firmware(link: LinkReport) -> Cell:
     if link.protocol < OLDEST_PROTOCOL:
-        advice = f"it speaks protocol {link.protocol}, and {OLDEST_PROTOCOL} is the oldest known. Flash 2023.11 or later"
+        advice = (
+            f"it speaks protocol {link.protocol}, and {OLDEST_PROTOCOL} is the oldest known. Flash 2023.11 or later"
+        )
         return Cell("fail", str(link.protocol), advice)
     return Cell("ok", f"{link.protocol}{' RPYT' if link.protocol < MANUAL_PROTOCOL else ''}")
 
@@ -121,7 +136,9 @@ def _parameters(mission: Mission, vehicle: Vehicle, link: LinkReport) -> Cell:
     if mission.control.output == "full_state" and np.abs([mission.room.min, mission.room.max]).max() > FULL_STATE_RANGE:
         return Cell("fail", "", f"the room reaches past the full-state packet's ±{FULL_STATE_RANGE:g} m. Use `rates`")
     notes = parameter_set(mission.control.output, vehicle.airframe, vehicle.parameters).overridden
-    notes += [f"the firmware has no {listed(link.parameters_absent)}, so none is written"] if link.parameters_absent else []
+    notes += (
+        [f"the firmware has no {listed(link.parameters_absent)}, so none is written"] if link.parameters_absent else []
+    )
     return Cell("warn", "", "; ".join(notes)) if notes else _OK
 
 
@@ -139,7 +156,9 @@ def _tracked(mission: Mission, vehicle: Vehicle, own: Array, evidence: Evidence)
     share, body = len(own) / len(evidence.stamps), mission.mocap.bodies.get(vehicle.name, vehicle.name)
     if share >= LEAST_SEEN:
         scatter = float(own[:, :3].std(axis=0).max())
-        advice = f"its position scatters by {scatter:.3f} m, past the limit of {STILLNESS} m. Check for look-alike markers"
+        advice = (
+            f"its position scatters by {scatter:.3f} m, past the limit of {STILLNESS} m. Check for look-alike markers"
+        )
         return Cell("ok", f"{share:.0%}") if scatter <= STILLNESS else Cell("fail", f"{share:.0%}", advice)
     if share > 0:
         return Cell("fail", f"{share:.0%}", f"seen in {share:.0%} of frames, under {LEAST_SEEN:.0%}. Check its markers")
@@ -171,7 +190,9 @@ def _names(mission: Mission, index: int, stand: Array) -> Cell:
     distances = np.linalg.norm(mission.marks - stand, axis=1)
     if (nearest := int(distances.argmin())) == index or distances[nearest] > MARK_TOLERANCE:
         return _OK
-    return Cell("fail", "swapped", f"it stands on {mission.names[nearest]}'s mark. Swap the vehicles, or their bodies' names")
+    return Cell(
+        "fail", "swapped", f"it stands on {mission.names[nearest]}'s mark. Swap the vehicles, or their bodies' names"
+    )
 
 
 def _attitude(vehicle: Vehicle, own: Array, link: LinkReport) -> dict[str, Cell]:
@@ -186,7 +207,9 @@ def _attitude(vehicle: Vehicle, own: Array, link: LinkReport) -> dict[str, Cell]
     )
     return {
         "level": Cell("ok", f"{tilt:.0f}°") if tilt <= LEVEL_TOLERANCE else Cell("fail", f"{tilt:.0f}°", tilted),
-        "heading": Cell("ok", f"{off:+.0f}°") if abs(off) <= HEADING_TOLERANCE else Cell("fail", f"{off:+.0f}°", turned),
+        "heading": Cell("ok", f"{off:+.0f}°")
+        if abs(off) <= HEADING_TOLERANCE
+        else Cell("fail", f"{off:+.0f}°", turned),
     }
 
 
@@ -202,7 +225,9 @@ def _axes(mission: Mission, stands: Array) -> Cell:
         if (np.linalg.norm(factor * turn(poses)[:, :3] - mission.marks[seen], axis=1) <= MARK_TOLERANCE).all()
     ]
     if fitting and fitting[0]:
-        kinds = " and ".join({"up: y": "Y-up", "up: z": "Z-up", "units: mm": "in millimetres"}.get(k, "in metres") for k in fitting[0])
+        kinds = " and ".join(
+            {"up: y": "Y-up", "up: z": "Z-up", "units: mm": "in millimetres"}.get(k, "in metres") for k in fitting[0]
+        )
         return Cell("fail", "wrong", f"the data is {kinds}. Set `{', '.join(fitting[0])}` under `mocap`")
     if len(fitting) > 1:
         return Cell("warn", "unsure", "these marks cannot show which axis is up; put a vehicle at least 0.3 m along y")
@@ -211,14 +236,20 @@ def _axes(mission: Mission, stands: Array) -> Cell:
 
 def _mocap(evidence: Evidence) -> Cell:
     if len(evidence.stamps) < 3:
-        return Cell("fail", "silent", evidence.mocap_error or "no frames. Check `mocap`, and that the system is streaming")
+        return Cell(
+            "fail", "silent", evidence.mocap_error or "no frames. Check `mocap`, and that the system is streaming"
+        )
     gaps = np.diff(evidence.stamps)
     rate, longest = len(gaps) / max(gaps.sum(), 1e-9), gaps.max()
     value, detail = f"{rate:.0f} Hz", f"frames come at {rate:.0f} Hz with gaps of up to {1e3 * longest:.0f} ms"
     if rate < LEAST_MOCAP_RATE or longest > LONGEST_GAP:
         limits = f"{LEAST_MOCAP_RATE:g} Hz and {1e3 * LONGEST_GAP:.0f} ms"
         return Cell("fail", value, f"{detail}; the limits are {limits}. Raise the camera rate, and use a wired network")
-    return Cell("ok", value) if rate >= 80 and longest < 0.06 else Cell("warn", value, f"{detail}; a steady 100 Hz is best")
+    return (
+        Cell("ok", value)
+        if rate >= 80 and longest < 0.06
+        else Cell("warn", value, f"{detail}; a steady 100 Hz is best")
+    )
 
 
 def _radio(mission: Mission, budget: Budget, index: int) -> Cell:

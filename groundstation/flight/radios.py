@@ -70,7 +70,9 @@ def assign_radios(mission: Mission, *, invent: bool = False) -> Mission:
         first = len({match["dongle"] for vehicle in vehicles if (match := _RADIO.fullmatch(vehicle.uri))})
         for count, index in enumerate(nameless):
             dongle = first + count % math.ceil(len(nameless) / 6)
-            vehicles[index] = vehicles[index].model_copy(update={"uri": f"radio://{dongle}/{dongle % 126}/2M/{index:010X}"})
+            vehicles[index] = vehicles[index].model_copy(
+                update={"uri": f"radio://{dongle}/{dongle % 126}/2M/{index:010X}"}
+            )
     matches = {index: match for index, vehicle in enumerate(vehicles) if (match := _RADIO.fullmatch(vehicle.uri))}
     channels = list(dict.fromkeys(match["channel"] for match in matches.values()))
     for rank, index in enumerate(sorted(matches, key=lambda index: channels.index(matches[index]["channel"]))):
@@ -78,7 +80,9 @@ def assign_radios(mission: Mission, *, invent: bool = False) -> Mission:
         dongle = channels.index(match["channel"]) if match["dongle"] == "*" else match["dongle"]
         if mission.control.radios:
             dongle = rank * min(mission.control.radios, len(matches)) // len(matches)
-        vehicles[index] = vehicles[index].model_copy(update={"uri": f"radio://{dongle}/{match['channel']}{match['rest']}"})
+        vehicles[index] = vehicles[index].model_copy(
+            update={"uri": f"radio://{dongle}/{match['channel']}{match['rest']}"}
+        )
     return mission.changed(vehicles=vehicles)
 
 
@@ -95,7 +99,9 @@ def radio_budget(mission: Mission) -> Budget:
     ]
     keep_alives = control.stop_watchdog / KEEP_ALIVE_PERIOD
     fastest = min(map(Budget(radios, control.output, 0.0, keep_alives).fastest_rate, radios), default=DEFAULT_RATE)
-    return Budget(radios, control.output, control.rate or max(LEAST_RATE[control.output], min(DEFAULT_RATE, fastest)), keep_alives)
+    return Budget(
+        radios, control.output, control.rate or max(LEAST_RATE[control.output], min(DEFAULT_RATE, fastest)), keep_alives
+    )
 
 
 def shared_channels(mission: Mission) -> list[str]:

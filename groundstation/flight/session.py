@@ -3,6 +3,7 @@
 This program is not in the control path. If it dies or hangs, the conductor lands the swarm.
 """
 
+import math
 import time
 from collections import Counter, deque
 from collections.abc import Callable
@@ -67,7 +68,9 @@ class Session:
         self._listener.subscribe(self.card.mocap.outbox, (Poses, MocapState))
         self._listener.subscribe(self.card.conductor.outbox, (Pong,))
         self.children.start("mocap", "groundstation.mocap.bridge", self._bridge_job)
-        self.children.start("conductor", "groundstation.flight.conductor_process", ConductorJob(self.card, plan_document(self.plan)))
+        self.children.start(
+            "conductor", "groundstation.flight.conductor_process", ConductorJob(self.card, plan_document(self.plan))
+        )
         setup = next(iter(self._setups.values()))
         compile_flight_code(setup.control, setup.vehicles)  # once here, rather than in every node at once
         for node in self.deployment.local_nodes:
@@ -98,7 +101,8 @@ class Session:
         return [
             node
             for node in self.card.nodes
-            if not self.children.has_ended(node.name) and self._silence(node.name) < (GONE if node in self.deployment.local_nodes else 0.5)
+            if not self.children.has_ended(node.name)
+            and self._silence(node.name) < (GONE if node in self.deployment.local_nodes else 0.5)
         ]
 
     def _silence(self, node: str) -> float:
@@ -131,6 +135,12 @@ class Session:
                 elif isinstance(envelope.body, MocapState):
                     self._mocap = envelope.body
         return True
+
+    @property
+    def t(self) -> float:
+        """Seconds since the start of take-off, whether or not the conductor still lives; -inf before the countdown."""
+        state = self.operator.state
+        return -math.inf if state is None else self.clock.now() - (state.stamp - state.t)
 
     @property
     def stopped(self) -> bool:
@@ -171,11 +181,14 @@ class Session:
         )
         return run_preflight(self.deployment.mission, self.deployment.budget, evidence)
 
-    def fly(self, preflight: Preflight, log: LogWriter, each_pass: Callable[[list[Event]], None]) -> FlightResult:
+    def fly(
+        self, preflight: Preflight, log: LogWriter | None, each_pass: Callable[[list[Event]], None]
+    ) -> FlightResult:
         """Arm and fly. `each_pass` is called many times a second, with the events that are new."""
         if not preflight.passed:
             raise Refused("Preflight failed:\n" + "\n".join(preflight.advice("fail")))
         self._arm(preflight)
+        record = log.write if log else lambda _: None
         launch, started = Launch([(x, y, z) for x, y, z in preflight.stands.tolist()]), self.clock.now()
         while not self._is_over():
             if self._remind.due(time.monotonic()):
@@ -186,13 +199,13 @@ class Session:
             for envelope in self.operator.poll(0.02):
                 if isinstance(envelope.body, Trace):
                     self._traces.append(envelope.body)
-                    log.write(envelope.body)
+                    record(envelope.body)
                 new += self.events.add(getattr(envelope.body, "events", ()))
             for event in new:
-                log.write(event)
+                record(event)
             each_pass(new)
         for event in self.events.add(self._unaccounted()):
-            log.write(event)
+            record(event)
         return self._result()
 
     def take_off(self, preflight: Preflight) -> Flightpath:
@@ -214,7 +227,9 @@ class Session:
         if not self._wait(armed, ARM_TIME / self.clock.scale):
             links = {name: link for status in self.operator.statuses.values() for name, link in status.links.items()}
             unarmed = [name for name, link in links.items() if not link.can_fly] or self.card.vehicles
-            raise Refused(f"{', '.join(unarmed)} did not arm within {ARM_TIME:g} s. Check propellers and decks, and restart it.")
+            raise Refused(
+                f"{', '.join(unarmed)} did not arm within {ARM_TIME:g} s. Check propellers and decks, and restart it."
+            )
         self._listener.close()
 
     def _health(self, status: Status) -> Array:
@@ -222,8 +237,7 @@ class Session:
 
     def _is_over(self) -> bool:
         """A node that never took a reference is over once the others are, and they have landed for want of it."""
-        state = self.operator.state
-        missed_launch = state is not None and state.t > 1.0
+        missed_launch = self.t > 1.0
         return all(
             self._stage(node.name) == "finished"
             or self._silence(node.name) > GONE
@@ -233,7 +247,7 @@ class Session:
 
     def _unaccounted(self) -> list[Event]:
         """Vehicles last seen in the air, which only this program is left to report if the conductor is dead too."""
-        t = self.operator.state.t if self.operator.state else 0.0
+        t = max(0.0, self.t - GONE)
         return [
             Event.of(t, self.card.vehicles[row["index"]], Code.NODE_SILENT)
             for status in self.operator.statuses.values()
@@ -253,7 +267,9 @@ class Session:
             }
             | {key: max(to_builtins(tick)[key] for tick in ticks) for key in ("median_ms", "p99_ms", "max_ms")},
             "setpoint_age": max((link.setpoint_age for link in links), default=0.0),
-            "link_errors": {name: link.error for status in statuses for name, link in status.links.items() if link.error},
+            "link_errors": {
+                name: link.error for status in statuses for name, link in status.links.items() if link.error
+            },
             "setpoints_dropped": sum(link.setpoints_dropped for link in links),
             "messages_dropped": dict(sum((Counter(status.dropped) for status in statuses), self.operator.bus.dropped)),
             "unconfirmed_stops": self.operator.unconfirmed() if self.stopped else [],

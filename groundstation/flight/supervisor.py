@@ -103,7 +103,9 @@ class Supervisor:
         flying = seen & (health["mode"] == Mode.FLYING)
         points = health["position"] + health["velocity"] * age[:, None]
         self._raise(crowded(points, flying, self._keep_out, 2 * SPARE_MARGIN * safety.delta), Code.SEPARATION, t)
-        self._raise(near_solids(points, flying, self._solids, safety.radius + SPARE_MARGIN * safety.delta), Code.CLEARANCE, t)
+        self._raise(
+            near_solids(points, flying, self._solids, safety.radius + SPARE_MARGIN * safety.delta), Code.CLEARANCE, t
+        )
         powered = flying | (seen & (health["mode"] == Mode.DESCENDING))
         self._raise(near_solids(points, powered, self._solids[-5:], math.ulp(1.0)), Code.FENCE, t)
 

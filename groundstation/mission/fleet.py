@@ -98,7 +98,9 @@ def read_fleet(path: Path) -> tuple[list[FleetEntry], list[str]]:
     elif "robots" in keys:
         entries, warnings = _from_version_2(validate(_Version2, data, str(path)), path)
     else:
-        raise InputError(f"{path}: has neither `robots` (Crazyswarm2) nor `crazyflies` (Crazyswarm). Name a fleet file.")
+        raise InputError(
+            f"{path}: has neither `robots` (Crazyswarm2) nor `crazyflies` (Crazyswarm). Name a fleet file."
+        )
     if not 1 <= len(entries) <= MAX_VEHICLES:
         raise InputError(f"{path}: has {len(entries)} enabled vehicles. Enable between 1 and {MAX_VEHICLES}.")
     return entries, warnings

@@ -19,7 +19,9 @@ from swarmbus.errors import InputError
 
 DEFAULT_ALTITUDE = 1.0  # m above the floor
 ON_THE_FLOOR = 0.15  # m: how far from the floor a mark may be, for markers on top of the vehicle
-_URI = re.compile(r"radio://(\*|\w+)/\d+/(250K|1M|2M)(/[0-9A-Fa-f]{1,10})?(\?\S*)?|usb://\d+|udp://[\w.-]+:\d+(\?radio=\d+)?")
+_URI = re.compile(
+    r"radio://(\*|\w+)/\d+/(250K|1M|2M)(/[0-9A-Fa-f]{1,10})?(\?\S*)?|usb://\d+|udp://[\w.-]+:\d+(\?radio=\d+)?"
+)
 
 
 def load_mission(path: Path) -> Mission:

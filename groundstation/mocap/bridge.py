@@ -50,7 +50,7 @@ def _relay(job: BridgeJob, bus: Bus) -> None:
             poses = np.array([bodies.get(name, _UNSEEN) for name in job.bodies])
             poses[:, :3] *= job.metres_per_unit
             poses = job.correction.apply(validated(from_y_up(poses) if job.y_up else poses))
-            bus.publish(Poses(stamp, poses.tobytes()))
+            bus.publish(Poses(stamp, poses.tobytes(), clock.now()))
         if state_due.due(arrival):
             bus.publish(MocapState(sorted(bodies)[:500]))
 

@@ -18,7 +18,11 @@ FIRST_FRAME_TIME = 20.0  # s
 
 
 def survey(job: BridgeJob, children: Children, seconds: float) -> dict[str, Array]:
-    children.start("mocap", "groundstation.mocap.bridge", replace(job, y_up=False, metres_per_unit=1.0, correction=PoseCorrection([], [])))
+    children.start(
+        "mocap",
+        "groundstation.mocap.bridge",
+        replace(job, y_up=False, metres_per_unit=1.0, correction=PoseCorrection([], [])),
+    )
     frames: list[Array] = []
     deadline = time.monotonic() + FIRST_FRAME_TIME
     with Bus("survey", job.card.flight, job.card.keys) as bus:

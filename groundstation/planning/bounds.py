@@ -95,7 +95,9 @@ def clearance_bounds(control: Array, places: Array, solids: Array, required: flo
 
 
 @kernel
-def separation_bounds(control: Array, places: Array, keep_out: Array, required: float, tight: bool, order: Array) -> Array:
+def separation_bounds(
+    control: Array, places: Array, keep_out: Array, required: float, tight: bool, order: Array
+) -> Array:
     """As `clearance_bounds`, for every pair's offset from the keep-out spheroid: a distance and the two vehicles.
 
     `order[piece]` sorts the vehicles along x at the piece's start, which lets far pairs be passed over in bulk.

@@ -84,14 +84,18 @@ def _search(points: Array, rank: int) -> Array:
     best, best_axis = -1.0, np.array([1.0, 0, 0])
     while half > 1e-9:
         azimuth, elevation = cells.T
-        axes = np.column_stack([np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)])
+        axes = np.column_stack(
+            [np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)]
+        )
         projections = axes @ points.T
         order = np.argsort(projections, axis=1)
         gaps = np.diff(np.take_along_axis(projections, order, axis=1), axis=1)
         values = gaps.min(axis=1)
         if values.max() > best + 1e-12:
             best, best_axis = values.max(), axes[values.argmax()]
-        ceilings = (gaps + np.linalg.norm(np.diff(points[order], axis=1), axis=2) * half * math.sqrt(rank - 1)).min(axis=1)
+        ceilings = (gaps + np.linalg.norm(np.diff(points[order], axis=1), axis=2) * half * math.sqrt(rank - 1)).min(
+            axis=1
+        )
         promising = np.argsort(-ceilings, kind="stable")[: max(100, min(_BEAM, 400_000 // len(points)))]
         half /= 2
         cells = (cells[promising[ceilings[promising] >= best - 1e-12], None] + half * children).reshape(-1, 2)

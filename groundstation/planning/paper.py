@@ -137,7 +137,9 @@ def _moves(mission: Mission, poses: list[Array], thetas: list[Array], r_max: flo
     for number, (start, goal) in enumerate(itertools.pairwise(poses)):
         ends = make_pose(start[0], np.eye(3)), make_pose(goal[0], np.eye(3))
         try:
-            centres = [pose[0] for pose in find_route(ball, *ends, time.monotonic() + 30, STAGES[::3], taut=False).poses]
+            centres = [
+                pose[0] for pose in find_route(ball, *ends, time.monotonic() + 30, STAGES[::3], taut=False).poses
+            ]
         except NoRoute as failure:
             verdict = "none exists at this resolution" if failure.exhausted else "the search gave up"
             raise NoSafePlan(

@@ -47,7 +47,9 @@ def _integrate(jerks: Array, times: Array, neighbours: Array, weights: Array, ga
             t = (step + 0.5) * dt
             for i in range(count):
                 for axis in range(3):
-                    wanted = jerks[piece, 0, i, axis] + t * (jerks[piece, 1, i, axis] + t / 2 * jerks[piece, 2, i, axis])
+                    wanted = jerks[piece, 0, i, axis] + t * (
+                        jerks[piece, 1, i, axis] + t / 2 * jerks[piece, 2, i, axis]
+                    )
                     errors[3, i, axis] = jerk[i, axis] - wanted
                     pull[i, axis] = 0.0
                     for order in range(4):

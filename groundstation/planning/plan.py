@@ -42,7 +42,9 @@ class Plan:
 
     def __post_init__(self) -> None:
         if not self.transit_certificate.safe:
-            raise NoSafePlan(f"{self.mission.source}: is not safe: {self.transit_certificate.explain()}. Plan it again.")
+            raise NoSafePlan(
+                f"{self.mission.source}: is not safe: {self.transit_certificate.explain()}. Plan it again."
+            )
 
     def launch(self, stands: Array) -> tuple[Flightpath, Certificate]:
         """Add and certify the take-off from where the vehicles really stand."""
@@ -53,7 +55,9 @@ class Plan:
             grounded = make_pose((*mission.center[:2], mission.floor), np.diag([1.0, 1.0, 0.0]))
             places[:, 4:7] = stands - mission.coefficients @ grounded
             ends = [Corner(channels(grounded, 1.0)), Corner(curve.at(0.0))]
-            gentle = Pace(min(pace.speed, CLIMB_SPEED), 0.999 * min(pace.acceleration, CLIMB_ACCELERATION), pace.jerk / 2)
+            gentle = Pace(
+                min(pace.speed, CLIMB_SPEED), 0.999 * min(pace.acceleration, CLIMB_ACCELERATION), pace.jerk / 2
+            )
             climb = timed_curve(ends, places, gentle)[0]
             take_off = certify(mission, climb, places, off_the_floor=False)
             if not take_off.safe:

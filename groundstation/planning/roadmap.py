@@ -36,7 +36,9 @@ class Roadmap:
 
 
 def _grown(solids: Array) -> tuple[Array, Array]:
-    return solids[:, DISC] + solids[:, BALL], np.column_stack([solids[:, 2] - solids[:, BALL], solids[:, 5] + solids[:, BALL]])
+    return solids[:, DISC] + solids[:, BALL], np.column_stack(
+        [solids[:, 2] - solids[:, BALL], solids[:, 5] + solids[:, BALL]]
+    )
 
 
 def free_heights(space: Space, spot: Array) -> list[tuple[float, float]]:
@@ -110,7 +112,9 @@ def build_roadmap(
     along = step * np.arange(-int(reach / step), int(reach / step) + 1)[:, None]
     lanes = [p.middle[:2] + along * [math.cos(p.heading), math.sin(p.heading)] for p in passages]
     others = np.vstack([lattice, *lanes])
-    places = np.vstack([start[:2], goal[:2], others[((others > space.low[:2]) & (others < space.high[:2])).all(axis=1)]])
+    places = np.vstack(
+        [start[:2], goal[:2], others[((others > space.low[:2]) & (others < space.high[:2])).all(axis=1)]]
+    )
 
     pairs = KDTree(places).query_pairs(1.45 * step, output_type="ndarray")
     pairs = np.vstack([pairs, pairs[:, ::-1]])
@@ -125,7 +129,9 @@ def _levels(space: Space, start: Array, goal: Array, passages: list[Passage], mo
     centres = np.clip((space.solids[:-6, :2] + space.solids[:-6, 3:5]) / 2, space.low[:2], space.high[:2])
     detours = np.linalg.norm(centres - start[:2], axis=1) + np.linalg.norm(centres - goal[:2], axis=1)
     wanted = [passage.middle[2] for passage in passages]
-    wanted += [(low + high) / 2 for spot in centres[np.argsort(detours)][:100] for low, high in free_heights(space, spot)]
+    wanted += [
+        (low + high) / 2 for spot in centres[np.argsort(detours)][:100] for low, high in free_heights(space, spot)
+    ]
     wanted += [space.low[2] + share * (space.high[2] - space.low[2]) for share in (0.5, 0.75, 0.25, 0.62, 0.38)]
     levels = list({float(start[2]), float(goal[2])})
     for level in wanted:

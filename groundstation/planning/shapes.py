@@ -57,7 +57,9 @@ class Library:
         turn = Rotation.from_matrix(last @ first.T).as_rotvec()
         shares = np.linspace(0, 1, 2 + int(np.linalg.norm(turn) / TURN_STEP))
         blends = [
-            Rotation.from_rotvec(share * turn).as_matrix() @ first @ ((1 - share) * first.T @ start + share * last.T @ goal)
+            Rotation.from_rotvec(share * turn).as_matrix()
+            @ first
+            @ ((1 - share) * first.T @ start + share * last.T @ goal)
             for share in shares
         ]
         if not all(map(self.space.blend_is_separated, blends, blends[1:])):
@@ -136,7 +138,9 @@ class Library:
         cheapest, shortest = min(options, key=lambda o: o[0]), min(options, key=lambda o: o[1])
         return [cheapest[2], shortest[2]] if shortest[1] < 0.8 * cheapest[1] else [cheapest[2]]
 
-    def _squeeze(self, base: Array, turn: float, opening: Opening, tilted: bool) -> list[tuple[float, float, list[Array]]]:
+    def _squeeze(
+        self, base: Array, turn: float, opening: Opening, tilted: bool
+    ) -> list[tuple[float, float, list[Array]]]:
         """In the passage's own axes: squeeze y and z to fit, then find the row for x that keeps all pairs apart."""
         turned = yaw(turn) @ base
         centred = self._formation - self._formation.mean(axis=0)

@@ -65,7 +65,9 @@ def mission_from_document(document: Any, source: str) -> Mission:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f"{source}: is not a saved plan. Make one with `affineswarm plan MISSION --save FILE`.")
     if document.get("version") != VERSION:
-        raise InputError(f"{source}: is a plan of version {document.get('version')}; this release reads {VERSION}. Upgrade it.")
+        raise InputError(
+            f"{source}: is a plan of version {document.get('version')}; this release reads {VERSION}. Upgrade it."
+        )
     return validate(Mission, document.get("mission"), source)
 
 

@@ -79,7 +79,10 @@ def timed_curve(corners: list[Corner], places: Array, pace: Pace) -> tuple[Curve
         smooth = samples[0] + convolve(padded, window[:, None] / window.sum(), mode="valid", method="direct")
         elapsed = (sum(map(len, points)) - DEGREE) * SPACING
         times += list(elapsed + passing + (len(window) + DEGREE - 2) * SPACING / 2)
-        points += [smooth, np.tile(corners[last].channels, (DEGREE + math.ceil(corners[last].hold / SPACING - 1e-9), 1))]
+        points += [
+            smooth,
+            np.tile(corners[last].channels, (DEGREE + math.ceil(corners[last].hold / SPACING - 1e-9), 1)),
+        ]
         first = last
     return Curve.from_control_points(np.vstack(points), SPACING), np.array(times)
 
@@ -104,7 +107,9 @@ def _time_leg(corners: list[Corner], places: Array, pace: Pace) -> tuple[Array, 
     speeds = np.sqrt(squares)
     times = np.append(0.0, np.cumsum(2 * lengths / (speeds[1:] + speeds[:-1])))
     if not times[-1] <= MAX_DURATION:
-        raise NoSafePlan(f"The flight would take {times[-1]:.0f} s, past the limit of {MAX_DURATION:.0f} s. Raise `limits`.")
+        raise NoSafePlan(
+            f"The flight would take {times[-1]:.0f} s, past the limit of {MAX_DURATION:.0f} s. Raise `limits`."
+        )
     clock = np.minimum(SPACING * np.arange(math.ceil(times[-1] / SPACING) + 1), times[-1])
     k = np.minimum(np.searchsorted(times, clock, side="right"), len(lengths)) - 1
     since = clock - times[k]

@@ -78,7 +78,9 @@ def build_topology(mission: Mission) -> Topology:
     }
     topology = Topology(dimension, leaders, sorted(boundary), weights, alpha, anchors, span)
     if topology.spectrum.real.min() <= _TIE:
-        raise NoSafePlan(f"{mission.source}: L is not Hurwitz, so some followers are tied to no leader. Move a vehicle.")
+        raise NoSafePlan(
+            f"{mission.source}: L is not Hurwitz, so some followers are tied to no leader. Move a vehicle."
+        )
     return topology
 
 
@@ -150,7 +152,9 @@ def _enclose(points: Array, index: int) -> dict[int, float]:
             least = weights.min(axis=1)
             if len(least) and least.max() > -_TIE:
                 best = np.argmax(least >= least.max() - _TIE)
-                found = {int(j): float(w) for j, w in sorted(zip(simplices[best], weights[best], strict=True)) if w > _TIE}
+                found = {
+                    int(j): float(w) for j, w in sorted(zip(simplices[best], weights[best], strict=True)) if w > _TIE
+                }
                 if len(found) == size:
                     return found
                 on_a_face = on_a_face or found  # the centre of an octahedron is strictly inside no simplex

@@ -32,7 +32,9 @@ class Export:
 def _fit(plan: Plan, start: float, end: float) -> tuple[Array, float]:
     """Degree 7, matching up to jerk at both ends, in the single precision of the firmware; and a bound on its error."""
     curve, places, length = plan.transit, plan.mission.coefficients, end - start
-    ends = np.array([to_vehicles(curve.at(s, order), places) * length**order for s in (start, end) for order in range(4)])
+    ends = np.array(
+        [to_vehicles(curve.at(s, order), places) * length**order for s in (start, end) for order in range(4)]
+    )
     powers = (np.tensordot(_HERMITE, ends, 1) / length ** np.arange(8)[:, None, None]).astype("f4").astype(float)
     elapsed = np.linspace(0, length, min(1000, math.ceil(length / _STEP)) + 1)
 
@@ -45,7 +47,9 @@ def _fit(plan: Plan, start: float, end: float) -> tuple[Array, float]:
 
 def export_trajectories(plan: Plan, folder: Path) -> Export:
     findings, curve = plan.transit_certificate.findings, plan.transit
-    margin = min(findings["clearance"].margin, findings["separation"].margin / 2 if "separation" in findings else math.inf)
+    margin = min(
+        findings["clearance"].margin, findings["separation"].margin / 2 if "separation" in findings else math.inf
+    )
     cuts = np.linspace(0, curve.duration, 3).tolist()
     fits = {span: _fit(plan, *span) for span in itertools.pairwise(cuts)}
     while True:

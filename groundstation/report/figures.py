@@ -41,7 +41,14 @@ def _mesh(solid: Array, low: Array, high: Array) -> dict[str, Any]:
     disc = np.column_stack([np.cos(around.ravel()), np.sin(around.ravel()), np.zeros(around.size)])
     points = np.where(ball >= 0, solid[3:6], solid[:3]) + solid[BALL] * ball + solid[DISC] * disc
     points = np.unique(np.clip(points, low, high).round(4), axis=0)
-    style = {"type": "mesh3d", "alphahull": 0, "color": "#94a3b8", "opacity": 0.35, "flatshading": True, "hoverinfo": "skip"}
+    style = {
+        "type": "mesh3d",
+        "alphahull": 0,
+        "color": "#94a3b8",
+        "opacity": 0.35,
+        "flatshading": True,
+        "hoverinfo": "skip",
+    }
     return style | {axis: listed(points[:, k]) for k, axis in enumerate("xyz")}
 
 
@@ -58,7 +65,8 @@ def scene(mission: Mission, leaders: list[str], positions: Array) -> Figure:
     ]
     size = 2.4 * (high - low) / np.linalg.norm(high - low)
     axes: dict[str, Any] = {
-        f"{axis}axis": {"range": [low[k] - 0.02, high[k]], "title": {"text": f"{axis} (m)"}} for k, axis in enumerate("xyz")
+        f"{axis}axis": {"range": [low[k] - 0.02, high[k]], "title": {"text": f"{axis} (m)"}}
+        for k, axis in enumerate("xyz")
     }
     view = {"aspectmode": "manual", "aspectratio": dict(zip("xyz", size.tolist(), strict=True))}
     view |= {"camera": {"eye": {"x": -0.9, "y": -1.7, "z": 1.0}, "center": {"x": 0, "y": 0, "z": -0.2}}}
@@ -75,7 +83,9 @@ def eigenvalues(mission: Mission, dimension: int, t: Array, references: Array) -
     values = np.linalg.svd(images, compute_uv=False)
     if dimension > 1:
         values[:, -1] *= np.where(np.linalg.det(images @ span) < -1e-9, -1, 1)
-    return chart([line(t, column, f"λ{k + 1}") for k, column in enumerate(values.T)], "t (s)", "stretch", showlegend=True)
+    return chart(
+        [line(t, column, f"λ{k + 1}") for k, column in enumerate(values.T)], "t (s)", "stretch", showlegend=True
+    )
 
 
 def graph(mission: Mission, leaders: list[str], topology: dict[str, dict[str, float]]) -> Figure:
@@ -84,13 +94,20 @@ def graph(mission: Mission, leaders: list[str], topology: dict[str, dict[str, fl
     spots, labels = dict(zip(mission.names, mission.starts[:, shown], strict=True)), _labels(mission)
     edges = [(spots[source], spots[follower]) for follower, sources in topology.items() for source in sources]
     links = np.reshape([(a, a + 0.85 * (b - a), b, (np.nan, np.nan)) for a, b in edges], (-1, 2))
-    heard = [", ".join(f"{source}: {weight:.2f}" for source, weight in topology.get(name, {}).items()) for name in spots]
+    heard = [
+        ", ".join(f"{source}: {weight:.2f}" for source, weight in topology.get(name, {}).items()) for name in spots
+    ]
     arrows = {"symbol": "arrow", "angleref": "previous", "size": [0, 8, 0, 0] * len(edges), "color": "#64748b"}
     traces = [
-        line(*links.T, "", mode="lines+markers", marker=arrows, line={"color": "#cbd5e1", "width": 1}, hoverinfo="skip"),
+        line(
+            *links.T, "", mode="lines+markers", marker=arrows, line={"color": "#cbd5e1", "width": 1}, hoverinfo="skip"
+        ),
         line(*mission.starts[:, shown].T, "", mode="markers+text" if len(spots) <= 50 else "markers")
         | {"text": labels, "textposition": "top center", "marker": {"size": 9, "color": _colours(mission, leaders)}}
-        | {"hovertext": [f"{a} ← {escape(b) or 'leads'}" for a, b in zip(labels, heard, strict=True)], "hoverinfo": "text"},
+        | {
+            "hovertext": [f"{a} ← {escape(b) or 'leads'}" for a, b in zip(labels, heard, strict=True)],
+            "hoverinfo": "text",
+        },
     ]
     titles = [f"{'xyz'[axis]} (m)" for axis in shown]
     return chart(traces, titles[0], titles[1], showlegend=False, yaxis={"scaleanchor": "x"})

@@ -22,7 +22,13 @@ def listed(values: Array | Sequence[float], digits: int = 4) -> list[Any]:
 
 def line(x: Array, y: Array, name: str, **style: Any) -> dict[str, Any]:
     """Plotly reads a little HTML in names, so they are escaped."""
-    return {"x": listed(x), "y": listed(y), "name": escape(name, quote=False), "mode": "lines", "line": {"width": 1.3}} | style
+    return {
+        "x": listed(x),
+        "y": listed(y),
+        "name": escape(name, quote=False),
+        "mode": "lines",
+        "line": {"width": 1.3},
+    } | style
 
 
 def chart(traces: list[dict[str, Any]], x_title: str, y_title: str, **layout: Any) -> Figure:
@@ -55,7 +61,9 @@ class Page:
     def replay(self, title: str, figure: Figure, times: Array, positions: Array) -> None:
         """Moves the figure's first trace through `positions`."""
         name = self._place(figure)
-        self._data["replay"] = {"id": name, "t": listed(times)} | {a: listed(positions[..., k], 3) for k, a in enumerate("xyz")}
+        self._data["replay"] = {"id": name, "t": listed(times)} | {
+            a: listed(positions[..., k], 3) for k, a in enumerate("xyz")
+        }
         player = '<button>Play</button><input type="range" value="0" aria-label="Time"><output>0.0 s</output>'
         self.markup(title, f'<div id="{name}"></div><div class="player">{player}</div>')
 
@@ -70,4 +78,6 @@ class Page:
     def write(self, path: Path) -> None:
         template = Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
         data = to_json(self._data).replace("<", "\\u003c")
-        write_text(path, template.substitute(self._head, plotly=get_plotlyjs(), sections="".join(self._sections), data=data))
+        write_text(
+            path, template.substitute(self._head, plotly=get_plotlyjs(), sections="".join(self._sections), data=data)
+        )

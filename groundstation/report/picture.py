@@ -41,7 +41,9 @@ def top_view(mission: Mission, times: Array, positions: Array, caption: str) -> 
         parts += [f'<circle cx="{x}" cy="{y}" r="{radius:.1f}" fill="{colour}"/>' for x, y in seen]
         if len(seen):
             x, y = seen[:, 0].mean(), max(24.0, seen[:, 1].min() - radius - 8)
-            parts.append(f'<text x="{x:.0f}" y="{y:.0f}" text-anchor="middle" fill="{colour}">{times[moment]:.0f} s</text>')
+            parts.append(
+                f'<text x="{x:.0f}" y="{y:.0f}" text-anchor="middle" fill="{colour}">{times[moment]:.0f} s</text>'
+            )
     parts.append(f'<text x="10" y="{height + 32:.0f}" fill="#64748b">{escape(caption)}</text>')
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {_WIDTH} {height + 42:.0f}" font-family="sans-serif" '

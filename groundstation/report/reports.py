@@ -24,7 +24,13 @@ _KINDS = {"simulated": "Simulated", "bench": "On the bench, with virtual vehicle
 def certificate_rows(certificate: dict[str, Any]) -> list[tuple[str, ...]]:
     """Quantity, worst value, limit, margin, and where that is."""
     return [
-        (name.replace("_", " "), f"{f['value']:.3f} {f['unit']}", f"{f['limit']:.3f}", f"{f['margin']:z.3f}", f"{f['where']}, t = {f['t']:.1f} s")
+        (
+            name.replace("_", " "),
+            f"{f['value']:.3f} {f['unit']}",
+            f"{f['limit']:.3f}",
+            f"{f['margin']:z.3f}",
+            f"{f['where']}, t = {f['t']:.1f} s",
+        )
         for name, f in certificate.items()
         if isinstance(f, dict)
     ]
@@ -38,9 +44,14 @@ def _replay(page: Page, mission: Mission, certified: dict[str, Any], t: Array, p
 
 def _plan_sections(page: Page, mission: Mission, certified: dict[str, Any], t: Array, references: Array) -> None:
     if certified["dimension"] and len(t):
-        page.chart("Eigenvalues of the deformation, in transit", figures.eigenvalues(mission, certified["dimension"], t, references))
+        page.chart(
+            "Eigenvalues of the deformation, in transit",
+            figures.eigenvalues(mission, certified["dimension"], t, references),
+        )
     page.chart("Communication graph", figures.graph(mission, certified["leaders"], certified["topology"]))
-    page.table("Certificate", ("Quantity", "Worst", "Limit", "Margin", "Where"), certificate_rows(certified["certificate"]))
+    page.table(
+        "Certificate", ("Quantity", "Worst", "Limit", "Margin", "Where"), certificate_rows(certified["certificate"])
+    )
     page.listing("Mission", mission.text)
 
 
@@ -57,7 +68,11 @@ def write_preview(plan: Plan, path: Path) -> None:
         f"Plan: {Path(mission.source).stem}",
         f"Certified: safe at every instant, as long as each vehicle stays within δ = {mission.safety.delta:g} m. Not flown.",
         good=True,
-        figures={"vehicles": str(len(mission.vehicles)), "duration": f"{plan.duration:.1f} s", "mean travel": f"{plan.travel_distance:.2f} m"},
+        figures={
+            "vehicles": str(len(mission.vehicles)),
+            "duration": f"{plan.duration:.1f} s",
+            "mean travel": f"{plan.travel_distance:.2f} m",
+        },
     )
     _replay(page, mission, certified, t, positions)
     page.markup("From above", plan_picture(plan))
@@ -70,7 +85,9 @@ def _verdict(log: FlightLog) -> tuple[str, bool]:
     within = summary["max_deviation"] <= delta
     cause = next((event for event in log.events if event.action not in ("note", "slow", "hold")), None)
     text = f"{summary['outcome'].capitalize()}"
-    text += f" at {cause.t:.1f} s ({cause.vehicle or 'swarm'}: {operator_text(cause.code) or cause.code})" if cause else ""
+    text += (
+        f" at {cause.t:.1f} s ({cause.vehicle or 'swarm'}: {operator_text(cause.code) or cause.code})" if cause else ""
+    )
     text += f". {'Every vehicle stayed within' if within else 'A vehicle went beyond'} δ = {100 * delta:g} cm"
     text += f", with {summary['collisions'] or 'no'} collision{'' if summary['collisions'] in (0, 1) else 's'}."
     text += f" {_KINDS.get(log.header['kind'], log.header['kind'])}."
@@ -96,15 +113,23 @@ def write_report(log: FlightLog, path: Path) -> None:
     page.table(
         "Events" if len(events) == len(log.events) else f"Events ({len(events)} of {len(log.events)})",
         ("t (s)", "Vehicle", "Event", "Action", ""),
-        [(f"{e.t:.2f}", e.vehicle or "all", e.code, e.action, operator_text(e.code)) for e in sorted(events, key=lambda e: e.t)],
+        [
+            (f"{e.t:.2f}", e.vehicle or "all", e.code, e.action, operator_text(e.code))
+            for e in sorted(events, key=lambda e: e.t)
+        ],
     )
 
     flying = samples.known & (rows["mode"] == Mode.FLYING)
     deviations = np.where(flying, 100 * np.linalg.norm(samples.positions - samples.references, axis=2), np.nan)
     limit = figures.limit_line(t, 100 * mission.safety.delta, "δ")
-    page.chart("Deviation from the reference", chart([*figures.per_vehicle(t, deviations, names), limit], "t (s)", "cm"))
+    page.chart(
+        "Deviation from the reference", chart([*figures.per_vehicle(t, deviations, names), limit], "t (s)", "cm")
+    )
     if len(names) > 1:
-        nearest = [line(t, least_separations(samples), "nearest pair"), figures.limit_line(t, 2 * mission.safety.radius, "contact")]
+        nearest = [
+            line(t, least_separations(samples), "nearest pair"),
+            figures.limit_line(t, 2 * mission.safety.radius, "contact"),
+        ]
         page.chart("Least separation", chart(nearest, "t (s)", "m, between centres", yaxis={"rangemode": "tozero"}))
     page.chart("Thrust", chart(figures.per_vehicle(t, rows["thrust"], names), "t (s)", "N"))
     valid = np.linalg.norm(rows["attitude"], axis=2) > 0.5

@@ -32,11 +32,15 @@ def write_flight_csv(path: Path, names: list[str], tracks: Tracks, rate: float) 
     _write(path, ("x", "y", "z", "ref_x", "ref_y", "ref_z"), names, samples.t, samples.rows["phase"], values, digits=6)
 
 
-def _write(path: Path, columns: tuple[str, ...], names: list[str], times: Array, phases: Array, values: Array, digits: int) -> None:
+def _write(
+    path: Path, columns: tuple[str, ...], names: list[str], times: Array, phases: Array, values: Array, digits: int
+) -> None:
     cells = [as_text(name) for name in names]
     with writing(path) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(("t", "vehicle", "phase", *columns))
         for t, row_phases, rows in zip(times.round(9).tolist(), phases, values, strict=True):
             rounded = (rows.round(digits) + 0.0).tolist()
-            writer.writerows((t, cell, _PHASES[phase], *row) for cell, phase, row in zip(cells, row_phases, rounded, strict=True))
+            writer.writerows(
+                (t, cell, _PHASES[phase], *row) for cell, phase, row in zip(cells, row_phases, rounded, strict=True)
+            )

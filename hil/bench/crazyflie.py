@@ -37,7 +37,9 @@ _PARAMETERS: dict[str, tuple[int, float]] = {
     "ctrlMel.kR_z": (_F32, 60000.0),
     "firmware.modified": (_U8 | _READ_ONLY, 0),
 }
-_LOGGED = {"supervisor.info": 2, "pm.vbat": 7} | {f"stateEstimate.{name}": 7 for name in ("roll", "pitch", "yaw", *"xyz")}
+_LOGGED = {"supervisor.info": 2, "pm.vbat": 7} | {
+    f"stateEstimate.{name}": 7 for name in ("roll", "pitch", "yaw", *"xyz")
+}
 _LOG_LAYOUTS = {1: "B", 2: "H", 3: "I", 4: "b", 5: "h", 6: "i", 7: "f", 8: "e"}
 # supervisor.info: 0 can arm, 1 armed, 3 can fly, 4 flying, 5 tumbled, 6 locked, 7 crashed.
 _INFO = {
@@ -212,7 +214,9 @@ class VirtualCrazyflie:
             return []
         craft = self._world.crafts[self._index]
         roll, pitch, yaw = map(math.degrees, euler(tuple(craft["attitude"].tolist())))
-        estimates = dict(zip(("roll", "pitch", "yaw", *"xyz"), (roll, -pitch, yaw, *craft["believed_position"]), strict=True))
+        estimates = dict(
+            zip(("roll", "pitch", "yaw", *"xyz"), (roll, -pitch, yaw, *craft["believed_position"]), strict=True)
+        )
         values = {f"stateEstimate.{name}": value for name, value in estimates.items()}
         values |= {"supervisor.info": _INFO[craft["state"]] | (not craft["needs_arming"]) << 2, "pm.vbat": battery}
         packets = []
@@ -222,5 +226,7 @@ class VirtualCrazyflie:
                 struct.pack(f"<{layout}", values[name] if layout in "fe" else int(values[name]))
                 for name, layout in self._blocks[block]
             ]
-            packets.append(_packet(5, 2, bytes([block]) + (int(1000 * now) % (1 << 24)).to_bytes(3, "little") + b"".join(fields)))
+            packets.append(
+                _packet(5, 2, bytes([block]) + (int(1000 * now) % (1 << 24)).to_bytes(3, "little") + b"".join(fields))
+            )
         return packets

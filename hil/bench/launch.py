@@ -1,20 +1,25 @@
 """Put a mission on the bench, start the bench, and inject the faults that strike the ground station."""
 
+import contextlib
 import select
 import signal
 import socket
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import msgspec
 
 from groundstation.flight.children import Children
 from groundstation.flight.deployment import Deployment, deploy
+from groundstation.flight.log import LogWriter
 from groundstation.flight.radios import assign_radios, radio_budget
+from groundstation.flight.result import FlightResult
 from groundstation.flight.session import START_TIME, Refused, Session
 from groundstation.mission.mission import Mission, listed
 from groundstation.mission.schema import Network
+from groundstation.planning.plan import Plan
 from hil.bench.server import BenchJob, BenchReport, Hardware
 from hil.world.faults import operator_orders
 from swarmbus.bus import LOOPBACK, free_ports
@@ -40,12 +45,16 @@ class RunningBench:
     ) -> None:
         if len(mission.vehicles) > MAX_VEHICLES:
             raise InputError(f"{mission.source}: the bench serves at most {MAX_VEHICLES} vehicles. Use `simulate`.")
-        if unfit := [name for name in real if name not in mission.names or not mission.vehicles[mission.names.index(name)].uri]:
+        if unfit := [
+            name for name in real if name not in mission.names or not mission.vehicles[mission.names.index(name)].uri
+        ]:
             raise InputError(f"--real {listed(unfit)}: {mission.source} has no such vehicle with a uri. Give it one.")
         *ports, mocap_port = free_ports(len(mission.vehicles) + 2, socket.SOCK_DGRAM)
         mocap_port = free_ports(1)[0] if hardware.mocap == "vrpn" else mocap_port
         mission = assign_radios(mission, invent=True)
-        dongles = {index: number for number, radio in enumerate(radio_budget(mission).radios) for index in radio.vehicles}
+        dongles = {
+            index: number for number, radio in enumerate(radio_budget(mission).radios) for index in radio.vehicles
+        }
         uris = [
             f"udp://{LOOPBACK}:{port}" + (f"?radio={dongles[index]}" if index in dongles else "")
             for index, port in enumerate(ports[:-1])
@@ -57,7 +66,9 @@ class RunningBench:
                 vehicle.model_copy(update={"uri": own.uri, "twin_uri": uri} if vehicle.name in keep else {"uri": uri})
                 for vehicle, own, uri in zip(source.vehicles, mission.vehicles, uris, strict=True)
             ]
-            return source.changed(vehicles=vehicles, mocap=source.mocap.model_copy(update=place), network=network or Network())
+            return source.changed(
+                vehicles=vehicles, mocap=source.mocap.model_copy(update=place), network=network or Network()
+            )
 
         self.deployment: Deployment = deploy(moved(mission, real), time_scale)
         job = BenchJob(moved(truly or mission, ()).model_dump(mode="json"), self.deployment.card, hardware, ports)
@@ -77,9 +88,7 @@ class RunningBench:
 
     def inject(self, session: Session) -> None:
         """Call often in flight. A lost ground station is its conductor frozen, so the flight code needs no hook."""
-        if (state := session.operator.state) is None:
-            return
-        t = session.clock.now() - (state.stamp - state.t)
+        t = session.t
         while self._orders and self._orders[0][0] <= t:
             session.operator.order(self._orders.popleft()[1])
         if (frozen := any(outage.acts_at(t) for outage in self._outages)) != self._frozen:
@@ -93,6 +102,31 @@ class RunningBench:
             return msgspec.msgpack.decode(self._process.communicate(timeout=10)[0], type=BenchReport)
         except (subprocess.TimeoutExpired, ValueError):
             return None
+
+
+@dataclass(frozen=True)
+class BenchFlight:
+    """A connected session on a bench of its own, for tests and benchmarks that act in mid-flight."""
+
+    session: Session
+    bench: RunningBench
+
+    def fly(self, each_pass: Callable[[float], None] = lambda t: None, log: LogWriter | None = None) -> FlightResult:
+        def act(_: object) -> None:
+            self.bench.inject(self.session)
+            each_pass(self.session.t)
+
+        return self.session.fly(self.session.preflight(), log, act)
+
+
+@contextlib.contextmanager
+def open_bench_flight(plan: Plan, hardware: Hardware, time_scale: float = 1.0) -> Iterator[BenchFlight]:
+    with Children() as children:
+        bench = RunningBench(plan.mission, hardware, children, time_scale=time_scale)
+        bench.wait_until_ready()
+        with Session(plan, bench.deployment, children) as session:
+            session.connect()
+            yield BenchFlight(session, bench)
 
 
 def fixed_network(mission: Mission) -> Network | None:

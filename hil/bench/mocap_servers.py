@@ -22,7 +22,9 @@ class NatNetServer:
     def answer(self) -> None:
         request, client = self.socket.recvfrom(1024)
         if request[:2] == b"\0\0":
-            info = struct.pack("<256s4B2BxxQHB4x", b"Virtual Motive", 3, 1, 0, 0, *self._version, 10**7, self._data_port, 0)
+            info = struct.pack(
+                "<256s4B2BxxQHB4x", b"Virtual Motive", 3, 1, 0, 0, *self._version, 10**7, self._data_port, 0
+            )
             self.socket.sendto(self._message(1, info), client)
         elif request[:2] == b"\x04\0":
             bodies = [self._description(number, name) for number, name in enumerate(self._names, 1)]
@@ -72,7 +74,9 @@ class VrpnServer:
         client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._clients.append(client)
         senders = b"".join(self._naming(-1, number, name) for number, name in enumerate(self._names))
-        self._send(client, b"vrpn: ver. 07.38  0".ljust(24, b"\0") + senders + self._naming(-2, 0, "vrpn_Tracker Pos_Quat"))
+        self._send(
+            client, b"vrpn: ver. 07.38  0".ljust(24, b"\0") + senders + self._naming(-2, 0, "vrpn_Tracker Pos_Quat")
+        )
 
     def stream(self, poses: Array, now: float) -> None:
         reports = b"".join(

@@ -77,8 +77,14 @@ def _try(random: np.random.Generator, name: str) -> Mission | None:
         return None
 
     centre = (folded.min(axis=0) + folded.max(axis=0)) / 2 * [0, 1, 1]
-    start, goal = np.array([-run_up, random.uniform(-1.5, 1.5), 1.0]), np.array([depth + run_up, random.uniform(-1.5, 1.5), 1.0])
-    sheared, final = points @ np.vstack([shape[0], np.eye(3)[1:]]).T, _turn(random.uniform(-math.pi, math.pi) * (random.random() < 0.3))
+    start, goal = (
+        np.array([-run_up, random.uniform(-1.5, 1.5), 1.0]),
+        np.array([depth + run_up, random.uniform(-1.5, 1.5), 1.0]),
+    )
+    sheared, final = (
+        points @ np.vstack([shape[0], np.eye(3)[1:]]).T,
+        _turn(random.uniform(-math.pi, math.pi) * (random.random() < 0.3)),
+    )
     stops = [points + start, sheared + start, folded + start]
     stops += [folded - centre + [x, 0, middle] for x in (start[0], goal[0])] + [folded + goal, sheared + goal]
     stops += [points @ _turn(angle).T + goal for angle in np.linspace(0, math.atan2(final[1, 0], final[0, 0]), 12)]
@@ -88,12 +94,20 @@ def _try(random: np.random.Generator, name: str) -> Mission | None:
     far = float(np.linalg.norm(np.maximum(-low, high)[:2]))
     slabs = [((0, half, 0), (2 * POST, far, CEILING)), ((0, -far, 0), (2 * POST, -half, CEILING))]
     if kind == "corridor":
-        slabs += [((0, half, 0), (depth, half + 2 * POST, CEILING)), ((0, -half - 2 * POST, 0), (depth, -half, CEILING))]
+        slabs += [
+            ((0, half, 0), (depth, half + 2 * POST, CEILING)),
+            ((0, -half - 2 * POST, 0), (depth, -half, CEILING)),
+        ]
     if kind == "window":
-        slabs += [((0, -half, bottom), (2 * POST, half, top)) for bottom, top in ((-1, middle - height), (middle + height, 4))]
+        slabs += [
+            ((0, -half, bottom), (2 * POST, half, top)) for bottom, top in ((-1, middle - height), (middle + height, 4))
+        ]
     data = {
         "version": 1,
-        "vehicles": [{"name": f"cf{k}", "position": [x, y, 0], "altitude": z} for k, (x, y, z) in enumerate(solution[0].tolist(), 1)],
+        "vehicles": [
+            {"name": f"cf{k}", "position": [x, y, 0], "altitude": z}
+            for k, (x, y, z) in enumerate(solution[0].tolist(), 1)
+        ],
         "room": {"min": [*low[:2].tolist(), 0], "max": [*high[:2].tolist(), CEILING]},
         "obstacles": [solid for slab in slabs for solid in _slab(*slab, heading, square)],
         "goals": [{"center": solution[-1].mean(axis=0).tolist(), "matrix": final.tolist()}],

@@ -20,7 +20,9 @@ def least_clearance(mission: Mission, positions: Array, *, floor: bool) -> float
             distances.append(np.linalg.norm(points - sphere.center, axis=1) - sphere.radius)
         elif cylinder := obstacle.cylinder:
             beside = np.maximum(np.linalg.norm(points[:, :2] - cylinder.center, axis=1) - cylinder.radius, 0)
-            distances.append(np.hypot(beside, points[:, 2] - np.clip(points[:, 2], *(cylinder.z or (-math.inf, math.inf)))))
+            distances.append(
+                np.hypot(beside, points[:, 2] - np.clip(points[:, 2], *(cylinder.z or (-math.inf, math.inf))))
+            )
     return min(float(distance.min()) for distance in distances)
 
 

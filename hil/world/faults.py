@@ -45,7 +45,9 @@ def parse_fault(text: str, names: list[str]) -> Fault:
     kind, given = match["kind"].lower().replace("_", "-"), match["names"] or ""
     chosen = [given] if given in names else [name.strip() for name in given.split(",") if name.strip()]
     if kind not in VEHICLE_KINDS + SWARM_KINDS:
-        raise InputError(f"--fault {text}: there is no kind '{kind}'. Use one of {', '.join(VEHICLE_KINDS + SWARM_KINDS)}.")
+        raise InputError(
+            f"--fault {text}: there is no kind '{kind}'. Use one of {', '.join(VEHICLE_KINDS + SWARM_KINDS)}."
+        )
     if unknown := [name for name in chosen if name not in names]:
         raise InputError(f"--fault {text}: there is no vehicle {listed(unknown)}. Use {listed(names)}.")
     if kind in SWARM_KINDS and chosen:
@@ -62,7 +64,9 @@ def operator_orders(faults: Iterable[Fault]) -> deque[tuple[float, OrderKind]]:
     orders: list[tuple[float, OrderKind]] = []
     for fault in faults:
         if fault.kind == "hold":
-            release: tuple[float, OrderKind] = (fault.start + MAX_HOLD, "land") if fault.length is None else (fault.end, "resume")
+            release: tuple[float, OrderKind] = (
+                (fault.start + MAX_HOLD, "land") if fault.length is None else (fault.end, "resume")
+            )
             orders += [(fault.start, "hold"), release]
         elif fault.kind in ("abort", "stop"):
             orders.append((fault.start, "land" if fault.kind == "abort" else "stop"))

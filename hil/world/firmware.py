@@ -88,7 +88,9 @@ def _supervise(craft: Record, now: float) -> None:
         lapsed = craft.needs_arming and (not craft.arm_requested or now - craft.state_since > 30.0)
         state = State.FLYING.value if flying else State.DISARMED.value if lapsed or tumbled else state
     elif state == State.FLYING and (tumbled or silence > LEVEL_OUT_AGE or not flying):
-        state = State.CRASHED.value if tumbled else State.LEVEL_OUT.value if silence > LEVEL_OUT_AGE else State.LANDED.value
+        state = (
+            State.CRASHED.value if tumbled else State.LEVEL_OUT.value if silence > LEVEL_OUT_AGE else State.LANDED.value
+        )
     elif state == State.LEVEL_OUT and silence <= LEVEL_OUT_AGE:
         state = State.FLYING.value
     if state != craft.state:
@@ -155,7 +157,11 @@ def _control(craft: Record, gyro_change: Vector) -> tuple[float, Vector]:
     if craft.state == State.LEVEL_OUT and kind != Packet.ZERO:
         thrust = craft.counts_per_newton * craft.believed_mass * GRAVITY if kind == Packet.FULL_STATE else thrust
         kind, values = Packet.ANGLE.value, ZERO
-    if kind == Packet.ZERO or (kind != Packet.FULL_STATE and thrust <= 0) or not State.READY <= craft.state <= State.LANDED:
+    if (
+        kind == Packet.ZERO
+        or (kind != Packet.FULL_STATE and thrust <= 0)
+        or not State.READY <= craft.state <= State.LANDED
+    ):
         for integral in (craft.rate_integral, craft.angle_integral, craft.position_integral):
             store(integral, ZERO)
         craft.heading_goal = euler(quaternion(craft.attitude))[2]
@@ -189,7 +195,9 @@ def run_firmware(craft: Record, now: float) -> None:
     if craft.mellinger:
         felt = add(vector(craft.acceleration), vector(craft.imu_bias))
         store(craft.believed_velocity, add_scaled(vector(craft.believed_velocity), felt, STEP))
-        store(craft.believed_position, add_scaled(vector(craft.believed_position), vector(craft.believed_velocity), STEP))
+        store(
+            craft.believed_position, add_scaled(vector(craft.believed_position), vector(craft.believed_velocity), STEP)
+        )
 
     thrust, efforts = _control(craft, gyro_change)
     roll, pitch = clip(efforts[0], -32767.0, 32767.0) / 2, clip(efforts[1], -32767.0, 32767.0) / 2

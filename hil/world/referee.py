@@ -25,7 +25,9 @@ def _distance(shape: Array, p: Vector) -> float:
 
 
 @kernel
-def _watch(crafts: Array, order: Array, shapes: Array, room: Array, radius: float, least: float, touched: Array) -> float:
+def _watch(
+    crafts: Array, order: Array, shapes: Array, room: Array, radius: float, least: float, touched: Array
+) -> float:
     """Mark contacts: `touched[i, j]` for vehicles i < j, and `touched[i, i]` for an obstacle, wall or ceiling."""
     sort_along_x(crafts, order)
     for first in range(len(order)):
@@ -76,7 +78,9 @@ class Referee:
 
     def watch(self) -> None:
         world = self._world
-        self._least = _watch(world.crafts, world.order, self._shapes, self._room, self._radius, self._least, self._touched)
+        self._least = _watch(
+            world.crafts, world.order, self._shapes, self._room, self._radius, self._least, self._touched
+        )
 
     def verdict(self) -> Verdict:
         crafts = self._world.crafts

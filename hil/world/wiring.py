@@ -24,7 +24,14 @@ def _arrival(craft: Record, now: float) -> float:
 
 @kernel
 def deliver(
-    commands: Array, vehicles: Array, crafts: Array, now: float, chances: Array, loss: float, unreachable: Array, keep_alive: bool
+    commands: Array,
+    vehicles: Array,
+    crafts: Array,
+    now: float,
+    chances: Array,
+    loss: float,
+    unreachable: Array,
+    keep_alive: bool,
 ) -> None:
     """Send each command to its vehicle's firmware, late, and unless it is lost."""
     for k in range(len(commands)):
@@ -54,7 +61,13 @@ def deliver(
 
 @kernel
 def score(
-    crafts: Array, vehicles: Array, path: tuple[Array, Array, Array], elapsed: float, frame: Array, totals: Array, truth: Array
+    crafts: Array,
+    vehicles: Array,
+    path: tuple[Array, Array, Array],
+    elapsed: float,
+    frame: Array,
+    totals: Array,
+    truth: Array,
 ) -> None:
     """Update `totals`: worst deviation, their sum and count, worst predicted. Fill `truth`: position, reference."""
     evaluate(path[0], path[1], path[2], elapsed, frame)
@@ -63,5 +76,9 @@ def score(
         store(truth[k], (*position, *reference))
         if vehicles[k].mode == Mode.FLYING:
             deviation = norm(sub(position, reference))
-            totals[k, 0], totals[k, 1], totals[k, 2] = max(totals[k, 0], deviation), totals[k, 1] + deviation, totals[k, 2] + 1
+            totals[k, 0], totals[k, 1], totals[k, 2] = (
+                max(totals[k, 0], deviation),
+                totals[k, 1] + deviation,
+                totals[k, 2] + 1,
+            )
             totals[k, 3] = max(totals[k, 3], vehicles[k].predicted)

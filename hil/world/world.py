@@ -41,12 +41,16 @@ CALIBRATED_SPREAD = 0.2  # of the lab world's spread in mass, lag and tilt that 
 
 def without_delays(mission: Mission) -> Mission:
     """The mission as set up for a world in which nothing is late."""
-    vehicles = [v.model_copy(update={"airframe": v.airframe.model_copy(update={"latency": 0.0})}) for v in mission.vehicles]
+    vehicles = [
+        v.model_copy(update={"airframe": v.airframe.model_copy(update={"latency": 0.0})}) for v in mission.vehicles
+    ]
     return mission.changed(vehicles=vehicles, mocap=mission.mocap.model_copy(update={"latency": 0.0}))
 
 
 class World:
-    def __init__(self, mission: Mission, seed: int, conditions: Conditions = LAB, faults: tuple[Fault, ...] = ()) -> None:
+    def __init__(
+        self, mission: Mission, seed: int, conditions: Conditions = LAB, faults: tuple[Fault, ...] = ()
+    ) -> None:
         self.conditions, self.faults = conditions, faults
         drawing, self._air_noise, self._mocap_noise, self.link_noise = np.random.default_rng(seed).spawn(4)
         self.crafts = _draw_crafts(mission, conditions, drawing)
@@ -54,9 +58,13 @@ class World:
         self.steps = 0
         self.origin = math.inf  # the world's time at t = 0, which faults count from
         self.unreachable = np.zeros(len(self.crafts), bool)
-        self._air = np.array([(conditions.drag, conditions.gust, 1.0, conditions.rotor_wash, conditions.rotor_wash)], AIR)
+        self._air = np.array(
+            [(conditions.drag, conditions.gust, 1.0, conditions.rotor_wash, conditions.rotor_wash)], AIR
+        )
         self._position_noise = conditions.noise * max(v.airframe.position_noise for v in mission.vehicles)
-        self._attitude_noise = conditions.noise * math.radians(max(v.airframe.attitude_noise_deg for v in mission.vehicles))
+        self._attitude_noise = conditions.noise * math.radians(
+            max(v.airframe.attitude_noise_deg for v in mission.vehicles)
+        )
         self._sag = np.array([vehicle.airframe.battery_sag for vehicle in mission.vehicles])
         self._gust_headings = drawing.uniform(0, 2 * math.pi, len(self.crafts))
         self._acting: list[Fault] = []
@@ -133,7 +141,16 @@ class World:
 def _draw_crafts(mission: Mission, conditions: Conditions, random: np.random.Generator) -> Array:
     count, airframes = len(mission.vehicles), [vehicle.airframe for vehicle in mission.vehicles]
     crafts = np.zeros(count, CRAFT)
-    for field in ("mass", "inertia", "lever", "min_thrust", "max_thrust", "torque_per_thrust", "motor_lag", "needs_arming"):
+    for field in (
+        "mass",
+        "inertia",
+        "lever",
+        "min_thrust",
+        "max_thrust",
+        "torque_per_thrust",
+        "motor_lag",
+        "needs_arming",
+    ):
         crafts[field] = [getattr(airframe, field) for airframe in airframes]
     crafts["rate_gains"] = [(airframe.rate_kp, airframe.rate_ki, airframe.rate_kd) for airframe in airframes]
     crafts["link_latency"] = [max(0.0, airframe.latency - mission.mocap.latency) for airframe in airframes]

@@ -241,5 +241,3 @@ class CrazyflieLink:
                     break
             time.sleep(rest)
         threading.Thread(target=switch.close, daemon=True).start()  # closing takes a second, and nothing waits on it
-
-

@@ -67,7 +67,9 @@ class CflibWire:
         if all(abs(value) < FULL_STATE_RANGE for vector in vectors for value in vector):
             half = float(command["heading"]) / 2
             attitude = (0.0, 0.0, math.sin(half), math.cos(half))
-            self._cf.commander.send_full_state_setpoint(*vectors[:3], attitude, *vectors[3])  # in rad/s, despite its docs
+            self._cf.commander.send_full_state_setpoint(
+                *vectors[:3], attitude, *vectors[3]
+            )  # in rad/s, despite its docs
 
     def _external_pose(self, position: list[float], attitude: list[float]) -> None:
         if not math.isfinite(sum(position)):

@@ -15,7 +15,11 @@ class RadioLinks:
     def __init__(self, setup: Setup, clock: Clock) -> None:
         prepare_cflib()
         self._by_vehicle = [
-            [CrazyflieLink(uri, vehicle, setup.control, clock, setup.reset) for uri in (vehicle.uri, vehicle.twin_uri) if uri]
+            [
+                CrazyflieLink(uri, vehicle, setup.control, clock, setup.reset)
+                for uri in (vehicle.uri, vehicle.twin_uri)
+                if uri
+            ]
             for vehicle in setup.vehicles
         ]
         self._all = [link for links in self._by_vehicle for link in links]
@@ -36,7 +40,9 @@ class RadioLinks:
 
     def reports(self) -> list[LinkReport]:
         reports = [[link.report() for link in links] for links in self._by_vehicle]
-        return [own[0] if own[-1].connected else replace(own[0], connected=False, error=own[-1].error) for own in reports]
+        return [
+            own[0] if own[-1].connected else replace(own[0], connected=False, error=own[-1].error) for own in reports
+        ]
 
     def readings(self) -> list[Reading]:
         readings = [[link.reading() for link in links] for links in self._by_vehicle]

@@ -45,7 +45,9 @@ class WrenchLinks:
     def send(self, commands: Array, now: float, pose_stamp: float) -> None:
         columns = [commands[field].tolist() for field in ("drive", "thrust", "torque", "angles")]
         rows = zip(self._readings, *columns, strict=True)
-        self._bus.publish(Wrench(now, pose_stamp, [MotorCommand(name, _MODES[drive], *rest) for name, drive, *rest in rows]))
+        self._bus.publish(
+            Wrench(now, pose_stamp, [MotorCommand(name, _MODES[drive], *rest) for name, drive, *rest in rows])
+        )
 
     def stop(self) -> None:
         stops = [MotorCommand(name, "stop", 0.0, (0.0, 0.0, 0.0), (0.0, 0.0)) for name in self._readings]

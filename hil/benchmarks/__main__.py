@@ -1,0 +1,47 @@
+"""Run the benchmarks one after another, and print a Markdown table."""
+
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hil.benchmarks import planning, realtime, simulation
+from hil.benchmarks.figures import Figure
+
+
+def main(
+    only: Annotated[
+        list[str] | None, typer.Argument(help="planning, rooms, code, simulator, outside, latency, endurance, stop")
+    ] = None,
+    peers: Annotated[Path | None, typer.Option(help="A Python that has crazyflow and rotorpy.")] = None,
+    minutes: Annotated[float, typer.Option(min=0.2, max=10, help="Of each endurance flight.")] = 10.0,
+    presses: Annotated[int, typer.Option(min=1, help="Of the stop key, in each case.")] = 50,
+) -> None:
+    parts: dict[str, Callable[[], Iterator[Figure]]] = {
+        "planning": planning.planning,
+        "rooms": planning.generated_rooms,
+        "code": simulation.flight_code,
+        "simulator": lambda: simulation.simulator(peers),
+        "outside": simulation.outside_check,
+        "latency": realtime.latency,
+        "endurance": lambda: realtime.endurance(minutes),
+        "stop": lambda: realtime.stop_latency(presses),
+    }
+    if unknown := set(only or ()) - parts.keys():
+        raise typer.BadParameter(f"{', '.join(unknown)} is none of {', '.join(parts)}.")
+    print("| What | Measured | Beside it | Target | Met |\n|---|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as state:
+        os.environ["AFFINESWARM_STATE"] = state  # so that the benchmark's console can find no flight but its own
+        for name in only or parts:
+            for f in parts[name]():
+                print(
+                    f"| {f.what} | {f.measured} | {f.beside} | {f.target} | {'yes' if f.met else '**no**'} |",
+                    flush=True,
+                )
+
+
+if __name__ == "__main__":
+    typer.run(main)

@@ -1,0 +1,34 @@
+"""What the benchmarks share."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from groundstation.mission.load import build_mission, load_mission
+from groundstation.mission.mission import Mission
+
+EXAMPLES = Path(__file__).parents[2] / "affineswarm" / "examples"
+
+
+@dataclass(frozen=True)
+class Figure:
+    what: str
+    measured: str
+    beside: str  # a peer or a floor, from the same run
+    target: str
+    met: bool
+
+
+def example(name: str) -> Mission:
+    return load_mission(EXAMPLES / f"{name}.yaml")
+
+
+def grid_mission(rows: int, columns: int, *, hold: float = 0.0, travel: float = 2.0, **control: object) -> Mission:
+    reach = 0.3 * max(rows, columns) + 2
+    data = {
+        "version": 1,
+        "grid": {"rows": rows, "columns": columns, "spacing": 0.6},
+        "room": {"min": [-reach, -reach, 0], "max": [reach + travel, reach, 3]},
+        "goals": [{"center": [travel, 0, 1], "hold": hold}],
+        "control": control,
+    }
+    return build_mission(data, f"grid{rows * columns}")

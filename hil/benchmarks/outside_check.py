@@ -1,0 +1,60 @@
+"""Our flight code on RotorPy's Crazyflie: someone else's rotor speeds, rotor drag, mixer and integrator."""
+
+import math
+
+import numpy as np
+from rotorpy.vehicles.crazyflie_params import quad_params
+from rotorpy.vehicles.multirotor import Multirotor
+
+from groundstation.mission.load import build_mission
+from groundstation.mission.mission import Mission
+from groundstation.planning.plan import make_plan
+from hil.lockstep import Flight, Options, Simulation
+from hil.world.craft import QUEUE, STEP, Packet
+from hil.world.faults import Fault
+from hil.world.world import Conditions, World
+from swarmbus.vectors import GRAVITY
+
+
+class RotorPyWorld(World):
+    """Keeps the lab world's mocap and link, and hands thrust and moments to RotorPy in place of our physics."""
+
+    def __init__(self, mission: Mission, seed: int, conditions: Conditions, faults: tuple[Fault, ...]) -> None:
+        super().__init__(mission, seed, conditions, faults)
+        hover = quad_params["mass"] * GRAVITY
+        self._model = Multirotor(quad_params, control_abstraction="cmd_ctbm", aero=True)
+        self._commands = [np.array([hover, 0.0, 0.0, 0.0]) for _ in self.crafts]
+        at_rest = {"v": np.zeros(3), "w": np.zeros(3), "wind": np.zeros(3)}
+        rotors = np.full(4, math.sqrt(hover / 4 / quad_params["k_eta"]))
+        self._states = [
+            at_rest | {"x": c["position"].copy(), "q": c["attitude"].copy(), "rotor_speeds": rotors}
+            for c in self.crafts
+        ]
+
+    def advance(self, steps: int) -> None:
+        for index, craft in enumerate(self.crafts):
+            while (
+                craft["delivered"] < craft["posted"]
+                and (slot := craft["queue"][craft["delivered"] % QUEUE])[0] <= self.now + 1e-9
+            ):
+                craft["delivered"] += 1
+                self._commands[index] = slot[2:6].copy() if slot[1] == Packet.TORQUE else np.zeros(4)
+            control = {"cmd_thrust": self._commands[index][0], "cmd_moment": self._commands[index][1:]}
+            state = self._states[index] = self._model.step(self._states[index], control, steps * STEP)
+            craft["position"], craft["attitude"], craft["on_floor"] = state["x"], state["q"], state["x"][2] <= 0
+        self.steps += steps
+
+
+def fly_on_rotorpy(seed: int = 0) -> Flight:
+    """Three leaders and an interior follower move, climb, turn and stretch."""
+    spots = {"a": [0, 0, 1], "b": [1.5, 0, 1], "c": [0.6, 1.4, 1], "inner": [0.7, 0.5, 1]}
+    data = {
+        "version": 1,
+        "airborne": True,
+        "vehicles": [{"name": name, "position": spot} for name, spot in spots.items()],
+        "room": {"min": [-2, -2, 0], "max": [6, 4, 3]},
+        "goals": [{"center": [3.2, 1, 1.5], "rotation_deg": [0, 0, 60], "scale": [1.2, 0.8, 1]}],
+        "airframe": "rotorpy",
+        "control": {"output": "wrench"},
+    }
+    return Simulation(make_plan(build_mission(data, "RotorPy's Crazyflie")), Options(seed), RotorPyWorld).run()

@@ -1,0 +1,88 @@
+"""How fast the flight code and the simulator are."""
+
+import json
+import subprocess
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from groundstation.planning.plan import Plan, make_plan
+from hil.benchmarks.figures import Figure, example, grid_mission
+from hil.lockstep import Options, Simulation, simulate
+from hil.world.craft import STEP
+
+
+def _speed(plan: Plan, runs: int = 3) -> float:
+    """Times real time, recording as `simulate` does."""
+    return median(simulate(plan, Options(seed, trace_rate=0.0)).result.real_time_factor for seed in range(runs))
+
+
+def flight_code() -> Iterator[Figure]:
+    """The calls into the node's core over a whole flight, Python's overhead included."""
+    simulation, spent = Simulation(make_plan(example("hall49")), Options()), dict[str, list[float]]()
+
+    def timed(name: str, call: Any) -> Any:
+        def wrapper(*arguments: Any) -> Any:
+            started = time.perf_counter()
+            answer = call(*arguments)
+            spent.setdefault(name, []).append(time.perf_counter() - started)
+            return answer
+
+        return wrapper
+
+    for name in ("observe", "tick"):
+        setattr(simulation.core, name, timed(name, getattr(simulation.core, name)))
+    simulation.run()
+    for _ in range(1000):
+        timed("nothing", lambda: None)()
+    each = 1e6 * (median(spent["observe"]) + median(spent["tick"])) / 49
+    floor = f"an empty call {1e6 * median(spent['nothing']):.2f} µs"
+    yield Figure("Flight code for a vehicle and a tick, 49 in a node", f"{each:.2f} µs", floor, "5 µs", each <= 5)
+
+
+def simulator(peers: Path | None) -> Iterator[Figure]:
+    speed = _speed(make_plan(example("hall49")), runs=5)
+    yield Figure("`simulate` on `hall49`", f"{speed:.0f} times real time", "", "50 times", speed >= 50)
+    if peers:
+        script = Path(__file__).with_name("peers.py")
+        output = subprocess.run([peers, "-P", script], capture_output=True, text=True, timeout=900, check=True).stdout
+        ours, theirs = 49 * speed / STEP, json.loads(output.splitlines()[-1])
+        for name, target in (("crazyflow", 3), ("rotorpy", 1000)):
+            measured = f"{ours:,.0f}: {ours / theirs[name]:.1f} times"
+            yield Figure(
+                f"Vehicle-steps a second against {name}",
+                measured,
+                f"{theirs[name]:,.0f}",
+                f"{target} times",
+                ours >= target * theirs[name],
+            )
+
+    few, many = (
+        1e6 / _speed(make_plan(grid_mission(rows, columns))) / (rows * columns) for rows, columns in ((7, 7), (14, 35))
+    )
+    yield Figure(
+        "Cost of a vehicle-second at 490", f"{many:.0f} µs", f"{few:.0f} µs at 49", "1.5 times", many <= 1.5 * few
+    )
+    field = make_plan(example("field1000"))
+    result, delta = simulate(field, Options(trace_rate=0.0)).result, field.mission.safety.delta
+    met = result.outcome == "completed" and result.max_deviation <= delta and result.real_time_factor > 1
+    measured = (
+        f"{result.outcome}, worst {100 * result.max_deviation:.1f} cm, {result.real_time_factor:.1f} times real time"
+    )
+    yield Figure("`field1000`", measured, "", f"δ = {100 * delta:g} cm, real time", met)
+
+
+def outside_check() -> Iterator[Figure]:
+    from hil.benchmarks.outside_check import fly_on_rotorpy
+
+    result = fly_on_rotorpy().result
+    met = result.outcome == "completed" and result.max_deviation <= 0.1
+    yield Figure(
+        "Four vehicles on RotorPy's model",
+        f"{result.outcome}, worst {100 * result.max_deviation:.1f} cm",
+        "",
+        "δ = 10 cm",
+        met,
+    )

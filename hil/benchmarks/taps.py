@@ -1,0 +1,79 @@
+"""Small processes that run beside a flight: the floors to compare with, and an observer of the bus."""
+
+import select
+import signal
+import sys
+import time
+from typing import Literal
+
+import msgspec
+import zmq
+
+from swarmbus.bus import Bus
+from swarmbus.card import FlightCard
+from swarmbus.clock import Ticker
+from swarmbus.messages import Poses, Wrench, topic
+from swarmbus.process import exit_when_deserted, quiet_collector, run_child
+
+
+class Tap(msgspec.Struct):
+    role: Literal["relay", "observer", "empty loop"]
+    card: FlightCard
+    relay: str = ""  # the address it publishes on
+    rate: float = 100.0
+
+
+def _relay(tap: Tap, ending: list[bool]) -> dict[str, list[float]]:
+    """Bare ZeroMQ: the same poses in and straight out again."""
+    context = zmq.Context()
+    source, sink = context.socket(zmq.SUB), context.socket(zmq.PUB)
+    source.connect(tap.card.mocap.outbox)
+    source.subscribe(topic(Poses))
+    sink.bind(tap.relay)
+    while not ending:
+        if source.poll(100):
+            sink.send(source.recv())
+    return {}
+
+
+def _observe(tap: Tap, ending: list[bool]) -> dict[str, list[float]]:
+    """Seconds from each pose's publication until the first command made from it, or its relayed copy, arrives here."""
+    sent: dict[float, float] = {}
+    commanded: dict[float, float] = {}
+    with Bus("observer", tap.card.flight) as bus:
+        bus.subscribe(tap.card.nodes[0].endpoint.outbox, (Wrench,))
+        bus.subscribe(tap.relay, (Poses,))
+        relayed = []
+        while not ending:
+            envelopes = bus.receive(0.1)
+            now = time.monotonic()
+            for body in (envelope.body for envelope in envelopes):
+                if isinstance(body, Poses):
+                    sent[body.stamp] = body.sent
+                    relayed.append(now - body.sent)
+                elif isinstance(body, Wrench) and body.commands[0].mode == "wrench":
+                    commanded.setdefault(body.pose_stamp, now)
+    return {"node": [now - sent[stamp] for stamp, now in commanded.items() if stamp in sent], "relay": relayed}
+
+
+def _loop(tap: Tap, ending: list[bool]) -> dict[str, list[float]]:
+    ticker, ticks = Ticker(tap.rate, time.monotonic()), 0
+    while not ending:
+        select.select([], [], [], max(0.0, ticker.due - time.monotonic()))
+        ticker.tick(time.monotonic())
+        ticks += 1
+    return {"missed": [ticker.missed / (ticks + ticker.missed)]}
+
+
+def _run(tap: Tap) -> None:
+    ending: list[bool] = []
+    signal.signal(signal.SIGTERM, lambda *_: ending.append(True))
+    exit_when_deserted(None)
+    quiet_collector()
+    found = {"relay": _relay, "observer": _observe, "empty loop": _loop}[tap.role](tap, ending)
+    sys.stdout.buffer.write(msgspec.msgpack.encode(found))
+    sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    run_child(Tap, _run)
