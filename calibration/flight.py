@@ -75,8 +75,9 @@ class _Model:
         used = max(runs, key=len)
         if len(used) < 100 or times[used[-1]] - times[used[0]] < LEAST_TIME:
             raise InputError(
-                f"{source}: {recording.name or 'the vehicle'} has {len(used)} poses in one stretch above {CLEAR} m; a fit "
-                f"needs 100 over {LEAST_TIME:g} s. Fly the mission that `affineswarm init --example identify` writes."
+                f"{source}: {recording.name or 'the vehicle'} has {len(used)} poses in one stretch above {CLEAR} "
+                f"m; a fit needs 100 over {LEAST_TIME:g} s. Fly the mission that `affineswarm init --example "
+                "identify` writes."
             )
         used = used[times[used] < times[used[0]] + MOST_TIME]
         self.t, self.positions, self.attitudes = times[used], poses[used, :3], Rotation.from_quat(poses[used, 3:])
@@ -136,8 +137,8 @@ def _fit(recording: Recording, source: str) -> _Fit:
     hover, lag, delay = found[0] * typical, found[1], found[2] - 0.1
     if not errors[0] <= SURE_HOVER:
         raise InputError(
-            f"{source}: the hover thrust of {name} is known only to {errors[0]:.0%}, past the limit of {SURE_HOVER:.0%}. "
-            "Check that the thrust and the poses belong together, or fly for longer."
+            f"{source}: the hover thrust of {name} is known only to {errors[0]:.0%}, past the limit of "
+            f"{SURE_HOVER:.0%}. Check that the thrust and the poses belong together, or fly for longer."
         )
     tilt, tilt_errors = _marker_tilt(model, GRAVITY * model.thrust(lag, delay) / hover)
     latency = delay + (recording.hidden_latency or 0.0)

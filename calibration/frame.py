@@ -34,12 +34,14 @@ def _up_axis(stands: Array, source: str) -> str:
     fitting = [axis for axis in "zy" if np.abs(stands[:, "xyz".index(axis)]).max() <= HIGHEST_MARKERS]
     if len(fitting) == 2:
         raise InputError(
-            f"{source}: every vehicle is within {HIGHEST_MARKERS} m of the x axis, so up could be y or z. Move one 0.5 m aside."
+            f"{source}: every vehicle is within {HIGHEST_MARKERS} m of the x axis, so up could be y or z. Move "
+            "one 0.5 m aside."
         )
     if not fitting:
         raise InputError(
             f"{source}: neither y nor z is within {HIGHEST_MARKERS} m of zero for every vehicle (they reach "
-            f"{np.abs(stands[:, 1]).max():.2f} and {np.abs(stands[:, 2]).max():.2f} m). Stand them on the floor, and set the mocap's ground plane."
+            f"{np.abs(stands[:, 1]).max():.2f} and {np.abs(stands[:, 2]).max():.2f} m). Stand them on the floor, "
+            "and set the mocap's ground plane."
         )
     return fitting[0]
 
@@ -80,7 +82,8 @@ def calibrate_frame(recorded: dict[str, Array], source: str) -> Calibration:
     trusted = np.where(np.abs(slopes) > 3 * slope_errors, slopes, 0.0)  # else it is the markers' heights that differ
     if (steepest := math.degrees(np.linalg.norm(trusted))) > MAX_SLOPE:
         raise InputError(
-            f"{source}: the floor slopes by {steepest:.1f}°, past the limit of {MAX_SLOPE:g}°. Set the mocap's ground plane again."
+            f"{source}: the floor slopes by {steepest:.1f}°, past the limit of {MAX_SLOPE:g}°. Set the mocap's "
+            "ground plane again."
         )
 
     estimates = [
@@ -93,7 +96,8 @@ def calibrate_frame(recorded: dict[str, Array], source: str) -> Calibration:
         heading, pitch, roll = Rotation.from_quat(poses[:, 3:]).mean().as_euler("ZYX", degrees=True)
         if math.hypot(roll, pitch) > MAX_TILT:
             raise InputError(
-                f"{source}: {name} is tilted by {math.hypot(roll, pitch):.0f}°, past the limit of {MAX_TILT:g}°. Define its body while level."
+                f"{source}: {name} is tilted by {math.hypot(roll, pitch):.0f}°, past the limit of {MAX_TILT:g}°. "
+                "Define its body while level."
             )
         height, root = stand[2] - stand[:2] @ trusted, math.sqrt(len(poses))
         offset = max(0.0, height - CENTRE_HEIGHT)
@@ -117,7 +121,7 @@ def calibrate_frame(recorded: dict[str, Array], source: str) -> Calibration:
     plane = stands[:, 2].mean() + (stands[:, :2] - stands[:, :2].mean(axis=0)) @ slopes
     charts = {
         "Where they stand": chart(
-            [line(*stand[:2, None], name, **dots) for name, stand in zip(recorded, stands, strict=True)],
+            [line(stand[:1], stand[1:2], name, **dots) for name, stand in zip(recorded, stands, strict=True)],
             "x (m)",
             "y (m)",
         ),

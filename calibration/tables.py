@@ -63,8 +63,9 @@ class Table:
             if not _NUMBER.fullmatch(plain) or not math.isfinite(float(plain)):
                 mark = "comma" if self.decimal_comma else "point"
                 raise InputError(
-                    f"{self.path}, line {self.rows[index][0]}: {self.headings[column][0]} is '{text[:30]}', which is no "
-                    f"plain number. Write it with a decimal {mark} like the rest, without units or thousands separators."
+                    f"{self.path}, line {self.rows[index][0]}: {self.headings[column][0]} is '{text[:30]}', which "
+                    f"is no plain number. Write it with a decimal {mark} like the rest, without units or thousands "
+                    "separators."
                 )
             values[index] = float(plain)
         return values

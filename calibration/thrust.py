@@ -29,7 +29,8 @@ def _read(path: Path) -> Array:
     pwm = table.numbers(table.column("pwm"))
     if len(outside := np.flatnonzero((pwm < 0) | (pwm > FULL_SCALE))):
         raise InputError(
-            f"{path}, line {table.rows[outside[0]][0]}: pwm is {pwm[outside[0]]:g}, outside 0 to {FULL_SCALE}. Correct it."
+            f"{path}, line {table.rows[outside[0]][0]}: pwm is {pwm[outside[0]]:g}, outside 0 to {FULL_SCALE}. "
+            "Correct it."
         )
     return np.column_stack(
         [pwm, table.numbers(weight) * _GRAMS[unit] / 4, np.mean(motors, axis=0) if motors else np.nan * pwm]
@@ -42,16 +43,18 @@ def calibrate_thrust(paths: list[Path]) -> Calibration:
     pwm, grams, rpm = everything[np.isfinite(everything[:, :2]).all(axis=1)].T
     if len(pwm) < LEAST_ROWS or len(set(pwm)) < LEAST_LEVELS or np.ptp(pwm) < LEAST_SPAN * FULL_SCALE:
         raise InputError(
-            f"{source}: has {len(pwm)} rows at {len(set(pwm))} PWM levels spanning {np.ptp(pwm) if len(pwm) else 0:.0f}; a "
-            f"fit needs {LEAST_ROWS} rows, {LEAST_LEVELS} levels and a span of {LEAST_SPAN * FULL_SCALE:.0f}. Record a full ramp."
+            f"{source}: has {len(pwm)} rows at {len(set(pwm))} PWM levels spanning "
+            f"{np.ptp(pwm) if len(pwm) else 0:.0f}; a fit needs {LEAST_ROWS} rows, {LEAST_LEVELS} levels and a "
+            f"span of {LEAST_SPAN * FULL_SCALE:.0f}. Record a full ramp."
         )
     curve, covariance = np.polyfit(pwm, grams, 2, cov=True)
     misses = grams - np.polyval(curve, pwm)
     explained = 1 - misses.var() / max(grams.var(), 1e-12) if grams.var() > 0 else 0.0
     if explained < LEAST_EXPLAINED or np.polyval(curve, pwm.max()) <= max(np.polyval(curve, pwm.min()), 0):
         raise InputError(
-            f"{source}: a rising curve must explain {LEAST_EXPLAINED:.0%} of the variation in thrust, and the best curve "
-            f"explains {explained:.0%}, ending at {np.polyval(curve, pwm.max()):.1f} g. Check the load cell and its sign."
+            f"{source}: a rising curve must explain {LEAST_EXPLAINED:.0%} of the variation in thrust, and the "
+            f"best curve explains {explained:.0%}, ending at {np.polyval(curve, pwm.max()):.1f} g. Check the load "
+            "cell and its sign."
         )
 
     errors, top = np.sqrt(np.diag(covariance)), np.array([FULL_SCALE**2, FULL_SCALE, 1.0])

@@ -69,6 +69,7 @@ def _check_size(text: str) -> None:
     total = 0
     sizes: dict[str, int] = {}
     open_collections: list[tuple[str | None, int]] = []
+    event: Any
     for event in yaml.parse(text, _Loader):
         if isinstance(event, yaml.CollectionStartEvent):
             open_collections.append((event.anchor, total))

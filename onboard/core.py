@@ -22,6 +22,7 @@ STALL_WINDOW = 2.0  # s
 STALL_SHARE = 0.5  # of the time lost to late ticks
 EVENT_REPEAT = 1.0  # s before the same event is noted again for the same vehicle
 EVENT_MEMORY = 2.0  # s for which statuses repeat an event
+_MOTORS_OFF = frozenset((Mode.LANDED, Mode.CUT, Mode.STOPPED))
 
 
 class NodeCore:
@@ -59,7 +60,7 @@ class NodeCore:
             self._note(now, None, Code.OPERATOR_STOP)
 
     def hear_telemetry(
-        self, which: int | slice | Array, stamp: float, battery: float | Array, locked: bool | Array
+        self, which: int | slice | Array, stamp: float | Array, battery: float | Array, locked: bool | Array
     ) -> None:
         self.vehicles["telemetry_stamp"][which] = stamp
         self.vehicles["battery"][which] = battery
@@ -112,8 +113,7 @@ class NodeCore:
     @property
     def finished(self) -> bool:
         """Whether every motor is off for good."""
-        modes = self.vehicles["mode"]
-        return bool(((modes >= Mode.LANDED) & (modes != Mode.DESCENDING)).all())
+        return _MOTORS_OFF.issuperset(self.vehicles["mode"].tolist())
 
     def status(self, now: float, stage: Stage = "armed") -> Status:
         flight.health_all(self.vehicles, now, self._health)
@@ -128,7 +128,7 @@ class NodeCore:
         places = np.ascontiguousarray(self.vehicles["place"])
         both = np.empty((2, len(places), 3))
         for out, arrays, begin in ((both[0], self._path, self.held.message.start), (both[1], path, start)):
-            reference.evaluate(*arrays, t - begin, self._pose_frame)
+            reference.evaluate(arrays[0], arrays[1], arrays[2], t - begin, self._pose_frame)
             reference.positions(self._pose_frame, places, out)
         return float(np.abs(both[0] - both[1]).max()) / self.control.delta
 

@@ -20,6 +20,7 @@ MAX_MESSAGE_BYTES = 4 << 20
 _QUEUE = 200  # messages for each peer; beyond it a slow peer loses messages, and nobody waits for it
 _BATCH = 64  # read from one socket in one call, so that a flood cannot hold up the caller's loop
 _MAX_SENDERS = 256
+_EVENTS, _NO_WAIT = int(zmq.EVENTS), int(zmq.NOBLOCK)  # as enums they cost microseconds at each use
 _FLIGHTLESS = (Order, Setup, Telemetry)  # may come from programs that do not know the flight's id
 
 
@@ -99,37 +100,32 @@ class Bus:
 
     def publish(self, body: Body) -> None:
         assert self._outbox is not None, "serve() comes first"
-        self._outbox.send(self._pack(body), zmq.NOBLOCK)
+        self._outbox.send(self._pack(body), _NO_WAIT)
 
     def send(self, inbox: str, body: Body) -> bool:
         """Hand a message to one process. False if it is not connected or not reading."""
         self.dial(inbox)
         try:
-            self._peers[inbox].send(self._pack(body), zmq.NOBLOCK)
+            self._peers[inbox].send(self._pack(body), _NO_WAIT)
         except zmq.Again:
             return False
         return True
 
     def receive(self, timeout: float = 0.0) -> list[Envelope]:
         """What has arrived, after waiting at most `timeout` wall seconds for something."""
-        frames = self._drain()
+        frames = self._drain(self._inputs)
         if not frames and timeout > 0:
             # zmq's own poll counts whole milliseconds, half the period of the fastest loop.
-            select.select(self.descriptors(), [], [], timeout)
-            frames = self._drain()
+            frames = self._drain(select.select(self._inputs, [], [], timeout)[0])
         return [envelope for frame in frames if (envelope := self._unpack(frame)) is not None]
 
-    def descriptors(self) -> list[int]:
-        """For a caller's own `select`. They signal only changes, so call `receive` after every wait."""
-        return [source.fileno() for source in self._inputs]
-
-    def _drain(self) -> list[bytes]:
+    def _drain(self, sources: "list[zmq.Socket[bytes]]") -> list[bytes]:
         frames = []
-        for source in self._inputs:
+        for source in sources:
             for _ in range(_BATCH):
-                if not source.get(zmq.EVENTS):
+                if not source.get(_EVENTS):
                     break
-                frames.append(source.recv(zmq.NOBLOCK))
+                frames.append(source.recv(_NO_WAIT))
         return frames
 
     def _pack(self, body: Any) -> bytes:

@@ -51,7 +51,8 @@ class Ticker:
     pose is acted on at once, and the rate stays within SLEW of nominal whatever the input does.
     """
 
-    WINDOW = 0.3  # of a period, each side of the deadline
+    EARLY, LATE = 0.25, 0.4  # of a period: the window round the deadline
+    FRESH = 0.45  # of a period before the deadline
     SLEW = 0.005
 
     def __init__(self, rate: float, now: float) -> None:
@@ -65,7 +66,9 @@ class Ticker:
 
     @property
     def due(self) -> float:
-        return self._deadline + (1 if self._arrival is None else -1) * self.WINDOW * self.period
+        # Input that only just missed the last tick has a successor on its way, which is worth waiting for.
+        fresh = self._arrival is not None and self._arrival > self._deadline - self.FRESH * self.period
+        return self._deadline + (-self.EARLY if fresh else self.LATE) * self.period
 
     def tick(self, now: float) -> None:
         skipped = max(0, math.floor((now - self._deadline) / self.period))

@@ -209,7 +209,7 @@ class Truth(Body, frozen=True):
     rows: bytes  # float32 [ticks, vehicles, 6]: position, reference
 
 
-class MotorCommand(Struct, frozen=True):
+class MotorCommand(Struct, frozen=True, gc=False):
     vehicle: str
     mode: MotorMode
     thrust: float  # N

@@ -85,9 +85,9 @@ def say_result(result: FlightResult, mission: Mission, kind: str) -> None:
         return
     separation = "" if result.min_separation is None else f", least separation {result.min_separation:.2f} m"
     say(
-        f"{result.outcome.capitalize()} in {result.duration:.1f} s ({kind}): worst deviation {100 * result.max_deviation:.1f} cm "
-        f"of δ = {100 * mission.safety.delta:g} cm, mean {100 * result.mean_deviation:.1f} cm{separation}, "
-        f"{result.collisions} collisions.",
+        f"{result.outcome.capitalize()} in {result.duration:.1f} s ({kind}): worst deviation "
+        f"{100 * result.max_deviation:.1f} cm of δ = {100 * mission.safety.delta:g} cm, mean "
+        f"{100 * result.mean_deviation:.1f} cm{separation}, {result.collisions} collisions.",
         "red" if exit_status(result) else "green",
     )
 

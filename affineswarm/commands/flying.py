@@ -166,7 +166,8 @@ def bench(
         for vehicle in running.deployment.mission.vehicles:
             say(f"{vehicle.name}: {vehicle.uri}")
         say(
-            f"Mocap: {running.deployment.bridge_job().source}\nServing until Ctrl-C. In another terminal: affineswarm fly {out}"
+            f"Mocap: {running.deployment.bridge_job().source}\nServing until Ctrl-C. In another terminal: "
+            f"affineswarm fly {out}"
         )
         try:
             while not children.has_ended("bench"):

@@ -76,7 +76,7 @@ def open_session(plan: Plan, bench: BenchChoice | None, reset: bool) -> Iterator
 
 
 def show_preflight(preflight: Preflight) -> None:
-    rows = [
+    rows: list[list[str | Text]] = [
         [
             name,
             *(
@@ -96,7 +96,8 @@ def show_preflight(preflight: Preflight) -> None:
 
 def _confirm(count: int) -> None:
     say(
-        f"Motors will start on {count} vehicles. Is everyone clear, and someone at `affineswarm console`? Type yes to arm:",
+        f"Motors will start on {count} vehicles. Is everyone clear, and someone at `affineswarm console`? Type "
+        "yes to arm:",
         "bold",
     )
     if sys.stdin.readline().strip().lower() not in ("y", "yes"):

@@ -109,5 +109,6 @@ def keys(folder: Annotated[Path, typer.Argument(metavar="[FOLDER]")] = Path("key
 
     create_keys(folder)
     say(
-        f"Wrote keys to {folder}. Copy the folder to each host, and keep it private: whoever has it can command the swarm."
+        f"Wrote keys to {folder}. Copy the folder to each host, and keep it private: whoever has it can command "
+        "the swarm."
     )

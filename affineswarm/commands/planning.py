@@ -54,9 +54,10 @@ def plan(
     certified = get_plan(mission, without)
     summary = certified.summary()
     say(
-        f"Certified in {certified.planning_time:.2f} s: {summary['vehicles']} vehicles in {summary['dimension']} dimensions, led by "
-        f"{', '.join(summary['leaders'])}; {summary['duration']:.1f} s, of which {summary['transit_duration']:.1f} s and "
-        f"{summary['travel_distance']:.2f} m in transit. The graph magnifies a steady error by up to {summary['magnification']:.1f}.",
+        f"Certified in {certified.planning_time:.2f} s: {summary['vehicles']} vehicles in {summary['dimension']} "
+        f"dimensions, led by {', '.join(summary['leaders'])}; {summary['duration']:.1f} s, of which "
+        f"{summary['transit_duration']:.1f} s and {summary['travel_distance']:.2f} m in transit. The graph "
+        f"magnifies a steady error by up to {summary['magnification']:.1f}.",
         "green",
     )
     show_table(("", "worst", "limit", "margin", "where"), reports.certificate_rows(summary["certificate"]))
@@ -66,7 +67,8 @@ def plan(
         fit = crazyswarm.export_trajectories(certified, export)
         summary["export"] = vars(fit)
         say(
-            f"Exported {fit.pieces} pieces a vehicle; they use {1e3 * fit.error:.2f} mm of the {1e3 * fit.margin:.1f} mm margin."
+            f"Exported {fit.pieces} pieces a vehicle; they use {1e3 * fit.error:.2f} mm of the "
+            f"{1e3 * fit.margin:.1f} mm margin."
         )
         if fit.pieces > crazyswarm.MEMORY_PIECES:
             say(

@@ -91,7 +91,8 @@ def _fly_all(jobs: "list[Job]", dask: str | None) -> "list[Flight]":
 def _say_rehearsal(spread: dict[str, Any]) -> None:
     worst, over = spread["worst_deviation"], spread["over_delta"]
     say(
-        f"{spread['runs']} simulated runs: {', '.join(f'{count} {name}' for name, count in spread['outcomes'].items())}."
+        f"{spread['runs']} simulated runs: "
+        f"{', '.join(f'{count} {name}' for name, count in spread['outcomes'].items())}."
     )
     say("Worst deviation of a run: " + ", ".join(f"{name} {100 * value:.1f} cm" for name, value in worst.items()) + ".")
     say(
@@ -100,8 +101,8 @@ def _say_rehearsal(spread: dict[str, Any]) -> None:
     )
     if spread["least_delta"]:
         say(
-            f"The least δ that these runs support is {100 * spread['least_delta']:.1f} cm: none would have been held or "
-            f"aborted, and with 95 % confidence that goes for {spread['least_delta_covers']:.1%} of flights."
+            f"The least δ that these runs support is {100 * spread['least_delta']:.1f} cm: none would have been "
+            f"held or aborted, and with 95 % confidence that goes for {spread['least_delta_covers']:.1%} of flights."
         )
     else:
         say("Some runs ended early, so they support no δ. Raise safety.delta and rehearse again.", "yellow")

@@ -12,7 +12,8 @@ from affineswarm.commands.common import EXAMPLES
 from groundstation.mission.fleet import read_fleet
 from swarmbus.errors import InputError
 
-_ONE_VEHICLE = """vehicles:                       # or `fleet: crazyflies.yaml`, or `grid: {rows: 2, columns: 3, spacing: 0.6}`
+_ONE_VEHICLE = """# In place of `vehicles`: `fleet: crazyflies.yaml`, or `grid: {rows: 2, columns: 3, spacing: 0.6}`.
+vehicles:
   - {name: cf1, position: [0, 0.5, 0], uri: "radio://0/80/2M/E7E7E7E7E7"}"""
 
 _TEMPLATE = """# Metres and seconds; x forward, y left, z up. Try it with `affineswarm simulate`, then `fly --bench`.

@@ -53,9 +53,9 @@ def vehicle_rows(view: Snapshot) -> Text:
     if view.card is None:
         return Text()
     width = min(16, max(7, *map(len, view.card.vehicles)))
-    text = Text(no_wrap=True)
+    text, bar_title = Text(no_wrap=True), f"deviation / δ {100 * view.card.delta:g} cm"
     text.append(
-        f"{'vehicle':{width}} {'state':10} {f'deviation / δ {100 * view.card.delta:g} cm':19} battery     link    mocap",
+        f"{'vehicle':{width}} {'state':10} {bar_title:19} battery     link    mocap",
         "bold",
     )
     for index, name in enumerate(view.card.vehicles):
@@ -71,7 +71,8 @@ def vehicle_rows(view: Snapshot) -> Text:
             "█" * filled + "░" * (_BAR - filled), "green" if share < 0.6 else "yellow" if share < 0.85 else "red"
         )
         text.append(
-            f" {100 * row['deviation']:5.1f} cm  {row['battery']:4.2f} V {_age(row['link_age'])} {_age(row['pose_age'])}"
+            f" {100 * row['deviation']:5.1f} cm  {row['battery']:4.2f} V {_age(row['link_age'])} "
+            f"{_age(row['pose_age'])}"
         )
     return text
 
@@ -120,7 +121,7 @@ class TopView:
 
 def event_list(view: Snapshot, rows: int) -> Text:
     """Newest first; but what ended the flight is not pushed off the screen by chatter."""
-    kept = sorted(reversed(view.events), key=lambda event: event.action in ("note", "slow"))[: max(rows, 1)]
+    kept = sorted(view.events[::-1], key=lambda event: event.action in ("note", "slow"))[: max(rows, 1)]
     lines = [
         Text(
             f"{event.t:6.1f} s  {event.action:7} {event.vehicle or 'all'}: {operator_text(event.code) or event.code}",

@@ -69,9 +69,9 @@ def assign_radios(mission: Mission, *, invent: bool = False) -> Mission:
         nameless = [index for index, vehicle in enumerate(vehicles) if not vehicle.uri]
         first = len({match["dongle"] for vehicle in vehicles if (match := _RADIO.fullmatch(vehicle.uri))})
         for count, index in enumerate(nameless):
-            dongle = first + count % math.ceil(len(nameless) / 6)
+            number = first + count % math.ceil(len(nameless) / 6)
             vehicles[index] = vehicles[index].model_copy(
-                update={"uri": f"radio://{dongle}/{dongle % 126}/2M/{index:010X}"}
+                update={"uri": f"radio://{number}/{number % 126}/2M/{index:010X}"}
             )
     matches = {index: match for index, vehicle in enumerate(vehicles) if (match := _RADIO.fullmatch(vehicle.uri))}
     channels = list(dict.fromkeys(match["channel"] for match in matches.values()))
@@ -87,7 +87,7 @@ def assign_radios(mission: Mission, *, invent: bool = False) -> Mission:
 
 
 def radio_budget(mission: Mission) -> Budget:
-    """For a mission whose radios are assigned. Unless `control.rate` is set, the rate is the most that all can carry."""
+    """For a mission whose radios are assigned. Unless `control.rate` is set, the rate is the most they carry."""
     control, groups = mission.control, dict[str, list[int]]()
     hosts = {name: f" on {node.host}" for node in mission.network.nodes for name in node.vehicles}
     for index, vehicle in enumerate(mission.vehicles if control.output != "wrench" else ()):

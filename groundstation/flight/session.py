@@ -166,7 +166,7 @@ class Session:
         frames = [(stamp, poses) for stamp, poses in self._frames if stamp > start - 0.05]
         error = self._mocap.error
         if not error and self.children.has_ended("mocap"):
-            error = f"{self._bridge_job.source} did not answer in time or broke its client ({self.children.last_words('mocap')})"
+            error = f"{self._bridge_job.source} hung or crashed its client: {self.children.last_words('mocap')}"
         evidence = Evidence(
             links={
                 name: report

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
@@ -87,7 +87,7 @@ class Mission(BaseModel):
         """A row (1, r_i0 - d0) for each vehicle; times a pose, whose rows are d and the columns of Q, it is r_ia."""
         return np.hstack([np.ones((len(self.vehicles), 1)), self.starts - self.center])
 
-    def changed(self, **fields: object) -> Self:
+    def changed(self, **fields: Any) -> Self:
         """A copy with other fields, and none of this one's cached arrays."""
         return type(self)(**{name: getattr(self, name) for name in type(self).model_fields} | fields)
 

@@ -1,7 +1,7 @@
 """The continuous-time safety certificate of a curve: separation, clearance, limits and ways down."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -53,7 +53,7 @@ class Certificate:
         findings = dict(self.findings)
         for name, later in other.findings.items():
             if name not in findings or not later.margin >= findings[name].margin:
-                findings[name] = Finding(**asdict(later) | {"t": later.t + after})
+                findings[name] = replace(later, t=later.t + after)
         return Certificate(findings, np.append(self.unsafe, other.unsafe), np.append(self.landable, other.landable))
 
     def explain(self) -> str:
@@ -72,7 +72,7 @@ def most_thrust(mission: Mission) -> Array:
 
 
 def certify(mission: Mission, curve: Curve, places: Array, *, off_the_floor: bool = True) -> Certificate:
-    """`places` has a row for each vehicle: four coefficients and a take-off offset. Take-off needs no floor clearance."""
+    """`places` holds each vehicle's four coefficients and take-off offset. Take-off needs no floor clearance."""
     safety, names, control = mission.safety, mission.names, curve.bezier()
     reach, room = safety.radius + safety.delta, room_solids(mission)
     order = np.argsort(to_vehicles(control[:, 0], places)[..., 0], axis=1)

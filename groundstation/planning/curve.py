@@ -1,4 +1,4 @@
-"""The path of a plan: a piecewise quintic in the plan's own time s, with 13 channels (a pose, and the take-off share)."""
+"""A plan's path: a piecewise quintic in its own time s, with 13 channels: a pose, and the take-off share."""
 
 import math
 from dataclasses import dataclass

@@ -28,7 +28,7 @@ def compose(features: Array) -> Array:
 
 
 def decompose(q: Array, preferred: Array) -> Array:
-    """Θ for any Q, singular and mirrored too, with eigenvectors as near as Q allows to those of `preferred` β4 to β6."""
+    """Θ for any Q, singular and mirrored too, with β4 to β6 as near to `preferred` as Q allows."""
     wanted = euler_matrix(preferred)
     stretch = q.T @ q
     # The nudge settles the eigenvectors of a repeated eigenvalue.

@@ -92,7 +92,7 @@ def _features(mission: Mission, poses: list[Array], axes: Array) -> list[Array]:
     for goal, pose in zip(mission.goals, poses[1:], strict=True):
         # Keep the eigenvectors if Q allows. If it has its own, u1 is whichever of them best keeps the vehicles apart.
         theta = features.decompose(pose[1:].T, thetas[-1][6:])
-        if not np.allclose(*features.euler_matrix(np.array([theta[6:], thetas[-1][6:]]))[:, 0], atol=1e-5):
+        if features.euler_matrix(theta[6:])[0] @ features.euler_matrix(thetas[-1][6:])[0] < 1 - 1e-9:
             own = [np.array([0.0, *features.axis_angles(axis)]) for axis in features.euler_matrix(theta[6:])]
             options = [features.decompose(pose[1:].T, angles) for angles in own]
             theta = max(options, key=lambda option: min(option[0], 1.0) * _d_min(mission, option))
@@ -112,15 +112,17 @@ def _check_theorem_1(mission: Mission, thetas: list[Array], lambda_max: float, d
             d_min = _d_min(mission, theta)
             if not theta[0] * d_min > 2 * reach:
                 fitting = theta[0] * d_min / 2 - safety.radius
+                remedy = f"Lower safety.delta below {fitting:.4f} m" if fitting > 0 else "Spread the formation"
                 raise NoSafePlan(
                     f"{mission.source}: on the way to goals[{number}], λ1 = {theta[0]:.4f} and d_min = {d_min:.4f} m "
                     f"break Theorem 1, which needs λ1 d_min above 2 (delta + radius) = {2 * reach:g} m. "
-                    f"{f'Lower safety.delta below {fitting:.4f} m' if fitting > 0 else 'Spread the formation'}, {_TRY_DEFAULT}."
+                    f"{remedy}, {_TRY_DEFAULT}."
                 )
             if (largest := np.abs(theta[:3]).max()) > lambda_max + 1e-9:
                 raise NoSafePlan(
                     f"{mission.source}: on the way to goals[{number}], |λ| = {largest:.4f} is above λ_max = "
-                    f"{lambda_max:.4f}. Raise safety.containment_radius to {largest * d_max + reach:.3f} m, {_TRY_DEFAULT}."
+                    f"{lambda_max:.4f}. Raise safety.containment_radius to {largest * d_max + reach:.3f} m, "
+                    f"{_TRY_DEFAULT}."
                 )
 
 
@@ -143,15 +145,18 @@ def _moves(mission: Mission, poses: list[Array], thetas: list[Array], r_max: flo
         except NoRoute as failure:
             verdict = "none exists at this resolution" if failure.exhausted else "the search gave up"
             raise NoSafePlan(
-                f"{mission.source}: no way to goals[{number}] for a containment ball of radius {r_max:.3f} m: {verdict}. "
-                f"It got as far as {failure.nearest[0].round(2).tolist()}. Widen the way, {_TRY_DEFAULT}."
+                f"{mission.source}: no way to goals[{number}] for a containment ball of radius {r_max:.3f} m: "
+                f"{verdict}. It got as far as {failure.nearest[0].round(2).tolist()}. Widen the way, {_TRY_DEFAULT}."
             ) from None
         lengths = np.linalg.norm(np.diff(centres, axis=0), axis=1) + 1e-9
         gone = np.append(0.0, np.cumsum(lengths)) / lengths.sum()  # the running sum of μ
         waypoints = np.hstack([centres, thetas[number] + gone[:, None] * (thetas[number + 1] - thetas[number])])
         weight = max(lengths.sum(), space.distance(start, goal), 1e-3)  # a change of shape in place takes time too
         holds = [0.0] * (len(lengths) - 1) + [mission.goals[number].hold]
-        moves += [_Move(*waypoints[k : k + 2], weight * (gone[k + 1] - gone[k]), hold) for k, hold in enumerate(holds)]
+        moves += [
+            _Move(waypoints[k], waypoints[k + 1], weight * (gone[k + 1] - gone[k]), hold)
+            for k, hold in enumerate(holds)
+        ]
     total = sum(move.share for move in moves)
     return [_Move(move.start, move.end, move.share / total, move.hold) for move in moves]
 

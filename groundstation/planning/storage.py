@@ -103,7 +103,8 @@ def _unfit(mission: Mission, curve: Curve, smooth_to: int) -> str | None:
         leaving = np.vstack([curve.within(index, 0 * lengths, order), last])
         arriving = np.vstack([first, curve.within(index, lengths, order)])
         if (jumps := fastest(leaving - arriving, places)).max() > 1e-4 * 10**order:
-            return f"its path, or derivative {order} of it, jumps by {jumps.max():.3g} at s = {curve.breaks[jumps.argmax()]:.1f} s"
+            where = curve.breaks[jumps.argmax()]
+            return f"derivative {order} of its path jumps by {jumps.max():.3g} at s = {where:.1f} s"
     return _missed_goal(curve, poses, places)
 
 

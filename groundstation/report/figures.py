@@ -100,9 +100,20 @@ def graph(mission: Mission, leaders: list[str], topology: dict[str, dict[str, fl
     arrows = {"symbol": "arrow", "angleref": "previous", "size": [0, 8, 0, 0] * len(edges), "color": "#64748b"}
     traces = [
         line(
-            *links.T, "", mode="lines+markers", marker=arrows, line={"color": "#cbd5e1", "width": 1}, hoverinfo="skip"
+            links[:, 0],
+            links[:, 1],
+            "",
+            mode="lines+markers",
+            marker=arrows,
+            line={"color": "#cbd5e1", "width": 1},
+            hoverinfo="skip",
         ),
-        line(*mission.starts[:, shown].T, "", mode="markers+text" if len(spots) <= 50 else "markers")
+        line(
+            mission.starts[:, shown[0]],
+            mission.starts[:, shown[1]],
+            "",
+            mode="markers+text" if len(spots) <= 50 else "markers",
+        )
         | {"text": labels, "textposition": "top center", "marker": {"size": 9, "color": _colours(mission, leaders)}}
         | {
             "hovertext": [f"{a} ← {escape(b) or 'leads'}" for a, b in zip(labels, heard, strict=True)],

@@ -66,7 +66,7 @@ def write_preview(plan: Plan, path: Path) -> None:
     positions, in_transit = plan.positions(t), plan.phases(t) == Phase.TRANSIT
     page = Page(
         f"Plan: {Path(mission.source).stem}",
-        f"Certified: safe at every instant, as long as each vehicle stays within δ = {mission.safety.delta:g} m. Not flown.",
+        f"Certified: safe at every instant while each vehicle stays within δ = {mission.safety.delta:g} m. Not flown.",
         good=True,
         figures={
             "vehicles": str(len(mission.vehicles)),

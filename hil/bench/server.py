@@ -101,6 +101,8 @@ class Bench:
         self._order = itertools.count()
         self._frames: deque[tuple[float, Array]] = deque()
         self._captured = 0
+        # Physics runs this far behind the clock, so that it does not compete with a frame on its way to the nodes.
+        self._lull = min(0.004, mission.mocap.latency / 2)
         self._telemetry_due = Every(0.05)
         self._stop_heard, self._stop_delivered = [math.inf] * count, [math.inf] * count
         self._warm_up()
@@ -122,10 +124,10 @@ class Bench:
         return self._clock.now() - self._started
 
     def serve_a_moment(self) -> None:
-        capture_at = (self._captured + 1) / self._hardware.mocap_rate
+        capture_at = (self._captured + 1) / self._hardware.mocap_rate + self._lull
         due = min(capture_at, *(queue[0][0] for queue in (self._frames, self._in_the_air) if queue), math.inf)
         wait = max(0.0, due - self._now) / self._clock.scale
-        ready = select.select([self._mocap.socket, *self._sockets, *self._bus.descriptors()], [], [], wait)[0]
+        ready = select.select([self._mocap.socket, *self._sockets], [], [], wait)[0]
         if self._mocap.socket in ready:
             self._mocap.answer()
         for index, vehicle in enumerate(self._sockets):
@@ -174,7 +176,7 @@ class Bench:
 
     def _drive(self, wrench: Wrench) -> None:
         """Stand in for each vehicle's own motor driver."""
-        now, world = self._now, self._world
+        now, world = wrench.stamp - self._started, self._world  # as sent, however late it is read
         for command in wrench.commands:
             index = self._indices.get(command.vehicle)
             if index is None or self._deaf(index) or self._lost():
@@ -192,7 +194,7 @@ class Bench:
 
     def _catch_up(self) -> None:
         now, world, rate = self._now, self._world, self._hardware.mocap_rate
-        while (self._captured + 1) / rate <= now:
+        while (self._captured + 1) / rate + self._lull <= now:
             self._captured += 1
             world.advance(round(self._captured / rate / STEP) - world.steps)
             self._referee.watch()

@@ -109,7 +109,7 @@ class _Pressed(Exception):
 
 def _press_stop(flight: BenchFlight, keyboard: int, at: float, kill_conductor: bool) -> tuple[float, float]:
     """Seconds from the key press until the last vehicle's socket has the stop, and until its firmware has."""
-    session, pressed = flight.session, []
+    session, pressed = flight.session, list[float]()
 
     def watch(t: float) -> None:
         while select.select([keyboard], [], [], 0)[0]:

@@ -52,7 +52,7 @@ def _slab(low: tuple[float, ...], high: tuple[float, ...], heading: float, squar
         corners = (np.array([low, high]) @ _turn(heading).T).round(6)
         return [{"box": {"min": corners.min(axis=0).tolist(), "max": corners.max(axis=0).tolist()}}]
     ends = np.array([[low[0] + POST, low[1] + POST, 0], [high[0] - POST, high[1] - POST, 0]]) @ _turn(heading).T
-    posts = np.linspace(*ends, 2 + int(math.dist(*ends) / 0.25))
+    posts = np.linspace(ends[0], ends[1], 2 + int(math.dist(*ends) / 0.25))
     return [{"cylinder": {"center": post[:2].tolist(), "radius": POST, "z": [low[2], high[2]]}} for post in posts]
 
 

@@ -9,10 +9,9 @@ from typing import Literal
 import msgspec
 import zmq
 
-from swarmbus.bus import Bus
 from swarmbus.card import FlightCard
 from swarmbus.clock import Ticker
-from swarmbus.messages import Poses, Wrench, topic
+from swarmbus.messages import Envelope, Poses, Wrench, topic
 from swarmbus.process import exit_when_deserted, quiet_collector, run_child
 
 
@@ -38,21 +37,23 @@ def _relay(tap: Tap, ending: list[bool]) -> dict[str, list[float]]:
 
 def _observe(tap: Tap, ending: list[bool]) -> dict[str, list[float]]:
     """Seconds from each pose's publication until the first command made from it, or its relayed copy, arrives here."""
+    source, arrivals = zmq.Context().socket(zmq.SUB), []
+    for address, kind in ((tap.card.nodes[0].endpoint.outbox, Wrench), (tap.relay, Poses)):
+        source.connect(address)
+        source.subscribe(topic(kind))
+    while not ending:
+        if source.poll(100):
+            arrivals.append((source.recv(), time.monotonic()))
     sent: dict[float, float] = {}
     commanded: dict[float, float] = {}
-    with Bus("observer", tap.card.flight) as bus:
-        bus.subscribe(tap.card.nodes[0].endpoint.outbox, (Wrench,))
-        bus.subscribe(tap.relay, (Poses,))
-        relayed = []
-        while not ending:
-            envelopes = bus.receive(0.1)
-            now = time.monotonic()
-            for body in (envelope.body for envelope in envelopes):
-                if isinstance(body, Poses):
-                    sent[body.stamp] = body.sent
-                    relayed.append(now - body.sent)
-                elif isinstance(body, Wrench) and body.commands[0].mode == "wrench":
-                    commanded.setdefault(body.pose_stamp, now)
+    relayed = []
+    for frame, now in arrivals:
+        body = msgspec.msgpack.decode(frame.partition(b" ")[2], type=Envelope).body
+        if isinstance(body, Poses):
+            sent[body.stamp] = body.sent
+            relayed.append(now - body.sent)
+        elif isinstance(body, Wrench) and body.commands[0].mode == "wrench":
+            commanded.setdefault(body.pose_stamp, now)
     return {"node": [now - sent[stamp] for stamp, now in commanded.items() if stamp in sent], "relay": relayed}
 
 

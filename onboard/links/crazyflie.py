@@ -1,4 +1,4 @@
-"""One Crazyflie over cflib, on a thread of its own: connect, configure, send, and leave it ready for the next flight."""
+"""One Crazyflie over cflib, on a thread of its own: connect, configure, send, and leave it ready to fly again."""
 
 import contextlib
 import functools

@@ -43,11 +43,9 @@ class WrenchLinks:
         """Nothing to ask for."""
 
     def send(self, commands: Array, now: float, pose_stamp: float) -> None:
-        columns = [commands[field].tolist() for field in ("drive", "thrust", "torque", "angles")]
-        rows = zip(self._readings, *columns, strict=True)
-        self._bus.publish(
-            Wrench(now, pose_stamp, [MotorCommand(name, _MODES[drive], *rest) for name, drive, *rest in rows])
-        )
+        modes = map(_MODES.__getitem__, commands["drive"].tolist())
+        values = commands["thrust"].tolist(), commands["torque"].tolist(), commands["angles"].tolist()
+        self._bus.publish(Wrench(now, pose_stamp, list(map(MotorCommand, self._readings, modes, *values))))
 
     def stop(self) -> None:
         stops = [MotorCommand(name, "stop", 0.0, (0.0, 0.0, 0.0), (0.0, 0.0)) for name in self._readings]
