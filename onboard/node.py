@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 import sys
 from collections.abc import Callable
 
@@ -26,7 +27,6 @@ from swarmbus.messages import (
     Setup,
     Stage,
     Stands,
-    Status,
     Telemetry,
     TickStats,
     Trace,
@@ -120,9 +120,10 @@ class Node:
         commands = core.tick(now)
         if math.isinf(self._closing_since):
             self._links.send(commands, now, self._pose_stamp)
+        took = (self._clock.now() - now) / self._clock.scale
+        os.sched_yield()  # the threads that put the commands on the wire may be waiting for this core
         if core.held is None or (t := now - core.held.message.origin) < 0 or now > self._down_since + 0.5:
             return
-        took = (self._clock.now() - now) / self._clock.scale
         self._tick_times[min(int(took / _BIN), len(self._tick_times) - 1)] += 1
         self._longest_tick = max(self._longest_tick, took)
         self._trace_t[self._traced] = t
@@ -186,7 +187,6 @@ def serve_one_flight(endpoint: Endpoint, keys: str, *, same_host: bool, give_up:
     with Bus("node", keys=keys) as bus:
         bus.serve(endpoint)
         while not give_up():
-            bus.publish(Status("", 0.0, "waiting"))
             for envelope in bus.receive(0.2):
                 if isinstance(envelope.body, Setup):
                     node = None

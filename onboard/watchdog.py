@@ -85,6 +85,8 @@ def check_vehicle(vehicle: Record, node: Record, motion: Motion, now: float) -> 
     flags = 0
     if now - vehicle.pose_stamp > POSE_TIMEOUT:
         flags |= bit(Code.POSE_LOST)
+    elif now - vehicle.pose_stamp > node.lookback + node.period:
+        flags |= bit(Code.POSE_GAP)
     elif node.use_attitude:
         upright = body_z(motion.attitude)[2]
         if upright < math.cos(TILT):

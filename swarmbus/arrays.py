@@ -48,6 +48,8 @@ def read_health(message: Status, fleet_size: int) -> Array:
     return health
 
 
-def read_trace(message: Trace) -> tuple[Array, Array]:
+def read_trace(message: Trace, fleet_size: int) -> tuple[Array, Array]:
     t = _floats(message.t, -1)
+    if max(message.indices, default=0) >= fleet_size or not (np.abs(t) < 1e6).all():
+        raise ValueError("a trace names a vehicle outside the fleet, or a time that cannot be")
     return t, np.frombuffer(message.rows, TRACE).reshape(len(t), len(message.indices))

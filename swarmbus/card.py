@@ -8,6 +8,7 @@ from pathlib import Path
 import msgspec
 from platformdirs import user_state_path
 
+from swarmbus.errors import InputError
 from swarmbus.messages import Endpoint
 
 
@@ -43,7 +44,12 @@ class FlightCard(msgspec.Struct, frozen=True):
 def state_folder(name: str) -> Path:
     """A private folder of this user's; AFFINESWARM_STATE moves it."""
     folder = Path(os.environ.get("AFFINESWARM_STATE") or user_state_path("affineswarm")) / name
-    folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    try:
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot be made ({error.strerror}). Set AFFINESWARM_STATE to a folder of yours."
+        ) from error
     return folder
 
 

@@ -12,6 +12,7 @@ from groundstation.mission.load import load_mission
 from groundstation.mission.mission import Mission
 from groundstation.planning.plan import Plan, make_plan
 from groundstation.planning.storage import is_plan_file, load_plan, plan_document, plan_from_document
+from hil.world.faults import Fault, parse_fault
 from swarmbus.card import state_folder
 from swarmbus.errors import InputError
 from swarmbus.events import operator_text
@@ -36,6 +37,15 @@ def get_plan(path: Path, without: list[str] | None = None, **control: object) ->
     if all(value is None for value in control.values()):
         return saved
     return plan_from_document(plan_document(saved) | {"mission": mission.model_dump(mode="json")}, str(path))
+
+
+def get_faults(texts: list[str] | None, plan: Plan) -> tuple[Fault, ...]:
+    faults = tuple(parse_fault(text, plan.mission.names) for text in texts or ())
+    for fault in (fault for fault in faults if fault.start > plan.duration):
+        say(
+            f"Warning: {fault.text(plan.mission.names)} comes after the planned end at {plan.duration:.1f} s.", "yellow"
+        )
+    return faults
 
 
 def as_they_really_are(mission: Mission, profile_name: str | None) -> Mission | None:

@@ -91,12 +91,11 @@ def fly(
     from groundstation.flight.log import read_log
     from groundstation.report.reports import write_report
     from groundstation.report.tables import write_flight_csv
-    from hil.world.faults import parse_fault
 
     _need_bench(bench, fault=bool(fault), real=bool(real), world=bool(world), time_scale=time_scale != 1)
     common.keep_inputs([mission], csv, log)
     plan = common.get_plan(mission, without, output=output, rate=rate, radios=radios)
-    faults = [parse_fault(text, plan.mission.names) for text in fault or ()]
+    faults = list(common.get_faults(fault, plan))
     hardware = replace(live.choose_hardware(seed, bench_mocap, bench_protocol), faults=faults)
     choice = live.BenchChoice(hardware, real or [], common.as_they_really_are(plan.mission, world), time_scale)
     result = live.fly_live(

@@ -46,6 +46,14 @@ def choose_hardware(seed: int, mocap: str, protocol: int) -> Hardware:
 
 
 @contextlib.contextmanager
+def _interruption_refuses() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise Refused("Interrupted before take-off.") from None
+
+
+@contextlib.contextmanager
 def open_session(plan: Plan, bench: BenchChoice | None, reset: bool) -> Iterator[tuple[Session, RunningBench | None]]:
     mission = plan.mission
     if mission.airborne or plan.paper:
@@ -61,7 +69,7 @@ def open_session(plan: Plan, bench: BenchChoice | None, reset: bool) -> Iterator
         raise InputError("--real devices keep real time. Leave out --time-scale.")
     for ending in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(ending, signal.default_int_handler)
-    with Children() as children:
+    with _interruption_refuses(), Children() as children:
         running = None
         if bench:
             running = RunningBench(
@@ -118,7 +126,7 @@ def _counted_signals() -> Iterator[list[int]]:
 
 
 def fly_live(plan: Plan, bench: BenchChoice | None, log_path: Path, *, ask: bool, reset: bool) -> FlightResult:
-    with contextlib.ExitStack() as logs:
+    with contextlib.ExitStack() as to_the_end:
         with open_session(plan, bench, reset) as (session, running):
             preflight = session.preflight()
             show_preflight(preflight)
@@ -136,11 +144,12 @@ def fly_live(plan: Plan, bench: BenchChoice | None, log_path: Path, *, ask: bool
                 "preflight": preflight.summary(),
                 "bench": bench and to_builtins(bench.hardware),
             }
-            log = logs.enter_context(
+            log = to_the_end.enter_context(
                 LogWriter(log_path, plan, session.deployment.control, "bench" if bench else "flown", settings)
             )
             say("Arming. Ctrl-C lands; a second Ctrl-C stops all motors.")
-            result = _watch(session, running, preflight, log)
+            presses = to_the_end.enter_context(_counted_signals())
+            result = _watch(session, running, preflight, log, presses)
             session.finish()
             if running and (seen := running.finish()):  # the bench knows of contacts that the mocap may have missed
                 result = replace(
@@ -154,9 +163,11 @@ def fly_live(plan: Plan, bench: BenchChoice | None, log_path: Path, *, ask: bool
     return replace(result, log=log_path)
 
 
-def _watch(session: Session, running: RunningBench | None, preflight: Preflight, log: LogWriter) -> FlightResult:
+def _watch(
+    session: Session, running: RunningBench | None, preflight: Preflight, log: LogWriter, presses: list[int]
+) -> FlightResult:
     obeyed = 0
-    with _counted_signals() as presses, progress("Flying", 1.0) as update:
+    with progress("Flying", 1.0) as update:
 
         def each_pass(events: list[Event]) -> None:
             nonlocal obeyed

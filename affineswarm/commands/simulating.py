@@ -42,14 +42,13 @@ def simulate(
     from groundstation.flight.radios import assign_radios, radio_budget
     from groundstation.report.tables import write_flight_csv
     from hil import lockstep, rehearsal
-    from hil.world.faults import parse_fault
     from hil.world.world import IDEAL, LAB
 
     if dask and not runs:
         raise InputError("--dask spreads the runs of a rehearsal. Add --runs N.")
     common.keep_inputs([mission], csv, log)
     plan = common.get_plan(mission, without, output=output, rate=rate, radios=radios)
-    faults = tuple(parse_fault(text, plan.mission.names) for text in fault or ())
+    faults = common.get_faults(fault, plan)
     truly = common.as_they_really_are(plan.mission, world)
     options = lockstep.Options(seed, IDEAL if ideal else LAB, faults, radios=over_radio, world=truly)
     spread: dict[str, Any] = {}

@@ -26,7 +26,7 @@ class Console(App[None]):
     #middle { height: 1fr; }
     .-wide #middle { layout: horizontal; }
     #scroll { height: auto; max-height: 60%; }
-    .-wide #scroll { width: 76; height: 1fr; max-height: 100%; }
+    .-wide #scroll { width: 68; height: 1fr; max-height: 100%; }
     #top { width: 1fr; height: 1fr; border: round grey; }
     #events { height: 7; border: round grey; }
     """
@@ -35,7 +35,8 @@ class Console(App[None]):
         Binding("h,H", "order('hold')", "Hold", priority=True),
         Binding("r,R", "order('resume')", "Resume", priority=True),
         Binding("l,L", "order('land')", "Land", priority=True),
-        Binding("q,Q,ctrl+c", "quit", "Quit (the flight goes on)", priority=True),
+        Binding("q,Q", "quit", "Quit (the flight goes on)", priority=True),
+        Binding("ctrl+c", "quit", show=False, priority=True),
     ]
 
     def __init__(self, line: Line) -> None:

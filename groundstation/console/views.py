@@ -20,7 +20,7 @@ def banner(view: Snapshot) -> Text:
     if view.unconfirmed:
         return Text(f" STOP NOT CONFIRMED by {', '.join(view.unconfirmed)}. Repeating it.", _ALARM)
     if view.stopping:
-        return Text(" STOPPED. Every vehicle has confirmed. To fly again: affineswarm check MISSION --reset", _ALARM)
+        return Text(" STOPPED. Every vehicle has confirmed. To fly again, use --reset.", _ALARM)
     if view.finished:
         return Text(" The flight is over.", _CALM)
     if stale:
@@ -121,7 +121,7 @@ class TopView:
 
 def event_list(view: Snapshot, rows: int) -> Text:
     """Newest first; but what ended the flight is not pushed off the screen by chatter."""
-    kept = sorted(view.events[::-1], key=lambda event: event.action in ("note", "slow"))[: max(rows, 1)]
+    kept = sorted(view.events, key=lambda event: (event.action in ("note", "slow"), -event.t))[: max(rows, 1)]
     lines = [
         Text(
             f"{event.t:6.1f} s  {event.action:7} {event.vehicle or 'all'}: {operator_text(event.code) or event.code}",

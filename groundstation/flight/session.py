@@ -8,7 +8,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from msgspec import to_builtins
@@ -28,14 +28,14 @@ from onboard.core import compile_flight_code
 from onboard.links.crazyflie import CONNECT_TIME
 from onboard.node import CLOSE_TIME
 from swarmbus import card as cards
-from swarmbus.arrays import read_health, read_poses
+from swarmbus.arrays import read_health, read_poses, read_trace
 from swarmbus.bus import Bus
 from swarmbus.clock import Clock, Every
 from swarmbus.compiled import Array
 from swarmbus.errors import NoSafePlan, SwarmError
 from swarmbus.events import Code
 from swarmbus.layouts import Mode
-from swarmbus.messages import Event, Launch, MocapState, Order, Ping, Pong, Poses, Stage, Status, Trace
+from swarmbus.messages import Body, Event, Launch, MocapState, Order, Ping, Pong, Poses, Stage, Trace
 from swarmbus.operator import Operator
 
 START_TIME = 90.0  # wall seconds for a process to start, compiling included
@@ -44,6 +44,8 @@ MOCAP_TIME = 12.0  # for the first frame
 SURVEY_TIME = 1.0  # s of poses for preflight
 ARM_TIME = 5.0
 GONE = 3.0  # s after which a silent node is given up
+
+Unpacked = TypeVar("Unpacked")
 
 
 class Refused(SwarmError):
@@ -130,8 +132,8 @@ class Session:
             self.operator.poll(0.01)
             for envelope in self._listener.receive():
                 self._conductor_ready |= isinstance(envelope.body, Pong)
-                if isinstance(envelope.body, Poses):
-                    self._frames.append((envelope.body.stamp, read_poses(envelope.body, len(self.card.vehicles))))
+                if isinstance(envelope.body, Poses) and (poses := self._read(read_poses, envelope.body)) is not None:
+                    self._frames.append((envelope.body.stamp, poses))
                 elif isinstance(envelope.body, MocapState):
                     self._mocap = envelope.body
         return True
@@ -197,7 +199,7 @@ class Session:
                 raise Refused("The conductor did not start the flight.")
             new: list[Event] = []
             for envelope in self.operator.poll(0.02):
-                if isinstance(envelope.body, Trace):
+                if isinstance(envelope.body, Trace) and self._read(read_trace, envelope.body) is not None:
                     self._traces.append(envelope.body)
                     record(envelope.body)
                 new += self.events.add(getattr(envelope.body, "events", ()))
@@ -232,8 +234,12 @@ class Session:
             )
         self._listener.close()
 
-    def _health(self, status: Status) -> Array:
-        return read_health(status, len(self.card.vehicles))
+    def _read(self, reader: Callable[[Any, int], Unpacked], message: Body) -> Unpacked | None:
+        try:
+            return reader(message, len(self.card.vehicles))
+        except ValueError:
+            self.operator.bus.dropped["malformed"] += 1
+            return None
 
     def _is_over(self) -> bool:
         """A node that never took a reference is over once the others are, and they have landed for want of it."""
@@ -251,12 +257,13 @@ class Session:
         return [
             Event.of(t, self.card.vehicles[row["index"]], Code.NODE_SILENT)
             for status in self.operator.statuses.values()
-            for row in self._health(status)
+            if (health := self._read(read_health, status)) is not None
+            for row in health
             if row["mode"] < Mode.LANDED
         ]
 
     def _result(self) -> FlightResult:
-        statuses = [status for status in self.operator.statuses.values() if status.node]
+        statuses = self.operator.statuses.values()
         ticks = [status.ticks for status in statuses]
         links = [link for status in statuses for link in status.links.values()]
         details: dict[str, Any] = {

@@ -33,7 +33,7 @@ class Tracks:
     def __init__(self, traces: list[Trace], truths: list[Truth], count: int) -> None:
         batches: dict[tuple[int, ...], list[tuple[Array, Array]]] = {}
         for trace in traces:
-            batches.setdefault(tuple(trace.indices), []).append(read_trace(trace))
+            batches.setdefault(tuple(trace.indices), []).append(read_trace(trace, count))
         self.times: list[Array] = [np.zeros(0)] * count
         self.rows: list[Array] = [np.zeros(0, TRACE)] * count
         for indices, parts in batches.items():

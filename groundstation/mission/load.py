@@ -37,7 +37,7 @@ def build_mission(data: Any, source: str, folder: Path = Path(), text: str = "")
     file = validate(MissionFile, data, source)
     entries, warnings = _entries(file, folder)
     floor = _floor(file, entries, source)
-    vehicles = _vehicles(file, entries, floor, folder)
+    vehicles = _vehicles(file, entries, floor, folder, warnings)
     _check_vehicles(file, vehicles, f"{source} (fleet {file.fleet})" if file.fleet else source)
     network = file.network
     if network.keys:
@@ -106,7 +106,9 @@ def _floor(file: MissionFile, entries: list[FleetEntry], source: str) -> float:
     return floor
 
 
-def _vehicles(file: MissionFile, entries: list[FleetEntry], floor: float, folder: Path) -> list[Vehicle]:
+def _vehicles(
+    file: MissionFile, entries: list[FleetEntry], floor: float, folder: Path, warnings: list[str]
+) -> list[Vehicle]:
     profile = functools.cache(lambda name: airframe.load_profile(name, folder))
     common = functools.cache(lambda name: profile(name).airframe())
     vehicles = []
@@ -117,6 +119,8 @@ def _vehicles(file: MissionFile, entries: list[FleetEntry], floor: float, folder
             altitude = inline.altitude if inline and inline.altitude is not None else entry.position[2]
         start = (*entry.position[:2], floor + DEFAULT_ALTITUDE if altitude is None else altitude)
         kind = (inline and inline.airframe) or file.airframe or entry.airframe or airframe.DEFAULT
+        if profile(kind).by_vehicle and entry.name not in profile(kind).by_vehicle:
+            warnings.append(f"{kind} has no values of {entry.name}'s own, so it flies on the common ones")
         heading = inline.heading_deg if inline else None
         vehicles.append(
             Vehicle(

@@ -50,7 +50,7 @@ def frames(source: Source) -> Iterator[Bodies]:
     elif source.system == "qualisys":
         settings = {"hostname": source.hostname, "port": str(source.port or 22222), "enable_pointcloud": "false"}
     else:
-        settings = {"hostname": _reachable(source)}
+        settings = {"hostname": _reachable(source), "enable_pointclout": "false"}  # the library's own spelling
     yield from _library_frames(source.system, settings)
 
 

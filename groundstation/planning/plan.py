@@ -179,7 +179,7 @@ def check_stability(mission: Mission, topology: Topology, paper: PaperFigures | 
 
 def make_plan(mission: Mission) -> Plan:
     started = time.perf_counter()
-    topology, poses = build_topology(mission), checked_poses(mission)
+    poses, topology = checked_poses(mission), build_topology(mission)
     paper = None
     if mission.method == "paper":
         curve, certificate, paper = plan_by_paper(mission, topology, poses)

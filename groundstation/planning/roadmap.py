@@ -65,24 +65,36 @@ def find_passages(space: Space, widest: float, start: Array, goal: Array) -> lis
     bottom, top = np.maximum(heights[a, 0], heights[b, 0]), np.minimum(heights[a, 1], heights[b, 1])
     fits = np.flatnonzero((width > 2 * space.clearance) & (width < widest) & (top > bottom))
 
+    inner = np.clip([inner_low[fits], inner_high[fits]], space.low[:2], space.high[:2]).mean(axis=0)
+    directions = across[fits] / span[fits, None]
+    spots = inner + directions * (radii[a[fits]] - radii[b[fits]])[:, None] / 2
+
+    def detour(spot: Array) -> Array:
+        return np.linalg.norm(spot[..., :2] - start[:2], axis=-1) + np.linalg.norm(spot[..., :2] - goal[:2], axis=-1)
+
+    def level_with(height: float) -> Array:
+        return solids[(heights[:, 0] < height + 1e-9) & (heights[:, 1] > height - 1e-9)]
+
     found: list[Passage] = []
-    for k in fits[np.argsort(width[fits], kind="stable")][:_MAX_CANDIDATES]:
-        direction = across[k] / span[k]
-        ends = np.clip([inner_low[k], inner_high[k]], space.low[:2], space.high[:2])
-        spot = ends.mean(axis=0) + direction * (radii[a[k]] - radii[b[k]]) / 2
-        for low, high in free_heights(space, spot):
-            middle = np.array([*spot, (low + high) / 2])
-            level_with = solids[(heights[:, 0] < middle[2] + 1e-9) & (heights[:, 1] > middle[2] - 1e-9)]
-            unobstructed = nearest(level_with, middle[None])[0] > 0.49 * width[k]
-            known = any(np.linalg.norm(middle - other.middle) < 0.5 * other.width for other in found)
-            if unobstructed and not known and low < top[k] and high > bottom[k]:
-                heading = math.atan2(direction[0], -direction[1])
-                found.append(_straighten(level_with, Passage(middle, heading % math.pi, width[k], high - low)))
-
-    def detour(passage: Passage) -> float:
-        return float(np.linalg.norm(passage.middle - start) + np.linalg.norm(passage.middle - goal))
-
-    return sorted(found, key=detour)[:MAX_PASSAGES]
+    middles, reaches = np.zeros((0, 3)), np.zeros(0)
+    for row in np.argsort(width[fits] + 0.02 * detour(spots), kind="stable")[:_MAX_CANDIDATES]:
+        k = fits[row]
+        for low, high in free_heights(space, spots[row]):
+            middle = np.array([*spots[row], (low + high) / 2])
+            known = (np.linalg.norm(middles - middle, axis=1) < reaches).any()
+            if (
+                known
+                or low >= top[k]
+                or high <= bottom[k]
+                or nearest(level_with(middle[2]), middle[None])[0] < 0.49 * width[k]
+            ):
+                continue
+            found.append(
+                Passage(middle, math.atan2(directions[row, 0], -directions[row, 1]) % math.pi, width[k], high - low)
+            )
+            middles, reaches = np.vstack([middles, middle]), np.append(reaches, width[k] / 2)
+    found.sort(key=lambda passage: float(detour(passage.middle)))
+    return [_straighten(level_with(passage.middle[2]), passage) for passage in found[:MAX_PASSAGES]]
 
 
 def _straighten(solids: Array, passage: Passage) -> Passage:

@@ -82,9 +82,10 @@ def plan_from_document(document: Any, source: str) -> Plan:
         paper = PaperFigures(**document["paper"]) if mission.method == "paper" else None
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise InputError(f"{source}: is damaged ({error}). Save the plan again with `plan --save`.") from error
-    curve, topology = Curve(breaks, pieces), build_topology(mission)
+    curve = Curve(breaks, pieces)
     if problem := _unfit(mission, curve, smooth_to=2 if paper else 4):
         raise NoSafePlan(f"{source}: {problem}. Plan the mission again.")
+    topology = build_topology(mission)
     check_stability(mission, topology, paper)
     certificate = certify(mission, curve, np.pad(mission.coefficients, ((0, 0), (0, 3))))
     plan = Plan(mission, topology, curve, certificate, paper, time.perf_counter() - started)

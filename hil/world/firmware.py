@@ -101,9 +101,10 @@ def _supervise(craft: Record, now: float) -> None:
 @kernel
 def _pid(craft: Record, kind: int, setpoint: Vector, gyro_change: Vector) -> Vector:
     """The cascade of the default controller; counts about the three axes."""
-    angles, gyro = euler(quaternion(craft.attitude)), vector(craft.gyro)
+    (x, y, z, w), gyro = quaternion(craft.attitude), vector(craft.gyro)
+    angles = euler((x, y, z, w)) if kind == Packet.ANGLE else ZERO  # too dear to compute unless needed
     craft.heading_goal = wrap(craft.heading_goal + setpoint[2] * STEP)
-    heading_error = wrap(craft.heading_goal - angles[2])
+    heading_error = wrap(craft.heading_goal - math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z)))
     craft.angle_integral[2] += heading_error * STEP
     yaw_rate = 6.0 * heading_error + craft.angle_integral[2] - 0.35 * gyro[2]
     craft.rate_integral[2] = clip(craft.rate_integral[2] + (yaw_rate - gyro[2]) * _DEGREES * STEP, -166.7, 166.7)

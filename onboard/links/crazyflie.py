@@ -210,8 +210,8 @@ class CrazyflieLink:
 
     def _settle_estimator(self, wire: CflibWire) -> list[str]:
         """Reset the Kalman filter once poses flow to it, and wait until it agrees with them."""
-        deadline, reset_at, miss = self._clock.now() + ESTIMATOR_TIME, math.inf, math.inf
-        while self._clock.now() < deadline and not self._leaving.is_set():
+        deadline, reset_at, miss = self._clock.local() + ESTIMATOR_TIME, math.inf, math.inf
+        while self._clock.local() < deadline and not self._leaving.is_set():
             self._send()
             if wire.last_position is None:
                 continue

@@ -14,6 +14,7 @@ class RadioLinks:
 
     def __init__(self, setup: Setup, clock: Clock) -> None:
         prepare_cflib()
+        self._closing = False
         self._by_vehicle = [
             [
                 CrazyflieLink(uri, vehicle, setup.control, clock, setup.reset)
@@ -36,7 +37,7 @@ class RadioLinks:
 
     @property
     def closed(self) -> bool:
-        return not any(link.thread.is_alive() for link in self._all)
+        return self._closing and not any(link.thread.is_alive() for link in self._all)
 
     def reports(self) -> list[LinkReport]:
         reports = [[link.report() for link in links] for links in self._by_vehicle]
@@ -66,5 +67,6 @@ class RadioLinks:
         return [all(link.stop_confirmed for link in links) for links in self._by_vehicle]
 
     def close(self) -> None:
+        self._closing = True
         for link in self._all:
             link.close()
