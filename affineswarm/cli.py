@@ -1,14 +1,9 @@
 """The command line. Commands import what they need when they run, so that `stop` starts fast."""
 
-import json
-import sys
-
 import typer
 
 from affineswarm import __version__
 from affineswarm.commands import calibrate, flying, operating, planning, simulating
-from affineswarm.commands.terminal import say
-from swarmbus.errors import SwarmError
 
 app = typer.Typer(
     help="Certified affine formation flight for indoor Crazyflie swarms. Start with `affineswarm demo`.",
@@ -42,14 +37,3 @@ def _options(version: bool = typer.Option(False, "--version", help="Print the ve
     if version:
         print(__version__)
         raise typer.Exit
-
-
-def main() -> None:
-    try:
-        app(prog_name="affineswarm")
-    except SwarmError as error:
-        say(str(error), "red")
-        if "--json" in sys.argv:
-            refusal = {"outcome": "refused"} if error.exit_status == 1 else {}
-            print(json.dumps(refusal | {"error": str(error)}))
-        sys.exit(error.exit_status)

@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import Field
 
-from firmware_params.validation import Name, Number, Positive, Section, validate
+from firmware_params.validation import Name, Number, Positive, Section, Version, validate
 from firmware_params.yamlfile import read_yaml
 from swarmbus.errors import InputError
 
@@ -60,7 +60,7 @@ class Airframe(Section):
 
 
 class _File(Section):
-    version: Literal[1]
+    version: Version
     base: str | None = None
     all: dict[str, Any] = Field(default_factory=dict)
     vehicles: dict[Name, dict[str, Any]] = Field(default_factory=dict)

@@ -3,10 +3,9 @@
 import functools
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
 
 from firmware_params.airframe import FULL_SCALE, Airframe
-from firmware_params.validation import Section, validate
+from firmware_params.validation import Section, Version, validate
 from firmware_params.yamlfile import read_yaml
 from swarmbus.messages import Output
 
@@ -14,7 +13,7 @@ FOLDER = Path(__file__).parent / "outputs"
 
 
 class _File(Section):
-    version: Literal[1]
+    version: Version
     required: dict[str, float]  # the output does not work with other values
     defaults: dict[str, float]  # a fleet file may choose others
 

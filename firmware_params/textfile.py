@@ -34,7 +34,7 @@ def read_text(path: Path, max_bytes: int) -> str:
         text = _decode(data)
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}: is not {error.encoding} text. Save the file as UTF-8.") from error
+        raise InputError(f"{path}, line {line}: is not in a known text encoding. Save the file as UTF-8.") from error
     if "\0" in text:
         raise InputError(f"{path}: is not a text file. Save it as plain text in UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").replace("\xa0", " ").lstrip("\ufeff")

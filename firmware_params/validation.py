@@ -1,7 +1,7 @@
 """Typed records from parsed YAML, with errors that name the key, the value, the limit and the remedy."""
 
 import difflib
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 from pydantic_core import PydanticCustomError
@@ -29,6 +29,7 @@ def _lower_case(value: Any) -> Any:
 Number = Annotated[float, Field(ge=-1e5, le=1e5), BeforeValidator(_not_boolean)]
 Positive = Annotated[float, Field(gt=0, le=1e5), BeforeValidator(_not_boolean)]
 Name = Annotated[str, Field(min_length=1, max_length=100), BeforeValidator(_as_name)]
+Version = Annotated[Literal[1], BeforeValidator(lambda value: 1 if value == "1" else value)]
 AnyCase = BeforeValidator(_lower_case)
 Point = tuple[Number, Number, Number]
 

@@ -10,8 +10,9 @@ from firmware_params.textfile import read_text
 from swarmbus.errors import InputError
 
 MAX_BYTES = 4 << 20
-MAX_DEPTH = 32
+MAX_DEPTH = 20
 MAX_VALUES = 300_000  # with aliases expanded
+_TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels"
 
 _Base: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
@@ -59,7 +60,8 @@ def parse_yaml(text: str, source: str) -> Any:
         line = error.problem_mark.line if error.problem_mark else 0
         has_tab = "\t" in "".join(text.split("\n")[line : line + 1])
         remedy = "Indent with spaces, not tabs." if has_tab else "Mend the YAML there."
-        raise InputError(f"{source}, line {line + 1}: {error.problem}. {remedy}") from error
+        problem = _TOO_DEEP if "nesting depth" in str(error.problem) else error.problem  # libyaml may notice first
+        raise InputError(f"{source}, line {line + 1}: {problem}. {remedy}") from error
     except (yaml.YAMLError, ValueError, TypeError, KeyError, AttributeError) as error:
         raise InputError(f"{source}: is not valid YAML ({error}). Save it as plain YAML in UTF-8.") from error
 
@@ -84,7 +86,7 @@ def _check_size(text: str) -> None:
             total += sizes.get(event.anchor or "", 1) if isinstance(event, yaml.AliasEvent) else 1
         if len(open_collections) > MAX_DEPTH or total > MAX_VALUES:
             problem = (
-                f"nested deeper than the limit of {MAX_DEPTH} levels"
+                _TOO_DEEP
                 if total <= MAX_VALUES
                 else f"more than the limit of {MAX_VALUES:,} values, counting what aliases expand to"
             )

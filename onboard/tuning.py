@@ -30,13 +30,18 @@ TUNINGS: dict[Output, Tuning] = {
     "wrench": Tuning(0.028, 1.0, 0.048, (0.0, 1e-6, 0.08), (0.0, 3.5, 0.5), 150.0),
     "full_state": Tuning(0.028, 1.0, 0.1, (0.0, 1e-4, 0.6), (1e-3, 1.0, 0.0), 5.0),
 }
+# Delays in s and the poles for each: well short of where the lab world turns unstable, at any motor lag from 0.07
+# to 0.15 s, with 10 ms more latency than the flight code is told.
+_POLES = {
+    "rates": ((0.03, 0.05, 0.08, 0.11, 0.3), (6.8, 6.2, 5.5, 4.8, 2.5)),
+    "wrench": ((0.025, 0.04, 0.065, 0.2), (5.6, 4.9, 4.0, 2.0)),
+}
 
 
 def default_poles(output: Output, rate: float, latency: float) -> float:
     """Where the four poles go, in rad/s: lower as the loop's whole delay grows."""
-    delay = latency + 0.5 / rate
-    fastest = 6.0 if output == "wrench" else 6.8
-    return fastest * min(1.0, (0.025 + 0.04) / (delay + 0.04))
+    delays, poles = _POLES["wrench" if output == "wrench" else "rates"]
+    return float(np.interp(latency + 0.5 / rate, delays, poles))
 
 
 def equal_poles(poles: float) -> Gains:

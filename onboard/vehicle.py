@@ -190,7 +190,8 @@ def _tick(
     height = motion.position[2] - vehicle.place[7]
 
     flags |= vehicle.flags & LATCHED
-    if Mode.SPOOL <= vehicle.mode <= Mode.TOUCHDOWN or vehicle.mode == Mode.DESCENDING:
+    powered = Mode.SPOOL <= vehicle.mode <= Mode.TOUCHDOWN or vehicle.mode == Mode.DESCENDING
+    if powered or (vehicle.mode == Mode.IDLE and t >= -SPOOL_TIME):
         flags |= vehicle.raised | check_vehicle(vehicle, node, motion, now)
     else:
         vehicle.battery_good_stamp = now

@@ -1,6 +1,5 @@
 """One process's ZeroMQ sockets. Sending never waits, and nothing that arrives can raise."""
 
-import contextlib
 import ipaddress
 import os
 import select
@@ -36,12 +35,14 @@ def endpoint_at(host: str, port: int) -> Endpoint:
     return Endpoint(f"tcp://{host}:{port}", f"tcp://{host}:{port + 1}")
 
 
-def free_ports(count: int, kind: int = socket.SOCK_STREAM) -> list[int]:
-    with contextlib.ExitStack() as stack:
-        sockets = [stack.enter_context(socket.socket(socket.AF_INET, kind)) for _ in range(count)]
-        for probe in sockets:
-            probe.bind((LOOPBACK, 0))
-        return [probe.getsockname()[1] for probe in sockets]
+def free_ports(count: int) -> list[int]:
+    """Each is left in TIME_WAIT, so for a minute the system hands it to nobody else, while ZeroMQ may still bind it."""
+    ports = []
+    for _ in range(count):
+        with socket.create_server((LOOPBACK, 0)) as listener, socket.create_connection(listener.getsockname(), 5):
+            listener.accept()[0].close()
+            ports.append(listener.getsockname()[1])
+    return ports
 
 
 def free_endpoints(count: int, host: str = LOOPBACK) -> list[Endpoint]:

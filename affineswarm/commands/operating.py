@@ -1,18 +1,15 @@
 """`stop`, `console`, `onboard` and `keys`."""
 
-import json
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from affineswarm.commands import flags
+from affineswarm.commands.stopping import STOP_TIMEOUT, card_from, stop_everything
 from affineswarm.commands.terminal import say
-from swarmbus.errors import InputError, SwarmError
-
-if TYPE_CHECKING:
-    from swarmbus.card import FlightCard
+from swarmbus.errors import InputError
 
 Elsewhere = Annotated[
     Path | None,
@@ -23,46 +20,15 @@ Elsewhere = Annotated[
 ]
 
 
-def _card_from(path: Path) -> "FlightCard | None":
-    """None for a mission without fixed ports, which can be reached only from the host that flies it."""
-    import msgspec
-
-    from swarmbus.card import FlightCard
-
-    try:
-        return msgspec.json.decode(path.read_bytes(), type=FlightCard)
-    except (OSError, ValueError):
-        from groundstation.flight.deployment import deploy
-        from groundstation.mission.load import load_mission
-
-        mission = load_mission(path)
-        return msgspec.structs.replace(deploy(mission).card, flight="") if mission.network.port else None
-
-
 def stop(
     file: Elsewhere = None,
-    timeout: Annotated[float, flags.number("--timeout", 0.1, 600, "Seconds for which to repeat it unconfirmed.")] = 3.0,
+    timeout: Annotated[
+        float, flags.number("--timeout", 0.1, 600, "Seconds for which to repeat it unconfirmed.")
+    ] = STOP_TIMEOUT,
     as_json: flags.Json = False,
 ) -> None:
     """Stop all motors of every flight started on this host, at once. The vehicles fall."""
-    from swarmbus.card import posted
-    from swarmbus.operator import stop_flights
-
-    cards = posted()
-    unconfirmed = stop_flights(cards, timeout)  # before reading any file, which takes time and may fail
-    if file and (card := _card_from(file)) and card.conductor not in [known.conductor for known in cards]:
-        cards.append(card)
-        unconfirmed += stop_flights([card], timeout)
-    if not cards:
-        raise SwarmError(
-            "No flight is running on this host. For one on another, give its card or a mission with `network.port`."
-        )
-    if as_json:
-        print(json.dumps({"vehicles": [name for card in cards for name in card.vehicles], "unconfirmed": unconfirmed}))
-    if unconfirmed:
-        say(f"NOT CONFIRMED by {', '.join(unconfirmed)}. Keep clear of them.", "bold red")
-        raise typer.Exit(1)
-    say(f"Stopped; all {sum(len(card.vehicles) for card in cards)} vehicles confirmed.")
+    raise typer.Exit(stop_everything(file, timeout, as_json))
 
 
 def console(
@@ -79,7 +45,7 @@ def console(
     from groundstation.report.files import write_text
     from swarmbus.card import posted
 
-    given = _card_from(file) if file else None
+    given = card_from(file) if file else None
     if save_card:
         if given is None or save_card == file:
             raise InputError("--save-card needs a mission with `network.port`, and a name of its own. Give both.")

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from typing import IO, Self
 
 import msgspec
@@ -26,7 +27,9 @@ class Children:
             if process.stdout:
                 process.stdout.close()
 
-    def start(self, name: str, module: str, job: object, *, answers: bool = False) -> subprocess.Popen[bytes]:
+    def start(
+        self, name: str, module: str, job: object, *, answers: bool = False, sockets: Sequence[int] = ()
+    ) -> subprocess.Popen[bytes]:
         """In a session of its own, so that Ctrl-C reaches only the parent, which lands the swarm first."""
         self._errors[name] = tempfile.TemporaryFile()  # noqa: SIM115 - closed on exit
         with tempfile.TemporaryFile() as given:
@@ -37,6 +40,7 @@ class Children:
                 stdin=given,
                 stdout=subprocess.PIPE if answers else subprocess.DEVNULL,
                 stderr=self._errors[name],
+                pass_fds=sockets,
                 start_new_session=True,
                 env=os.environ | {"AFFINESWARM_PARENT": str(os.getpid()), "OPENBLAS_NUM_THREADS": "1"},
             )

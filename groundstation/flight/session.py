@@ -199,9 +199,11 @@ class Session:
                 raise Refused("The conductor did not start the flight.")
             new: list[Event] = []
             for envelope in self.operator.poll(0.02):
-                if isinstance(envelope.body, Trace) and self._read(read_trace, envelope.body) is not None:
-                    self._traces.append(envelope.body)
-                    record(envelope.body)
+                if isinstance(envelope.body, Trace):
+                    readable = self._read(read_trace, envelope.body)
+                    if readable is not None:
+                        self._traces.append(envelope.body)
+                        record(envelope.body)
                 new += self.events.add(getattr(envelope.body, "events", ()))
             for event in new:
                 record(event)

@@ -39,6 +39,9 @@ def build_mission(data: Any, source: str, folder: Path = Path(), text: str = "")
     floor = _floor(file, entries, source)
     vehicles = _vehicles(file, entries, floor, folder, warnings)
     _check_vehicles(file, vehicles, f"{source} (fleet {file.fleet})" if file.fleet else source)
+    each_has_its_own = file.vehicles and all(entry.altitude is not None for entry in file.vehicles)
+    if file.altitude is None and not file.airborne and not each_has_its_own:
+        warnings.append(f"{source} gives no `altitude`, so the formation is {DEFAULT_ALTITUDE:g} m above the floor")
     network = file.network
     if network.keys:
         network = network.model_copy(update={"keys": str((folder / network.keys).resolve())})

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from firmware_params.validation import AnyCase, Name, Number, Point, Positive, Section
+from firmware_params.validation import AnyCase, Name, Number, Point, Positive, Section, Version
 from swarmbus.messages import Output
 
 MAX_VEHICLES = 2000
@@ -147,7 +147,7 @@ class Network(Section):
 
 
 class MissionFile(Section):
-    version: Literal[1]
+    version: Version
     fleet: str | None = None
     vehicles: Annotated[list[VehicleEntry], Field(min_length=1, max_length=MAX_VEHICLES)] | None = None
     grid: Grid | None = None

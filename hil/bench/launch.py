@@ -20,6 +20,7 @@ from groundstation.flight.session import START_TIME, Refused, Session
 from groundstation.mission.mission import Mission, listed
 from groundstation.mission.schema import Network
 from groundstation.planning.plan import Plan
+from hil.bench.mocap_servers import udp_socket
 from hil.bench.server import BenchJob, BenchReport, Hardware
 from hil.world.faults import operator_orders
 from swarmbus.bus import LOOPBACK, free_ports
@@ -49,15 +50,16 @@ class RunningBench:
             name for name in real if name not in mission.names or not mission.vehicles[mission.names.index(name)].uri
         ]:
             raise InputError(f"--real {listed(unfit)}: {mission.source} has no such vehicle with a uri. Give it one.")
-        *ports, mocap_port = free_ports(len(mission.vehicles) + 2, socket.SOCK_DGRAM)
-        mocap_port = free_ports(1)[0] if hardware.mocap == "vrpn" else mocap_port
+        sockets = [udp_socket() for _ in mission.vehicles]
+        sockets.append(socket.create_server((LOOPBACK, 0)) if hardware.mocap == "vrpn" else udp_socket())
+        *ports, mocap_port = (bound.getsockname()[1] for bound in sockets)
         mission = assign_radios(mission, invent=True)
         dongles = {
             index: number for number, radio in enumerate(radio_budget(mission).radios) for index in radio.vehicles
         }
         uris = [
             f"udp://{LOOPBACK}:{port}" + (f"?radio={dongles[index]}" if index in dongles else "")
-            for index, port in enumerate(ports[:-1])
+            for index, port in enumerate(ports)
         ]
         place = {"type": hardware.mocap, "hostname": LOOPBACK, "port": mocap_port, "interface": None, "file": None}
 
@@ -71,8 +73,12 @@ class RunningBench:
             )
 
         self.deployment: Deployment = deploy(moved(mission, real), time_scale)
-        job = BenchJob(moved(truly or mission, ()).model_dump(mode="json"), self.deployment.card, hardware, ports)
-        self._children, self._process = children, children.start("bench", "hil.bench.server", job, answers=True)
+        descriptors, world = [bound.fileno() for bound in sockets], moved(truly or mission, ()).model_dump(mode="json")
+        job = BenchJob(world, self.deployment.card, hardware, descriptors, free_ports(1)[0])
+        self._children = children
+        self._process = children.start("bench", "hil.bench.server", job, answers=True, sockets=descriptors)
+        for bound in sockets:
+            bound.close()
         self._orders = operator_orders(hardware.faults)
         self._outages = [fault for fault in hardware.faults if fault.kind == "ground-loss"]
         self._frozen = False

@@ -9,15 +9,20 @@ from swarmbus.bus import LOOPBACK
 from swarmbus.compiled import Array
 
 
+def udp_socket() -> socket.socket:
+    """Bound to a free port of 127.0.0.1."""
+    bound = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    bound.bind((LOOPBACK, 0))
+    return bound
+
+
 class NatNetServer:
-    def __init__(self, port: int, data_port: int, names: list[str], version: tuple[int, int] = (4, 1)) -> None:
+    def __init__(
+        self, bound: socket.socket, data_port: int, names: list[str], version: tuple[int, int] = (4, 1)
+    ) -> None:
         self._data_port, self._names, self._version = data_port, names, version
         self._frames = 0
-        self.socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-        self.socket.bind((LOOPBACK, port))
-
-    def close(self) -> None:
-        self.socket.close()
+        self.socket = bound
 
     def answer(self) -> None:
         request, client = self.socket.recvfrom(1024)
@@ -60,13 +65,9 @@ class NatNetServer:
 class VrpnServer:
     """Over TCP. A client that cannot take a whole frame is dropped, rather than waited for."""
 
-    def __init__(self, port: int, names: list[str]) -> None:
+    def __init__(self, listening: socket.socket, names: list[str]) -> None:
         self._names, self._clients, self._sequence = names, list[socket.socket](), 0
-        self.socket = socket.create_server((LOOPBACK, port))
-
-    def close(self) -> None:
-        for connection in (self.socket, *self._clients):
-            connection.close()
+        self.socket = listening
 
     def answer(self) -> None:
         client = self.socket.accept()[0]

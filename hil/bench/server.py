@@ -24,11 +24,10 @@ from hil.world.craft import FULL_SCALE, STEP, Packet, State
 from hil.world.faults import Fault
 from hil.world.referee import Referee, Verdict
 from hil.world.world import MOCAP_RATE, World
-from swarmbus.bus import LOOPBACK, Bus
+from swarmbus.bus import Bus
 from swarmbus.card import FlightCard
 from swarmbus.clock import Clock, Every
 from swarmbus.compiled import Array
-from swarmbus.errors import InputError
 from swarmbus.messages import Reference, Telemetry, Wrench
 from swarmbus.process import exit_when_deserted, quiet_collector, run_child
 
@@ -49,7 +48,8 @@ class BenchJob(msgspec.Struct, frozen=True):
     mission: dict[str, Any]  # as it truly is, with the bench's own addresses
     card: FlightCard
     hardware: Hardware
-    ports: list[int]  # each vehicle's, then the mocap's data port
+    sockets: list[int]  # inherited and already bound: each vehicle's, then the mocap's
+    data_port: int  # to which NatNet frames go
 
 
 class BenchReport(msgspec.Struct, frozen=True):
@@ -78,20 +78,16 @@ class Bench:
         for radio in radio_budget(mission).radios:
             for place, index in enumerate(radio.vehicles):
                 self._radios[index] = RadioLink(radio.turn, place / radio.capacity)
-        self._sockets = [socket.socket(socket.AF_INET, socket.SOCK_DGRAM) for _ in range(count)]
+        *self._sockets, listening = (socket.socket(fileno=descriptor) for descriptor in job.sockets)
+        for vehicle in self._sockets:
+            vehicle.setblocking(False)
         self._peers: list[Any] = [None] * count
         bodies = [mission.mocap.bodies.get(name, name) for name in mission.names]
-        try:
-            for vehicle, port in zip(self._sockets, job.ports, strict=False):
-                vehicle.bind((LOOPBACK, port))
-                vehicle.setblocking(False)
-            self._mocap = (
-                NatNetServer(mission.mocap.port or 0, job.ports[-1], bodies, hardware.natnet_version)
-                if hardware.mocap == "optitrack"
-                else VrpnServer(mission.mocap.port or 0, bodies)
-            )
-        except OSError as error:
-            raise InputError(f"The bench cannot open its ports ({error.strerror}). Try again.") from error
+        self._mocap = (
+            NatNetServer(listening, job.data_port, bodies, hardware.natnet_version)
+            if hardware.mocap == "optitrack"
+            else VrpnServer(listening, bodies)
+        )
         self._bus = Bus("bench", "", job.card.keys)
         self._bus.subscribe(job.card.conductor.outbox, (Reference,))  # only to learn when t = 0 is, for the faults
         self._drives_motors = mission.control.output == "wrench"

@@ -1,0 +1,45 @@
+"""The one-shot stop. It loads no more than it must, the argument parser included."""
+
+import json
+from pathlib import Path
+
+import msgspec
+
+from affineswarm.commands.terminal import say
+from swarmbus.card import FlightCard, posted
+from swarmbus.errors import SwarmError
+from swarmbus.operator import stop_flights
+
+STOP_TIMEOUT = 3.0  # s
+
+
+def card_from(path: Path) -> FlightCard | None:
+    """None for a mission without fixed ports, which can be reached only from the host that flies it."""
+    try:
+        return msgspec.json.decode(path.read_bytes(), type=FlightCard)
+    except (OSError, ValueError):
+        from groundstation.flight.deployment import deploy
+        from groundstation.mission.load import load_mission
+
+        mission = load_mission(path)
+        return msgspec.structs.replace(deploy(mission).card, flight="") if mission.network.port else None
+
+
+def stop_everything(file: Path | None = None, timeout: float = STOP_TIMEOUT, as_json: bool = False) -> int:
+    """Returns the exit status."""
+    cards = posted()
+    unconfirmed = stop_flights(cards, timeout)  # before reading any file, which takes time and may fail
+    if file and (card := card_from(file)) and card.conductor not in [known.conductor for known in cards]:
+        cards.append(card)
+        unconfirmed += stop_flights([card], timeout)
+    if not cards:
+        raise SwarmError(
+            "No flight is running on this host. For one on another, give its card or a mission with `network.port`."
+        )
+    if as_json:
+        print(json.dumps({"vehicles": [name for card in cards for name in card.vehicles], "unconfirmed": unconfirmed}))
+    if unconfirmed:
+        say(f"NOT CONFIRMED by {', '.join(unconfirmed)}. Keep clear of them.", "bold red")
+        return 1
+    say(f"Stopped; all {sum(len(card.vehicles) for card in cards)} vehicles confirmed.")
+    return 0

@@ -1,0 +1,107 @@
+"""The console, by key presses against a flight of real processes."""
+
+import asyncio
+import contextlib
+import json
+import subprocess
+import time
+
+import numpy as np
+
+from groundstation.console import views
+from groundstation.console.app import Console
+from groundstation.console.line import Line, Snapshot
+from groundstation.flight.deployment import deploy
+from swarmbus.card import posted
+from swarmbus.layouts import HEALTH
+from swarmbus.messages import Event
+from tests.support import COMMAND, SLOW, box, mission, until, vehicles, write_mission
+
+
+@contextlib.contextmanager
+def flying(**changes):
+    write_mission(goals=[{"center": [10, 0.4, 0.5]}], obstacles=[box([3, -3, 0], [4, -1, 2])], **changes)
+    command = [*COMMAND, "fly", "mission.yaml", "--bench", "--yes", "--json", "--time-scale", str(SLOW)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+def drive(script):
+    """Join the flight in mid-air, as a second console would, and run the script against the screen."""
+    first = Line(lambda: next(iter(posted()), None))
+    until(lambda: (state := first.snapshot().state) and state.t > 2)
+    line = Line(lambda: posted()[0] if posted() else None)
+
+    async def session():
+        console = Console(line)
+        async with console.run_test(size=(120, 30)) as pilot:
+
+            async def shows(widget, text):
+                deadline = time.monotonic() + 60
+                while text not in str(console.query_one(widget).content):
+                    assert time.monotonic() < deadline, console.query_one(widget).content
+                    await pilot.pause(0.05)
+
+            await script(pilot, shows, first)
+
+    try:
+        asyncio.run(session())
+    finally:
+        first.close()
+        line.close()
+
+
+def test_hold_resume_and_land():
+    async def script(pilot, shows, _):
+        await shows("#vehicles", "cf4     flying")
+        await shows("#top", "●")
+        await shows("#top", "▓")
+        await pilot.press("h")
+        await shows("#banner", "HOLDING")
+        await pilot.press("r")
+        await shows("#events", "resumed")
+        await pilot.press("l")
+        await shows("#banner", "ABORTING")
+        await shows("#banner", "over")
+
+    with flying() as process:
+        drive(script)
+        result = json.loads(process.communicate(timeout=120)[0])
+    assert [event["code"] for event in result["events"] if event["code"].startswith("operator")] == [
+        "operator_hold",
+        "operator_resume",
+        "operator_land",
+    ]
+    assert (result["outcome"], max(result["bench"]["verdict"]["touchdown_speeds"]) < 1.2) == ("aborted", True)
+
+
+def test_space_stops_every_motor_and_every_console_sees_it():
+    async def script(pilot, shows, other_console):
+        await shows("#vehicles", "flying")
+        await pilot.press("space")
+        await shows("#banner", "STOPPED. Every vehicle has confirmed")
+        assert until(lambda: other_console.snapshot().stopping)
+
+    with flying(control={"radios": 2}) as process:
+        drive(script)
+        result = json.loads(process.communicate(timeout=120)[0])
+    assert (result["outcome"], result["bench"]["states"], result["bench"]["power_cycles"]) == (
+        "stopped",
+        ["locked"] * 4,
+        [0] * 4,
+    )
+
+
+def test_stale_data_and_unconfirmed_stops_are_said_plainly_and_names_stay_text():
+    name = "[bold]x[/]"
+    card = deploy(mission(vehicles=[vehicles((0, 0))[0] | {"name": name}, vehicles((0, 0), (1, 0))[1]])).card
+    health = dict(enumerate(np.zeros(2, HEALTH)))
+    view = Snapshot(card, health, {0: 0.0, 1: 3.0}, events=[Event(1.0, name, "tilt", "land")])
+    assert "STALE DATA: nothing heard from cf2" in views.banner(view).plain
+    assert "STALE for 3 s" in views.vehicle_rows(view).plain
+    assert name in views.vehicle_rows(view).plain and name in views.event_list(view, 5).plain
+    assert f"STOP NOT CONFIRMED by {name}" in views.banner(Snapshot(card, stopping=True, unconfirmed=[name])).plain
+    assert "NO FLIGHT" in views.banner(Snapshot()).plain

@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+from msgspec.structs import replace
+from scipy.spatial.transform import Rotation
+
+from groundstation.flight.deployment import deploy
+from groundstation.flight.preflight import CHECKS, Evidence, run_preflight
+from groundstation.flight.radios import assign_radios, radio_budget
+from groundstation.mocap.frames import to_y_up
+from swarmbus.errors import InputError
+from swarmbus.messages import LinkReport
+from tests.support import mission
+
+GOOD = LinkReport(connected=True, protocol=12, battery=4.1, can_fly=True)
+
+
+def check(loaded=None, spoil=lambda poses: poses, link=GOOD, period=0.01, frames=100):
+    """cf2 has the link given; `spoil` changes the poses."""
+    loaded = assign_radios(loaded or mission(), invent=True)
+    poses = np.tile(np.hstack([loaded.marks, [[0, 0, 0, 1]] * len(loaded.marks)]), (frames, 1, 1))
+    poses = spoil(poses)
+    links = dict.fromkeys(loaded.names, GOOD) | {"cf2": link}
+    bodies = [name if np.isfinite(poses[:, k, 0]).any() else name.upper() for k, name in enumerate(loaded.names)]
+    return run_preflight(loaded, radio_budget(loaded), Evidence(links, period * np.arange(frames), poses, bodies))
+
+
+def with_cf2(columns, values, frames=slice(None)):
+    def spoil(poses):
+        poses[frames, 1, columns] = values
+        return poses
+
+    return spoil
+
+
+def turned(axis, degrees):
+    return with_cf2(slice(3, 7), Rotation.from_euler(axis, degrees, degrees=True).as_quat())
+
+
+def test_a_sound_lab_passes_every_check_on_every_vehicle():
+    preflight = check()
+    assert preflight.passed
+    assert [[cells[name].verdict for name in CHECKS] for cells in preflight.cells.values()] == [
+        ["ok"] * len(CHECKS)
+    ] * 4
+
+
+FAILURES = {
+    "cf2: link: no answer.*--without cf2": {"link": LinkReport(error="no answer")},
+    "cf2: link: .*--reset": {"link": replace(GOOD, locked=True)},
+    "cf2: firmware: .*protocol 6": {"link": replace(GOOD, protocol=6)},
+    "cf2: parameters: x reads back": {"link": replace(GOOD, parameter_errors=["x reads back as 0"])},
+    "cf2: battery: 3.60 V is below the limit of 3.7 V": {"link": replace(GOOD, battery=3.6)},
+    "cf2: battery: nan": {"link": replace(GOOD, battery=np.nan)},
+    r"cf2: tracked: the mocap has no body 'cf2' \(it has cf1, CF2": {"spoil": with_cf2(slice(None), np.nan)},
+    "cf2: tracked: seen in 50%": {"spoil": with_cf2(slice(None), np.nan, slice(None, None, 2))},
+    "cf2: tracked: 'cf2' has no valid pose": {"spoil": with_cf2(slice(3, 7), np.nan)},
+    "cf2: tracked: its position scatters": {"spoil": with_cf2(1, 0.1, slice(None, None, 3))},
+    "cf2: mark: .*0.30 m from its mark": {"spoil": with_cf2(1, 0.3)},
+    "cf2: level: .*90°.*Define its rigid body": {"spoil": turned("x", 90)},
+    "cf2: level: .*Stand it level": {"link": replace(GOOD, tilt=0.3)},
+    r"cf2: heading: it faces \+90°": {"spoil": turned("z", 90)},
+    "axes: the data is Y-up. Set `up: y`": {"spoil": to_y_up},
+    "axes: the data is in millimetres. Set `units: mm`": {"spoil": lambda poses: poses * ([1000] * 3 + [1] * 4)},
+    "axes: the data is Y-up and in millimetres": {"spoil": lambda poses: to_y_up(poses) * ([1000] * 3 + [1] * 4)},
+    "cf1: names: it stands on cf2's mark": {"spoil": lambda poses: poses[:, [1, 0, 2, 3]]},
+    "mocap: frames come at 30 Hz": {"period": 1 / 30},
+    "mocap: no frames": {"frames": 0},
+}
+
+
+@pytest.mark.parametrize("message", FAILURES)
+def test_each_fault_is_caught_on_the_ground(message):
+    preflight = check(**FAILURES[message])
+    assert not preflight.passed
+    with pytest.raises(AssertionError, match=message):
+        raise AssertionError("\n".join(preflight.advice("fail")))
+
+
+def test_a_fleet_of_single_markers_is_told_that_it_needs_named_bodies():
+    loaded = mission()
+    loaded = loaded.changed(
+        vehicles=[vehicle.model_copy(update={"single_marker": True}) for vehicle in loaded.vehicles]
+    )
+    assert "Named rigid bodies are needed" in check(loaded, with_cf2(slice(None), np.nan)).advice("fail")[0]
+
+
+def test_position_only_mode_needs_no_orientation():
+    assert check(
+        mission(control={"output": "full_state", "send_orientation": False}), with_cf2(slice(3, 7), np.nan)
+    ).passed
+
+
+def six(**control):
+    return mission(grid={"rows": 2, "columns": 3, "spacing": 0.6}, control=control)
+
+
+def test_six_on_one_radio_get_the_rate_it_carries_and_an_overload_is_refused_with_a_remedy():
+    assert check(six()).budget_lines == ["radio 0: 6 vehicles at 41 Hz need 270 of the 270 packets/s that it carries"]
+    (refusal,) = check(six(rate=100)).advice("fail")
+    assert (
+        "needs 624 packets/s" in refusal and "lower `control.rate` to 41 Hz" in refusal and "over 3 radios" in refusal
+    )
+    assert check(six(rate=100, radios=3)).passed
+
+
+def test_there_is_a_node_for_each_radio_and_each_remote_host():
+    loaded = six(radios=2).changed(
+        network=mission(network={"nodes": [{"host": "127.0.0.1", "vehicles": ["cf1"]}]}).network
+    )
+    nodes = deploy(assign_radios(loaded, invent=True)).card.nodes
+    assert {node.name: node.vehicles for node in nodes} == {
+        "radio 0": [1, 2],
+        "radio 1": [3, 4, 5],
+        "127.0.0.1:7800": [0],
+    }
+    with pytest.raises(InputError, match="affineswarm keys"):
+        deploy(mission(network={"host": "192.0.2.1"}))
