@@ -7,7 +7,7 @@ demo: .venv/.installed
 	$(BIN)/affineswarm demo
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -q -n 4 --dist worksteal
+	$(BIN)/pytest -q -n 6 --dist worksteal
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

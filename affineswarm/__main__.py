@@ -21,6 +21,8 @@ def main() -> None:
             refusal = {"outcome": "refused"} if error.exit_status == 1 else {}
             print(json.dumps(refusal | {"error": str(error)}))
         sys.exit(error.exit_status)
+    except KeyboardInterrupt:
+        sys.exit(130)
 
 
 if __name__ == "__main__":

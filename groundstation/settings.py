@@ -11,6 +11,8 @@ from swarmbus.messages import Control, Model, Neighbour, VehicleSetup
 
 DEFAULT_RATE = 100.0
 GYRO_DELAY = 0.003  # s
+# With slower motors the rate loop rings, and a model that rings slightly out of tune does more harm than a calm one.
+LONGEST_RATE_LAG = 0.1  # s
 
 
 def radio_delay(mission: Mission, radio_turn: float) -> float:
@@ -18,19 +20,13 @@ def radio_delay(mission: Mission, radio_turn: float) -> float:
     return radio_turn * (1.6 if mission.control.output == "full_state" else 0.7)
 
 
-def control_settings(
-    mission: Mission, rate: float | None = None, radio_turn: float = 0.0, paper_gains: Gains | None = None
-) -> Control:
-    """`rate` is what the radios allow, and `radio_turn` the time between one vehicle's packets on the busiest."""
+def control_settings(mission: Mission, rate: float | None = None, paper_gains: Gains | None = None) -> Control:
+    """`rate` is what the radios allow."""
     control, airframes = mission.control, [vehicle.airframe for vehicle in mission.vehicles]
-    rate = rate or control.rate or DEFAULT_RATE
-    output = "wrench" if paper_gains else control.output  # the paper's law acts through torque
-    latency = max(airframe.latency for airframe in airframes) + radio_delay(mission, radio_turn)
     return Control(
-        output=output,
-        rate=rate,
+        output="wrench" if paper_gains else control.output,  # the paper's law acts through torque
+        rate=rate or control.rate or DEFAULT_RATE,
         delta=mission.safety.delta,
-        gains=equal_poles(control.poles or default_poles(output, rate, latency)),
         mocap_latency=mission.mocap.latency,
         # Real systems are quieter at rest than any filter should trust in flight.
         position_noise=max(2e-4, *(airframe.position_noise for airframe in airframes)),
@@ -49,12 +45,20 @@ def battery_limit(vehicle: Vehicle) -> float:
     return max(vehicle.airframe.battery_low, (vehicle.voltage_critical or 0.0) - vehicle.airframe.battery_sag)
 
 
-def vehicle_model(mission: Mission, vehicle: Vehicle, radio_turn: float = 0.0) -> Model:
+def vehicle_gains(mission: Mission, vehicle: Vehicle, control: Control, radio_turn: float = 0.0) -> Gains:
+    airframe = vehicle.airframe
+    latency = airframe.latency + radio_delay(mission, radio_turn)
+    poles = default_poles(control.output, control.rate, latency, airframe.motor_lag, calibrated=airframe.calibrated)
+    return equal_poles(mission.control.poles or poles)
+
+
+def _vehicle_model(mission: Mission, vehicle: Vehicle, control: Control, radio_turn: float) -> Model:
     airframe = vehicle.airframe
     spread = (airframe.max_thrust - airframe.min_thrust) / 2  # of one motor, about its middle
     per_count = math.degrees(airframe.roll_acceleration_per_count)
+    rate_lag = min(airframe.motor_lag, LONGEST_RATE_LAG)
     # The rate loop's integral term and the gyro's filter both take away from the damping that its D term gives.
-    lost_damping = airframe.rate_ki / airframe.rate_kp * airframe.motor_lag + GYRO_DELAY * airframe.rate_kp * per_count
+    lost_damping = airframe.rate_ki / airframe.rate_kp * rate_lag + GYRO_DELAY * airframe.rate_kp * per_count
     return Model(
         mass=airframe.mass,
         inertia=airframe.inertia,
@@ -64,22 +68,27 @@ def vehicle_model(mission: Mission, vehicle: Vehicle, radio_turn: float = 0.0) -
         link_latency=max(0.0, airframe.latency - mission.mocap.latency) + radio_delay(mission, radio_turn),
         rate_gain=airframe.rate_kp * per_count,
         rate_damping=max(-0.5, airframe.rate_kd * per_count - lost_damping),
+        rate_lag=rate_lag,
+        gains=vehicle_gains(mission, vehicle, control, radio_turn),
         battery_limit=battery_limit(vehicle),
         pose_lead=radio_turn,
     )
 
 
-def vehicle_setups(mission: Mission, topology: Topology, radio_turn: float = 0.0) -> list[VehicleSetup]:
+def vehicle_setups(
+    mission: Mission, topology: Topology, control: Control, radio_turn: float = 0.0
+) -> list[VehicleSetup]:
+    """`radio_turn` is the time between one vehicle's packets on the busiest radio."""
     alpha = [(a, b, c, d) for a, b, c, d in topology.alpha.tolist()]
     setups = []
     for index, vehicle in enumerate(mission.vehicles):
-        parameters = parameter_set(mission.control.output, vehicle.airframe, vehicle.parameters)
+        parameters = parameter_set(control.output, vehicle.airframe, vehicle.parameters)
         setups.append(
             VehicleSetup(
                 name=vehicle.name,
                 index=index,
                 uri=vehicle.uri,
-                model=vehicle_model(mission, vehicle, radio_turn),
+                model=_vehicle_model(mission, vehicle, control, radio_turn),
                 alpha=alpha[index],
                 neighbours=[Neighbour(j, weight, alpha[j]) for j, weight in topology.weights.get(index, {}).items()],
                 heading=vehicle.heading,

@@ -103,13 +103,13 @@ class Simulation:
         self.plan, self.mission = plan, mission
         budget = radio_budget(assign_radios(mission, invent=True)) if options.radios else None
         rate, turn = (budget.rate, budget.turn) if budget else (None, 0.0)
-        self.control = control_settings(mission, rate, turn, plan.paper.gains if plan.paper else None)
-        setups = vehicle_setups(mission, plan.topology, turn)
+        self.control = control_settings(mission, rate, plan.paper.gains if plan.paper else None)
+        setups = vehicle_setups(mission, plan.topology, self.control, turn)
         compile_flight_code(self.control, setups)
         self.core = NodeCore(NODE, self.control, setups)
         self.world = world_type(truly, options.seed, options.conditions, options.faults)
         for craft, setup in zip(self.world.crafts, setups, strict=True):
-            set_parameters(craft, {} if plan.paper else setup.parameters)
+            set_parameters(craft, setup.parameters)
         self.world.crafts["arm_requested"] = 1
         for radio in budget.radios if budget else ():
             self.world.crafts["radio_turn"][radio.vehicles] = radio.turn

@@ -91,7 +91,7 @@ def feed_forward_law(vehicle: Record, node: Record, motion: Motion, goal: Goal, 
 
     The last three terms are gathered into one acceleration, which is what a vehicle's limits bound.
     """
-    k1, k2, k3, k4 = node.gains[0], node.gains[1], node.gains[2], node.gains[3]
+    k1, k2, k3, k4 = vehicle.gains[0], vehicle.gains[1], vehicle.gains[2], vehicle.gains[3]
     acceleration, jerk = acceleration_and_jerk(vehicle, motion)
     wanted = add_scaled(goal.acceleration, sub(goal.velocity, motion.velocity), k3 / k2)
     wanted = add_scaled(wanted, sub(desired, motion.position), k4 / k2)
@@ -126,7 +126,7 @@ def thrust_and_spin(vehicle: Record, node: Record, motion: Motion, snap: Vector,
     heading_spin = HEADING_POLES * (HEADING_POLES * wrap(vehicle.heading - heading.angle) - 2 * heading.rate)
     thrust_snap, spin = linearise(motion.attitude, rates, motion.thrust, vehicle.thrust_rate, snap, heading_spin)
 
-    thrust_rate = vehicle.thrust_rate + thrust_snap * min(dt, 1.0 / node.gains[0])
+    thrust_rate = vehicle.thrust_rate + thrust_snap * min(dt, 1.0 / vehicle.gains[0])
     most = THRUST_RESERVE * vehicle.max_thrust / vehicle.mass
     thrust = clip(motion.thrust + vehicle.motor_lag * thrust_rate, MIN_LIFT, most)  # leads the motors by their lag
     vehicle.thrust_rate = (thrust - motion.thrust) / vehicle.motor_lag  # what was not granted is not integrated

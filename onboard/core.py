@@ -183,7 +183,7 @@ def _node_record(control: Control) -> Array:
     node["airborne"], node["lookback"] = control.airborne, control.mocap_latency + 0.05
     node["excitation"] = control.excitation
     node["use_attitude"] = control.send_orientation or control.output != "full_state"
-    node["gains"], node["origin"], node["end"], node["abort"] = control.gains, 1e12, math.inf, math.inf
+    node["origin"], node["end"], node["abort"] = 1e12, math.inf, math.inf
     if control.paper_gains is not None:
         node["paper_law"], node["paper_gains"] = True, control.paper_gains
     node["position_variance"], node["attitude_variance"] = control.position_noise**2, control.attitude_noise**2

@@ -60,7 +60,7 @@ def remember(vehicle: Record, effective: float, drive: int, thrust: float, value
 @kernel
 def _rate_loop(vehicle: Record, rate: float, spin: float, wanted: float, dt: float) -> float:
     """The mean angular acceleration over a step of the firmware's rate loop acting through lagging motors."""
-    gain, lag = vehicle.rate_gain, vehicle.motor_lag
+    gain, lag = vehicle.rate_gain, vehicle.rate_lag
     return (gain * (wanted - rate) * dt + 2 * lag * spin) / (2 * lag + dt * (1 + vehicle.rate_damping + gain * dt / 2))
 
 

@@ -63,7 +63,7 @@ class Node:
         self._down_since, self._closing_since = math.inf, math.inf
         self._status_wanted = self._quit = False
 
-    def run(self) -> None:
+    def run(self, give_up: Callable[[], bool]) -> None:
         quiet_collector()
         sys.setswitchinterval(0.0005)  # the links' threads must not keep the interpreter from a tick
         while not self._links.closed and self._clock.local() < self._closing_since + CLOSE_TIME:
@@ -79,6 +79,7 @@ class Node:
                 if self._in_step:
                     self._tick()
             if self._status_due.due(local) or self._status_wanted:
+                self._quit |= give_up()
                 self._housekeep(local)
         self._housekeep(self._clock.local())
 
@@ -183,7 +184,7 @@ def _open_links(setup: Setup, clock: Clock, bus: Bus) -> Links:
 
 
 def serve_one_flight(endpoint: Endpoint, keys: str, *, same_host: bool, give_up: Callable[[], bool]) -> None:
-    """Wait to be told a flight, and fly it."""
+    """Wait to be told a flight, and fly it. `give_up` ends the wait, and the flight too if it has not begun."""
     with Bus("node", keys=keys) as bus:
         bus.serve(endpoint)
         while not give_up():
@@ -193,5 +194,5 @@ def serve_one_flight(endpoint: Endpoint, keys: str, *, same_host: bool, give_up:
                     with contextlib.suppress(ValueError):  # a setup at odds with itself is no reason to stop waiting
                         node = Node(bus, envelope.body, same_host)
                     if node:
-                        return node.run()
+                        return node.run(give_up)
     return None

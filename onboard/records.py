@@ -46,6 +46,8 @@ VEHICLE = record_type(
     link_latency="f8",
     rate_gain="f8",
     rate_damping="f8",
+    rate_lag="f8",
+    gains=4,
     battery_limit="f8",
     pose_lead="f8",
     heading="f8",
@@ -109,7 +111,6 @@ NODE = record_type(
     use_attitude="i8",
     lookback="f8",  # a pose older than this is of no more use
     # Tuning.
-    gains=4,
     paper_law="i8",
     paper_gains=4,
     rate_lead="f8",

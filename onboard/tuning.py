@@ -36,12 +36,15 @@ _POLES = {
     "rates": ((0.03, 0.05, 0.08, 0.11, 0.3), (6.8, 6.2, 5.5, 4.8, 2.5)),
     "wrench": ((0.025, 0.04, 0.065, 0.2), (5.6, 4.9, 4.0, 2.0)),
 }
+# The slowest that the motors may be, in s, and the share of those poles that is safe then.
+_POLE_SHARES = ((0.125, 0.14, 0.15, 0.17, 0.2, 0.3), (1.14, 1.06, 1.0, 0.88, 0.75, 0.5))
 
 
-def default_poles(output: Output, rate: float, latency: float) -> float:
-    """Where the four poles go, in rad/s: lower as the loop's whole delay grows."""
+def default_poles(output: Output, rate: float, latency: float, motor_lag: float, *, calibrated: bool) -> float:
+    """Where a vehicle's four poles go, in rad/s: lower as its loop's delay grows, and as its motors may be slower."""
     delays, poles = _POLES["wrench" if output == "wrench" else "rates"]
-    return float(np.interp(latency + 0.5 / rate, delays, poles))
+    share = np.interp(1.12 * motor_lag if calibrated else max(1.5 * motor_lag, 0.15), *_POLE_SHARES)
+    return float(share * np.interp(latency + 0.5 / rate, delays, poles))
 
 
 def equal_poles(poles: float) -> Gains:

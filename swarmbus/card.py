@@ -3,6 +3,7 @@
 import contextlib
 import os
 import socket
+import time
 from pathlib import Path
 
 import msgspec
@@ -69,8 +70,12 @@ def posted() -> list[FlightCard]:
     cards = []
     for path in sorted(state_folder("flights").glob("*.json"), reverse=True):
         with contextlib.suppress(OSError, ValueError):
-            cards.append(msgspec.json.decode(path.read_bytes(), type=FlightCard))
-    return [card for card in cards if not _abandoned(card)]
+            card = msgspec.json.decode(path.read_bytes(), type=FlightCard)
+            if not _abandoned(card):
+                cards.append(card)
+            elif time.time() - path.stat().st_mtime > 600:  # a newer one may be of nodes that are still starting
+                path.unlink()
+    return cards
 
 
 def _abandoned(card: FlightCard) -> bool:

@@ -87,6 +87,8 @@ class Model(Struct, frozen=True):
     link_latency: Annotated[float, Meta(ge=0, le=1)]
     rate_gain: Positive  # the firmware's rate loop: rad/s² for each rad/s of error
     rate_damping: float
+    rate_lag: Positive
+    gains: tuple[Positive, Positive, Positive, Positive]
     battery_limit: float
     pose_lead: float = 0.0  # s by which an external pose arrives before the setpoint sent with it
 
@@ -114,7 +116,6 @@ class Control(Struct, frozen=True):
     output: Output
     rate: Annotated[float, Meta(ge=1, le=500)]
     delta: Positive
-    gains: tuple[Positive, Positive, Positive, Positive]
     mocap_latency: Annotated[float, Meta(ge=0, le=1)]
     position_noise: Positive
     attitude_noise: Positive

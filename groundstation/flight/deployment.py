@@ -27,10 +27,10 @@ class Deployment:
 
     @property
     def control(self) -> Control:
-        return control_settings(self.mission, self.budget.rate, self.budget.turn)
+        return control_settings(self.mission, self.budget.rate)
 
     def setups(self, topology: Topology, reset: bool) -> dict[str, Setup]:
-        card, vehicles = self.card, vehicle_setups(self.mission, topology, self.budget.turn)
+        card, vehicles = self.card, vehicle_setups(self.mission, topology, self.control, self.budget.turn)
         return {
             node.name: Setup(
                 card.flight,

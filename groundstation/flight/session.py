@@ -284,4 +284,5 @@ class Session:
             "unconfirmed_stops": self.operator.unconfirmed() if self.stopped else [],
         }
         measured = Tracks(self._traces, [], len(self.card.vehicles)).judge(self.plan.mission, self.events)
-        return replace(measured, real_time_factor=self.clock.scale, details=details)
+        kept_up = details["tick"]["count"] / max(details["tick"]["count"] + details["tick"]["missed"], 1)
+        return replace(measured, real_time_factor=self.clock.scale * kept_up, details=details)

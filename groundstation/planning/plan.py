@@ -18,7 +18,7 @@ from groundstation.planning.space import Space
 from groundstation.planning.timing import Corner, Pace, fastest, timed_curve
 from groundstation.planning.topology import Topology, build_topology
 from groundstation.planning.transit import plan_transit
-from groundstation.settings import control_settings
+from groundstation.settings import control_settings, vehicle_gains
 from onboard.tuning import decay_rate
 from swarmbus import reference
 from swarmbus.compiled import Array
@@ -168,9 +168,11 @@ def checked_poses(mission: Mission) -> list[Array]:
 
 def check_stability(mission: Mission, topology: Topology, paper: PaperFigures | None) -> None:
     """The true closed-loop test, on every eigenvalue of L, for each law that will fly."""
-    laws = [(control_settings(mission).gains, False)] + ([(paper.gains, True)] if paper else [])
-    for gains, paper_law in laws:
-        if not (decay := decay_rate(gains, topology.spectrum, paper_law=paper_law)) > 0:
+    control = control_settings(mission)
+    gains = sorted(vehicle_gains(mission, vehicle, control) for vehicle in mission.vehicles)
+    laws = [(gains[0], False), (gains[-1], False)] + ([(paper.gains, True)] if paper else [])
+    for law_gains, paper_law in laws:
+        if not (decay := decay_rate(law_gains, topology.spectrum, paper_law=paper_law)) > 0:
             raise NoSafePlan(
                 f"{mission.source}: the swarm would be unstable: an error grows at {-decay:.3g} 1/s with the least "
                 f"eigenvalue of -L at {topology.spectrum.real.min():.3g}. Use fewer vehicles, or the default method."

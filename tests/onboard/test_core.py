@@ -6,7 +6,6 @@ import pytest
 from msgspec.structs import replace
 
 from groundstation.planning.plan import make_plan
-from groundstation.settings import control_settings, vehicle_setups
 from hil.lockstep import Options, Simulation
 from onboard import estimator
 from onboard.controller import MIN_LIFT, THRUST_RESERVE
@@ -51,7 +50,7 @@ def test_a_follower_feels_each_in_neighbour_by_its_weight_and_nobody_else(seven)
     vehicle, tuning = seven.core.vehicles[follower], seven.core.node[0]
     # k4 Δr_id is snap, which over thrust is pitch acceleration; the torque leads that by the motors' lag.
     whole = (
-        tuning["gains"][3]
+        vehicle["gains"][3]
         * 0.01
         / vehicle["thrust"]
         * vehicle["inertia"][1]
@@ -107,9 +106,7 @@ def test_thrust_saturates_without_winding_up_and_lasting_saturation_is_a_fault()
     ("mode", "code"), list(itertools.product(Mode, [Code.OPERATOR_STOP, Code.TUMBLE, Code.POSE_LOST, Code.BATTERY_LOW]))
 )
 def test_the_state_machine_obeys_the_table_in_every_mode(mode, code):
-    node = NodeCore(
-        "n", control_settings(hop_plan().mission), vehicle_setups(hop_plan().mission, hop_plan().topology)
-    ).node[0]
+    node = Simulation(hop_plan(), Options()).core.node[0]
     node["end"], action = 20.0, RULES[code].action
     t = -1.0 if mode == Mode.SPOOL else -9.0 if mode == Mode.IDLE else 5.0
     expected = mode

@@ -48,7 +48,7 @@ def linked(protocol=12, prepare=lambda device: None, reset=False, **setup_change
     prepare(device)
     server = threading.Thread(target=device.serve)
     server.start()
-    setup = replace(vehicle_setups(plan.mission, plan.topology)[0], **setup_changes)
+    setup = replace(vehicle_setups(plan.mission, plan.topology, control_settings(plan.mission))[0], **setup_changes)
     link = CrazyflieLink(device.uri, setup, control_settings(plan.mission), Clock(SLOW), reset)
     link.thread.start()
     try:
