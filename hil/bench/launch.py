@@ -54,6 +54,7 @@ class RunningBench:
         sockets.append(socket.create_server((LOOPBACK, 0)) if hardware.mocap == "vrpn" else udp_socket())
         *ports, mocap_port = (bound.getsockname()[1] for bound in sockets)
         mission = assign_radios(mission, invent=True)
+        mission = mission.changed(control=mission.control.model_copy(update={"radios": None}))  # the URIs now say it
         dongles = {
             index: number for number, radio in enumerate(radio_budget(mission).radios) for index in radio.vehicles
         }

@@ -43,12 +43,15 @@ def flight_code() -> Iterator[Figure]:
 
 
 def simulator(peers: Path | None) -> Iterator[Figure]:
-    speed = _speed(make_plan(example("hall49")), runs=5)
+    hall = make_plan(example("hall49"))
+    speed = _speed(hall, runs=5)
     yield Figure("`simulate` on `hall49`", f"{speed:.0f} times real time", "", "50 times", speed >= 50)
     if peers:
         script = Path(__file__).with_name("peers.py")
         output = subprocess.run([peers, "-P", script], capture_output=True, text=True, timeout=900, check=True).stdout
-        ours, theirs = 49 * speed / STEP, json.loads(output.splitlines()[-1])
+        theirs = json.loads(output.splitlines()[-1])
+        # As for the peers: the best of several runs, and nothing recorded.
+        ours = 49 * max(simulate(hall, Options(seed)).result.real_time_factor for seed in range(5)) / STEP
         for name, target in (("crazyflow", 3), ("rotorpy", 1000)):
             measured = f"{ours:,.0f}: {ours / theirs[name]:.1f} times"
             yield Figure(

@@ -129,8 +129,10 @@ class CrazyflieLink:
         assert self.sender
         self.sender.wake.wait(0.01 if self.sender.stopped else 0.05)
         self.sender.wake.clear()
-        self.sender.wants_arming &= not self.can_fly
-        self.sender.stopped |= self.stopping
+        if self.can_fly:
+            self.sender.wants_arming = False
+        if self.stopping:  # the stop may have come before there was a sender
+            self.sender.stopped = True
         if not (self.sender.stopped and self._info & _LOCKED):
             try:
                 self.sender.step()
@@ -233,7 +235,7 @@ class CrazyflieLink:
 
     def _power_cycle(self) -> None:
         """Each half is tried again by itself, lest one lost reply leave the vehicle switched off."""
-        switch = PowerSwitch(self._uri)
+        switch = PowerSwitch(self._uri.partition("?")[0])
         for half, rest in ((switch.stm_power_down, 1.0), (switch.stm_power_up, 0.0)):
             for _ in range(10):
                 with contextlib.suppress(Exception):

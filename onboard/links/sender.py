@@ -43,7 +43,8 @@ class Sender:
 
     def offer(self, command: Record, stamp: float) -> None:
         self._newest = (self._newest[0] + 1, stamp, command)
-        self.stopped |= bool(command["drive"] == Drive.STOP)
+        if command["drive"] == Drive.STOP:
+            self.stopped = True
         self.wake.set()
 
     def stop(self) -> None:
