@@ -14,6 +14,7 @@ from textual.widgets import Footer, Static
 from groundstation.console import views
 from groundstation.console.line import Line
 from swarmbus.messages import OrderKind
+from swarmbus.process import quiet_collector
 
 REFRESH = 0.15  # s
 
@@ -67,6 +68,7 @@ class Console(App[None]):
         self.query_one("#top").border_title = "From above: x to the right, y up"
         self.query_one("#events").border_title = "Events"
         self.set_interval(REFRESH, self._draw)
+        quiet_collector()  # a full pass holds every thread, the keyboard's too
 
     def action_order(self, kind: OrderKind) -> None:
         self._line.order(kind)
