@@ -43,6 +43,7 @@ class Code(IntEnum):
     FENCE = 23
     FIRMWARE_LOCKED = 24
     OPERATOR_STOP = 25
+    HOLD_TOO_LATE = 26
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ RULES: dict[Code, Rule] = {
     Code.POSE_GAP: Rule(Action.NOTE, False, "Missing from mocap; flying on the estimate"),
     Code.POSE_REJECTED: Rule(Action.NOTE, False, "Pose jumped, flipped or froze; ignored"),
     Code.OPERATOR_RESUME: Rule(Action.NOTE, False, "The operator resumed the flight"),
+    Code.HOLD_TOO_LATE: Rule(Action.NOTE, False, "Too late to hold; the swarm is touching down"),
     Code.LOOP_OVERRUN: Rule(Action.NOTE, False, "The control loop ran late"),
     Code.DEVIATION_MARGIN: Rule(Action.SLOW, False, "Deviation is using up the margin; slowing"),
     Code.DEVIATION_HIGH: Rule(Action.HOLD, False, "Deviation is close to δ; holding until it recovers"),

@@ -49,11 +49,13 @@ class Poses(Body, frozen=True):
     stamp: Seconds
     poses: bytes  # float64 [vehicles, 7]: position, quaternion; NaN where a body was not seen
     sent: float = math.nan  # the bus time at which it was published
+    doubt: Annotated[float, Meta(ge=0, le=1)] = 0.0  # s by which the stamp may be wrong, beyond a constant
 
 
 class MocapState(Body, frozen=True):
     bodies: list[str]  # every name in the newest frame
     error: str = ""
+    latency: float = math.nan  # from exposure to sending, where the system reports it
 
 
 class Reference(Body, frozen=True):
@@ -70,6 +72,7 @@ class Reference(Body, frozen=True):
     transit: tuple[Seconds, Seconds]  # the range of s between take-off and landing
     down: list[Index] = []  # vehicles not to be followed
     fenced: list[Index] = []  # vehicles that have left the room
+    rests: bytes = b""  # float64 [fleet]: each vehicle's z at rest where this reference lands; else as it took off
 
 
 class Order(Body, frozen=True):
