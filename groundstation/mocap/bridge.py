@@ -6,7 +6,8 @@ import time
 import numpy as np
 from msgspec import Struct
 
-from groundstation.mocap.frames import FrameClock, PoseCorrection, from_y_up, validated
+from groundstation.mocap.clocks import FrameClock
+from groundstation.mocap.frames import PoseCorrection, from_y_up, validated
 from groundstation.mocap.sources import Source, SourceError, frames
 from swarmbus.bus import Bus
 from swarmbus.card import FlightCard
@@ -45,7 +46,7 @@ def _relay(job: BridgeJob, bus: Bus) -> None:
     quiet_collector()
     for bodies in frames(job.source):
         arrival = clock.now()
-        stamp = frame_clock.stamp(arrival) - job.latency
+        stamp = frame_clock.stamp(arrival)[0] - job.latency
         if pose_due.due(arrival):
             poses = np.array([bodies.get(name, _UNSEEN) for name in job.bodies])
             poses[:, :3] *= job.metres_per_unit

@@ -13,7 +13,8 @@ from scipy.spatial.transform import Rotation
 from groundstation.flight.children import Children
 from groundstation.flight.deployment import deploy
 from groundstation.mocap import natnet
-from groundstation.mocap.frames import FrameClock, PoseCorrection, from_y_up, to_y_up, validated
+from groundstation.mocap.clocks import CameraClock, FrameClock
+from groundstation.mocap.frames import PoseCorrection, from_y_up, to_y_up, validated
 from groundstation.mocap.survey import survey
 from hil.bench.mocap_servers import NatNetServer, VrpnServer, udp_socket
 from swarmbus.bus import free_ports
@@ -160,10 +161,81 @@ def test_a_calibrated_marker_frame_is_taken_out():
     )
 
 
-@pytest.mark.parametrize("rate", [100, 120, 240])
-def test_stamps_are_steadier_than_arrivals(rate):
-    random, clock = np.random.default_rng(0), FrameClock()
-    captured = np.flatnonzero(random.random(3000) > 0.01) / rate
-    arrived = captured + (random.exponential(0.03, len(captured)) + (random.random(len(captured)) < 0.1) * 0.5) / rate
-    stamps = np.array([clock.stamp(arrival) for arrival in arrived])
-    assert np.std((stamps - captured)[300:]) < 0.2 * np.std(arrived - captured)
+STREAMS = [(60, 1), (100, 1), (120, 1), (360, 1), (60, 2), (120, 4), (240, 8), (360, 4), (360, 8)]
+
+
+def delivered(rate, burst, *, jitter=0.002, held=0.005, lost=0.01, gap=0.0):
+    """When the frames of half a minute that get through were taken, and when they arrive. A gap begins at 10 s."""
+    random, count = np.random.default_rng(0), 30 * rate
+    taken, last = np.arange(count) / rate, np.arange(count) // burst * burst
+    late = (burst - 1) / rate + random.exponential(jitter, count)[last] + 0.025 * (random.random(count) < held)
+    kept = (random.random(count) >= lost) & ~((taken > 10) & (taken < 10 + gap))
+    return taken[kept], np.maximum.accumulate((taken[last] + late)[kept])
+
+
+def stamped(clock, arrived, *times):
+    stamps, doubts = np.array([clock.stamp(*frame) for frame in np.column_stack([arrived, *times]).tolist()]).T
+    assert (np.diff(stamps) >= 0).all()
+    assert (stamps <= arrived).all()
+    assert ((doubts >= 0) & (doubts <= 1)).all()
+    return stamps, doubts
+
+
+@pytest.mark.parametrize("gap", [0.0, 0.06, 0.3, 5.0])
+@pytest.mark.parametrize(("rate", "burst"), STREAMS)
+def test_counted_stamps_are_steadier_than_arrivals_and_know_when_they_are_not(rate, burst, gap):
+    taken, arrived = delivered(rate, burst, gap=gap)
+    stamps, doubts = stamped(FrameClock(), arrived)
+    errors, doubts = np.abs(stamps - taken)[taken > 2], doubts[taken > 2]
+    assert np.sqrt(np.mean(errors**2)) < 0.7 * np.std(arrived - taken)
+    assert np.median(errors) < 0.0015
+    assert np.mean(errors > doubts + 0.003) < 0.025
+    assert np.median(doubts) < 0.0015 + (burst > 1) / rate
+
+
+@pytest.mark.parametrize(("rate", "burst"), [*STREAMS, (10, 1)])
+def test_a_flawless_stream_is_stamped_exactly(rate, burst):
+    taken, arrived = delivered(rate, burst, jitter=0, held=0, lost=0)
+    assert np.abs(stamped(FrameClock(), arrived)[0] - taken)[taken > 2].max() < 1e-4
+
+
+def test_counting_follows_a_change_of_rate():
+    taken = np.concatenate([np.arange(0, 10, 1 / 240), np.arange(10, 30, 1 / 100), np.arange(30, 50, 1 / 360)])
+    errors = np.abs(stamped(FrameClock(), taken)[0] - taken)
+    assert errors.max() < 0.04
+    assert errors[(taken > 25) & (taken < 30) | (taken > 45)].max() < 0.002
+
+
+@pytest.mark.parametrize("drift", [-1e-4, 1e-4])
+@pytest.mark.parametrize(("rate", "burst"), STREAMS)
+def test_a_cameras_own_times_give_the_exposure_and_the_latency(rate, burst, drift):
+    (sent, arrived), clock = delivered(rate, burst, gap=0.3), CameraClock()
+    own = 5000 + sent * (1 + drift)
+    stamps, doubts = stamped(clock, arrived, own - 0.012, own)
+    assert np.abs(stamps - (sent - 0.012))[sent > 2].max() < 0.0015
+    assert np.median(doubts) < 1e-4
+    assert clock.latency == pytest.approx(0.012)
+
+
+@pytest.mark.parametrize(("step", "gap"), [(-5000, 0), (-5000, 2), (-1.9, 2), (-0.02, 0), (0.02, 0), (1e6, 0)])
+def test_a_camera_clock_that_jumps_is_tied_again(step, gap):
+    sent, arrived = delivered(100, 1, gap=gap)
+    own = 5000 + sent + step * (sent > 10)
+    stamps, doubts = stamped(CameraClock(), arrived, own - 0.005, own)
+    errors = np.abs(stamps - (sent - 0.005))
+    assert errors[sent > 11 + gap].max() < 0.001
+    assert (np.minimum(errors, 1) <= doubts + 0.01).all()
+
+
+@pytest.mark.parametrize("times", [(0, 0), (np.nan, np.nan), (np.inf, np.inf), (2, 1), (0, 1e9)])
+def test_camera_times_that_make_no_sense_are_done_without(times):
+    sent, arrived = delivered(100, 1)
+    stamps, _ = stamped(CameraClock(0.008), arrived, np.tile(times, (len(sent), 1)))
+    assert np.median(np.abs(stamps - (sent - 0.008))) < 0.001
+
+
+@given(st.lists(st.tuples(st.sampled_from([0, 1e-4, 0.003, 0.01, 0.05, 10]), st.floats(), st.floats(0, 1)), min_size=1))
+def test_no_stream_puts_stamps_out_of_order(frames):
+    arrived = np.cumsum([frame[0] for frame in frames * 5])
+    stamped(FrameClock(), arrived)
+    stamped(CameraClock(), arrived, [(exposed, exposed + latency) for _, exposed, latency in frames * 5])
