@@ -48,6 +48,7 @@ def plan(
     """Plan and certify a mission, and print its margins."""
     from affineswarm.api import save_plan
     from affineswarm.commands.common import get_plan, keep_inputs
+    from groundstation.mission.mission import listed
     from groundstation.report import crazyswarm, files, reports, tables
 
     keep_inputs([mission], csv, save, preview, picture)
@@ -61,6 +62,10 @@ def plan(
         "green",
     )
     show_table(("", "worst", "limit", "margin", "where"), reports.certificate_rows(summary["certificate"]))
+    tops = certified.lands_on_tops
+    for top in sorted(set(tops.values())):
+        names = listed([name for name in tops if tops[name] == top], len(tops))
+        say(f"Landing on a top at z = {top:g} m, which must be flat and bear them: {names}.")
     if certified.paper:
         say("The paper's figures: " + ", ".join(f"{k} = {v:.4f}" for k, v in summary["paper"].items() if k != "gains"))
     if export:

@@ -2,19 +2,28 @@
 node confirms the last, as a railway extends a train's authority. It owns no socket, thread or clock.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from msgspec.structs import replace
 
 from groundstation.flight.supervisor import Supervisor
+from groundstation.planning.flightpath import Flightpath
 from groundstation.planning.plan import Plan
-from groundstation.planning.schedule import LEAD, Flightpath, Scheduler, Timing
+from groundstation.planning.schedule import LEAD, Scheduler, Timing
+from groundstation.planning.wrecks import Wreck, safest_site
 from onboard.vehicle import SPOOL_TIME
+from swarmbus.compiled import Array
 from swarmbus.events import Action, Code
 from swarmbus.layouts import DEGREE, KNOT
 from swarmbus.messages import FlightState, OrderKind, Reference, Stands, Status
 
 COUNTDOWN = SPOOL_TIME + 0.7  # s from the first reference to take-off
 CONFIRM_TIMEOUT = 0.25  # s, after which all go back to the reference that the unconfirming node is known to hold
+HOVER_HEIGHT = 0.15  # m to which an operator's hold takes a descent back
+LEAST_HOLD_HEIGHT = 0.03  # m: a hold that would come lower is too late
+LEAST_WAITING_HEIGHT = 0.3  # m: lower, the swarm lands rather than wait for a vehicle that comes down alone
+DETOUR = 6.0  # s of path that the swarm may fly to land clear of wrecks
 
 
 def stands_of(path: Flightpath) -> Stands:
@@ -33,6 +42,8 @@ class Conductor:
         self._revisions = 0
         self._confirmed: tuple[Timing, Reference] | None = None
         self._offered_at = now
+        self._too_late_to_hold = self._too_low_to_wait = False
+        self._site: float | None = None  # chosen to be clear of wrecks
         self._timing, self._reference = self._offer(self._scheduler.opening(-COUNTDOWN), now)
 
     def hear(self, status: Status, now: float) -> None:
@@ -50,12 +61,11 @@ class Conductor:
         if all(held == self._reference.revision for held in self._held.values()):
             self._confirmed = self._timing, self._reference
             # A silent node flies what it holds, so to stay in step with it nothing may change.
-            if not self._timing.final and not supervisor.silent and t + LEAD < self._timing.authority:
-                rate = None if supervisor.action >= Action.LAND else supervisor.rate
-                self._timing, self._reference = self._offer(self._scheduler.revise(self._timing, t, rate), now)
+            if not supervisor.silent and (timing := self._revised(t)) is not self._timing:
+                self._timing, self._reference = self._offer(timing, now)
         elif self._confirmed and now - self._offered_at > CONFIRM_TIMEOUT:
             self._timing, self._reference = self._confirmed
-        if t + LEAD >= self._timing.authority:
+        if self._timing.lapsed(t):
             supervisor.raise_for_swarm(Code.REFERENCE_STALE, t)
         if supervisor.down:
             return replace(self._reference, down=supervisor.down, fenced=supervisor.fenced)
@@ -63,21 +73,87 @@ class Conductor:
 
     @property
     def end(self) -> float:
-        """The bus time at which the current reference has everyone on the floor."""
+        """The bus time at which the current reference has everyone down."""
         return self.origin + (self._timing.first + len(self._timing.raw)) * KNOT
 
     def state(self, now: float) -> FlightState:
-        t, supervisor = now - self.origin, self.supervisor
-        start, points = self._scheduler.control_points(self._timing)
-        s = points[min(max(round((t - start) / KNOT) + 2, 0), len(points) - 1), 0]
-        progress = min(max(float(s) / self._path.curve.duration, 0.0), 1.0)
-        action, events = supervisor.action.name.lower(), list(supervisor.events)
-        return FlightState(now, t, action, supervisor.rate, progress, supervisor.held_by_operator, events)
+        """What the references do, which is not always what the supervisor asks."""
+        t, supervisor, timing = now - self.origin, self.supervisor, self._timing
+        progress = min(max(self._scheduler.progress(timing, t) / self._path.curve.duration, 0.0), 1.0)
+        rate = 1.0 if timing.lapsed(t) else timing.rate
+        if rate == 0 and supervisor.action < Action.STOP:
+            action = Action.HOLD
+        elif timing.aborted(t) or supervisor.action >= Action.LAND:
+            action = max(supervisor.action, Action.LAND)
+        else:
+            action = Action.SLOW if rate < 1 else Action.NOTE
+        held = supervisor.held_by_operator and action == Action.HOLD
+        return FlightState(now, t, action.name.lower(), rate, progress, held, list(supervisor.events))
+
+    def _revised(self, t: float) -> Timing:
+        """The timing that does what the supervisor asks, as far as it can; the current one if nothing is to change."""
+        supervisor, timing = self.supervisor, self._timing
+        if getattr(supervisor, "waiting", False) and (held := self._wait(t)):
+            return held
+        if supervisor.action >= Action.LAND or timing.aborted(t) or self._too_low_to_wait:
+            return self._land(t)
+        if supervisor.rate == 0 and (held := self._hold(t)):
+            return held
+        rate = supervisor.rate or 1.0  # a landing that cannot be held goes on
+        if timing.final and (rate == timing.rate or t + LEAD >= timing.end):
+            return timing
+        return self._scheduler.revise(timing, t, rate)
+
+    def _hold(self, t: float) -> Timing | None:
+        """None if it is too late."""
+        by_operator = self.supervisor.held_by_operator
+        if not self._too_late_to_hold and t + LEAD < self._timing.end:
+            held = self._scheduler.revise(self._timing, t, 0.0, hover=HOVER_HEIGHT if by_operator else 0.0)
+            if not held.descending(t) or self._lowest(held, t) >= LEAST_HOLD_HEIGHT:
+                return held
+        if by_operator:
+            self._too_late_to_hold = True
+            self.supervisor.raise_for_swarm(Code.HOLD_TOO_LATE, t)
+        return None
+
+    def _wait(self, t: float) -> Timing | None:
+        """None if the swarm is too low; and from then on, since braking a climb may still carry it higher."""
+        if not self._too_low_to_wait and t + LEAD < self._timing.end:
+            held = self._scheduler.revise(self._timing, t, 0.0)
+            if self._path.airborne or self._lowest(held, t) >= LEAST_WAITING_HEIGHT:
+                return held
+        self._too_low_to_wait = True
+        return None
+
+    def _land(self, t: float) -> Timing:
+        timing, scheduler = self._timing, self._scheduler
+        free = not (self._path.airborne or self._too_low_to_wait or timing.descending(t))
+        if free and self._site is None and self._wrecks and self._has_taken_off(t):
+            self._site = safest_site(self._path, scheduler.sites_near(timing, t, DETOUR), self._wrecks, self._flying())
+        if free and self._site is not None and not (timing.final and timing.site == self._site):
+            return scheduler.abort(timing, t, self._site)
+        return timing if timing.final or timing.lapsed(t) else scheduler.abort(timing, t)
+
+    @property
+    def _wrecks(self) -> Sequence[Wreck]:
+        return list(getattr(self.supervisor, "wrecks", ()))
+
+    def _has_taken_off(self, t: float) -> bool:
+        s = self._scheduler.progress(self._timing, t)
+        return s >= self._path.transit_start or bool((self._path.heights(s) >= LEAST_WAITING_HEIGHT).all())
+
+    def _flying(self) -> Array:
+        flying = np.ones(len(self._path.places), bool)
+        flying[[*self.supervisor.down, *(int(wreck[0]) for wreck in self._wrecks)]] = False
+        return flying
+
+    def _lowest(self, held: Timing, t: float) -> float:
+        return float(self._scheduler.least_heights(held, t)[self._flying()].min(initial=np.inf))
 
     def _offer(self, timing: Timing, now: float) -> tuple[Timing, Reference]:
         start, points = self._scheduler.control_points(timing)
         breaks = self._path.curve.breaks
-        low, high = np.searchsorted(breaks, (points[:, 0].min(), points[:, 0].max()), side="right")
+        low, high = breaks.searchsorted((points[:, 0].min(), points[:, 0].max()), "right").tolist()
         first = min(max(low - 1, 0), len(breaks) - 2)
         last = min(max(high, first + 1), len(breaks) - 1)
         self._revisions, self._offered_at = self._revisions + 1, now
@@ -91,4 +167,5 @@ class Conductor:
             authority=timing.authority,
             abort=timing.abort,
             transit=(self._path.transit_start, self._path.curve.duration),
+            rests=timing.rests.tobytes(),
         )

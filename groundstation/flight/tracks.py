@@ -7,15 +7,16 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from groundstation.flight.result import EventBook, FlightResult
-from groundstation.mission.mission import Mission
+from groundstation.mission.mission import ON_THE_FLOOR, Mission, surfaces_below
 from groundstation.planning.proximity import near_solids
-from groundstation.planning.solids import room_solids
+from groundstation.planning.solids import higher_than, room_solids
 from swarmbus.arrays import read_trace
 from swarmbus.compiled import Array
 from swarmbus.layouts import TRACE, Mode
 from swarmbus.messages import Trace, Truth
 
 FRESH = 0.1  # s: an older pose says nothing of where a vehicle is
+GENTLE = 1.0  # m/s under which meeting a top is a landing
 
 
 @dataclass(frozen=True)
@@ -68,12 +69,11 @@ class Tracks:
         rows = np.concatenate(self.rows)
         flying = rows[(rows["mode"] == Mode.FLYING) & (rows["pose_age"] < FRESH)]
         deviations = np.linalg.norm(flying["measured"] - flying["reference"], axis=1)
-        samples, radius, solids = self.sampled(50.0), mission.safety.radius, room_solids(mission)[:-1]
-        contacts: set[tuple[int, int]] = set()
+        samples, radius = self.sampled(50.0), mission.safety.radius
+        contacts = {(index, index) for index in _hit_solids(mission, samples)}
         for points, known in zip(samples.positions, samples.known, strict=True):
             seen = np.flatnonzero(known)
             contacts |= {(seen[i], seen[j]) for i, j in KDTree(points[seen]).query_pairs(2 * radius)}
-            contacts |= {(index, index) for index in near_solids(np.ascontiguousarray(points), known, solids, radius)}
         least = least_separations(samples).min()
         return FlightResult(
             outcome=events.outcome(),
@@ -84,6 +84,22 @@ class Tracks:
             collisions=len(contacts),
             events=events.in_order(),
         )
+
+
+def _hit_solids(mission: Mission, samples: Samples) -> set[int]:
+    """The vehicles that touched something, other than by standing on, rising from or settling gently on a top."""
+    solids, radius, positions = room_solids(mission)[:-1], mission.safety.radius, samples.positions
+    touching = near_solids(np.ascontiguousarray(positions.reshape(-1, 3)), samples.known.ravel(), solids, radius)
+    moments, vehicles = np.unravel_index(touching, samples.known.shape)
+    points, before = positions[moments, vehicles], np.maximum(moments - 1, 0)
+    moves = np.minimum(points - positions[before, vehicles], [math.inf, math.inf, 0.0])  # rising is no impact
+    gentle = np.linalg.norm(moves, axis=1) <= GENTLE * (samples.t[moments] - samples.t[before])
+    tops = surfaces_below(mission.obstacles, -math.inf, points, sunk=ON_THE_FLOOR)
+    excused = np.where(gentle, tops, -math.inf)
+    hits: set[int] = set()
+    for top in np.unique(excused):
+        hits.update(vehicles[near_solids(points, excused == top, solids[higher_than(solids, top)], radius)].tolist())
+    return hits
 
 
 def least_separations(samples: Samples) -> Array:

@@ -13,12 +13,13 @@ from firmware_params import airframe, yamlfile
 from firmware_params.textfile import read_text
 from firmware_params.validation import validate
 from groundstation.mission.fleet import FleetEntry, read_fleet, read_mocap_file
-from groundstation.mission.mission import Mission, Vehicle, listed
-from groundstation.mission.schema import MissionFile, Mocap
+from groundstation.mission.mission import ON_THE_FLOOR, Mission, Vehicle, listed, surfaces_below
+from groundstation.mission.schema import MAX_OBSTACLES, Cylinder, MissionFile, Mocap, Obstacle
+from swarmbus.compiled import Array
 from swarmbus.errors import InputError
 
-DEFAULT_ALTITUDE = 1.0  # m above the floor
-ON_THE_FLOOR = 0.15  # m: how far from the floor a mark may be, for markers on top of the vehicle
+DEFAULT_ALTITUDE = 1.0  # m above the highest surface that a vehicle stands on
+_THINNEST_STAND = 0.01  # m of radius
 _URI = re.compile(
     r"radio://(\*|\w+)/\d+/(250K|1M|2M)(/[0-9A-Fa-f]{1,10})?(\?\S*)?|usb://\d+|udp://[\w.-]+:\d+(\?radio=\d+)?"
 )
@@ -37,11 +38,14 @@ def build_mission(data: Any, source: str, folder: Path = Path(), text: str = "")
     file = validate(MissionFile, data, source)
     entries, warnings = _entries(file, folder)
     floor = _floor(file, entries, source)
-    vehicles = _vehicles(file, entries, floor, folder, warnings)
+    surfaces, stands = _surfaces(file, entries, floor, source, warnings)
+    highest = float(surfaces.max())
+    vehicles = _vehicles(file, entries, highest + DEFAULT_ALTITUDE, folder, warnings)
     _check_vehicles(file, vehicles, f"{source} (fleet {file.fleet})" if file.fleet else source)
     each_has_its_own = file.vehicles and all(entry.altitude is not None for entry in file.vehicles)
     if file.altitude is None and not file.airborne and not each_has_its_own:
-        warnings.append(f"{source} gives no `altitude`, so the formation is {DEFAULT_ALTITUDE:g} m above the floor")
+        surface = "the floor" if highest == floor else f"the highest stand, which is at z = {highest:g}"
+        warnings.append(f"{source} gives no `altitude`, so the formation is {DEFAULT_ALTITUDE:g} m above {surface}")
     network = file.network
     if network.keys:
         network = network.model_copy(update={"keys": str((folder / network.keys).resolve())})
@@ -55,7 +59,7 @@ def build_mission(data: Any, source: str, folder: Path = Path(), text: str = "")
         airborne=file.airborne,
         leaders=file.leaders,
         room=file.room,
-        obstacles=file.obstacles or [],
+        obstacles=[*(file.obstacles or []), *stands.values()],
         goals=file.goals,
         safety=file.safety,
         limits=file.limits,
@@ -64,6 +68,7 @@ def build_mission(data: Any, source: str, folder: Path = Path(), text: str = "")
         control=file.control,
         network=network,
         warnings=warnings,
+        implied_stands=[entries[index].name for index in stands],
     )
 
 
@@ -93,24 +98,67 @@ def _entries(file: MissionFile, folder: Path) -> tuple[list[FleetEntry], list[st
 
 
 def _floor(file: MissionFile, entries: list[FleetEntry], source: str) -> float:
-    """The room's floor; but if the room reaches well below all the vehicles, the floor is what they stand on."""
-    floor = file.room.min[2]
+    """The room's floor; but if the room reaches well below vehicles near z = 0, the floor is what they stand on."""
+    floor, ceiling = file.room.min[2], file.room.max[2]
     if file.airborne:
         return floor
     lowest = min(entry.position[2] for entry in entries)
-    if lowest > floor + ON_THE_FLOOR and floor < 0:
+    if floor < 0 and floor + ON_THE_FLOOR < lowest <= ON_THE_FLOOR:
         floor = lowest
     for entry in entries:
-        if abs(entry.position[2] - floor) > ON_THE_FLOOR:
+        if not floor - ON_THE_FLOOR <= (z := entry.position[2]) < ceiling:
+            where = (
+                f"more than {ON_THE_FLOOR} m below the floor at {floor:g}"
+                if z < floor
+                else f"not below the ceiling at {ceiling:g}"
+            )
             raise InputError(
-                f"{source}: {entry.name} has z = {entry.position[2]:g}, more than {ON_THE_FLOOR} m from the floor at "
-                f"{floor:g}. Give its place on the floor and use `altitude`, or set `airborne: true`."
+                f"{source}: {entry.name} has z = {z:g}, {where}. Give where it stands, in metres, or correct `room`."
             )
     return floor
 
 
+def _surfaces(
+    file: MissionFile, entries: list[FleetEntry], floor: float, source: str, warnings: list[str]
+) -> tuple[Array, dict[int, Obstacle]]:
+    """The z of what each vehicle stands on; and by index, a stand for each that is on nothing the mission lists."""
+    if file.airborne:
+        return np.full(len(entries), floor), {}
+    marks, obstacles = np.array([entry.position for entry in entries]), file.obstacles or []
+    surfaces = surfaces_below(obstacles, floor, marks, sunk=ON_THE_FLOOR)
+    aloft = np.flatnonzero(marks[:, 2] > surfaces + ON_THE_FLOOR).tolist()
+    surfaces[aloft] = marks[aloft, 2]
+    if aloft:
+        problem = (
+            f"{source} lists nothing within {ON_THE_FLOOR} m below {listed([entries[index].name for index in aloft])} "
+            f"(z = {marks[aloft[0], 2]:g})"
+        )
+        remedy = (
+            "List the table under `obstacles`; or, if there is none, give the place on the floor and use `altitude`, "
+            "or set `airborne: true`"
+        )
+        if len(obstacles) + len(aloft) > MAX_OBSTACLES:
+            raise InputError(f"{problem}, and a stand for each would pass {MAX_OBSTACLES} obstacles. {remedy}.")
+        warnings.append(f"{problem}, so a narrow stand is assumed and the rest of the table is unknown. {remedy}")
+    if floor < -ON_THE_FLOOR and surfaces.min() > floor:
+        warnings.append(
+            f"no vehicle of {source} stands on the floor, so landings go down to the room's least z of {floor:g}. "
+            "If the floor is higher, correct `room`"
+        )
+    reach = file.safety.radius + file.safety.delta
+    return surfaces, {index: _stand(marks[index], marks[surfaces < surfaces[index]], floor, reach) for index in aloft}
+
+
+def _stand(mark: Array, lower_marks: Array, floor: float, reach: float) -> Obstacle:
+    """It leaves a lower neighbour's column as much room to be off its mark as it gives its own vehicle."""
+    spare = np.linalg.norm(lower_marks[:, :2] - mark[:2], axis=1).min(initial=np.inf) - reach
+    x, y, z = mark.tolist()
+    radius = min(max(float(spare) / 2, _THINNEST_STAND), reach)
+    return Obstacle(cylinder=Cylinder(center=(x, y), radius=radius, z=(floor, z)))
+
+
 def _vehicles(
-    file: MissionFile, entries: list[FleetEntry], floor: float, folder: Path, warnings: list[str]
+    file: MissionFile, entries: list[FleetEntry], default_altitude: float, folder: Path, warnings: list[str]
 ) -> list[Vehicle]:
     profile = functools.cache(lambda name: airframe.load_profile(name, folder))
     common = functools.cache(lambda name: profile(name).airframe())
@@ -120,7 +168,7 @@ def _vehicles(
         altitude = inline.altitude if inline and inline.altitude is not None else file.altitude
         if file.airborne and (inline or altitude is None):
             altitude = inline.altitude if inline and inline.altitude is not None else entry.position[2]
-        start = (*entry.position[:2], floor + DEFAULT_ALTITUDE if altitude is None else altitude)
+        start = (*entry.position[:2], default_altitude if altitude is None else altitude)
         kind = (inline and inline.airframe) or file.airframe or entry.airframe or airframe.DEFAULT
         if profile(kind).by_vehicle and entry.name not in profile(kind).by_vehicle:
             warnings.append(f"{kind} has no values of {entry.name}'s own, so it flies on the common ones")

@@ -25,6 +25,8 @@ from groundstation.mission.schema import (
 from swarmbus.compiled import Array
 from swarmbus.errors import InputError
 
+ON_THE_FLOOR = 0.15  # m: how far from its surface a mark may be, for markers on top of the vehicle
+
 
 class Vehicle(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
@@ -69,6 +71,7 @@ class Mission(BaseModel):
     control: Control
     network: Network
     warnings: list[str] = Field(default_factory=list)
+    implied_stands: list[str] = Field(default_factory=list)  # the vehicles whose stands are the last of `obstacles`
 
     @property
     def names(self) -> list[str]:
@@ -81,6 +84,16 @@ class Mission(BaseModel):
     @cached_property
     def marks(self) -> Array:
         return np.array([vehicle.mark for vehicle in self.vehicles])
+
+    @cached_property
+    def surfaces(self) -> Array:
+        """The z of the floor or top that each vehicle takes off from."""
+        return surfaces_below(self.obstacles, self.floor, self.marks, sunk=ON_THE_FLOOR)
+
+    @property
+    def listed_obstacles(self) -> int:
+        """How many of `obstacles` the file gives."""
+        return len(self.obstacles) - len(self.implied_stands)
 
     @cached_property
     def coefficients(self) -> Array:
@@ -106,6 +119,27 @@ class Mission(BaseModel):
         leaders = self.leaders if self.leaders and not set(self.leaders) & set(names) else None
         notes = [f"{name} is left out; take it off the floor, or others may land on it" for name in names]
         return self.changed(vehicles=kept, leaders=leaders, warnings=self.warnings + notes)
+
+
+def surfaces_below(
+    obstacles: list[Obstacle], floor: float, points: Array, *, inset: float = 0.0, sunk: float = 0.0
+) -> Array:
+    """For each point, the z of the highest flat top that it is over by at least `inset`, or else of the floor.
+
+    A point up to `sunk` inside an obstacle counts as over it; one underneath it never does.
+    """
+    level, z, surfaces = points[:, :2], points[:, 2], np.full(len(points), floor)
+    for obstacle in obstacles:
+        if box := obstacle.box:
+            bottom, top = box.min[2], box.max[2]
+            from_edge = np.minimum(level - box.min[:2], box.max[:2] - level).min(axis=1)
+        elif (cylinder := obstacle.cylinder) and cylinder.z:
+            bottom, top = cylinder.z
+            from_edge = cylinder.radius - np.linalg.norm(level - cylinder.center, axis=1)
+        else:
+            continue
+        surfaces[(from_edge >= inset - 1e-9) & (z >= max(bottom, top - sunk)) & (surfaces < top)] = top
+    return surfaces
 
 
 def listed(names: list[str], most: int = 8) -> str:

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from groundstation.planning.solids import box_is_beyond, extent, gap
+from groundstation.planning.solids import BALL, box_is_beyond, extent, gap
 from swarmbus.compiled import Array, kernel
 from swarmbus.vectors import dot, sub, vector
 
@@ -65,9 +65,12 @@ def _place_vehicles(control: Array, places: Array, points: Array) -> None:
 
 
 @kernel
-def clearance_bounds(control: Array, places: Array, solids: Array, required: float, tight: bool) -> Array:
+def clearance_bounds(
+    control: Array, places: Array, surfaces: Array, solids: Array, required: float, tight: bool
+) -> Array:
     """For each piece: a distance, the vehicle and the solid. A piece is safe if its distance is at least `required`.
 
+    Solids no higher than a vehicle's entry in `surfaces` are left out for that vehicle.
     With `tight`, the least of all the distances is the curve's clearance; other pieces may report infinity.
     """
     found = np.full((len(control), 3), math.inf)
@@ -82,7 +85,7 @@ def clearance_bounds(control: Array, places: Array, solids: Array, required: flo
                 continue
             for i in range(len(places)):
                 low, high = extent(points[i])
-                if box_is_beyond(solids[k], low, high, cutoff):
+                if solids[k, 5] + solids[k, BALL] <= surfaces[i] or box_is_beyond(solids[k], low, high, cutoff):
                     continue
                 for point in range(_POINTS):
                     for axis in range(3):

@@ -38,7 +38,7 @@ class Finding:
 class Certificate:
     findings: dict[str, Finding]
     unsafe: Array  # for each piece: too close to something
-    landable: Array  # for each piece: all may descend straight down from any point of it
+    landable: Array  # for each piece: all may descend straight to the floor from any point of it
 
     @property
     def failures(self) -> dict[str, Finding]:
@@ -71,8 +71,11 @@ def most_thrust(mission: Mission) -> Array:
     return np.array([THRUST_SHARE * v.airframe.available_thrust / v.airframe.mass for v in mission.vehicles])
 
 
-def certify(mission: Mission, curve: Curve, places: Array, *, off_the_floor: bool = True) -> Certificate:
-    """`places` holds each vehicle's four coefficients and take-off offset. Take-off needs no floor clearance."""
+def certify(mission: Mission, curve: Curve, places: Array, *, surfaces: Array | None = None) -> Certificate:
+    """`places` holds each vehicle's four coefficients and take-off offset.
+
+    A take-off gives `surfaces`: a vehicle needs no clearance from what it rises from, or from anything as low.
+    """
     safety, names, control = mission.safety, mission.names, curve.bezier()
     reach, room = safety.radius + safety.delta, room_solids(mission)
     order = np.argsort(to_vehicles(control[:, 0], places)[..., 0], axis=1)
@@ -83,20 +86,21 @@ def certify(mission: Mission, curve: Curve, places: Array, *, off_the_floor: boo
         middle = float(curve.breaks[piece : piece + 2].mean())
         return Finding(float(value), limit, float(value - limit), "m", middle, where(int(first), int(second)))
 
-    clearance = clearance_bounds(control, places, room if off_the_floor else room[:-1], reach - ROUNDING, True)
+    aloft = np.full(len(places), -math.inf)
+    clearance = clearance_bounds(control, places, aloft if surfaces is None else surfaces, room, reach - ROUNDING, True)
     separation = separation_bounds(control, places, keep_out(safety), 2 * safety.delta - ROUNDING, True, order)
     findings = {"clearance": least(clearance, reach, lambda i, k: f"{names[i]} from {solid_name(mission, k)}")}
     if len(names) > 1:
         findings["separation"] = least(separation, 2 * safety.delta, lambda i, j: f"{names[i]} and {names[j]}")
     unsafe = (clearance[:, 0] < reach - ROUNDING) | (separation[:, 0] < 2 * safety.delta - ROUNDING)
 
-    # A descent scales every height difference down to nothing, so it is safe exactly if the view from above is.
+    # A descent may scale every height difference down to nothing, so it is safe only if the view from above is.
     control_from_above, places_from_above = control.copy(), places.copy()
     control_from_above[:, :, 2:12:3] = places_from_above[:, 6] = 0.0
     apart = separation_bounds(
         control_from_above, places_from_above, keep_out(safety), 2 * safety.delta - ROUNDING, False, order
     )
-    below = clearance_bounds(control, places, shadows(mission), reach - ROUNDING, False)
+    below = clearance_bounds(control, places, aloft, shadows(mission), reach - ROUNDING, False)
     landable = (apart[:, 0] >= 2 * safety.delta - ROUNDING) & (below[:, 0] >= reach - ROUNDING)
     return Certificate(findings | _limits(mission, curve, control, places), unsafe, landable)
 

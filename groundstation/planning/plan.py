@@ -10,11 +10,13 @@ import numpy as np
 from groundstation.mission.mission import Mission
 from groundstation.planning.certificate import Certificate, certify
 from groundstation.planning.curve import Curve, channels, make_pose, to_vehicles
+from groundstation.planning.flightpath import Flightpath, landing_sites
 from groundstation.planning.goals import mission_poses
 from groundstation.planning.paper import PaperFigures, plan_by_paper
-from groundstation.planning.refusal import check_pose, check_way_down
-from groundstation.planning.schedule import Flightpath, Scheduler, landing_sites
+from groundstation.planning.refusal import check_apart_below, check_pose
+from groundstation.planning.schedule import Scheduler
 from groundstation.planning.space import Space
+from groundstation.planning.surfaces import check_landing, check_rise, check_stands, check_take_off, landing_surfaces
 from groundstation.planning.timing import Corner, Pace, fastest, timed_curve
 from groundstation.planning.topology import Topology, build_topology
 from groundstation.planning.transit import plan_transit
@@ -51,7 +53,12 @@ class Plan:
         mission, curve, certificate = self.mission, self.transit, self.transit_certificate
         pace = Pace.of(mission)
         places = np.hstack([mission.coefficients, np.zeros((len(stands), 3)), stands[:, 2:]])
+        floor_rests = goal_rests = stands[:, 2].copy()
         if not mission.airborne:
+            check_stands(mission, stands)
+            # The height of a vehicle's markers carries over to wherever it lands.
+            floor_rests = stands[:, 2] + (mission.floor - mission.surfaces)
+            goal_rests = stands[:, 2] + (self.landing_surfaces - mission.surfaces)
             grounded = make_pose((*mission.center[:2], mission.floor), np.diag([1.0, 1.0, 0.0]))
             places[:, 4:7] = stands - mission.coefficients @ grounded
             ends = [Corner(channels(grounded, 1.0)), Corner(curve.at(0.0))]
@@ -59,7 +66,7 @@ class Plan:
                 min(pace.speed, CLIMB_SPEED), 0.999 * min(pace.acceleration, CLIMB_ACCELERATION), pace.jerk / 2
             )
             climb = timed_curve(ends, places, gentle)[0]
-            take_off = certify(mission, climb, places, off_the_floor=False)
+            take_off = certify(mission, climb, places, surfaces=mission.surfaces)
             if not take_off.safe:
                 raise NoSafePlan(
                     f"{mission.source}: take-off from where the vehicles stand is not safe: {take_off.explain()}. "
@@ -71,12 +78,25 @@ class Plan:
             places=places,
             transit_start=curve.duration - self.transit.duration,
             sites=landing_sites(curve, certificate.landable),
+            floor_rests=floor_rests,
+            goal_rests=goal_rests,
             speed=certificate.findings["speed"].value,
             speed_limit=pace.speed,
             acceleration_limit=pace.acceleration,
             airborne=mission.airborne,
         )
         return path, certificate
+
+    @functools.cached_property
+    def landing_surfaces(self) -> Array:
+        """The z of the floor or top that each vehicle lands on below the last goal."""
+        return landing_surfaces(self.mission, mission_poses(self.mission)[-1])
+
+    @property
+    def lands_on_tops(self) -> dict[str, float]:
+        """The vehicles that do not end on the floor, each with the z of its top."""
+        surfaces = {} if self.mission.airborne else dict(zip(self.mission.names, self.landing_surfaces, strict=True))
+        return {name: float(z) for name, z in surfaces.items() if z > self.mission.floor}
 
     @functools.cached_property
     def from_marks(self) -> tuple[Flightpath, Certificate]:
@@ -97,10 +117,10 @@ class Plan:
         """Every vehicle's r_ia at these times: [time, vehicle, 3]."""
         path, (start, timing) = self.from_marks[0], self._timing
         frame, points = reference.new_frame(), np.empty((len(times), len(path.places), 3))
-        pieces = np.ascontiguousarray(path.curve.pieces)
+        pieces, places = np.ascontiguousarray(path.curve.pieces), np.column_stack([path.places[:, :7], path.goal_rests])
         for t, out in zip(times, points, strict=True):
             reference.evaluate(path.curve.breaks, pieces, timing, float(t) - start, frame)
-            reference.positions(frame, path.places, out)
+            reference.positions(frame, places, out)
         return points
 
     def phases(self, times: Array) -> Array:
@@ -141,6 +161,7 @@ class Plan:
             "transit_duration": self.transit.duration,
             "transit_floor": self.transit_floor,
             "travel_distance": self.travel_distance,
+            "lands_on_tops": self.lands_on_tops,
             "planning_time": self.planning_time,
             "certificate": certificate.summary() | {"longest_way_down": _longest_way_down(path)},
         }
@@ -157,12 +178,17 @@ def _longest_way_down(path: Flightpath) -> float:
 def checked_poses(mission: Mission) -> list[Array]:
     """The initial formation and each goal, all safe at rest; and take-off and landing free."""
     poses, space = mission_poses(mission), Space.of(mission)
+    if not mission.airborne:
+        check_rise(mission)
     check_pose(mission, space, poses[0], "the initial formation", "Move it or change `altitude`")
     for number, pose in enumerate(poses[1:]):
         check_pose(mission, space, pose, f"goals[{number}]", "Move or shrink the goal")
     if not mission.airborne:
-        check_way_down(mission, space, poses[0], "take-off")
-        check_way_down(mission, space, poses[-1], f"landing below goals[{len(poses) - 2}]")
+        landing = f"landing below goals[{len(poses) - 2}]"
+        check_apart_below(mission, space, poses[0], "take-off")
+        check_take_off(mission)
+        check_apart_below(mission, space, poses[-1], landing)
+        check_landing(mission, poses[-1], landing)
     return poses
 
 

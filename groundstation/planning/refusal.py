@@ -7,7 +7,7 @@ import numpy as np
 
 from groundstation.mission.mission import Mission
 from groundstation.planning.route import STAGES, NoRoute, find_route
-from groundstation.planning.solids import nearest, shadows, solid_name
+from groundstation.planning.solids import solid_name
 from groundstation.planning.space import Space
 from swarmbus.compiled import Array
 from swarmbus.errors import NoSafePlan
@@ -16,7 +16,7 @@ ADVICE_TIME = 10.0  # s after which no further δ is tried
 _LEAST_DELTA = 0.005
 
 
-def _or_delta(fitting: float) -> str:
+def or_delta(fitting: float) -> str:
     return f", or lower safety.delta to {math.floor(fitting * 1000) / 1000:g} m" if fitting >= _LEAST_DELTA else ""
 
 
@@ -29,7 +29,7 @@ def check_pose(mission: Mission, space: Space, pose: Array, label: str, remedy: 
         raise NoSafePlan(
             f"{mission.source}: {label} puts {mission.names[vehicle]} at {points[vehicle].round(3).tolist()}, {where} "
             f"{solid_name(mission, solid)}; it must keep radius + delta = {space.clearance:g} m. "
-            f"{remedy}{_or_delta(distance - safety.radius)}."
+            f"{remedy}{or_delta(distance - safety.radius)}."
         )
     distance, row = space.least_separation(pose)
     if distance < space.separation - 1e-9:
@@ -39,26 +39,19 @@ def check_pose(mission: Mission, space: Space, pose: Array, label: str, remedy: 
             f"{mission.source}: {label} puts {mission.names[first]} and {mission.names[second]} "
             f"{np.hypot(*offset[:2]):.3f} m apart sideways and {abs(offset[2]):.3f} m vertically; they need "
             f"{space.keep_out[3] + space.separation:g} m sideways or {space.keep_out[5] + space.separation:g} m "
-            f"vertically. Spread them out{_or_delta(distance / 2)}."
+            f"vertically. Spread them out{or_delta(distance / 2)}."
         )
 
 
-def check_way_down(mission: Mission, space: Space, pose: Array, label: str) -> None:
-    """Refuse a formation that cannot go straight between the air and the floor."""
+def check_apart_below(mission: Mission, space: Space, pose: Array, label: str) -> None:
+    """Refuse a formation whose vehicles would meet on the way straight down."""
     from_above = pose * [1, 1, 0]
     distance, row = space.least_separation(from_above)
     if distance < space.separation - 1e-9:
         first, second = (mission.names[index] for index in sorted(space.pairs[row]))
         raise NoSafePlan(
             f"{mission.source}: {label} has {first} and {second} {distance + space.keep_out[3]:.3f} m apart on the "
-            f"floor; they need {space.keep_out[3] + space.separation:g} m. Spread them out{_or_delta(distance / 2)}."
-        )
-    distance, vehicle, solid = nearest(shadows(mission), mission.coefficients @ pose)
-    if distance < space.clearance - 1e-9:
-        raise NoSafePlan(
-            f"{mission.source}: {label} takes {mission.names[vehicle]} within {max(distance, 0):z.3f} m of "
-            f"{solid_name(mission, solid)}; it must keep {space.clearance:g} m. "
-            f"Start and end above free floor{_or_delta(distance - mission.safety.radius)}."
+            f"floor; they need {space.keep_out[3] + space.separation:g} m. Spread them out{or_delta(distance / 2)}."
         )
 
 

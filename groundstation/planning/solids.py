@@ -15,6 +15,7 @@ from swarmbus.vectors import Vector, clip, dot, norm, scale
 
 DISC, BALL, IS_SPHEROID = 6, 7, 8
 FAR = 1e7
+UNLISTED_TABLE = 0.5  # m by which the real table may reach beyond an implied stand
 WALL_NAMES = ("the wall at least x", "the wall at most x", "the wall at least y", "the wall at most y", "the ceiling")
 
 
@@ -39,14 +40,22 @@ def room_solids(mission: Mission) -> Array:
 def solid_name(mission: Mission, index: int) -> str:
     if index >= len(mission.obstacles):
         return (*WALL_NAMES, "the floor")[index - len(mission.obstacles)]
+    if index >= mission.listed_obstacles:
+        return f"the stand assumed below {mission.implied_stands[index - mission.listed_obstacles]}"
     obstacle = mission.obstacles[index]
     return f"obstacles[{index}] ({'box' if obstacle.box else 'sphere' if obstacle.sphere else 'cylinder'})"
 
 
-def shadows(mission: Mission) -> Array:
+def higher_than(solids: Array, surface: float) -> Array:
+    """Which solids a vehicle can hit while it stays above a surface."""
+    return solids[:, 5] + solids[:, BALL] > surface
+
+
+def shadows(mission: Mission, beyond_stands: float = UNLISTED_TABLE) -> Array:
     """Each obstacle stretched up to the sky: a vehicle clear of these has a clear column down to the floor."""
     solids = room_solids(mission)[:-6]
-    solids[solids[:, 5] + solids[:, BALL] > mission.floor, 5] = FAR
+    solids[higher_than(solids, mission.floor), 5] = FAR
+    solids[mission.listed_obstacles :, DISC] += beyond_stands
     return solids
 
 

@@ -6,24 +6,31 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from groundstation.mission.mission import Mission
+from groundstation.mission.schema import Obstacle
 from swarmbus.compiled import Array
 
 
-def least_clearance(mission: Mission, positions: Array, *, floor: bool) -> float:
-    """`positions` is [time, vehicle, 3]."""
+def least_clearance(mission: Mission, positions: Array, *, floor: bool, surfaces: Array | float = -math.inf) -> float:
+    """`positions` is [time, vehicle, 3]. Obstacles no higher than `surfaces`, [vehicle] or [time, vehicle], are
+    left out: they are what a vehicle takes off from or lands on."""
     points, room = positions.reshape(-1, 3), mission.room
+    below = np.broadcast_to(surfaces, positions.shape[:-1]).ravel()
     distances = [points[:, :2] - room.min[:2], room.max - points] + ([points[:, 2] - mission.floor] if floor else [])
     for obstacle in mission.obstacles:
-        if box := obstacle.box:
-            distances.append(np.linalg.norm(points - np.clip(points, box.min, box.max), axis=1))
-        elif sphere := obstacle.sphere:
-            distances.append(np.linalg.norm(points - sphere.center, axis=1) - sphere.radius)
-        elif cylinder := obstacle.cylinder:
-            beside = np.maximum(np.linalg.norm(points[:, :2] - cylinder.center, axis=1) - cylinder.radius, 0)
-            distances.append(
-                np.hypot(beside, points[:, 2] - np.clip(points[:, 2], *(cylinder.z or (-math.inf, math.inf))))
-            )
-    return min(float(distance.min()) for distance in distances)
+        distance, top = _distance_and_top(obstacle, points)
+        distances.append(distance[top > below])
+    return min(float(distance.min(initial=math.inf)) for distance in distances)
+
+
+def _distance_and_top(obstacle: Obstacle, points: Array) -> tuple[Array, float]:
+    if box := obstacle.box:
+        return np.linalg.norm(points - np.clip(points, box.min, box.max), axis=1), box.max[2]
+    if sphere := obstacle.sphere:
+        return np.linalg.norm(points - sphere.center, axis=1) - sphere.radius, sphere.center[2] + sphere.radius
+    assert obstacle.cylinder
+    cylinder, (low, high) = obstacle.cylinder, obstacle.cylinder.z or (-math.inf, math.inf)
+    beside = np.maximum(np.linalg.norm(points[:, :2] - cylinder.center, axis=1) - cylinder.radius, 0)
+    return np.hypot(beside, points[:, 2] - np.clip(points[:, 2], low, high)), high
 
 
 def least_separation(mission: Mission, positions: Array) -> float:
@@ -40,7 +47,7 @@ def least_separation(mission: Mission, positions: Array) -> float:
     return float(outline.query(near)[0].min(initial=3 * mission.safety.delta))
 
 
-def is_safe(mission: Mission, positions: Array, *, floor: bool = True) -> bool:
+def is_safe(mission: Mission, positions: Array, *, floor: bool = True, surfaces: Array | float = -math.inf) -> bool:
     safety = mission.safety
-    clear = least_clearance(mission, positions, floor=floor) >= safety.radius + safety.delta - 1e-9
+    clear = least_clearance(mission, positions, floor=floor, surfaces=surfaces) >= safety.radius + safety.delta - 1e-9
     return clear and least_separation(mission, positions) >= 2 * safety.delta - 1e-9

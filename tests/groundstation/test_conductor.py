@@ -3,51 +3,12 @@
 import numpy as np
 import pytest
 
-from groundstation.flight.conductor import Conductor
 from groundstation.planning.plan import make_plan
 from hil.benchmarks import sampling
-from swarmbus import reference
-from swarmbus.arrays import read_reference
 from swarmbus.events import Code
-from swarmbus.layouts import HEALTH, Mode
-from swarmbus.messages import Status
+from swarmbus.layouts import Mode
+from tests.groundstation.rig import Rig
 from tests.support import doorway, example_plan, mission
-
-
-class Rig:
-    """Two nodes that fly exactly what they hold."""
-
-    def __init__(self, plan):
-        count, self.path = len(plan.mission.vehicles), plan.from_marks[0]
-        self.nodes = {"a": list(range(count // 2)), "b": list(range(count // 2, count))}
-        self.conductor, self.held, self.now = Conductor(plan, self.path, self.nodes, 0.0), {}, 0.0
-        self.places = np.hstack([plan.topology.alpha, self.path.places[:, 4:]])
-        self.health = np.zeros(count, HEALTH)
-        self.health["index"], self.health["pose_age"] = range(count), np.inf
-
-    def run(self, until, deaf=(), mute=()):
-        while self.now - self.conductor.origin < until:
-            for name in self.held.keys() - set(mute):
-                status = Status(
-                    name, self.now, "armed", self.held[name].revision, self.health[self.nodes[name]].tobytes()
-                )
-                self.conductor.hear(status, self.now)
-            message = self.conductor.step(self.now)
-            self.held |= dict.fromkeys(self.nodes.keys() - set(deaf), message)
-            self.now += 0.1
-        return self
-
-    def rest_of_flight(self, node="a", step=0.02):
-        held, frame = read_reference(self.held[node]), reference.new_frame()
-        times = np.arange(self.now - self.conductor.origin, held.end + step, step)
-        positions = np.empty((len(times), len(self.places), 3))
-        for t, out in zip(times, positions, strict=True):
-            reference.evaluate(held.breaks, held.pieces, held.timing, t - held.message.start, frame)
-            reference.positions(frame, self.places, out)
-        return positions
-
-    def codes(self):
-        return {(event.vehicle, event.code) for event in self.conductor.supervisor.events}
 
 
 def window_plan():

@@ -100,9 +100,15 @@ BAD_INPUT = {
     "absent.yaml: cannot be read": {"fleet": "absent.yaml"},
     "airframe 'cf99' is neither": {"airframe": "cf99"},
     "has the uri 'radio:80'": {"vehicles": [{"name": "a", "position": [0, 0, 0], "uri": "radio:80"}]},
-    "a has z = 1": {"vehicles": [{"name": "a", "position": [0, 0, 1]}]},
+    "a has z = -0.2, more than 0.15 m below the floor": {"vehicles": [{"name": "a", "position": [0, 0, -0.2]}]},
+    "a has z = 740, not below the ceiling": {"vehicles": [{"name": "a", "position": [0, 0, 740]}]},
+    "a stand for each would pass 1000 obstacles": {
+        "vehicles": [{"name": "a", "position": [0, 0, 1]}],
+        "obstacles": [box([5, 2, 0], [6, 3, 1])] * 1000,
+    },
 }
 UNSAFE = {
+    "a stands at z = 1 and starts at 0.5.*Raise `altitude`": {"vehicles": [{"name": "a", "position": [0, 0, 1]}]},
     r"goals\[0\] puts cf1 at .* obstacles\[0\] \(box\); it must keep radius \+ delta = 0.17": {
         "obstacles": [box([0.9, -0.3, 0], [1.1, 0.1, 2])]
     },
@@ -111,7 +117,7 @@ UNSAFE = {
         "vehicles": vehicles((0, 0), (0.3, 0))
     },
     r"landing below goals\[0\] takes .* obstacles\[0\]": {
-        "obstacles": [box([4, -1, 0], [6, 1, 0.4])],
+        "obstacles": [box([4.3, -1, 0], [6, 1, 0.4])],
         "goals": [{"center": [5, 0, 1]}],
     },
     r"landing below goals\[0\] has cf1 and cf2": {
