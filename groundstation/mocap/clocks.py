@@ -19,11 +19,14 @@ class FrameClock:
 
     _LEARNING = 8  # bursts before the count is trusted
     _MEMORY = 3.0  # s over which the period is learnt
+    _LONGEST_BURST = 24  # frames; more without a lull, and the rate has risen
+    _MOST_LOST = 0.2  # of the frames; more, and the rate has fallen
     _ODDS = 4.6  # log odds against any one frame being lost
 
     def __init__(self) -> None:
         self._arrival = self._stamp = self._tick = -math.inf
         self._period = self._seconds = self._frames = 0.0  # the last two are fading sums, and the first their ratio
+        self._missing = 0.0  # the part of `_frames` that never came
         self._lull = 0.0  # s of silence between bursts
         self._span = 0.0  # s by which a burst's first frame is older than its last
         self._jitter = 0.002  # s by which a burst is late on average
@@ -36,7 +39,7 @@ class FrameClock:
 
     def stamp(self, arrival: float) -> tuple[float, float]:
         silence = arrival - self._arrival
-        if silence > 0.5 * self._lull and silence > 0.001:
+        if silence > 0.001 and (silence > 0.5 * self._lull or self._received > self._LONGEST_BURST):
             self._begin_burst(arrival, silence)
         self._arrival = arrival
         self._received += 1
@@ -77,7 +80,10 @@ class FrameClock:
         if self._bursts:
             keep = max(0.0, 1 - seconds / self._MEMORY)
             self._seconds = keep * self._seconds + seconds
+            self._missing = keep * self._missing + self._lost
             self._frames = max(1.0, keep * self._frames + self._received + self._lost)
+            if self._missing > self._MOST_LOST * self._frames:
+                self._seconds, self._frames, self._missing = seconds, self._received, 0.0
             self._period = self._seconds / self._frames
         self._bursts += 1
         gain = max(0.02, 1 / self._bursts)

@@ -1,4 +1,4 @@
-"""NatNet 3.0 to 4.x, for where `motioncapture` 1.1 cannot be used: it crashes on the descriptions of 4.2 and later.
+"""NatNet 3.0 to 4.x. `motioncapture` 1.1 gives no frame's times, and crashes on the descriptions of 4.2 and later.
 
 The `natnet` package reads the descriptions. Its server info has no data port, and its frames decode every marker
 and misplace the flags from 4.1 on, so those two are read here, with every length checked.
@@ -38,6 +38,8 @@ class Frame:
     number: int
     poses: dict[int, Array]  # of the tracked bodies, by id
     models_changed: bool
+    exposed: int  # the middle of the exposure, in the server's ticks
+    sent: int
 
 
 class _Cursor:
@@ -48,6 +50,7 @@ class _Cursor:
             raise NatNetError(f"message {kind} came where {expected} was expected")
         if length + 4 > len(packet):
             raise NatNetError(f"a message is truncated: it has {len(packet) - 4} of its {length} bytes")
+        self._data = packet[: length + 4]
 
     def skip(self, size: int) -> bytes:
         if not 0 <= size <= len(self._data) - self._at:
@@ -68,9 +71,10 @@ class _Cursor:
         end = self._data.find(b"\0", self._at)
         return self.skip(end + 1 - self._at if end >= 0 else -1)[:-1].decode("utf-8", "replace")
 
-    @property
-    def position(self) -> int:
-        return self._at
+    def take_last(self, layout: str) -> tuple[int, ...]:
+        """From the message's end, whatever lies between."""
+        self.skip(max(0, len(self._data) - self._at - struct.calcsize(layout)))
+        return self.take(layout)
 
 
 def message(kind: int) -> bytes:
@@ -119,4 +123,5 @@ def parse_frame(packet: bytes, version: Version) -> Frame:
     tracked = bodies[bodies["flags"] & 1 == 1]
     with np.errstate(invalid="ignore"):
         poses = dict(zip(tracked["id"].tolist(), tracked["pose"].astype(float), strict=True))
-    return Frame(number, poses, models_changed=len(packet) - cursor.position >= 6 and bool(packet[-6] & 2))
+    exposed, sent, flags = cursor.take_last("<Q8xQ8xH4x" if sized else "<Q8xQH4x")
+    return Frame(number, poses, bool(flags & 2), exposed, sent)

@@ -2,11 +2,13 @@
 
 import faulthandler
 import importlib.util
+import math
 import os
 import select
 import socket
 import time
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -15,8 +17,17 @@ from swarmbus.bus import is_loopback
 
 CONNECT_TIME = 3.0  # s
 STALL = 0.2  # s away from the library, after which the frame it has waiting is old
+MOST_WAITING = 256  # frames in one read, so that a flood cannot keep it from returning
 
 Bodies = dict[str, Sequence[float]]  # position and xyzw quaternion, as the system gives them
+
+
+class Capture(NamedTuple):
+    """One frame. Its times are seconds on the system's own clock, and NaN if it gives none."""
+
+    bodies: Bodies
+    exposed: float = math.nan
+    sent: float = math.nan
 
 
 class Source(Struct, frozen=True):
@@ -33,21 +44,16 @@ class SourceError(Exception):
     pass
 
 
-def frames(source: Source) -> Iterator[Bodies]:
-    has_library = importlib.util.find_spec("motioncapture") is not None
+def frames(source: Source) -> Iterator[list[Capture]]:
+    """Each time, the frames that have come since the last, oldest first."""
     if source.system == "optitrack":
         client = NatNetClient(source)
-        client.read(CONNECT_TIME)  # so that silence or a broken frame is an error, not a hang or a crash
-        # The library never sends the keep-alives that a unicast stream to the command socket needs.
-        if client.info.version >= (4, 2) or client.streams_to_command_socket or not has_library:
-            while True:
-                yield client.read(60.0)
-        client.close()
-        settings = {"hostname": client.address[0], "port_command": str(client.address[1])}
-        settings |= {"interface_ip": source.interface} if source.interface else {}
-    elif not has_library:
+        yield client.read(CONNECT_TIME)
+        while True:
+            yield client.read(60.0)
+    if importlib.util.find_spec("motioncapture") is None:
         raise SourceError("the `motioncapture` package has no wheel for this computer. Use an x86-64 one, or OptiTrack")
-    elif source.system == "qualisys":
+    if source.system == "qualisys":
         settings = {"hostname": source.hostname, "port": str(source.port or 22222), "enable_pointcloud": "false"}
     else:
         settings = {"hostname": _reachable(source), "enable_pointclout": "false"}  # the library's own spelling
@@ -62,7 +68,7 @@ def _reachable(source: Source) -> str:
     return f"{'tcp://' if source.system == 'vrpn' else ''}{host}:{number}"
 
 
-def _library_frames(system: str, settings: dict[str, str]) -> Iterator[Bodies]:
+def _library_frames(system: str, settings: dict[str, str]) -> Iterator[list[Capture]]:
     import motioncapture
 
     with open(os.devnull, "w") as nowhere:  # `connect` holds the GIL, so only a thread outside Python can end it
@@ -82,12 +88,12 @@ def _library_frames(system: str, settings: dict[str, str]) -> Iterator[Bodies]:
             for name, body in connection.rigidBodies.items()
         }
         if not stalled and (bodies or system != "vrpn"):  # VRPN is polled, and every other poll is empty
-            yield bodies
+            yield [Capture(bodies)]
 
 
 class NatNetClient:
     def __init__(self, source: Source) -> None:
-        self.address = (socket.gethostbyname(source.hostname), source.port or 1510)  # the library takes no names
+        self.address = (socket.gethostbyname(source.hostname), source.port or 1510)
         local = self.address[0] if is_loopback(self.address[0]) else ""
         self._command, self._data = (socket.socket(socket.AF_INET, socket.SOCK_DGRAM) for _ in range(2))
         self._command.bind((local, 0))
@@ -98,34 +104,34 @@ class NatNetClient:
         if self.info.multicast_group:
             membership = socket.inet_aton(self.info.multicast_group) + socket.inet_aton(source.interface or "0.0.0.0")
             self._data.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
-        self.streams_to_command_socket = False
         self._number, self._kept_alive = -1, 0.0
 
-    def close(self) -> None:
-        self._command.close()
-        self._data.close()
-
-    def read(self, patience: float) -> Bodies:
-        """The newest frame. Broken ones are passed over, and the last fault is told if no sound one follows."""
-        deadline, frame = time.monotonic() + patience, None
+    def read(self, patience: float) -> list[Capture]:
+        """The frames waiting. Broken ones are passed over, and the last fault is told if no sound one follows."""
+        deadline, taken = time.monotonic() + patience, list[natnet.Frame]()
         problem = "it answers but sends no frames; check Motive's streaming interface, and `mocap.interface`"
         while (now := time.monotonic()) < deadline:
             if now - self._kept_alive > 1.0 and not self.info.multicast_group:
                 self._kept_alive = now
                 self._command.sendto(natnet.message(natnet.KEEP_ALIVE), self.address)
-            ready = select.select([self._data, self._command], [], [], 0 if frame else 0.2)[0]
-            if frame and not ready:
+            ready = select.select([self._data, self._command], [], [], 0 if taken else 0.2)[0]
+            if taken and (not ready or len(taken) >= MOST_WAITING):
                 break
             for source in ready:
                 try:
-                    frame = self._take(source) or frame
+                    taken += filter(None, [self._take(source)])
                 except natnet.NatNetError as error:
                     problem = str(error)
-        if frame is None:
+        if not taken:
             raise SourceError(problem)
-        if frame.models_changed:
+        if any(frame.models_changed for frame in taken):
             self._command.sendto(natnet.message(natnet.REQUEST_MODELS), self.address)
-        return {self._names.get(number, ""): pose.tolist() for number, pose in frame.poses.items()}
+        return [self._capture(frame) for frame in taken]
+
+    def _capture(self, frame: natnet.Frame) -> Capture:
+        bodies: Bodies = {self._names.get(number, ""): pose.tolist() for number, pose in frame.poses.items()}
+        ticks = self.info.ticks_per_second or math.nan
+        return Capture(bodies, frame.exposed / ticks, frame.sent / ticks)
 
     def _take(self, source: socket.socket) -> natnet.Frame | None:
         packet, (host, _) = source.recvfrom(65535)
@@ -138,7 +144,7 @@ class NatNetClient:
         frame = natnet.parse_frame(packet, self.info.version)
         if self._number - 100 < frame.number <= self._number:  # late or repeated; further back, Motive has restarted
             return None
-        self._number, self.streams_to_command_socket = frame.number, source is self._command
+        self._number = frame.number
         return frame
 
     def _ask(self, question: int, answer: int) -> bytes:

@@ -8,6 +8,8 @@ import struct
 from swarmbus.bus import LOOPBACK
 from swarmbus.compiled import Array
 
+_TICKS = 10**7  # a second, on the virtual Motive's clock
+
 
 def udp_socket() -> socket.socket:
     """Bound to a free port of 127.0.0.1."""
@@ -28,17 +30,18 @@ class NatNetServer:
         request, client = self.socket.recvfrom(1024)
         if request[:2] == b"\0\0":
             info = struct.pack(
-                "<256s4B2BxxQHB4x", b"Virtual Motive", 3, 1, 0, 0, *self._version, 10**7, self._data_port, 0
+                "<256s4B2BxxQHB4x", b"Virtual Motive", 3, 1, 0, 0, *self._version, _TICKS, self._data_port, 0
             )
             self.socket.sendto(self._message(1, info), client)
         elif request[:2] == b"\x04\0":
             bodies = [self._description(number, name) for number, name in enumerate(self._names, 1)]
             self.socket.sendto(self._message(5, struct.pack("<i", len(bodies)) + b"".join(bodies)), client)
 
-    def stream(self, poses: Array, now: float) -> None:
-        self.socket.sendto(self.frame(poses, now), (LOOPBACK, self._data_port))
+    def stream(self, poses: Array, exposed: float, sent: float | None = None) -> None:
+        self.socket.sendto(self.frame(poses, exposed, sent), (LOOPBACK, self._data_port))
 
-    def frame(self, poses: Array, now: float) -> bytes:
+    def frame(self, poses: Array, exposed: float, sent: float | None = None) -> bytes:
+        """Times are seconds on the camera's clock. Without `sent`, the frame tells no latency."""
         self._frames += 1
         bodies = b"".join(
             struct.pack("<i8fh", number, *pose, 2e-4, 1) if math.isfinite(pose[0]) else struct.pack("<i34x", number)
@@ -47,7 +50,8 @@ class NatNetServer:
         sized = self._version >= (4, 1)
         empty = self._section(0, b"")
         sections = 2 * empty + self._section(len(poses), bodies) + (5 if sized else 4) * empty
-        suffix = struct.pack("<8xd3Q", now, *[int(now * 10**7)] * 3) + bytes(8 * sized + 6)
+        first, last = (max(0, round(time * _TICKS)) for time in (exposed, exposed if sent is None else sent))
+        suffix = struct.pack("<8xd3Q", exposed, first, (first + last) // 2, last) + bytes(8 * sized + 6)
         return self._message(7, struct.pack("<i", self._frames) + sections + suffix)
 
     def _section(self, count: int, items: bytes) -> bytes:
@@ -79,9 +83,10 @@ class VrpnServer:
             client, b"vrpn: ver. 07.38  0".ljust(24, b"\0") + senders + self._naming(-2, 0, "vrpn_Tracker Pos_Quat")
         )
 
-    def stream(self, poses: Array, now: float) -> None:
+    def stream(self, poses: Array, exposed: float, sent: float | None = None) -> None:
+        """VRPN has no field for `sent`."""
         reports = b"".join(
-            self._message(number, 0, struct.pack(">i4x7d", 0, *pose), now)
+            self._message(number, 0, struct.pack(">i4x7d", 0, *pose), exposed)
             for number, pose in enumerate(poses.tolist())
             if math.isfinite(pose[0])
         )

@@ -1,8 +1,12 @@
 import contextlib
+import json
 import select
 import socket
 import struct
+import subprocess
+import sys
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -13,13 +17,16 @@ from scipy.spatial.transform import Rotation
 from groundstation.flight.children import Children
 from groundstation.flight.deployment import deploy
 from groundstation.mocap import natnet
+from groundstation.mocap.bridge import MAX_RATE, RateLimit
 from groundstation.mocap.clocks import CameraClock, FrameClock
 from groundstation.mocap.frames import PoseCorrection, from_y_up, to_y_up, validated
+from groundstation.mocap.sources import NatNetClient, Source
 from groundstation.mocap.survey import survey
 from hil.bench.mocap_servers import NatNetServer, VrpnServer, udp_socket
-from swarmbus.bus import free_ports
+from swarmbus.bus import Bus, free_ports
 from swarmbus.errors import SwarmError
-from tests.support import SHARED, mission, needs_shared
+from swarmbus.messages import MocapState, Poses
+from tests.support import SHARED, mission, needs_shared, until
 
 NAMES = ["cf1", "cf2", "cf3", "cf4"]
 POSES = np.array([[k, 2 * k, 0.5, 0, 0.6, 0, 0.8] for k in range(4)])
@@ -72,6 +79,60 @@ def test_the_bridge_reads_every_protocol_and_leaves_out_what_is_untracked(versio
     assert np.isnan(seen["cf3"]).all()
 
 
+REAL_CLIENT = """
+import json, sys, motioncapture
+connection = motioncapture.connect("optitrack", {"hostname": "127.0.0.1", "port_command": sys.argv[1]})
+connection.waitForNextFrame()
+print(json.dumps({name: body.position.tolist() for name, body in connection.rigidBodies.items()}))
+"""
+
+
+@pytest.mark.parametrize("version", [(3, 0), (4, 1)])
+def test_the_real_client_reads_the_benchs_server(version):
+    pytest.importorskip("motioncapture")
+    with serving(motive(version), lambda server: server.stream(POSES, 1.0, 1.005)) as port:
+        said = subprocess.check_output([sys.executable, "-c", REAL_CLIENT, str(port)], timeout=60)
+    assert json.loads(said.splitlines()[-1]) == {NAMES[k]: POSES[k, :3].tolist() for k in (0, 1, 3)}
+
+
+@pytest.mark.parametrize("version", [(3, 0), (4, 0), (4, 1), (4, 3)])
+def test_every_frame_of_a_burst_is_read_with_its_times(version):
+    server = motive(version)
+    with serving(server, lambda _: None) as port:
+        client = NatNetClient(Source("optitrack", "127.0.0.1", port))
+        with client._command, client._data:
+            for exposed in (1.0, 1.01, 1.02):
+                server.stream(POSES, exposed, 1.03)
+            captures = []
+            until(lambda: captures.extend(client.read(30)) or len(captures) == 3)
+    assert [capture[1:] for capture in captures] == [(1.0, 1.03), (1.01, 1.03), (1.02, 1.03)]
+
+
+@pytest.mark.parametrize(("told", "latency"), [(0.2, 0.2), (0.0, 0.1)])
+def test_the_bridge_takes_the_cameras_latency_and_else_the_missions(told, latency):
+    def stream(server):
+        now = time.monotonic()
+        server.stream(POSES, now - told, now)
+
+    heard = {Poses: [], MocapState: []}
+
+    def enough():
+        for envelope in bus.receive(0.1):
+            heard[type(envelope.body)].append(envelope.body)
+        return len(heard[MocapState]) >= 4 and heard[Poses]
+
+    with serving(motive(), stream) as port, Children() as children:
+        job = deploy(mission(mocap={"type": "optitrack", "hostname": "localhost", "port": port, "latency": 0.1}))
+        job = job.bridge_job()
+        children.start("mocap", "groundstation.mocap.bridge", job)
+        with Bus("test", job.card.flight, job.card.keys) as bus:
+            bus.subscribe(job.card.mocap.outbox, (Poses, MocapState))
+            until(enough)
+    assert min(poses.sent - poses.stamp for poses in heard[Poses]) == pytest.approx(latency, abs=0.04)
+    assert heard[MocapState][-1].latency == pytest.approx(told or np.nan, abs=1e-6, nan_ok=True)
+    assert max(poses.doubt for poses in heard[Poses]) > 0
+
+
 def truncated(server):
     server.socket.sendto(server.frame(POSES, 0.0)[:90], ("127.0.0.1", server._data_port))
 
@@ -111,13 +172,16 @@ def test_recorded_motive_packets_decode_to_their_known_values():
     stream = recorded("frames_120hz")
     frames = [natnet.parse_frame(stream[at : at + 336], info.version) for at in range(0, len(stream), 336)]
     assert [frame.number for frame in frames] == list(range(162734, 163252))
+    latencies = np.array([frame.sent - frame.exposed for frame in frames]) / info.ticks_per_second
+    assert np.median(latencies) == pytest.approx(0.0054, abs=5e-5)
+    assert np.diff([frame.exposed for frame in frames]) / info.ticks_per_second == pytest.approx(1 / 120, rel=0.05)
     assert np.mean([frame.poses[2][:3] for frame in frames], axis=0) == pytest.approx(
         [0.174442, 1.447130, -0.734316], abs=1e-6
     )
 
 
 @needs_shared
-def test_recorded_motive_packets_pass_through_the_real_client():
+def test_recorded_motive_packets_pass_through_the_bridge():
     server, info = motive(), bytearray(recorded("serverinfo_packet"))
     info[276:279] = struct.pack("<HB", server._data_port, 0)  # unicast, to a port of our own
 
@@ -239,3 +303,16 @@ def test_no_stream_puts_stamps_out_of_order(frames):
     arrived = np.cumsum([frame[0] for frame in frames * 5])
     stamped(FrameClock(), arrived)
     stamped(CameraClock(), arrived, [(exposed, exposed + latency) for _, exposed, latency in frames * 5])
+
+
+@pytest.mark.parametrize(("rate", "burst"), STREAMS)
+def test_the_rate_limit_drops_no_frame_of_a_burst(rate, burst):
+    limit = RateLimit()
+    assert all(limit.passes(arrival, arrival) for arrival in delivered(rate, burst)[1])
+
+
+def test_the_rate_limit_thins_a_flood_evenly():
+    (taken, arrived), limit = delivered(1000, 8, lost=0), RateLimit()
+    passed = taken[[limit.passes(*frame) for frame in zip(arrived, taken, strict=True)]]
+    assert len(passed) / 30 == pytest.approx(MAX_RATE, rel=0.02)
+    assert np.diff(passed).max() < 1 / MAX_RATE + 0.001
