@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from groundstation.mission.mission import Mission
 from groundstation.settings import DEFAULT_RATE
@@ -10,6 +10,7 @@ from onboard.links.sender import KEEP_ALIVE_PERIOD
 
 LONE_CAPACITY = 1000.0  # packets a second on a dongle that never changes address
 HEADROOM = 0.9  # of a radio's capacity that a flight may plan to use
+HEADROOM_KEEP_ALIVES = 4.0  # a second that must fit within that; the rest may use the spare capacity
 PACKETS_PER_TICK = {"rates": 1, "full_state": 2, "wrench": 0}
 LEAST_RATE = {"rates": 30.0, "full_state": 18.0, "wrench": 80.0}  # Hz at which each output still tracks well
 _RADIO = re.compile(r"radio://(?P<dongle>[^/]+)/(?P<channel>\d+)(?P<rest>.*)")
@@ -38,12 +39,23 @@ class Budget:
     def needed(self, radio: Radio) -> float:
         return len(radio.vehicles) * (self.rate * PACKETS_PER_TICK[self.output] + self.keep_alives)
 
+    def planned_rate(self, radio: Radio) -> int:
+        """The most that leaves all the headroom free."""
+        return self._rate_within(HEADROOM / radio.turn - self.keep_alives)
+
     def fastest_rate(self, radio: Radio) -> int:
-        return math.floor((HEADROOM / radio.turn - self.keep_alives) / PACKETS_PER_TICK[self.output] + 1e-9)
+        """The most that is accepted."""
+        within_headroom = HEADROOM / radio.turn - min(self.keep_alives, HEADROOM_KEEP_ALIVES)
+        return self._rate_within(min(within_headroom, 1 / radio.turn - self.keep_alives))
+
+    def _rate_within(self, packets: float) -> int:
+        return math.floor(packets / PACKETS_PER_TICK[self.output] + 1e-9)
 
     def overload(self, radio: Radio) -> str | None:
         """Why this radio cannot carry its vehicles, with the remedies; None if it can."""
-        if self.rate <= self.fastest_rate(radio):
+        # Not by `fastest_rate` alone, which would refuse a fractional rate that just fits the whole capacity.
+        lighter = replace(self, keep_alives=min(self.keep_alives, HEADROOM_KEEP_ALIVES))
+        if self.rate <= lighter.planned_rate(radio) and self.needed(radio) <= radio.capacity + 1e-6:
             return None
         each = self.needed(radio) / len(radio.vehicles)
         radios = math.ceil(len(radio.vehicles) / max(1, math.floor(HEADROOM * radio.capacity / each)))
@@ -98,7 +110,7 @@ def radio_budget(mission: Mission) -> Budget:
         for name, members in groups.items()
     ]
     keep_alives = control.stop_watchdog / KEEP_ALIVE_PERIOD
-    fastest = min(map(Budget(radios, control.output, 0.0, keep_alives).fastest_rate, radios), default=DEFAULT_RATE)
+    fastest = min(map(Budget(radios, control.output, 0.0, keep_alives).planned_rate, radios), default=DEFAULT_RATE)
     return Budget(
         radios, control.output, control.rate or max(LEAST_RATE[control.output], min(DEFAULT_RATE, fastest)), keep_alives
     )

@@ -6,12 +6,13 @@ from collections.abc import Callable
 from typing import Protocol
 
 from onboard.records import Drive
+from swarmbus.clock import Every
 from swarmbus.compiled import Record
 
-KEEP_ALIVE_PERIOD = 0.25  # s; the firmware's stop watchdog allows 1 s, so two in a row may be lost
+KEEP_ALIVE_PERIOD = 0.12  # s; the firmware's stop watchdog allows 1 s, so seven in a row may be lost
 STOP_PERIOD = 0.03  # s between repeats of a stop
 ARM_PERIOD = 0.5
-MAX_AGE = 0.1  # s after which a command is no longer worth sending
+MAX_AGE = 0.1  # s after which a command is no longer worth sending, and the loop that gave it counts as hung
 
 
 class Wire(Protocol):
@@ -34,7 +35,8 @@ class Sender:
         self.wake = threading.Event()
         self._newest: tuple[int, float, Record] = (0, -math.inf, None)  # replaced whole, so it needs no lock
         self._taken = 0
-        self._last_stop = self._last_keep_alive = self._last_arming = -math.inf
+        self._last_stop = self._last_arming = -math.inf
+        self._keep_alive = Every(KEEP_ALIVE_PERIOD)  # absolute, so that waiting for a tick does not stretch it
         self.stopped = False
         self.keeping_alive = False
         self.wants_arming = False
@@ -66,10 +68,10 @@ class Sender:
             if fresh:
                 self._wire.setpoint(command)
                 self.oldest_sent = max(self.oldest_sent, self._now() - stamp)
+        now = self._now()  # the send may have blocked
         # Only while commands come: a hung control loop must let the firmware's watchdog run out.
-        loop_is_alive = now - stamp < KEEP_ALIVE_PERIOD and not self.stopped
-        if self.keeping_alive and loop_is_alive and now - self._last_keep_alive >= KEEP_ALIVE_PERIOD:
-            self._last_keep_alive = now
+        loop_is_alive = now - self._newest[1] <= MAX_AGE
+        if self.keeping_alive and loop_is_alive and not self.stopped and self._keep_alive.due(now):
             self._wire.keep_alive()
         if self.wants_arming and not self.stopped and now - self._last_arming >= ARM_PERIOD:
             self._last_arming = now
