@@ -137,7 +137,7 @@ class Node:
 
     def _housekeep(self, local: float) -> None:
         now, core, links = self._clock.now(), self._core, self._links
-        stamps, batteries, locks = map(np.array, zip(*links.readings(), strict=True))
+        stamps, batteries, locks, _, _ = map(np.array, zip(*links.readings(), strict=True))
         core.hear_telemetry(slice(None), stamps, batteries, locks)
         if self._ping_due.due(local):
             self._bus.send(self._setup.conductor.inbox, Ping(local))

@@ -167,6 +167,7 @@ class LinkReport(Struct, frozen=True):
     tilt: float = 0.0  # rad, by the vehicle's own IMU
     setpoint_age: float = 0.0  # the oldest that a setpoint has been when sent
     setpoints_dropped: int = 0
+    delay: float = math.nan  # s from host to vehicle as measured, apart from the wait for a shared radio's turn
 
 
 class TickStats(Struct, frozen=True):
@@ -233,6 +234,8 @@ class Telemetry(Body, frozen=True):
     vehicle: str
     battery: float
     locked: bool = False
+    lift: float = math.nan  # the accelerometer's z, in g
+    tilt: float = math.nan  # rad from upright by its own IMU, 0 to pi
 
 
 class Ping(Body, frozen=True):

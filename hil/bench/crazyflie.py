@@ -37,7 +37,7 @@ _PARAMETERS: dict[str, tuple[int, float]] = {
     "ctrlMel.kR_z": (_F32, 60000.0),
     "firmware.modified": (_U8 | _READ_ONLY, 0),
 }
-_LOGGED = {"supervisor.info": 2, "pm.vbat": 7} | {
+_LOGGED = {"supervisor.info": 2, "pm.vbat": 7, "acc.z": 7} | {
     f"stateEstimate.{name}": 7 for name in ("roll", "pitch", "yaw", *"xyz")
 }
 _LOG_LAYOUTS = {1: "B", 2: "H", 3: "I", 4: "b", 5: "h", 6: "i", 7: "f", 8: "e"}
@@ -219,6 +219,7 @@ class VirtualCrazyflie:
         )
         values = {f"stateEstimate.{name}": value for name, value in estimates.items()}
         values |= {"supervisor.info": _INFO[craft["state"]] | (not craft["needs_arming"]) << 2, "pm.vbat": battery}
+        values["acc.z"] = 1.0
         packets = []
         for block, period, time in due:
             self._running[block] = (period, max(time + period, now))

@@ -1,11 +1,20 @@
 """From a node's commands to its vehicles. No call here blocks the control loop."""
 
-from typing import Protocol
+import math
+from typing import NamedTuple, Protocol
 
 from swarmbus.compiled import Array
 from swarmbus.messages import LinkReport
 
-Reading = tuple[float, float, bool]  # a vehicle's newest telemetry: stamp, battery volts, motors locked
+
+class Reading(NamedTuple):
+    """A vehicle's newest telemetry. A number that is unknown is NaN."""
+
+    stamp: float = -math.inf
+    battery: float = math.nan  # V
+    locked: bool = False
+    lift: float = math.nan  # the accelerometer's z, in g
+    tilt: float = math.nan  # rad from upright by its own IMU, 0 to pi
 
 
 class Links(Protocol):

@@ -18,6 +18,8 @@ from cflib.utils.power_switch import PowerSwitch
 from msgspec.structs import replace
 
 from onboard.links import Reading
+from onboard.links.delay import link_delay
+from onboard.links.echo import round_trips
 from onboard.links.packets import OLDEST_PROTOCOL, CflibWire
 from onboard.links.sender import Sender
 from swarmbus.card import state_folder
@@ -31,7 +33,12 @@ TELEMETRY_MS = 50
 ESTIMATOR_TIME = 6.0  # s for the Kalman filter to agree with the mocap
 ESTIMATOR_TOLERANCE = 0.03  # m
 _CAN_FLY, _FLYING, _LOCKED, _CRASHED = 1 << 3, 1 << 4, 1 << 6, 1 << 7  # bits of supervisor.info
-_LOGGED = ("supervisor.info", "pm.vbat", *(f"stateEstimate.{name}" for name in ("roll", "pitch", "x", "y", "z")))
+# A block holds 26 bytes. Half precision is good to 0.13 degrees and 0.1 % of a g, but too coarse for positions.
+_LOGGED = (
+    {"supervisor.info": "uint16_t"}
+    | dict.fromkeys(("pm.vbat", "stateEstimate.x", "stateEstimate.y", "stateEstimate.z"), "float")
+    | dict.fromkeys(("stateEstimate.roll", "stateEstimate.pitch", "acc.z"), "FP16")
+)
 _SELF_CLEARING = "kalman.resetEstimation"
 
 
@@ -45,6 +52,12 @@ def prepare_cflib() -> None:
     cflib.crtp.init_drivers()
     logging.getLogger("cflib").setLevel(logging.CRITICAL)
     warnings.filterwarnings("ignore", message=".*(CRTP|firmware).*")  # old firmware is supported on purpose
+
+
+def _tilt(roll_deg: float, pitch_deg: float) -> float:
+    if not math.isfinite(roll_deg + pitch_deg):
+        return math.nan
+    return math.acos(math.cos(math.radians(roll_deg)) * math.cos(math.radians(pitch_deg)))
 
 
 class CrazyflieLink:
@@ -70,22 +83,25 @@ class CrazyflieLink:
 
     @property
     def stop_confirmed(self) -> bool:
-        stamp, locked = self._logged[0], self.reading()[2]
+        stamp, locked = self._logged[0], self.reading().locked
         idle = self.stopping and self._clock.now() - stamp < 0.3 and not self._info & _FLYING
         return locked or idle
 
     def reading(self) -> Reading:
         stamp, values = self._logged
-        return stamp, values.get("pm.vbat", math.nan), bool(self._info & (_LOCKED | _CRASHED))
+        battery, lift, roll, pitch = (
+            values.get(name, math.nan) for name in ("pm.vbat", "acc.z", "stateEstimate.roll", "stateEstimate.pitch")
+        )
+        return Reading(stamp, battery, bool(self._info & (_LOCKED | _CRASHED)), lift, _tilt(roll, pitch))
 
     def report(self) -> LinkReport:
-        values, (_, battery, locked), sender = self._logged[1], self.reading(), self.sender
+        reading, sender = self.reading(), self.sender
         return replace(
             self._report,
-            battery=battery,
-            locked=locked,
+            battery=reading.battery,
+            locked=reading.locked,
             can_fly=self.can_fly,
-            tilt=math.radians(math.hypot(values.get("stateEstimate.roll", 0), values.get("stateEstimate.pitch", 0))),
+            tilt=0.0 if math.isnan(reading.tilt) else reading.tilt,
             setpoint_age=sender.oldest_sent if sender else 0.0,
             setpoints_dropped=sender.dropped if sender else 0,
         )
@@ -107,7 +123,7 @@ class CrazyflieLink:
     def _run(self) -> None:
         try:
             self._connect()
-            if self._reset and self.reading()[2]:
+            if self._reset and self.reading().locked:
                 self._disconnect()
                 self._power_cycle()
                 self._pause(BOOT_TIME)
@@ -119,7 +135,7 @@ class CrazyflieLink:
         while self.sender and not self._leaving.is_set():
             self._send()
         needs_cycle = self.sender is not None and self.sender.keeping_alive and not self.sender.stopped
-        was_locked = self.reading()[2]
+        was_locked = self.reading().locked
         self._disconnect()
         if needs_cycle and not was_locked:  # a stopped vehicle stays locked until someone resets it on purpose
             with contextlib.suppress(Exception):
@@ -167,8 +183,8 @@ class CrazyflieLink:
         if self._report.protocol < OLDEST_PROTOCOL:
             return
         block = LogConfig("affineswarm", TELEMETRY_MS)
-        for name in _LOGGED:
-            block.add_variable(name, "uint16_t" if name == "supervisor.info" else "float")
+        for name, fetch_as in _LOGGED.items():
+            block.add_variable(name, fetch_as)
         block.data_received_cb.add_callback(lambda _, values, __: setattr(self, "_logged", (self._clock.now(), values)))
         cf.log.add_config(block)
         block.start()
@@ -178,11 +194,17 @@ class CrazyflieLink:
         if self._report.protocol < OLDEST_PROTOCOL:
             return
         errors, absent = self._write_parameters()
+        self._measure_delay()
         wire = CflibWire(self._cf, self._setup.model.max_thrust, self._control.send_orientation)
         self.sender = Sender(wire, self._clock.now)
         if self._control.output == "full_state" and not errors:
             errors = self._settle_estimator(wire)
         self._report = replace(self._report, parameter_errors=errors, parameters_absent=absent)
+
+    def _measure_delay(self) -> None:
+        turn = self._setup.model.pose_lead
+        trips = round_trips(self._cf, self._clock, turn, give_up=lambda: self.stopping or self._leaving.is_set())
+        self._report = replace(self._report, delay=link_delay(trips, turn))
 
     def _write_parameters(self) -> tuple[list[str], list[str]]:
         """Write each, then ask for it afresh: the answer to a write only echoes it, and get_value only a cache."""

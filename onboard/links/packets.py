@@ -1,6 +1,7 @@
 """Commands as cflib calls, with the units and signs that each packet takes."""
 
 import math
+import struct
 from typing import Any
 
 from onboard.records import Drive
@@ -9,8 +10,10 @@ from swarmbus.compiled import Record
 OLDEST_PROTOCOL = 7
 MANUAL_PROTOCOL = 10  # the first with the manual setpoint
 FULL_SCALE = 65535
-LEAST_COUNTS, MOST_COUNTS = 10001, 60000  # cflib maps 0 to 100 % onto these, so 0 % still spins the motors
+LEAST_COUNTS = 10001  # less is sent as motors off
+MOST_RPYT_COUNTS = 60000  # the firmware's own cap
 FULL_STATE_RANGE = 32.0  # its fields are 16 bits of thousandths
+_MANUAL = 11  # its type among the generic setpoints
 _ANGLE_MODES = ("flightmode.stabModeRoll", "flightmode.stabModePitch")
 
 
@@ -42,7 +45,7 @@ class CflibWire:
         else:
             values = command["rates"].tolist() if drive == Drive.RATES else [*command["angles"].tolist(), 0.0]
             if math.isfinite(counts + sum(values)):
-                self._attitude(*map(math.degrees, values), counts=min(counts, MOST_COUNTS), rates=drive == Drive.RATES)
+                self._attitude(*map(math.degrees, values), counts=min(counts, FULL_SCALE), rates=drive == Drive.RATES)
 
     def _zero_thrust(self) -> None:
         if self._cf.platform.get_protocol_version() >= MANUAL_PROTOCOL:
@@ -52,15 +55,21 @@ class CflibWire:
 
     def _attitude(self, roll: float, pitch: float, yaw_rate: float, *, counts: float, rates: bool) -> None:
         if self._cf.platform.get_protocol_version() >= MANUAL_PROTOCOL:
-            percent = 100 * (counts - LEAST_COUNTS) / (MOST_COUNTS - LEAST_COUNTS)
-            self._cf.commander.send_setpoint_manual(roll, pitch, yaw_rate, percent, rates)
+            from cflib.crtp.crtpstack import CRTPPacket, CRTPPort  # here, since preflight wants only the constants
+
+            packet = CRTPPacket()  # cflib's own call stops at 60000 counts, and a weak vehicle needs them all
+            packet.set_header(CRTPPort.COMMANDER_GENERIC, 0)
+            packet.data = struct.pack("<BfffH?", _MANUAL, roll, -pitch, yaw_rate, int(counts), rates)  # pitch: nose up
+            self._cf.send_packet(packet)
             return
         # Parameters say whether RPYT holds rates or angles. Until the change is confirmed, zero suits both.
         if not rates and any(self._cf.param.get_value(name) != "1" for name in _ANGLE_MODES):
             for name in () if self._asked_for_angles else _ANGLE_MODES:
                 self._cf.param.set_value(name, 1)
             self._asked_for_angles, roll, pitch = True, 0.0, 0.0
-        self._cf.commander.send_setpoint(roll, pitch, -yaw_rate, int(counts))  # its yaw is left-handed
+        self._cf.commander.send_setpoint(
+            roll, pitch, -yaw_rate, int(min(counts, MOST_RPYT_COUNTS))
+        )  # its yaw is left-handed
 
     def _full_state(self, command: Record) -> None:
         vectors = [command[field].tolist() for field in ("position", "velocity", "acceleration", "rates")]

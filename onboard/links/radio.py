@@ -9,6 +9,19 @@ from swarmbus.compiled import Array
 from swarmbus.messages import LinkReport, Setup
 
 
+def _joint_report(own: LinkReport, twin: LinkReport) -> LinkReport:
+    """The twin is what flies, so the delay is its link's."""
+    report = replace(own, delay=twin.delay)
+    return report if twin.connected else replace(report, connected=False, error=twin.error)
+
+
+def _joint_reading(own: Reading, twin: Reading) -> Reading:
+    """The worse of the two, but the motion is the twin's: the real vehicle stays on the table."""
+    return twin._replace(
+        stamp=min(own.stamp, twin.stamp), battery=min(own.battery, twin.battery), locked=own.locked or twin.locked
+    )
+
+
 class RadioLinks:
     """On a mixed bench a real vehicle has a second link, to the virtual twin that flies in its stead."""
 
@@ -40,14 +53,10 @@ class RadioLinks:
         return self._closing and not any(link.thread.is_alive() for link in self._all)
 
     def reports(self) -> list[LinkReport]:
-        reports = [[link.report() for link in links] for links in self._by_vehicle]
-        return [
-            own[0] if own[-1].connected else replace(own[0], connected=False, error=own[-1].error) for own in reports
-        ]
+        return [_joint_report(links[0].report(), links[-1].report()) for links in self._by_vehicle]
 
     def readings(self) -> list[Reading]:
-        readings = [[link.reading() for link in links] for links in self._by_vehicle]
-        return [(min(own[0][0], own[-1][0]), min(own[0][1], own[-1][1]), own[0][2] or own[-1][2]) for own in readings]
+        return [_joint_reading(links[0].reading(), links[-1].reading()) for links in self._by_vehicle]
 
     def arm(self) -> None:
         for link in self._all:

@@ -16,13 +16,15 @@ _MODES: dict[int, MotorMode] = {Drive.OFF: "off", Drive.STOP: "stop", Drive.WREN
 class WrenchLinks:
     def __init__(self, setup: Setup, clock: Clock, bus: Bus) -> None:
         self._bus, self._clock, self._started = bus, clock, clock.local()
-        self._readings: dict[str, Reading] = {vehicle.name: (-math.inf, math.nan, False) for vehicle in setup.vehicles}
+        self._readings = {vehicle.name: Reading() for vehicle in setup.vehicles}
         self.armed = True  # a driver is armed for as long as it is not locked
         self.closed = False
 
     def hear(self, telemetry: Telemetry) -> None:
         if telemetry.vehicle in self._readings:
-            self._readings[telemetry.vehicle] = (self._clock.now(), telemetry.battery, telemetry.locked)
+            self._readings[telemetry.vehicle] = Reading(
+                self._clock.now(), telemetry.battery, telemetry.locked, telemetry.lift, telemetry.tilt
+            )
 
     @property
     def settled(self) -> bool:
@@ -33,7 +35,7 @@ class WrenchLinks:
             LinkReport(connected=True, battery=battery, locked=locked, can_fly=not locked)
             if math.isfinite(stamp)
             else LinkReport(error="no telemetry from its motor driver")
-            for stamp, battery, locked in self._readings.values()
+            for stamp, battery, locked, _, _ in self._readings.values()
         ]
 
     def readings(self) -> list[Reading]:
@@ -52,7 +54,7 @@ class WrenchLinks:
         self._bus.publish(Wrench(self._clock.now(), math.nan, stops))
 
     def confirmed_stops(self) -> list[bool]:
-        return [locked for _, _, locked in self._readings.values()]
+        return [reading.locked for reading in self._readings.values()]
 
     def close(self) -> None:
         self.closed = True

@@ -3,20 +3,27 @@
 import contextlib
 import math
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from msgspec.structs import replace
+from scipy.spatial.transform import Rotation
 
 from groundstation.settings import control_settings, vehicle_setups
 from hil.bench.crazyflie import VirtualCrazyflie
 from hil.bench.mocap_servers import udp_socket
 from hil.world.craft import Packet, State
 from hil.world.world import World
+from onboard.links import Reading, echo
 from onboard.links.crazyflie import CrazyflieLink, prepare_cflib
+from onboard.links.delay import link_delay
 from onboard.links.packets import CflibWire
+from onboard.links.radio import RadioLinks
+from onboard.links.wrench import WrenchLinks
 from onboard.records import COMMAND, Drive
 from swarmbus.clock import Clock
+from swarmbus.messages import LinkReport, Telemetry
 from tests.support import SLOW, hop_plan, until
 
 
@@ -162,3 +169,85 @@ def test_a_locked_vehicle_stays_locked_until_it_is_reset_on_purpose(reset):
     with linked(prepare=lock, reset=reset) as (device, link):
         assert link.report().locked != reset
     assert device.firmware.power_cycles == reset
+
+
+@pytest.mark.parametrize(("protocol", "most"), [(9, 60000), (10, 65535)])
+def test_full_thrust_is_all_that_the_packet_carries(protocol, most):
+    with linked(protocol) as (device, link):
+        decoded(device, link, command(Drive.OFF))
+        for thrust in (0.48, 0.6):
+            assert decoded(device, link, command(Drive.RATES, thrust=thrust))[0][1][0] == most
+            assert most.to_bytes(2, "little") in device.datagrams[-1][-3:]
+
+
+def test_a_reading_has_the_lift_and_the_tilt_right_up_to_upside_down():
+    with linked() as (device, link):
+        for angles in [(20, 0, 0), (30, -40, 100), (0, 120, 0), (175, 0, 45), (0, 180, 0)]:
+            turn = Rotation.from_euler("xyz", angles, degrees=True)
+            device.world.crafts["attitude"][0] = turn.as_quat()
+            tilt = math.acos(np.clip(turn.as_matrix()[2, 2], -1, 1))
+            until(lambda tilt=tilt: abs(link.reading().tilt - tilt) < 0.003, 20)
+        assert (link.reading().battery, link.report().tilt) == (4.0, pytest.approx(math.pi, abs=0.003))
+        assert math.isfinite(link.reading().lift)
+
+
+@pytest.mark.parametrize(("one_in", "measured"), [(1, True), (2, True), (10, False)])
+def test_the_delay_is_measured_unless_nearly_all_echoes_are_lost(one_in, measured):
+    echoes = []
+
+    def swallow(datagram):
+        if datagram[0] & 0xF3 != 0xF0:
+            return False
+        echoes.append(datagram)
+        return len(echoes) % one_in != 0
+
+    with linked(prepare=lambda device: setattr(device, "swallow", swallow)) as (_, link):
+        assert (link.report().connected, link.report().delay >= 0) == (True, measured)
+        assert echo.FEWEST_REPLIES <= len(echoes) <= echo.ECHOES + 1  # cflib may get one ping of its own out
+
+
+@pytest.mark.parametrize("turn", [0.0, 0.002, 0.02, 1 / 30])
+@pytest.mark.parametrize("delay", [0.002, 0.02])
+def test_echoes_find_the_delay_behind_a_shared_radio_in_about_a_second(monkeypatch, turn, delay):
+    clock, coming, listeners = SimpleNamespace(t=0.0, scale=1.0), [], []
+    clock.local = lambda: clock.t
+
+    def send(packet):
+        on_air = math.ceil(clock.t / turn) * turn if turn else clock.t
+        held = 0.025 * (packet.data[-2] == 0x10)
+        coming.append((on_air + turn + 2 * delay + held, packet))
+
+    def sleep(seconds):
+        end = clock.t + seconds + 1e-9
+        while coming and coming[0][0] <= end:
+            clock.t, packet = coming.pop(0)
+            listeners[0](packet)
+        clock.t = end
+
+    monkeypatch.setattr(echo, "time", SimpleNamespace(sleep=sleep))
+    radio = SimpleNamespace(send_packet=send, add_header_callback=lambda hear, *_: listeners.append(hear))
+    trips = echo.round_trips(radio, clock, turn, lambda: False)
+    assert link_delay(trips, turn) == pytest.approx(delay, abs=1e-6 + 0.1 * turn)
+    assert (len(trips), clock.t < 1.2) == (20, True)
+    assert (echo.round_trips(radio, clock, turn, lambda: True), coming) == ([], [])
+
+
+def test_a_delay_is_never_negative_and_unknown_without_a_round_trip():
+    assert link_delay([0.001], 0.02) == 0
+    assert math.isnan(link_delay([], 0.02))
+
+
+def test_with_a_twin_the_delay_and_the_motion_are_the_twins():
+    own = SimpleNamespace(report=lambda: LinkReport(True, protocol=9, delay=0.1), reading=lambda: Reading(1, 3.7, True))
+    twin = SimpleNamespace(report=lambda: LinkReport(True, delay=0.2), reading=lambda: Reading(2, 4.0, False, 0.5, 3))
+    links = RadioLinks(SimpleNamespace(vehicles=[]), Clock())
+    links._by_vehicle = [[own, twin]]
+    assert links.readings() == [Reading(1, 3.7, True, 0.5, 3)]
+    assert [(report.protocol, report.delay) for report in links.reports()] == [(9, 0.2)]
+
+
+def test_a_motor_driver_may_tell_its_lift_and_tilt():
+    links = WrenchLinks(SimpleNamespace(vehicles=[SimpleNamespace(name=name) for name in "ab"]), Clock(), None)
+    links.hear(Telemetry("a", 4.0, lift=0.9, tilt=0.1))
+    links.hear(Telemetry("b", 4.0))
+    np.testing.assert_equal([reading[3:] for reading in links.readings()], [(0.9, 0.1), (math.nan, math.nan)])
