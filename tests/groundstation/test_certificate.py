@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -90,3 +92,85 @@ def test_adding_delta_to_each_semi_axis_is_not_enough(stretch, safe):
     x, z = stretch * 0.34 * np.cos(0.9), stretch * 0.8 * np.sin(0.9)
     loaded = mission(vehicles=vehicles((0, 0, 1), (float(x), 0, float(1 + z))))
     assert certified(loaded, [make_pose(loaded.center, np.eye(3))] * 6)[1].safe == safe
+
+
+def polynomial(loaded, *pieces, length=0.5):
+    """The certificate of pieces, each given as the formation's offset and its first derivatives at the start."""
+    powers = np.zeros((len(pieces), 6, 13))
+    powers[:, 0] = channels(make_pose(loaded.center, np.eye(3)))
+    for piece, derivatives in zip(powers, pieces, strict=True):
+        piece[: len(derivatives), :3] += [np.divide(d, math.factorial(k)) for k, d in enumerate(derivatives)]
+    curve = Curve(length * np.arange(len(pieces) + 1), powers)
+    return certify(loaded, curve, np.pad(loaded.coefficients, ((0, 0), (0, 3))))
+
+
+REST = (0, 0, 0)
+SINKING = 9.81 - 2
+# A motion, its worst value, and the limit.
+LIMITS = {
+    "speed": ([REST, (0.6, 0, 0), (1, 0, 0)], 1.1, 1),
+    "acceleration": ([REST, REST, (0, 1, 0), (0, 1.2, 0)], 1.6, 1.5),
+    "thrust": ([REST, REST, (0, 0, 3)], 12.81 * 0.032 / 0.48, 0.85),
+    "thrust_drop": ([REST, REST, (0, 0, -4), (0, 0, -2)], 5, 9.81 / 2),
+    "tilt": ([REST, REST, (3, 0, -2)], math.atan(3 / SINKING), math.radians(20)),
+    "body_rate": ([REST, REST, (0, 0, -2), (24, 0, 0)], 24 / SINKING, 3),
+}
+
+
+@pytest.mark.parametrize("name", LIMITS)
+def test_each_limit_fails_just_beyond_its_value(name):
+    motion, value, limit = LIMITS[name]
+    certificate = polynomial(mission(altitude=1.2), [REST], motion, [REST])
+    finding = certificate.failures[name]
+    assert (finding.value, finding.limit, finding.margin, finding.t) == pytest.approx(
+        (value, limit, limit - value, 0.5)
+    )
+    assert not certificate.safe and f"{name} of cf" in certificate.explain() and not certificate.summary()["safe"]
+
+
+@pytest.mark.parametrize("fast", [0, 300, 599])
+def test_the_worst_piece_of_a_long_flight_of_many_is_found(fast):
+    loaded = mission(grid={"rows": 10, "columns": 20, "spacing": 0.5, "center": [4, 0]})
+    finding = polynomial(loaded, *([REST, (1.1 * (piece == fast), 0, 0)] for piece in range(600))).findings["speed"]
+    assert (finding.value, finding.t) == pytest.approx((1.1, fast / 2))
+
+
+@pytest.mark.parametrize(
+    ("second", "obstacle", "unsafe", "landable"),
+    [
+        ((0.341, 0, 1), box([-1, -1, 0], [-0.171, 1, 2]), False, True),
+        ((0.339, 0, 1), box([-1, -1, 0], [-0.171, 1, 2]), True, False),
+        ((0.341, 0, 1), box([-1, -1, 0], [-0.169, 1, 2]), True, False),
+        ((0.339, 0, 2), box([-1, -1, 0], [-0.171, 1, 2]), False, False),
+        ((0.341, 0, 2), box([-1, -1, 0], [-0.169, 1, 0.1]), False, False),
+        ((0.341, 0, 2), box([-1, -1, 2.2], [1, 1, 2.3]), False, True),
+    ],
+)
+def test_a_piece_is_safe_and_a_site_by_the_millimetre(second, obstacle, unsafe, landable):
+    certificate = polynomial(mission(vehicles=vehicles((0, 0, 1), second), obstacles=[obstacle]), [REST])
+    assert (certificate.unsafe[0], certificate.safe, certificate.landable[0]) == (unsafe, not unsafe, landable)
+
+
+def test_only_a_take_off_may_be_near_the_floor():
+    loaded = mission(altitude=0.16)
+    curve, certificate = certified(loaded, [make_pose(loaded.center, np.eye(3))] * 6)
+    assert certificate.failures["clearance"].where == "cf1 from the floor"
+    assert certify(loaded, curve, np.pad(loaded.coefficients, ((0, 0), (0, 3))), surfaces=loaded.surfaces).safe
+
+
+def test_joined_certificates_keep_the_worse_of_each_finding():
+    loaded = mission()
+    fast, low = polynomial(loaded, [REST, (1.1, 0, 0)]), polynomial(loaded, [REST], [(0, 0, -0.34)])
+    assert {name: f.t for name, f in fast.then(low, 10).failures.items()} == {"speed": 0, "clearance": 10.75}
+    assert {name: f.t for name, f in low.then(fast, 10).failures.items()} == {"speed": 10, "clearance": 0.75}
+    assert fast.then(low, 10).unsafe.tolist() == [False, False, True]
+
+
+def test_a_pair_that_passes_narrowly_leaves_its_piece_a_site():
+    loaded = mission(vehicles=vehicles((0, 0, 1), (0.35, 0, 1)))
+    poses = [make_pose(loaded.center, np.array([[1, 0, 0], [shear, 1, 0], [0, 0, 1]])) for shear in range(-3, 3)]
+    assert certified(loaded, poses)[1].landable.all()
+
+
+def test_a_motion_that_is_not_a_number_is_not_safe():
+    assert {"speed", "clearance"} <= polynomial(mission(), [REST], [REST, (math.nan, 0, 0)]).failures.keys()

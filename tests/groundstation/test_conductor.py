@@ -5,6 +5,8 @@ import pytest
 
 from groundstation.planning.plan import make_plan
 from hil.benchmarks import sampling
+from onboard.vehicle import SPOOL_TIME
+from swarmbus.arrays import read_reference
 from swarmbus.events import Code
 from swarmbus.layouts import Mode
 from tests.groundstation.rig import Rig
@@ -96,3 +98,31 @@ def test_the_supervisor_watches_the_real_distances(position, expected):
     rig.health["position"][0] = position
     assert rig.run(4.2).codes() == expected
     assert rig.held["b"].fenced == [0] * (("cf1", "fence") in expected)
+
+
+def test_the_clock_of_a_flight_leaves_time_to_spool_up_and_tells_its_progress_and_end():
+    plan = example_plan("lab6")
+    rig, length = Rig(plan), plan.from_marks[0].curve.duration
+    assert rig.conductor.origin == pytest.approx(SPOOL_TIME + 0.7)
+    assert rig.conductor.state(0.0).progress == 0
+    assert rig.run(1).conductor.state(rig.now).progress == pytest.approx(rig.t / length, abs=0.005)
+    assert 0 < rig.conductor.end - rig.conductor.origin - read_reference(rig.held["a"]).end < 0.5
+    assert rig.order("hold").conductor.supervisor.events[0].t == pytest.approx(rig.t)
+
+
+def test_an_unconfirmed_reference_is_withdrawn_after_a_quarter_of_a_second():
+    rig = Rig(example_plan("door9")).run(1)
+    known = rig.held["b"].revision
+    rig.run(rig.t + 0.35, deaf="b")
+    assert [message.revision - known for _, message in rig.history[-4:]] == [1, 1, 1, 0]
+
+
+def test_the_first_reference_is_repeated_until_it_is_confirmed():
+    rig = Rig(example_plan("door9")).run(-3, deaf="b")
+    assert {message.revision for _, message in rig.history} == {1}
+
+
+def test_nothing_changes_while_a_node_is_silent_though_it_has_confirmed():
+    rig = Rig(example_plan("door9")).run(1)
+    last = rig.held["a"]
+    assert rig.go(0.3, silent={"b"}).held["a"] is last

@@ -78,9 +78,16 @@ def after_the_raw_descent(plan):
     return Rig(plan).run((timing.first + np.argmax(timing.raw[:, 1] == 1) - 3) * KNOT - LEAD)
 
 
+def test_a_hold_that_was_too_late_is_said_once_and_not_tried_again():
+    rig = after_the_raw_descent(level_flight(1)).go(0.5)
+    last = rig.held["a"]
+    assert rig.order("hold").go(0.5).held["a"] is last and rig.state == FLYING
+    assert [event.code for event in rig.conductor.supervisor.events] == ["operator_hold", "hold_too_late"]
+
+
 def test_only_an_operators_hold_turns_the_descent_round():
-    rig = after_the_raw_descent(corridor()).order("hold").go(3)
-    assert rig.state == HOLDING and hovers(rig)[:, 2] == pytest.approx([0.15, 0.21])
+    rig = after_the_raw_descent(level_flight(0.6, 0.8)).order("hold").go(3)
+    assert rig.state == HOLDING and hovers(rig)[:, 2] == pytest.approx([0.15, 0.2])
     rig = after_the_raw_descent(corridor())
     last, rig.health["flags"][0] = rig.held["a"], 1 << Code.DEVIATION_HIGH
     assert rig.go(0.3).held["a"] is last and rig.state == FLYING and not rig.codes()
@@ -223,3 +230,74 @@ def test_a_flight_that_ends_in_the_air_can_be_held_to_its_end():
     rig = Rig(plan).run(plan.duration - 0.9).order("hold").go(3)
     assert rig.state == HOLDING and hovers(rig)[0, 0] < 3
     np.testing.assert_allclose(rig.order("resume").go(5).whole_flight()[-1, 0], [3, 0, 1], atol=1e-9)
+
+
+@functools.cache
+def level_flight(altitude, other=None, **changes):
+    spots, middle = vehicles((0, 0, altitude), (0, 1, other or altitude)), (altitude + (other or altitude)) / 2
+    return make_plan(mission(vehicles=spots, goals=[{"center": [3, 0.5, middle]}], **changes))
+
+
+@pytest.mark.parametrize(("altitude", "state"), [(0.29, LANDING), (0.31, WAITING)])
+def test_the_limit_for_waiting_is_thirty_centimetres(altitude, state):
+    plan = level_flight(altitude)
+    assert Rig(plan).run(3).go(0.1, waiting=True).state == state
+
+
+def test_the_limit_for_a_hold_is_three_centimetres():
+    plan, heights = level_flight(1), []
+    for early in (-0.1, 0, 0.1):
+        rig = Rig(plan).run(after_the_raw_descent(plan).t - early - LEAD)
+        rig.health["flags"][0] = 1 << Code.DEVIATION_HIGH
+        if rig.go(1.5).state == WAITING:
+            heights.append(hovers(rig)[0, 2])
+    assert 0.03 <= min(heights) < 0.06
+
+
+@pytest.mark.parametrize("airborne", [False, True])
+@pytest.mark.parametrize("told", [{}, {"waiting": True}, {"rate": 0.5}], ids=str)
+def test_the_limit_of_all_changes_is_the_end_of_the_flight(airborne, told):
+    plan = level_flight(1, airborne=airborne)
+    rig = Rig(plan).run(plan.duration + 1.9)
+    last = rig.held["a"]
+    assert rig.order("hold").go(0.2, **told).held["a"] is last and rig.state == FLYING
+    assert told or (None, "hold_too_late") in rig.codes()
+
+
+def test_a_swarm_once_too_low_neither_waits_later_nor_looks_for_another_site():
+    rig = Rig(level_flight(1)).run(1.2).go(0.1, waiting=True, action=Action.DESCEND)
+    last = rig.held["a"]
+    assert rig.state[0] == "descend" and rig.rest_of_flight()[:, 1, 2].max() > 0.35
+    assert rig.go(1.5, wrecks=[(0, 0, 1, 0.5)]).held["a"] is last
+
+
+@pytest.mark.parametrize(
+    ("altitudes", "t", "moves"), [((1, 1), 2, True), ((0.25, 0.25), 3, True), ((0.4, 2), 2, False)], ids=str
+)
+def test_a_swarm_once_off_the_ground_moves_clear_of_a_wreck(altitudes, t, moves):
+    plan = level_flight(*altitudes)
+    x = Rig(plan).run(t).go(0.1, action=Action.CUT).rest_of_flight()[-1, 1, 0]
+    rig = Rig(plan).run(t).go(0.1, action=Action.CUT, wrecks=[(0, x, 1, 0.5)])
+    assert (abs(rig.rest_of_flight()[-1, 1, 0] - x) >= 0.5) == moves
+
+
+def test_a_swarm_that_waits_again_still_lands_where_it_chose():
+    rig = Rig(level_flight(1)).run(4).go(0.1, action=Action.CUT, wrecks=[(0, 1.5, 1, 1)])
+    chosen = rig.rest_of_flight()[-1]
+    assert rig.go(0.3, waiting=True).go(0.1, waiting=False).state == ("cut", 1, False)
+    np.testing.assert_allclose(rig.rest_of_flight()[-1], chosen, atol=1e-9)
+
+
+def test_a_swarm_once_descending_is_left_alone_by_a_wreck():
+    plan = level_flight(1)
+    rig = Rig(plan).run(plan.duration - 2)
+    last = rig.held["a"]
+    assert rig.go(0.2, action=Action.CUT, wrecks=[(0, 3, 1, 1)]).held["a"] is last
+
+
+def test_an_airborne_mission_has_no_surface_to_mind():
+    rig = Rig(level_flight(1, airborne=True)).run(1).go(0.1, waiting=True, action=Action.CUT)
+    assert rig.state == WAITING
+    stop = rig.rest_of_flight()[-1]
+    rig.go(0.1, waiting=False, wrecks=[(0, *stop[1, :2], 0.5)])
+    np.testing.assert_allclose(rig.rest_of_flight()[-1], stop, atol=1e-9)
