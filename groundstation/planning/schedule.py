@@ -176,6 +176,8 @@ class Scheduler:
 
     def _cruise(self, draft: _Draft, rate: float, granted: int) -> bool:
         """Go on along the path. True if that reaches the point at which the planned descent begins."""
+        if draft.progress[-1] >= self._arrival:
+            return True
         ahead = [draft.progress[-1] + rate * KNOT * k for k in range(1, granted - len(draft.progress) + 1)]
         arrival = next((k for k, s in enumerate(ahead, 1) if s >= self._arrival), None)
         draft.travel(ahead[:arrival])

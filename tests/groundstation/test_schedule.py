@@ -149,3 +149,9 @@ def test_sites_near_are_certified_within_reach_and_soonest_first():
     assert (sites[0], sites.min(), sites.max()) == pytest.approx((6.95, 0.95, 12.95))
     assert (np.diff(np.abs(sites - 6.95) + (sites < 6.95 - 1e-9)) >= -1e-9).all()
     assert own.sites_near(own.opening(9.5), 9.5, 1).tolist() == [12]
+
+
+@pytest.mark.parametrize("rate", [0.3, 0.9, 1])
+def test_revisions_do_not_put_off_the_planned_descent(rate):
+    timing, t = fly(scheduler(), 19.5, (30, rate, 0))
+    assert timing.descending(t) and timing.site < 20.86
