@@ -11,8 +11,8 @@ from groundstation.planning.plan import Plan, make_plan
 from groundstation.planning.storage import is_plan_file, load_plan, plan_document, to_json
 from groundstation.report.files import write_text
 from hil import lockstep
+from hil.world.conditions import IDEAL, LAB
 from hil.world.faults import parse_fault
-from hil.world.world import IDEAL, LAB
 from swarmbus.errors import InputError
 from swarmbus.messages import Event
 

@@ -18,7 +18,7 @@ from scipy.spatial.transform import Rotation
 from calibration.recordings import Recording
 from calibration.results import Calibration, Estimate
 from groundstation.report.page import Figure, chart, line
-from swarmbus.compiled import Array, kernel
+from swarmbus.compiled import Array, allocating_kernel
 from swarmbus.errors import InputError
 from swarmbus.vectors import GRAVITY
 
@@ -32,7 +32,7 @@ MAX_CHARTS = 8
 _GRID = 0.001  # s
 
 
-@kernel
+@allocating_kernel
 def _innovations(times: Array, values: Array, noise: float) -> Array:
     """Normalised, of a filter for position, velocity and a gust. It is linear in `values`."""
     x, v, d = values[0], 0.0, 0.0

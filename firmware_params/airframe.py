@@ -25,6 +25,7 @@ class Airframe(Section):
     arm: Positive  # centre to motor
     min_thrust: Annotated[Number, Field(ge=0)]  # of one motor
     max_thrust: Positive
+    older_max_thrust: tuple[tuple[int, Positive], ...] = ()  # up to each of these protocols, the firmware's scale
     torque_per_thrust: Positive
     motor_lag: Annotated[Number, Field(ge=0.002, le=0.5)]
     latency: Annotated[Number, Field(ge=0, le=0.3)]  # the mocap's and the link's together
@@ -36,10 +37,17 @@ class Airframe(Section):
     needs_arming: bool
     position_noise: Positive
     attitude_noise_deg: Positive
+    drag: Annotated[Number, Field(ge=0, le=5)] = 0.22  # 1/s
+    ground_effect: Annotated[Number, Field(ge=0, le=0.5)] = 0.1  # more thrust at rest than in free air
     marker_tilt_deg: tuple[Number, Number] | None = None  # known only once calibrated
     marker_offset: tuple[Number, Number, Number] = (0.0, 0.0, 0.0)  # of the rigid body's origin, in body axes
     pwm_to_grams: tuple[Number, Number, Number] | None = None
     calibrated: bool = False
+
+    def on_protocol(self, protocol: int) -> "Airframe":
+        """As it is with firmware of this age."""
+        scales = (thrust for newest, thrust in sorted(self.older_max_thrust) if protocol <= newest)
+        return self.model_copy(update={"max_thrust": next(scales, self.max_thrust)})
 
     @property
     def lever(self) -> float:
@@ -93,13 +101,15 @@ def load_profile(name: str, folder: Path = Path(), _depth: int = 0) -> Profile:
     file = validate(_File, read_yaml(path), str(path))
     base = load_profile(file.base, path.parent, _depth + 1) if file.base else Profile("", {}, {})
     by_vehicle = {
-        vehicle: base.by_vehicle.get(vehicle, {}) | _lowered(file.vehicles.get(vehicle, {}))
+        vehicle: base.by_vehicle.get(vehicle, {}) | _own_values(file.vehicles.get(vehicle, {}))
         for vehicle in base.by_vehicle | file.vehicles
     }
     return Profile(
-        name.lower() if path.parent == FOLDER else str(path.resolve()), base.common | _lowered(file.all), by_vehicle
+        name.lower() if path.parent == FOLDER else str(path.resolve()), base.common | _own_values(file.all), by_vehicle
     )
 
 
-def _lowered(values: dict[str, Any]) -> dict[str, Any]:
-    return {key.lower(): value for key, value in values.items()}
+def _own_values(values: dict[str, Any]) -> dict[str, Any]:
+    """A scale that a lab has stated, or a mass fitted on one, holds for whatever firmware that lab flies."""
+    lowered = {key.lower(): value for key, value in values.items()}
+    return ({"older_max_thrust": ()} if "max_thrust" in lowered or "calibrated" in lowered else {}) | lowered

@@ -4,6 +4,8 @@ import functools
 from dataclasses import dataclass
 from pathlib import Path
 
+from pydantic import Field
+
 from firmware_params.airframe import FULL_SCALE, Airframe
 from firmware_params.validation import Section, Version, validate
 from firmware_params.yamlfile import read_yaml
@@ -16,6 +18,7 @@ class _File(Section):
     version: Version
     required: dict[str, float]  # the output does not work with other values
     defaults: dict[str, float]  # a fleet file may choose others
+    for_each_kilogram: dict[str, float] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -43,5 +46,6 @@ def parameter_set(output: Output, airframe: Airframe, fleet: dict[str, float]) -
         for name, value in required.items()
         if fleet.get(name, value) != value
     ]
-    values = file.defaults | {name: value for name, value in fleet.items() if name in file.defaults} | required
+    defaults = file.defaults | {name: value * airframe.mass for name, value in file.for_each_kilogram.items()}
+    values = defaults | {name: value for name, value in fleet.items() if name in defaults} | required
     return ParameterSet(values, {name: value for name, value in fleet.items() if name not in values}, overridden)

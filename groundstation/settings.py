@@ -11,8 +11,8 @@ from swarmbus.messages import Control, Model, Neighbour, VehicleSetup
 
 DEFAULT_RATE = 100.0
 GYRO_DELAY = 0.003  # s
-# With slower motors the rate loop rings, and a model that rings slightly out of tune does more harm than a calm one.
-LONGEST_RATE_LAG = 0.1  # s
+# The rate loop rings, and a model that rings slightly out of tune does more harm than a calm one.
+LONGEST_RATE_LAG = 0.065  # s
 
 
 def radio_delay(mission: Mission, radio_turn: float) -> float:
@@ -54,11 +54,16 @@ def vehicle_gains(mission: Mission, vehicle: Vehicle, control: Control, radio_tu
 
 def _vehicle_model(mission: Mission, vehicle: Vehicle, control: Control, radio_turn: float) -> Model:
     airframe = vehicle.airframe
+    kp, ki, kd = (
+        vehicle.parameters.get(f"pid_rate.roll_{term}", getattr(airframe, f"rate_{term}"))
+        for term in ("kp", "ki", "kd")
+    )
+    kp = max(kp, 1.0)
     spread = (airframe.max_thrust - airframe.min_thrust) / 2  # of one motor, about its middle
     per_count = math.degrees(airframe.roll_acceleration_per_count)
     rate_lag = min(airframe.motor_lag, LONGEST_RATE_LAG)
     # The rate loop's integral term and the gyro's filter both take away from the damping that its D term gives.
-    lost_damping = airframe.rate_ki / airframe.rate_kp * rate_lag + GYRO_DELAY * airframe.rate_kp * per_count
+    lost_damping = ki / kp * airframe.motor_lag + GYRO_DELAY * kp * per_count
     return Model(
         mass=airframe.mass,
         inertia=airframe.inertia,
@@ -66,12 +71,18 @@ def _vehicle_model(mission: Mission, vehicle: Vehicle, control: Control, radio_t
         max_torque=(2 * spread * airframe.lever, 2 * spread * airframe.lever, 2 * spread * airframe.torque_per_thrust),
         motor_lag=airframe.motor_lag,
         link_latency=max(0.0, airframe.latency - mission.mocap.latency) + radio_delay(mission, radio_turn),
-        rate_gain=airframe.rate_kp * per_count,
-        rate_damping=max(-0.5, airframe.rate_kd * per_count - lost_damping),
+        rate_gain=kp * per_count,
+        rate_damping=max(-0.5, kd * per_count - lost_damping),
         rate_lag=rate_lag,
         gains=vehicle_gains(mission, vehicle, control, radio_turn),
         battery_limit=battery_limit(vehicle),
         pose_lead=radio_turn,
+        drag=airframe.drag,
+        ground_effect=airframe.ground_effect,
+        radio_wait=radio_delay(mission, radio_turn),
+        fitted_latency=airframe.calibrated,
+        fixed_gains=mission.control.poles is not None,
+        older_thrust=[(newest, thrust / airframe.max_thrust) for newest, thrust in airframe.older_max_thrust],
     )
 
 
@@ -83,6 +94,7 @@ def vehicle_setups(
     setups = []
     for index, vehicle in enumerate(mission.vehicles):
         parameters = parameter_set(control.output, vehicle.airframe, vehicle.parameters)
+        weights = topology.weights.get(index, {}) if mission.control.follow else {}
         setups.append(
             VehicleSetup(
                 name=vehicle.name,
@@ -90,7 +102,7 @@ def vehicle_setups(
                 uri=vehicle.uri,
                 model=_vehicle_model(mission, vehicle, control, radio_turn),
                 alpha=alpha[index],
-                neighbours=[Neighbour(j, weight, alpha[j]) for j, weight in topology.weights.get(index, {}).items()],
+                neighbours=[Neighbour(j, weight, alpha[j]) for j, weight in weights.items()],
                 heading=vehicle.heading,
                 twin_uri=vehicle.twin_uri,
                 parameters=parameters.values,

@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections import deque
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
@@ -14,28 +13,33 @@ from groundstation.flight.radios import assign_radios, radio_budget
 from groundstation.flight.result import EventBook, FlightResult
 from groundstation.flight.tracks import Tracks
 from groundstation.mission.mission import Mission
+from groundstation.mocap.clocks import CameraClock, FrameClock
 from groundstation.planning.plan import Plan
 from groundstation.settings import control_settings, pose_correction, vehicle_setups
-from hil.world import wiring
+from hil.recorder import Recorder
+from hil.world import link, parameters, wiring
+from hil.world.cameras import Cameras
+from hil.world.conditions import IDEAL, LAB, Conditions, idealised
 from hil.world.craft import STEP, Packet, State
 from hil.world.faults import MAX_HOLD, Fault, operator_orders
 from hil.world.referee import Referee, Verdict
-from hil.world.world import IDEAL, LAB, MOCAP_RATE, Conditions, World, set_parameters, without_delays
+from hil.world.world import World, draws
 from onboard.core import NodeCore, compile_flight_code
+from onboard.links.delay import link_delay
 from onboard.links.sender import KEEP_ALIVE_PERIOD
+from onboard.node import STATUS_PERIOD
+from onboard.records import READING
 from swarmbus import reference
 from swarmbus.arrays import read_reference
 from swarmbus.clock import Every
 from swarmbus.compiled import Array
 from swarmbus.errors import InputError, NoSafePlan
-from swarmbus.layouts import KNOT, TRACE, Mode
-from swarmbus.messages import Control, OrderKind, Trace, Truth
+from swarmbus.layouts import KNOT, Mode
+from swarmbus.messages import Control, LinkReport, OrderKind, Trace, Truth
 
 NODE = "simulated"
-PREFLIGHT_FRAMES = 20
-TRACED_ROWS = 6000  # vehicle samples a second, for large fleets
-TRACED_TOTAL = 1_000_000  # and in all, for long flights
-_FRAME_STEPS = round(1 / MOCAP_RATE / STEP)
+PREFLIGHT_TIME = 0.4  # s of poses
+ECHOES = 20
 
 
 @dataclass(frozen=True)
@@ -57,39 +61,18 @@ class Flight:
     worst_predicted: float = 0.0  # by the watchdog
     recording: list[Trace | Truth] = field(default_factory=list)
     radio_turn: float = 0.0
+    scores: Array = field(default_factory=lambda: np.zeros(0, wiring.SCORE))
+
+    @property
+    def unplanned_rates(self) -> float:
+        """Of the least calm vehicle in free air: the RMS, in °/s, of roll and pitch rates beyond its reference's."""
+        return math.degrees(math.sqrt((self.scores["rate_squares"] / np.maximum(self.scores["rate_ticks"], 1)).max()))
 
     def tracks(self) -> Tracks:
         traces = [message for message in self.recording if isinstance(message, Trace)]
         return Tracks(
             traces, [message for message in self.recording if isinstance(message, Truth)], self.control.fleet_size
         )
-
-
-class _Recorder:
-    """Every so many ticks, in batches."""
-
-    def __init__(self, count: int, stride: int) -> None:
-        self.messages: list[Trace | Truth] = []
-        self.stride, self._used = stride, 0
-        size = max(1, 5000 // count)
-        self._t, self._rows, self._truth = (
-            np.zeros(size),
-            np.zeros((size, count), TRACE),
-            np.zeros((size, count, 6), "<f4"),
-        )
-
-    def add(self, core: NodeCore, now: float, t: float, truth: Array) -> None:
-        core.trace(now, self._rows[self._used])
-        self._t[self._used], self._truth[self._used] = t, truth
-        self._used += 1
-        if self._used == len(self._t):
-            self.flush()
-
-    def flush(self) -> None:
-        if used := self._used:
-            t, indices = self._t[:used].tobytes(), list(range(self._rows.shape[1]))
-            self.messages += [Trace(indices, t, self._rows[:used].tobytes()), Truth(t, self._truth[:used].tobytes())]
-        self._used = 0
 
 
 class Simulation:
@@ -99,7 +82,7 @@ class Simulation:
         mission, self.options = plan.mission, options
         truly = options.world or mission
         if options.conditions == IDEAL:
-            mission, truly = without_delays(mission), without_delays(truly)
+            mission, truly = idealised(mission), idealised(truly)
         self.plan, self.mission = plan, mission
         budget = radio_budget(assign_radios(mission, invent=True)) if options.radios else None
         rate, turn = (budget.rate, budget.turn) if budget else (None, 0.0)
@@ -108,49 +91,64 @@ class Simulation:
         compile_flight_code(self.control, setups)
         self.core = NodeCore(NODE, self.control, setups)
         self.world = world_type(truly, options.seed, options.conditions, options.faults)
-        for craft, setup in zip(self.world.crafts, setups, strict=True):
-            set_parameters(craft, setup.parameters)
+        for address, setup in zip(self.world.addressed.tolist(), setups, strict=True):
+            written = setup.optional_parameters | setup.parameters | {"kalman.initialYaw": setup.heading}
+            self.world.set_parameters(address, written)
         self.world.crafts["arm_requested"] = 1
         for radio in budget.radios if budget else ():
             self.world.crafts["radio_turn"][radio.vehicles] = radio.turn
             self.world.crafts["last_turn"][radio.vehicles] = np.arange(len(radio.vehicles)) / radio.capacity
-        self.referee, self.events = Referee(truly, self.world), EventBook()
-        self._correction = pose_correction(mission)
-        self._frames: deque[tuple[int, Array]] = deque()
-        self._totals, self._truth = np.zeros((len(setups), 4)), np.zeros((len(setups), 6))
-        self._frame = reference.new_frame()
+        self.referee, self.events, self._cameras = Referee(truly, self.world), EventBook(), Cameras(self.world)
+        # Only NatNet says when a frame was exposed. It is what the bench streams, too, unless told otherwise.
+        self._clock = CameraClock(mission.mocap.latency) if mission.mocap.type in (None, "optitrack") else FrameClock()
+        self._correction, count = pose_correction(mission), len(setups)
+        self.scores, self._truth = np.zeros(count, wiring.SCORE), np.zeros((count, 6))
+        self.scores["highest_reference"] = mission.marks[:, 2]
+        self._readings = np.zeros(count, READING)
+        self._readings["stamp"] = -math.inf
+        self._chances, self._frame = draws(self.world.link_noise.random, count, 3), reference.new_frame()
         self._orders = operator_orders(options.faults)
         self._outages = [fault for fault in options.faults if fault.kind == "ground-loss"]
-        self._talk, self._watch, self._keep_alive = Every(KNOT), Every(0.01), Every(KEEP_ALIVE_PERIOD)
+        self._talk, self._watch, self._telemetry = Every(KNOT), Every(0.01), Every(STATUS_PERIOD)
+        self._keep_alive = Every(KEEP_ALIVE_PERIOD)
         self._ticks = 0
-        self._recorder = _Recorder(len(setups), self._stride()) if options.trace_rate is not None else None
+        self._recorder = None
+        if options.trace_rate is not None:
+            self._recorder = Recorder(count, plan.duration, self.control.rate, options.trace_rate)
 
-        path = plan.launch(self._stands())[0]
+        if self.control.output != "wrench":
+            self.core.hear_links([self._echo(address, turn) for address in self.world.addressed.tolist()])
+        path = plan.launch(self._start_in_the_air() if mission.airborne else self._survey())[0]
         self.core.arm(stands_of(path))
-        self.conductor = Conductor(plan, path, {NODE: list(range(len(setups)))}, 0.0)
+        self.conductor = Conductor(plan, path, {NODE: list(range(count))}, self.world.now)
         self.world.origin = self.conductor.origin
-        if mission.airborne:
-            self._start_in_the_air()
+        self._first_thrust = 0.0 if mission.airborne else -self.core.spool_time
 
-    def _start_in_the_air(self) -> None:
+    def _echo(self, address: int, turn: float) -> LinkReport:
+        """As a link finds its delay while it connects."""
+        world = self.world
+        waits = world.crafts["radio_turn"][address] * (1 + world.link_noise.random(ECHOES))
+        trips = [wait + world.packet_delay(address) + world.packet_delay(address) for wait in waits.tolist()]
+        return LinkReport(delay=link_delay(trips, turn))
+
+    def _start_in_the_air(self) -> Array:
         """Leave the vehicles hovering until the first pose and the first command have had time to arrive."""
-        crafts = self.world.crafts
+        crafts, starts = self.world.crafts, self.mission.starts
         crafts["state"], crafts["setpoint_kind"], crafts["setpoint_time"] = State.FLYING, Packet.TORQUE, 0.0
-        crafts["setpoint"][:, 0], crafts["powered_until"] = crafts["forces"].sum(axis=1), 0.0
+        crafts["goal_thrust"], crafts["powered_until"] = crafts["forces"].sum(axis=1), 0.0
+        crafts["believed_position"], crafts["believed_attitude"] = crafts["position"], crafts["attitude"]
         while (poses := self.world.capture()) is None:
             pass
         self.core.observe(-self.control.mocap_latency, self._correction.apply(poses))
+        return np.column_stack([starts[:, :2], np.full(len(starts), self.mission.floor)])
 
-    def _stride(self) -> int:
-        count = len(self.mission.vehicles)
-        affordable = min(TRACED_ROWS / count, TRACED_TOTAL / count / self.plan.duration)
-        return max(1, math.floor(self.control.rate / max(affordable, self.options.trace_rate or 0.0, 1.0)))
-
-    def _stands(self) -> Array:
-        if self.mission.airborne:
-            return np.column_stack([self.mission.starts[:, :2], np.full(len(self.mission.starts), self.mission.floor)])
-        frames = [poses for _ in range(PREFLIGHT_FRAMES) if (poses := self.world.capture()) is not None]
-        return np.mean([self._correction.apply(poses)[:, :3] for poses in frames], axis=0)
+    def _survey(self) -> Array:
+        """Where the vehicles stand, as preflight finds it."""
+        seen: list[Array] = []
+        while self.world.now < PREFLIGHT_TIME or not seen:
+            seen += self._sense()
+            self._command()
+        return np.mean(seen, axis=0)[:, :3]
 
     @property
     def t(self) -> float:
@@ -158,35 +156,55 @@ class Simulation:
 
     def tick(self) -> None:
         """Run the world up to the next control tick, and make that tick."""
-        world, core = self.world, self.core
-        tick_step = math.ceil(self._ticks / self.control.rate / STEP - 1e-9)
-        while world.steps < tick_step:
-            world.advance(min(tick_step - world.steps, _FRAME_STEPS - world.steps % _FRAME_STEPS))
-            if world.steps % _FRAME_STEPS == 0:
-                self._capture()
-        now = world.now
-        while self._frames and self._frames[0][0] <= world.steps:
-            arrival, poses = self._frames.popleft()
-            core.observe(arrival * STEP - self.control.mocap_latency, poses)  # stamped on arrival, as the bridge does
+        self._sense()
+        now = self.world.now
         while self._orders and self._orders[0][0] <= self.t + 1e-9:
             self._give(self._orders.popleft()[1])
         if self._talk.due(now):
             self._exchange(now)
-
-        commands = core.tick(now)
-        chances = world.link_noise.random(len(commands))
-        watchdog = self.control.stop_watchdog and self.control.output != "wrench" and self._keep_alive.due(now)
-        wiring.deliver(
-            commands, core.vehicles, world.crafts, now, chances, world.conditions.loss, world.unreachable, watchdog
-        )
+        self._command()
         self._judge(now)
-        self._ticks += 1
 
-    def _capture(self) -> None:
-        if (poses := self.world.capture()) is not None:
-            self._frames.append(
-                (self.world.steps + round(self.world.mocap_latency / STEP), self._correction.apply(poses))
-            )
+    def _sense(self) -> list[Array]:
+        """Up to the next tick. Returns the frames that the node has been given."""
+        world, cameras, clock = self.world, self._cameras, self._clock
+        tick_step = math.ceil(self._ticks / self.control.rate / STEP - 1e-9)
+        while cameras.next_step <= tick_step:
+            world.advance(cameras.next_step - world.steps)
+            cameras.expose()
+        world.advance(tick_step - world.steps)
+        now, given = world.now, []
+        frames = cameras.arrived(now)
+        for k, frame in enumerate(frames, 1):
+            if isinstance(clock, FrameClock):
+                stamp, doubt = clock.stamp(frame.arrival)
+                stamp -= self.control.mocap_latency
+            elif k < len(frames) and frames[k].arrival == frame.arrival:  # the NatNet reader keeps the newest
+                continue
+            else:
+                stamp, doubt = clock.stamp(frame.arrival, frame.exposed, frame.sent)
+            given.append(self._correction.apply(frame.poses))
+            self.core.observe(stamp, given[-1], doubt)
+        if self._telemetry.due(now):
+            link.report(world.crafts, world.addressed, world.links, now, next(self._chances), self._readings)
+            self.core.hear_telemetry(self._readings)
+        return given
+
+    def _command(self) -> None:
+        world, core, control, now = self.world, self.core, self.control, self.world.now
+        keep_alive = control.stop_watchdog and control.output != "wrench" and self._keep_alive.due(now)
+        wiring.deliver(
+            core.tick(now),
+            core.vehicles,
+            world.crafts,
+            world.addressed,
+            world.links,
+            now,
+            next(self._chances),
+            control.send_orientation,
+            keep_alive,
+        )
+        self._ticks += 1
 
     def _give(self, kind: OrderKind) -> None:
         if kind == "stop":
@@ -198,10 +216,8 @@ class Simulation:
         return any(outage.acts_at(self.t) for outage in self._outages)
 
     def _exchange(self, now: float) -> None:
-        """Telemetry, status and reference."""
-        world, core = self.world, self.core
-        heard = ~world.unreachable if world.faults else slice(None)
-        core.hear_telemetry(heard, now, world.voltages()[heard], world.crafts["state"][heard] >= State.CRASHED)
+        """Status and reference."""
+        core = self.core
         status = core.status(now)
         self.events.add(status.events)
         if not self._ground_lost():
@@ -211,11 +227,11 @@ class Simulation:
 
     def _judge(self, now: float) -> None:
         held, t = self.core.held, now - self.conductor.origin
-        if t < -1e-9 or held is None:
+        if t < self._first_thrust - 1e-9 or held is None:
             return
-        path = (held.breaks, held.pieces, held.timing)
+        path, crafts = (held.breaks, held.pieces, held.timing), self.world.crafts
         wiring.score(
-            self.world.crafts, self.core.vehicles, path, t - held.message.start, self._frame, self._totals, self._truth
+            crafts, self.core.vehicles, path, t - held.message.start, now, self._frame, self.scores, self._truth
         )
         if self._watch.due(now):
             self.referee.watch()
@@ -230,7 +246,7 @@ class Simulation:
 
     def run(self) -> Flight:
         self.tick()  # which loads or compiles the rest of the kernels
-        while self.t < 0.02:
+        while self.t < self._first_thrust + 0.02:
             self.tick()
         started, first = time.perf_counter(), self.t
         per_check = max(1, round(0.05 * self.control.rate))
@@ -240,17 +256,23 @@ class Simulation:
                 self.tick()
         speed = (self.t - first) / (time.perf_counter() - started)
         self.events.add(self.core.status(self.world.now).events)
-        verdict, (worst, total, count, predicted) = self.referee.verdict(), self._totals.T
+        verdict, scores = self.referee.verdict(), self.scores
+        written = {name: value for setup in self.core.setups for name, value in setup.optional_parameters.items()}
         result = FlightResult(
             outcome=self.events.outcome() if self.t < overtime else "aborted",
-            duration=round(self.t, 3),
-            max_deviation=float(worst.max()),
-            mean_deviation=float(total.sum() / max(count.sum(), 1)),
+            duration=round(max(self.t, 0.0), 3),
+            max_deviation=float(scores["worst"].max()),
+            mean_deviation=float(scores["total"].sum() / max(scores["ticks"].sum(), 1)),
             min_separation=verdict.min_separation,
             collisions=len(verdict.contacts),
             events=self.events.in_order(),
             real_time_factor=speed,
-            details={"seed": self.options.seed, "max_touchdown_speed": max(verdict.touchdown_speeds)},
+            details={
+                "seed": self.options.seed,
+                "max_touchdown_speed": max(verdict.touchdown_speeds),
+                "max_stray": float(scores["stray"].max()),
+                "unmodelled_parameters": parameters.unmodelled(written),
+            },
         )
         if self._recorder:
             self._recorder.flush()
@@ -258,7 +280,16 @@ class Simulation:
             self._recorder.messages if self._recorder else [],
             float(self.world.crafts["radio_turn"].max()),
         )
-        return Flight(result, self.control, verdict, worst.tolist(), float(predicted.max()), recording, turn)
+        return Flight(
+            result,
+            self.control,
+            verdict,
+            scores["worst"].tolist(),
+            float(scores["predicted"].max()),
+            recording,
+            turn,
+            scores,
+        )
 
 
 def simulate(plan: Plan, options: Options) -> Flight:

@@ -86,24 +86,32 @@ def torque_for(inertia: Vector, rates: Vector, spin: Vector) -> Vector:
 
 
 @kernel
+def most_thrust(vehicle: Record) -> float:
+    return THRUST_RESERVE * vehicle.strength * vehicle.max_thrust / vehicle.mass
+
+
+@kernel
 def feed_forward_law(vehicle: Record, node: Record, motion: Motion, goal: Goal, desired: Vector) -> tuple[Vector, bool]:
     """snap_ia + k1 (j_ia - j) + k2 (a_ia - a) + k3 (v_ia - v) + k4 (r_id - r), and whether it saturated.
 
     The last three terms are gathered into one acceleration, which is what a vehicle's limits bound.
     """
     k1, k2, k3, k4 = vehicle.gains[0], vehicle.gains[1], vehicle.gains[2], vehicle.gains[3]
+    share = (vehicle.calming, vehicle.calming, vehicle.calming * node.vertical_poles)  # of the poles, on each axis
+    squared = times(share, share)
     acceleration, jerk = acceleration_and_jerk(vehicle, motion)
-    wanted = add_scaled(goal.acceleration, sub(goal.velocity, motion.velocity), k3 / k2)
-    wanted = add_scaled(wanted, sub(desired, motion.position), k4 / k2)
+    wanted = add_scaled(goal.acceleration, times(sub(goal.velocity, motion.velocity), share), k3 / k2)
+    wanted = add_scaled(wanted, times(sub(desired, motion.position), squared), k4 / k2)
 
     resting = add(vector(vehicle.disturbance), (0.0, 0.0, -GRAVITY))
     x, y, z = sub(wanted, resting)
-    lift = clip(z, MIN_LIFT, THRUST_RESERVE * vehicle.max_thrust / vehicle.mass)
+    lift = clip(z, MIN_LIFT, most_thrust(vehicle))
     sideways = min(1.0, lift * math.tan(MAX_TILT) / max(math.sqrt(x * x + y * y), 1e-9))
     wanted = add((x * sideways, y * sideways, lift), resting)
 
-    snap = add_scaled(times(goal.snap, (node.snap_share, node.snap_share, 1.0)), sub(goal.jerk, jerk), k1)
-    return add_scaled(snap, sub(wanted, acceleration), k2), lift != z or sideways < 1.0
+    snap = times(goal.snap, (node.snap_share, node.snap_share, 1.0))
+    snap = add_scaled(snap, times(sub(goal.jerk, jerk), share), k1)
+    return add_scaled(snap, times(sub(wanted, acceleration), squared), k2), lift != z or sideways < 1.0
 
 
 @kernel
@@ -126,8 +134,8 @@ def thrust_and_spin(vehicle: Record, node: Record, motion: Motion, snap: Vector,
     heading_spin = HEADING_POLES * (HEADING_POLES * wrap(vehicle.heading - heading.angle) - 2 * heading.rate)
     thrust_snap, spin = linearise(motion.attitude, rates, motion.thrust, vehicle.thrust_rate, snap, heading_spin)
 
-    thrust_rate = vehicle.thrust_rate + thrust_snap * min(dt, 1.0 / vehicle.gains[0])
-    most = THRUST_RESERVE * vehicle.max_thrust / vehicle.mass
+    thrust_rate = vehicle.thrust_rate + thrust_snap * min(dt, 1.0 / (vehicle.gains[0] * node.vertical_poles))
+    most = most_thrust(vehicle)
     thrust = clip(motion.thrust + vehicle.motor_lag * thrust_rate, MIN_LIFT, most)  # leads the motors by their lag
     vehicle.thrust_rate = (thrust - motion.thrust) / vehicle.motor_lag  # what was not granted is not integrated
     return thrust, spin

@@ -2,18 +2,20 @@
 
 import math
 from collections import deque
+from dataclasses import asdict
 
 import numpy as np
 
+from onboard import sensing, takeoff, watchdog
 from onboard import vehicle as flight
-from onboard.records import COMMAND, NODE, VEHICLE, Drive
-from onboard.tuning import TUNINGS
+from onboard.records import COMMAND, NODE, READING, VEHICLE, Drive
+from onboard.tuning import TUNINGS, poles_for_delay
 from swarmbus import reference
-from swarmbus.arrays import Trajectory
+from swarmbus.arrays import Trajectory, read_rests
 from swarmbus.compiled import Array
 from swarmbus.events import Code, codes_in
-from swarmbus.layouts import CHANNELS, DEGREE, HEALTH, TRACE, Mode
-from swarmbus.messages import Control, Event, Stage, Stands, Status, VehicleSetup
+from swarmbus.layouts import CHANNELS, DEGREE, FINISHED, HEALTH, TRACE, Mode
+from swarmbus.messages import Control, Event, LinkReport, Reference, Stage, Stands, Status, VehicleSetup
 from swarmbus.vectors import GRAVITY
 
 MAX_REFERENCE_JUMP = 0.2  # of δ; a reference that parts from the held one by more has come too late
@@ -22,7 +24,7 @@ STALL_WINDOW = 2.0  # s
 STALL_SHARE = 0.5  # of the time lost to late ticks
 EVENT_REPEAT = 1.0  # s before the same event is noted again for the same vehicle
 EVENT_MEMORY = 2.0  # s for which statuses repeat an event
-_MOTORS_OFF = frozenset((Mode.LANDED, Mode.CUT, Mode.STOPPED))
+FITTED_TOLERANCE = 0.015  # s by which an echo may differ from a calibrated link before it is believed instead
 
 
 class NodeCore:
@@ -32,11 +34,14 @@ class NodeCore:
         self.held: Trajectory | None = None
         self.armed = False
         self.stopped = False
+        self.spool_time = takeoff.spool_time(control.fleet_size)
         self.vehicles = _vehicle_records(control, setups)
         self.node = _node_record(control)
         self._path = (np.array([0.0, 1.0]), np.zeros((1, DEGREE + 1, CHANNELS)), np.zeros((DEGREE + 1, 2)))
         self._frame, self._pose_frame = reference.new_frame(), reference.new_frame()
         self._down = np.zeros(control.fleet_size, bool)
+        self._stands = np.full(control.fleet_size, math.nan)
+        self._rests, self._has_refuges = b"", False
         self._health = np.zeros(len(setups), HEALTH)
         self._origin, self._authority = math.inf, math.inf
         self._last_tick: float | None = None
@@ -44,53 +49,95 @@ class NodeCore:
         self._events: deque[tuple[float, Event]] = deque(maxlen=max(64, 8 * len(setups)))
         self._noted: dict[tuple[str | None, Code], float] = {}
 
+    def hear_links(self, reports: list[LinkReport]) -> None:
+        """What was found while connecting: each link's delay, and the thrust scale that goes with its firmware."""
+        if self.armed:
+            return
+        for record, setup, report in zip(self.vehicles, self.setups, reports, strict=True):
+            model = setup.model
+            measured = min(report.delay, 0.3) + model.radio_wait
+            if abs(measured - model.link_latency) > FITTED_TOLERANCE * model.fitted_latency:  # not so if NaN
+                record["link_latency"] = measured
+            scale = next((scale for newest, scale in sorted(model.older_thrust) if 0 < report.protocol <= newest), 1.0)
+            record["strength"] = record["floor_strength"] = scale
+            record["rate_gain"] = scale * model.rate_gain
+
     def arm(self, stands: Stands) -> None:
         """Take note of where the vehicles stand. Without this no reference is accepted, and no motor turns."""
         if self.held is not None:
             return
+        for index, stand in stands.stands.items():
+            self._stands[index : index + 1] = stand[3]
         for record, setup in zip(self.vehicles, self.setups, strict=True):
             record["place"][4:] = stands.stands[setup.index]
+            record["stand"] = record["ground"] = stands.stands[setup.index][3]
             for k, neighbour in enumerate(setup.neighbours):
                 record["neighbour_places"][k, 4:] = stands.stands[neighbour.index]
+            if not setup.model.fixed_gains:
+                record["gains"] = setup.model.gains * self._pole_share(record, setup) ** np.arange(1, 5)
         self.armed = True
+
+    def _pole_share(self, record: Array, setup: VehicleSetup) -> float:
+        """The gains that it was told are for the delay that the profile has; these are for the one measured."""
+        control = self.control
+        told = control.mocap_latency + setup.model.link_latency + 0.5 / control.rate
+        measured = self.node[0]["pose_latency"] + record["link_latency"] + 0.5 / control.rate
+        return poles_for_delay(control.output, measured) / poles_for_delay(control.output, told)
 
     def stop(self, now: float) -> None:
         if not self.stopped:
             self.stopped = True
             self._note(now, None, Code.OPERATOR_STOP)
 
-    def hear_telemetry(
-        self, which: int | slice | Array, stamp: float | Array, battery: float | Array, locked: bool | Array
-    ) -> None:
-        self.vehicles["telemetry_stamp"][which] = stamp
-        self.vehicles["battery"][which] = battery
-        self.vehicles["locked"][which] = locked
+    def hear_telemetry(self, readings: Array) -> None:
+        """The newest of each vehicle, laid out as READING."""
+        watchdog.hear_all(self.vehicles, readings)
 
     def accept(self, offered: Trajectory, now: float) -> bool:
         """Hold a new reference, unless flying it would make the vehicles' references jump."""
         message = offered.message
-        if any(index >= len(self._down) for index in message.down + message.fenced):
+        if any(index >= len(self._down) for index in (*message.down, *message.fenced, *message.refuges)):
             raise ValueError("a reference names a vehicle outside the fleet")
+        rests = read_rests(message, len(self._down)) if message.rests != self._rests else None
+        if message.refuges or self._has_refuges:
+            self._take_refuges(message)
         self._down[message.down] = True
         if message.fenced:
             self.vehicles["flags"][np.isin(self.vehicles["index"], message.fenced)] |= 1 << Code.FENCE
         path = (offered.breaks, offered.pieces, offered.timing)
         if self.held is None:
-            too_late = now - message.origin > -flight.SPOOL_TIME and not self.control.airborne
+            too_late = now - message.origin > -self.spool_time and not self.control.airborne
             if too_late or not self.armed:
                 return False
         elif message.origin != self._origin or self._jump(path, message.start, now) > MAX_REFERENCE_JUMP:
             return False
         self.held, self._path = offered, path
+        if rests is not None:
+            self._rests, vehicles = message.rests, self.vehicles
+            vehicles["place"][:, 7] = rests[vehicles["index"]]
+            vehicles["neighbour_places"][:, :, 7] = rests[vehicles["neighbours"]]
         self._origin, self._authority = message.origin, message.authority
         node = self.node[0]
         node["origin"], node["start"], node["end"] = message.origin, message.start, offered.end
         node["abort"], node["transit"] = message.abort, message.transit
         return True
 
-    def observe(self, stamp: float, poses: Array) -> None:
-        """One mocap frame, a row for each vehicle of the fleet."""
-        flight.observe_all(self.vehicles, self.node, self._path, self._pose_frame, stamp, poses, self._down)
+    def _take_refuges(self, message: Reference) -> None:
+        """One that is on its way keeps the refuge that it has."""
+        self._has_refuges = bool(message.refuges)
+        for record in self.vehicles:
+            refuge = message.refuges.get(int(record["index"]))
+            if not (record["has_refuge"] and record["mode"] != Mode.FLYING):
+                record["has_refuge"] = refuge is not None
+                if refuge:
+                    record["refuge"], record["refuge_rest"] = refuge.aside, refuge.rest
+                    record["side_after"], record["down_after"] = refuge.side_after, refuge.down_after
+
+    def observe(self, stamp: float, poses: Array, doubt: float = 0.0) -> None:
+        """One mocap frame, a row for each vehicle of the fleet. `doubt` is how wrong its stamp may be."""
+        sensing.observe_all(
+            self.vehicles, self.node, self._path, self._pose_frame, stamp, doubt, poses, self._down, self._stands
+        )
 
     def tick(self, now: float) -> Array:
         """The commands for this tick; the array is reused by the next."""
@@ -98,7 +145,7 @@ class NodeCore:
         dt = period if self._last_tick is None else now - self._last_tick
         self._last_tick = now
         flags = self.stopped << Code.OPERATOR_STOP
-        if now > self._origin and (dt > 1.7 * period or self._lost_share > 0):
+        if now > self._origin - self.spool_time and (dt > 1.7 * period or self._lost_share > 0):
             flags |= self._check_loop(dt, period)
         if now - self._origin > self._authority:
             flags |= 1 << Code.REFERENCE_STALE
@@ -113,7 +160,7 @@ class NodeCore:
     @property
     def finished(self) -> bool:
         """Whether every motor is off for good."""
-        return _MOTORS_OFF.issuperset(self.vehicles["mode"].tolist())
+        return all(mode in FINISHED for mode in self.vehicles["mode"].tolist())
 
     def status(self, now: float, stage: Stage = "armed") -> Status:
         flight.health_all(self.vehicles, now, self._health)
@@ -155,24 +202,28 @@ class NodeCore:
 
 
 def _vehicle_records(control: Control, setups: list[VehicleSetup]) -> Array:
-    records = np.zeros(len(setups), VEHICLE)
+    records, codes = np.zeros(len(setups), VEHICLE), takeoff.codes(control.fleet_size)
     for record, setup in zip(records, setups, strict=True):
         if max([setup.index] + [neighbour.index for neighbour in setup.neighbours]) >= control.fleet_size:
             raise ValueError(f"{setup.name} or one of its neighbours has an index outside the fleet")
-        for field in setup.model.__struct_fields__:
+        for field in set(setup.model.__struct_fields__) & set(VEHICLE.names or ()):
             record[field] = getattr(setup.model, field)
+        record["code"] = codes[setup.index]
         record["index"], record["heading"], record["place"][:4] = setup.index, setup.heading, setup.alpha
         record["attitude"][2:] = math.sin(setup.heading / 2), math.cos(setup.heading / 2)
         record["neighbour_count"] = len(setup.neighbours)
         for k, neighbour in enumerate(setup.neighbours):
             record["neighbours"][k], record["weights"][k] = neighbour.index, neighbour.weight
             record["neighbour_places"][k, :4] = neighbour.alpha
-    for unknown in ("pose_stamp", "correction_stamp", "telemetry_stamp"):
+    for unknown in ("pose_stamp", "suspect_stamp", "correction_stamp", "telemetry_stamp", "rose_at"):
         records[unknown] = -math.inf
-    records["battery"], records["cut_at"], records["hover_thrust"] = math.nan, math.inf, GRAVITY
+    records["battery"], records["cut_at"], records["pressing_since"] = math.nan, math.inf, math.inf
+    records["called_slot"] = -1000
+    records["strength"] = records["floor_strength"] = records["calming"] = 1.0
     records["sent"], records["history"][:, 0, 0] = 1, -math.inf  # motors have been off for ever
     if control.airborne:
         records["thrust"] = records["history"][:, 0, 2] = GRAVITY
+        records["aloft_for"] = 1.0
     return records
 
 
@@ -180,23 +231,18 @@ def _node_record(control: Control) -> Array:
     records = np.zeros(1, NODE)
     node, tuning = records[0], TUNINGS[control.output]
     node["drive"], node["period"], node["delta"] = Drive[control.output.upper()], 1 / control.rate, control.delta
-    node["airborne"], node["lookback"] = control.airborne, control.mocap_latency + 0.05
+    node["airborne"], node["frame_stamp"], node["stray_stamp"] = control.airborne, -math.inf, -math.inf
+    sensing.expect_latency(node, control.mocap_latency)
+    node["spool_time"], node["slots"] = takeoff.spool_time(control.fleet_size), takeoff.slots(control.fleet_size)
+    node["lifted"] = max(takeoff.LEAST_HOP, takeoff.SURELY * control.position_noise)
     node["excitation"] = control.excitation
     node["use_attitude"] = control.send_orientation or control.output != "full_state"
     node["origin"], node["end"], node["abort"] = 1e12, math.inf, math.inf
     if control.paper_gains is not None:
         node["paper_law"], node["paper_gains"] = True, control.paper_gains
     node["position_variance"], node["attitude_variance"] = control.position_noise**2, control.attitude_noise**2
-    for field in (
-        "rate_lead",
-        "snap_share",
-        "torque_lag",
-        "position_wander",
-        "attitude_wander",
-        "floor_wander",
-        "trim_gains",
-    ):
-        node[field] = getattr(tuning, field)
+    for field, value in asdict(tuning).items():
+        node[field] = value
     return records
 
 
@@ -204,6 +250,7 @@ def compile_flight_code(control: Control, setups: list[VehicleSetup]) -> None:
     """Run every kernel once on a spare core, so that none is compiled or loaded after arming."""
     spare = NodeCore("spare", control, setups)
     spare.observe(0.0, np.zeros((control.fleet_size, 7)))
+    spare.hear_telemetry(np.zeros(len(setups), READING))
     spare.tick(0.0)
     spare.trace(0.0, np.zeros(len(setups), TRACE))
     spare.status(0.0)

@@ -3,12 +3,13 @@
 The estimate is kept at the time of the newest pose. A model of the vehicle, driven by the commands it was sent,
 carries it from pose to pose, and on to the moment when the next command will take effect. Two Kalman filters,
 one for position and one for attitude, correct the model; each is a chain of three integrators whose covariance
-serves all three axes.
+serves several axes.
 """
 
 import math
 from typing import NamedTuple
 
+from onboard import disturbance
 from onboard.records import HISTORY, Drive
 from swarmbus.compiled import Array, Record, kernel
 from swarmbus.layouts import Mode
@@ -26,6 +27,7 @@ from swarmbus.vectors import (
     scale,
     store,
     sub,
+    times,
     turn,
     turn_between,
     vector,
@@ -36,7 +38,7 @@ MAX_STEP = 0.0126  # s
 STAMP_JITTER = 0.0003  # s; at speed, an error in a stamp is an error in position
 OUTLIER = 8.0  # standard deviations; an accepted pose further off than this counts for less
 GROUND_EFFECT_HEIGHT = 0.12  # m
-HOVER_MEMORY = 6.0  # s over which hover thrust is averaged
+COASTING = 0.06  # s without a pose, after which the disturbance is the expected one
 
 
 class Motion(NamedTuple):
@@ -58,6 +60,11 @@ def remember(vehicle: Record, effective: float, drive: int, thrust: float, value
 
 
 @kernel
+def _last_drive(vehicle: Record) -> int:
+    return int(vehicle.history[(vehicle.sent - 1) % HISTORY, 1])
+
+
+@kernel
 def _rate_loop(vehicle: Record, rate: float, spin: float, wanted: float, dt: float) -> float:
     """The mean angular acceleration over a step of the firmware's rate loop acting through lagging motors."""
     gain, lag = vehicle.rate_gain, vehicle.rate_lag
@@ -69,8 +76,7 @@ def _step(vehicle: Record, m: Motion, entry: Array, dt: float) -> Motion:
     drive, values = int(entry[1]), (entry[3], entry[4], entry[5])
     share = dt / (vehicle.motor_lag + dt / 2)
     thrust = m.thrust + (entry[2] - m.thrust) * share
-    mean_spin = ZERO
-    spin = ZERO
+    mean_spin = spin = ZERO
     if drive == Drive.RATES:
         mean_spin = (
             _rate_loop(vehicle, m.rates[0], m.spin[0], values[0], dt),
@@ -150,7 +156,7 @@ def advance(vehicle: Record, node: Record, until: float) -> None:
     dt = min(until - vehicle.stamp, 1.0)
     if dt <= 0:
         return
-    vehicle.stamp = until - dt
+    vehicle.stamp, calm = until - dt, disturbance.expected(vehicle)
     motion = predict(vehicle, until)
     store(vehicle.position, motion.position)
     store(vehicle.velocity, motion.velocity)
@@ -158,9 +164,20 @@ def advance(vehicle: Record, node: Record, until: float) -> None:
     store(vehicle.rates, motion.rates)
     store(vehicle.spin, motion.spin)
     vehicle.thrust, vehicle.stamp = motion.thrust, until
-    in_ground_effect = vehicle.mode == Mode.FLYING and motion.position[2] < vehicle.place[7] + GROUND_EFFECT_HEIGHT
-    boost = node.floor_wander if in_ground_effect else 1.0
-    _spread(vehicle.position_covariance, scale(vector(node.position_wander), boost), dt)
+    drive, unseen = _last_drive(vehicle), until - vehicle.pose_stamp > COASTING
+    if drive in (Drive.RATES, Drive.WRENCH):
+        disturbance.carry(vehicle, calm, unseen, dt)
+    elif unseen and drive != Drive.OFF:  # the firmware holds what it is told, by its IMU
+        store(vehicle.disturbance, ZERO)
+    elif unseen:
+        store(vehicle.velocity, ZERO)
+        store(vehicle.disturbance, ZERO)
+    if drive not in (Drive.RATES, Drive.WRENCH):  # which alone say how it turns
+        store(vehicle.rates, ZERO)
+    in_ground_effect = drive != Drive.OFF and motion.position[2] < vehicle.ground + GROUND_EFFECT_HEIGHT
+    boost = node.floor_wander if in_ground_effect or vehicle.mode == Mode.SPOOL else 1.0
+    _spread(vehicle.position_covariance[0], vector(node.position_wander[0]), dt)
+    _spread(vehicle.position_covariance[1], scale(vector(node.position_wander[1]), boost), dt)
     _spread(vehicle.attitude_covariance, vector(node.attitude_wander), dt)
 
 
@@ -172,24 +189,27 @@ def begin(vehicle: Record, node: Record, stamp: float, position: Vector, attitud
     store(vehicle.attitude, attitude)
     for state in (vehicle.velocity, vehicle.disturbance, vehicle.rates, vehicle.rate_error, vehicle.spin_error):
         store(state, ZERO)
-    store(vehicle.position_covariance, (node.position_variance, 0.0, 0.0, 1e-4, 0.0, 1e-2))
+    for covariance in vehicle.position_covariance:
+        store(covariance, (node.position_variance, 0.0, 0.0, 1e-4, 0.0, 1e-2))
     store(vehicle.attitude_covariance, (node.attitude_variance, 0.0, 0.0, 1e-3, 0.0, 0.0))
 
 
 @kernel
-def correct(vehicle: Record, node: Record, position: Vector, attitude: Quaternion) -> None:
-    miss = sub(position, vector(vehicle.position))
-    variance = node.position_variance + (norm(vector(vehicle.velocity)) * STAMP_JITTER) ** 2
-    k0, k1, k2 = _weigh(vehicle.position_covariance, variance, norm(miss))
-    store(vehicle.position, add_scaled(vector(vehicle.position), miss, k0))
-    store(vehicle.velocity, add_scaled(vector(vehicle.velocity), miss, k1))
-    store(vehicle.disturbance, add_scaled(vector(vehicle.disturbance), miss, k2))
+def correct(vehicle: Record, node: Record, position: Vector, attitude: Quaternion, doubt: float) -> None:
+    """`doubt` is how wrong the pose's stamp may be."""
+    miss, (vx, vy, vz) = sub(position, vector(vehicle.position)), scale(vector(vehicle.velocity), STAMP_JITTER + doubt)
+    level = _weigh(
+        vehicle.position_covariance[0], node.position_variance + vx * vx + vy * vy, norm((miss[0], miss[1], 0.0))
+    )
+    vertical = _weigh(vehicle.position_covariance[1], node.position_variance + vz * vz, abs(miss[2]))
+    for order, state in enumerate((vehicle.position, vehicle.velocity, vehicle.disturbance)):
+        store(state, add(vector(state), times(miss, (level[order], level[order], vertical[order]))))
     if not node.use_attitude:
         return
     miss = turn_between(quaternion(vehicle.attitude), attitude)
     k0, k1, k2 = _weigh(vehicle.attitude_covariance, node.attitude_variance, 0.0)
     store(vehicle.attitude, turn(quaternion(vehicle.attitude), scale(miss, k0)))
-    if node.drive == Drive.WRENCH:
+    if _last_drive(vehicle) == Drive.WRENCH:
         store(vehicle.rates, add_scaled(vector(vehicle.rates), miss, k1))
         store(vehicle.spin_error, add_scaled(vector(vehicle.spin_error), miss, k2))
     else:  # the firmware holds the rate, so what is left over is a bias
@@ -197,10 +217,14 @@ def correct(vehicle: Record, node: Record, position: Vector, attitude: Quaternio
 
 
 @kernel
-def learn_hover(vehicle: Record, hover_thrust: float, dt: float) -> None:
-    """Average out the gusts: an untracked vehicle has nothing but this to come down on."""
-    vehicle.hover_time = min(vehicle.hover_time + dt, HOVER_MEMORY)
-    vehicle.hover_thrust += (hover_thrust - vehicle.hover_thrust) * dt / vehicle.hover_time
+def rescale(vehicle: Record, factor: float) -> None:
+    """The thrust scale has changed by this factor, and with it the thrust that the commands so far have given."""
+    vehicle.thrust *= factor
+    for back in range(1, min(vehicle.sent, HISTORY)):
+        entry = vehicle.history[(vehicle.sent - back) % HISTORY]
+        entry[2] *= factor
+        if entry[0] <= vehicle.stamp:
+            break
 
 
 @kernel

@@ -10,7 +10,7 @@ from swarmbus.vectors import ZERO, Vector, add_scaled, clip, norm, scale, shorte
 
 TRUSTED = 0.8  # of δ: a neighbour further than this from its reference is in trouble, and is not chased
 MOST = 0.5  # of δ: the furthest that neighbours can draw a follower from its global reference
-MEMORY = 0.1  # s for which the last good term stands in for a missing one
+MEMORY = 0.07  # s for which the last good term stands in for a missing one
 # m above the floor between which the term fades in. Ground effect strikes all alike, which the graph would magnify.
 NEAR_FLOOR = (0.15, 0.4)
 
@@ -18,14 +18,20 @@ NEAR_FLOOR = (0.15, 0.4)
 @kernel
 def follow(vehicle: Record, node: Record, stamp: float, poses: Array, down: Array, frame: Array) -> None:
     """Update the neighbours' term from one mocap frame; `frame` is the reference at its stamp."""
-    total = ZERO
+    total, sound = ZERO, True
     for k in range(vehicle.neighbour_count):
         neighbour = vehicle.neighbours[k]
-        error = sub(vector(poses[neighbour]), derivative(frame, vehicle.neighbour_places[k], 0))
-        if down[neighbour] or not norm(error) <= TRUSTED * node.delta:  # NaN, for a missing body, fails too
-            return
+        position = vector(poses[neighbour])
+        error = sub(position, derivative(frame, vehicle.neighbour_places[k], 0))
+        frozen = position == vector(vehicle.neighbour_poses[k])
+        sound &= not (down[neighbour] or frozen) and norm(error) <= TRUSTED * node.delta  # NaN, if missing, fails too
+        store(vehicle.neighbour_poses[k], position)
         total = add_scaled(total, error, vehicle.weights[k])
-    store(vehicle.correction, shorten(total, MOST * node.delta))
+    if not sound:
+        return
+    change = sub(shorten(total, MOST * node.delta), vector(vehicle.correction))
+    share = min(stamp - vehicle.correction_stamp, MEMORY) / node.follow_lag if node.follow_lag else 1.0
+    store(vehicle.correction, add_scaled(vector(vehicle.correction), change, share))
     vehicle.correction_stamp = stamp
 
 
@@ -34,5 +40,5 @@ def local_offset(vehicle: Record, node: Record, now: float, reference_z: float) 
     """r_id - r_ia. Without sound neighbours it is zero, and the follower flies its global reference."""
     if now - vehicle.correction_stamp > node.lookback + MEMORY:
         return ZERO
-    share = (reference_z - vehicle.place[7] - NEAR_FLOOR[0]) / (NEAR_FLOOR[1] - NEAR_FLOOR[0])
+    share = (reference_z - vehicle.ground - NEAR_FLOOR[0]) / (NEAR_FLOOR[1] - NEAR_FLOOR[0])
     return scale(vector(vehicle.correction), clip(share, 0.0, 1.0))

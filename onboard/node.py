@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from onboard.core import NodeCore, compile_flight_code
 from onboard.links import Links
 from onboard.links.wrench import WrenchLinks
+from onboard.records import READING
 from swarmbus.arrays import read_poses, read_reference
 from swarmbus.bus import Bus
 from swarmbus.clock import Clock, Every, OffsetEstimator, Ticker
@@ -92,7 +93,7 @@ class Node:
         if isinstance(body, Poses) and self._in_step:
             if body.stamp > now + 0.1:
                 raise ValueError("a pose from the future")
-            core.observe(body.stamp, read_poses(body, self._setup.control.fleet_size))
+            core.observe(body.stamp, read_poses(body, self._setup.control.fleet_size), body.doubt)
             self._pose_stamp = body.stamp
             self._ticker.input_arrived(self._clock.local())
         elif isinstance(body, Reference) and self._in_step and math.isinf(self._closing_since):
@@ -106,6 +107,7 @@ class Node:
         elif isinstance(body, Order) and body.order == "quit":
             self._quit = True
         elif isinstance(body, Stands) and self._links.settled and not core.armed:
+            core.hear_links(self._links.reports())
             core.arm(body)
             self._links.arm()
         elif isinstance(body, Telemetry) and isinstance(self._links, WrenchLinks):
@@ -123,7 +125,11 @@ class Node:
             self._links.send(commands, now, self._pose_stamp)
         took = (self._clock.now() - now) / self._clock.scale
         os.sched_yield()  # the threads that put the commands on the wire may be waiting for this core
-        if core.held is None or (t := now - core.held.message.origin) < 0 or now > self._down_since + 0.5:
+        if (
+            core.held is None
+            or (t := now - core.held.message.origin) < -core.spool_time
+            or now > self._down_since + 0.5
+        ):
             return
         self._tick_times[min(int(took / _BIN), len(self._tick_times) - 1)] += 1
         self._longest_tick = max(self._longest_tick, took)
@@ -137,8 +143,7 @@ class Node:
 
     def _housekeep(self, local: float) -> None:
         now, core, links = self._clock.now(), self._core, self._links
-        stamps, batteries, locks, _, _ = map(np.array, zip(*links.readings(), strict=True))
-        core.hear_telemetry(slice(None), stamps, batteries, locks)
+        core.hear_telemetry(np.array(links.readings(), READING))
         if self._ping_due.due(local):
             self._bus.send(self._setup.conductor.inbox, Ping(local))
         if self._stats_due.due(local):

@@ -35,6 +35,9 @@ COMMAND = record_type(
     external_attitude=4,
 )
 
+# A vehicle's newest telemetry; onboard.links.Reading has the meanings.
+READING = record_type(stamp="f8", battery="f8", locked="i8", lift="f8", tilt="f8")
+
 VEHICLE = record_type(
     # What it is told.
     index="i8",
@@ -50,8 +53,13 @@ VEHICLE = record_type(
     gains=4,
     battery_limit="f8",
     pose_lead="f8",
+    drag="f8",
+    ground_effect="f8",
     heading="f8",
     place=PLACE_COLUMNS,
+    stand="f8",  # its z before take-off
+    ground="f8",  # and at rest on what is below it now, as far as it knows
+    code="i8",  # its hops in the roll call
     neighbour_count="i8",
     neighbours="4i8",
     weights=4,
@@ -61,7 +69,7 @@ VEHICLE = record_type(
     position=3,
     velocity=3,
     disturbance=3,
-    position_covariance=6,
+    position_covariance=(2, 6),  # level and vertical
     attitude=4,
     rates=3,
     spin=3,
@@ -69,19 +77,60 @@ VEHICLE = record_type(
     spin_error=3,
     attitude_covariance=6,
     thrust="f8",
-    hover_thrust="f8",
-    hover_time="f8",
+    # What it has learnt.
+    strength="f8",  # the thrust that it gets over the thrust that it commands
+    floor_strength="f8",  # the same as weighed, in ground effect
+    aloft_for="f8",
+    lean=2,  # the acceleration that its markers' tilt seems to give
+    gyro_bias=3,
+    gust=3,  # the disturbance beyond what calm air would give
     # The newest accepted pose, and where the vehicle should have been then.
     pose_stamp="f8",
     pose=7,
     pose_reference=3,
+    seen_since="f8",
+    liveliness="f8",  # the share of its poses at rest that differed from the one before
+    suspect=3,  # the newest pose that was rejected as a jump
+    suspect_stamp="f8",
     # The follower's term: r_id - r_ia.
     correction=3,
     correction_stamp="f8",
+    neighbour_poses=(4, 3),
+    # Take-off.
+    creep="f8",
+    weighed="f8",  # the thrust that lifted it, in shares of its believed weight; zero until then
+    newest_slot="i8",
+    called_slot="i8",  # in which it was last told to hop
+    calling="i8",  # and the answer is still to come
+    was_up="i8",
+    rose_at="f8",
+    answered="i8",  # a bit for each slot
+    misses="i8",
+    hop_lean=3,  # the way that its top leans, in world axes
+    lifting="i8",
+    # Alone: where it goes, as an offset from its reference.
+    has_refuge="i8",
+    refuge=2,
+    side_after="f8",
+    down_after="f8",
+    refuge_rest="f8",
+    offset=3,
+    offset_velocity=3,
+    offset_acceleration=3,
+    pressing_since="f8",
+    impulse=3,  # the change of velocity that it has asked of its IMU's angles
+    # Oscillation.
+    shake_filter=(3, 3),
+    shake="f8",
+    shaken_for="f8",
+    calming="f8",  # the share of its poles that it flies
     # The controller's own states.
     thrust_rate="f8",
     trim=3,
-    drag="f8",
+    drag_trim="f8",
+    seen_velocity=3,  # lately, while the firmware was sent poses
+    slip=3,  # how far the firmware's estimate has drifted since, by drag that it does not feel
+    slip_velocity=3,
     errors=(4, 3),  # r_i - r_ia and three derivatives, which the paper's law shares between neighbours
     # The watchdog.
     mode="i8",
@@ -97,6 +146,8 @@ VEHICLE = record_type(
     battery_good_stamp="f8",
     telemetry_stamp="f8",
     locked="i8",
+    imu_tilt="f8",
+    lift_readings="i8",  # in a row, in which its accelerometer showed a climb that its pose did not
     # Commands sent: when each takes effect, its Drive, and four values.
     sent="i8",
     history=(HISTORY, 6),
@@ -109,19 +160,34 @@ NODE = record_type(
     airborne="i8",
     excitation="f8",
     use_attitude="i8",
-    lookback="f8",  # a pose older than this is of no more use
+    pose_latency="f8",  # the usual age of the newest pose at a tick
+    frame_stamp="f8",
+    fresh="f8",  # a vehicle whose newest pose is older than this is unseen
+    lookback="f8",  # and a pose older than this is of no more use
+    spool_time="f8",
+    slots="i8",
+    lifted="f8",  # the least height that is surely not noise
+    stray_stamp="f8",  # when some body last rose further than any hop should
     # Tuning.
     paper_law="i8",
     paper_gains=4,
     rate_lead="f8",
     snap_share="f8",
+    vertical_poles="f8",
     torque_lag="f8",
     position_variance="f8",
     attitude_variance="f8",
-    position_wander=3,  # spectral densities of the two filters' process noise
+    position_wander=(2, 3),  # spectral densities of the two filters' process noise
     attitude_wander=3,
     floor_wander="f8",
-    trim_gains=6,
+    trim_integral=3,
+    trim_stiffness=3,
+    trim_damping=3,
+    trim_inertia=3,
+    drag_learning="f8",
+    follow_lag="f8",
+    absorbed="f8",
+    drag_lead="f8",
     # From the reference it holds.
     origin="f8",
     start="f8",

@@ -5,35 +5,59 @@ from dataclasses import dataclass
 import numpy as np
 
 from swarmbus.compiled import Array
-from swarmbus.messages import Output
+from swarmbus.messages import Output, Triple
 
 Gains = tuple[float, float, float, float]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Tuning:
-    rate_lead: float  # s: the rate command is ω + rate_lead J⁻¹τ
-    snap_share: float  # of the reference's snap that is fed forward; the rate loop answers sooner than rate_lead
-    torque_lag: float  # s: the torque command leads the motors so that they seem to lag by this
-    position_wander: tuple[float, float, float]
-    attitude_wander: tuple[float, float, float]
-    floor_wander: float  # times position_wander near the floor, where ground effect comes and goes quickly
-    # For `full_state`: integral gains, level and vertical; the gain that learns drag; added stiffness, level and
-    # vertical; and added level damping.
-    trim_gains: tuple[float, ...] = (8.0, 100.0, 30.0, 9.0, 4.0, 2.5)
+    position_wander: tuple[Triple, Triple]  # level and vertical
+    attitude_wander: Triple
+    floor_wander: float  # times the vertical wander near the floor, where ground effect comes and goes quickly
+    rate_lead: float = 0.028  # s: the rate command is ω + rate_lead J⁻¹τ
+    snap_share: float = 1.0  # of the reference's snap that is fed forward; the rate loop answers sooner than rate_lead
+    torque_lag: float = 0.1  # s: the torque command leads the motors so that they seem to lag by this
+    vertical_poles: float = 1.0  # times the level ones: no ringing rate loop lies in the way of thrust
+    follow_lag: float = 0.0  # s: a loop that overshoots would pass its neighbours' errors on enlarged, unless smoothed
+    # For `full_state`, on each axis: what the node adds to the firmware's own gains.
+    trim_integral: Triple = (2.0, 2.0, 75.0)
+    trim_stiffness: Triple = (17.0, 17.0, 0.0)
+    trim_damping: Triple = (2.5, 2.5, 0.0)
+    trim_inertia: Triple = (0.28, 0.28, 0.0)  # on acceleration that was not asked for
+    drag_learning: float = 11.0
+    absorbed: float = 0.32  # s in which the firmware's Kalman filter takes a steady drag for tilt
+    drag_lead: float = 2.0  # times the drag that it has not yet taken
 
 
-# Found by minimising deviation and command noise in the lab world, over motor lags of 0.065 to 0.16 s and with
-# 8 ms more latency than the flight code is told.
+# Found by minimising deviation and body rates over the corners of the envelope in docs/bench.md.
 TUNINGS: dict[Output, Tuning] = {
-    "rates": Tuning(0.028, 0.75, 0.1, (0.0, 5e-6, 0.08), (5e-6, 5e-5, 0.0), 150.0),
-    "wrench": Tuning(0.028, 1.0, 0.048, (0.0, 1e-6, 0.08), (0.0, 3.5, 0.5), 150.0),
-    "full_state": Tuning(0.028, 1.0, 0.1, (0.0, 1e-4, 0.6), (1e-3, 1.0, 0.0), 5.0),
+    "rates": Tuning(
+        rate_lead=0.05,
+        snap_share=0.7,
+        vertical_poles=1.5,
+        position_wander=((0.0, 1e-6, 0.017), (0.0, 5e-6, 0.4)),
+        attitude_wander=(2e-6, 4e-6, 0.0),
+        floor_wander=60.0,
+        follow_lag=0.6,
+    ),
+    "wrench": Tuning(
+        torque_lag=0.048,
+        vertical_poles=1.7,
+        position_wander=((0.0, 1e-6, 0.15), (0.0, 5e-6, 0.3)),
+        attitude_wander=(0.0, 1.5, 0.2),
+        floor_wander=60.0,
+    ),
+    "full_state": Tuning(
+        position_wander=((0.0, 1e-4, 0.7), (0.0, 1e-4, 4.0)),
+        attitude_wander=(1e-3, 1.0, 0.0),
+        floor_wander=2.0,
+        follow_lag=2.0,
+    ),
 }
-# Delays in s and the poles for each: well short of where the lab world turns unstable, at any motor lag from 0.07
-# to 0.15 s, with 10 ms more latency than the flight code is told.
+# Delays in s and the poles for each: well short of where the lab world turns unstable, anywhere in the envelope.
 _POLES = {
-    "rates": ((0.03, 0.05, 0.08, 0.11, 0.3), (6.8, 6.2, 5.5, 4.8, 2.5)),
+    "rates": ((0.03, 0.05, 0.08, 0.11, 0.3), (6.4, 6.0, 5.4, 4.7, 2.5)),
     "wrench": ((0.025, 0.04, 0.065, 0.2), (5.6, 4.9, 4.0, 2.0)),
 }
 # The slowest that the motors may be, in s, and the share of those poles that is safe then.
@@ -42,9 +66,12 @@ _POLE_SHARES = ((0.125, 0.14, 0.15, 0.17, 0.2, 0.3), (1.14, 1.06, 1.0, 0.88, 0.7
 
 def default_poles(output: Output, rate: float, latency: float, motor_lag: float, *, calibrated: bool) -> float:
     """Where a vehicle's four poles go, in rad/s: lower as its loop's delay grows, and as its motors may be slower."""
-    delays, poles = _POLES["wrench" if output == "wrench" else "rates"]
     share = np.interp(1.12 * motor_lag if calibrated else max(1.5 * motor_lag, 0.15), *_POLE_SHARES)
-    return float(share * np.interp(latency + 0.5 / rate, delays, poles))
+    return float(share * poles_for_delay(output, latency + 0.5 / rate))
+
+
+def poles_for_delay(output: Output, delay: float) -> float:
+    return float(np.interp(delay, *_POLES["wrench" if output == "wrench" else "rates"]))
 
 
 def equal_poles(poles: float) -> Gains:

@@ -1,73 +1,32 @@
-"""One vehicle's reaction to a pose and to a tick, looped over the vehicles of a node."""
+"""One vehicle's tick, looped over the vehicles of a node."""
 
 import math
 
-from onboard import estimator, outputs
+from onboard import disturbance, escape, estimator, outputs, shaking, takeoff
 from onboard.controller import Goal, dither, feed_forward_law, paper_law, thrust_and_spin
-from onboard.follower import follow, local_offset
+from onboard.estimator import Motion
+from onboard.follower import local_offset
+from onboard.modes import DESCEND, next_mode
 from onboard.records import Drive
-from onboard.watchdog import CLEAR_OF_FLOOR, POSE_TIMEOUT, bit, check_tracking, check_vehicle, is_believable, is_pose
+from onboard.sensing import measure_latency
+from onboard.watchdog import POSE_TIMEOUT, bit, check_tracking, check_vehicle, is_seen
 from swarmbus.compiled import Array, Record, kernel
-from swarmbus.events import LATCHED, Action, Code, mask
-from swarmbus.layouts import Mode, Phase
+from swarmbus.events import LATCHED, Code
+from swarmbus.layouts import MOTORS_OFF, Mode, Phase
 from swarmbus.reference import DESCENT, PROGRESS, derivative, evaluate
-from swarmbus.vectors import GRAVITY, ZERO, add, add_scaled, clip, quaternion, store, sub, vector
+from swarmbus.vectors import GRAVITY, ZERO, Vector, add, add_scaled, clip, quaternion, store, sub, vector
 
-# Hover thrust is not known beforehand, least of all in ground effect. So thrust creeps up until the vehicle is
-# seen to lift, the loop closes without a bump, and the vehicle waits just off the floor for t = 0.
-SPOOL_TIME = 2.8  # s before take-off
-SPOOL_THRUST = (0.6 * GRAVITY, 1.25 * GRAVITY)
-SPOOL_CREEP = 0.33 * GRAVITY  # each second
-LIFTED = 0.003  # m
-LIFT_EXCESS = 0.4  # m/s² by which the creeping thrust has passed hover by then
-WAITING_HEIGHT = 0.002  # m
+WAITING_HEIGHT = 0.003  # m, for a vehicle that lifts before its reference does
 TOUCHDOWN_TIME = 0.4  # s over which thrust fades on the floor
-
-_STOP, _CUT, _DESCEND = mask(Action.STOP), mask(Action.CUT), mask(Action.DESCEND)
-
-
-@kernel
-def _take_pose(vehicle: Record, node: Record, stamp: float, pose: Array) -> bool:
-    if not is_pose(pose, node.use_attitude != 0):
-        vehicle.raised |= bit(Code.POSE_GAP)
-        return False
-    if stamp <= vehicle.pose_stamp or stamp < vehicle.stamp - node.lookback:
-        return False
-    attitude = quaternion(pose[3:]) if node.use_attitude else quaternion(vehicle.attitude)
-    resting = vehicle.mode in (Mode.IDLE, Mode.LANDED, Mode.CUT, Mode.STOPPED)
-    if vehicle.pose_stamp == -math.inf:
-        estimator.begin(vehicle, node, stamp, vector(pose), attitude)
-    else:
-        estimator.advance(vehicle, node, stamp)
-        if is_believable(vehicle, node, stamp, pose):
-            estimator.correct(vehicle, node, vector(pose), attitude)
-        elif resting:  # carried by hand, or fallen
-            estimator.begin(vehicle, node, stamp, vector(pose), attitude)
-        else:
-            vehicle.raised |= bit(Code.POSE_REJECTED)
-            return False
-    vehicle.pose_stamp = stamp
-    for column in range(7):
-        vehicle.pose[column] = pose[column]
-    return True
-
-
-@kernel
-def observe_all(
-    vehicles: Array,
-    nodes: Array,
-    path: tuple[Array, Array, Array],
-    frame: Array,
-    stamp: float,
-    poses: Array,
-    down: Array,
-) -> None:
-    node = nodes[0]
-    evaluate(path[0], path[1], path[2], stamp - node.origin - node.start, frame)
-    for vehicle in vehicles:
-        if _take_pose(vehicle, node, stamp, poses[vehicle.index]):
-            store(vehicle.pose_reference, derivative(frame, vehicle.place, 0))
-        follow(vehicle, node, stamp, poses, down, frame)
+# A vehicle that comes down alone.
+DESCENT_SLACK = 1.7  # s beyond the expected touchdown, at which the motors are cut whatever is known
+PRESSING = (
+    0.92,
+    0.25,
+    1.0,
+)  # from that touchdown on: a share of the weight, which fades by this each second, for so long
+RESEEN = 0.12  # s of poses before it is taken back
+LOWEST_RETURN = 0.15  # m; any lower, it lands where it is
 
 
 @kernel
@@ -85,52 +44,44 @@ def _goal(frame: Array, place: Array, ahead: float) -> Goal:
 
 
 @kernel
-def next_mode(mode: int, flags: int, t: float, node: Record, done: bool) -> int:
-    """The whole state machine. `done` ends a passing mode: a spooling vehicle has lifted, or a landing one is down."""
-    if flags & _STOP or mode == Mode.STOPPED:
-        return Mode.STOPPED.value
-    if mode in (Mode.LANDED, Mode.CUT):
-        return mode
-    if flags & _CUT or (flags & _DESCEND and mode in (Mode.IDLE, Mode.SPOOL)):
-        return Mode.CUT.value
-    if mode == Mode.DESCENDING:
-        return Mode.CUT.value if done else mode
-    if mode == Mode.TOUCHDOWN:
-        return Mode.LANDED.value if done else mode
-    if flags & _DESCEND:
-        return Mode.DESCENDING.value
-    if mode == Mode.FLYING or (node.airborne and node.end < math.inf):
-        return Mode.FLYING.value if t < node.end else Mode.LANDED.value if node.airborne else Mode.TOUCHDOWN.value
-    if t >= min(node.abort, node.end):  # called off before it left the floor
-        return Mode.LANDED.value
-    if mode == Mode.SPOOL and (done or t >= 0):
-        return Mode.FLYING.value
-    return Mode.SPOOL.value if t >= -SPOOL_TIME else mode
+def _find_ground(vehicle: Record, node: Record, frame: Array) -> float:
+    if vehicle.mode == Mode.DESCENDING:
+        return vehicle.refuge_rest if vehicle.has_refuge else vehicle.ground
+    if frame[0, DESCENT] > 0:
+        return vehicle.place[7]
+    return vehicle.stand if frame[0, PROGRESS] < node.transit[0] else min(vehicle.stand, vehicle.place[7])
 
 
 @kernel
-def _mode_is_done(vehicle: Record, now: float) -> bool:
-    seen, height = now - vehicle.pose_stamp < POSE_TIMEOUT / 2, vehicle.position[2] - vehicle.place[7]
+def _mode_is_done(vehicle: Record, node: Record, now: float, progress: float) -> bool:
     if vehicle.mode == Mode.SPOOL:
-        return seen and height > LIFTED and vehicle.thrust > SPOOL_THRUST[0]
-    return now >= vehicle.cut_at or (vehicle.mode == Mode.DESCENDING and seen and height < 0.02)
+        return takeoff.has_lifted(vehicle, node, now, progress)
+    if vehicle.mode == Mode.RETURNING:
+        return escape.is_home(vehicle)
+    if vehicle.mode == Mode.DESCENDING:
+        deadline = vehicle.cut_at + escape.wait_before_descent(vehicle)
+        trusted = is_seen(vehicle, node, now) and not vehicle.flags & bit(Code.POSE_FALSE)
+        down = trusted and abs(vehicle.position[2] - vehicle.ground) < 0.02
+        return down or now >= min(deadline, vehicle.pressing_since + PRESSING[2])
+    return now >= vehicle.cut_at
 
 
 @kernel
-def _enter(vehicle: Record, node: Record, mode: int, now: float, height: float) -> None:
-    vehicle.mode, vehicle.mode_since, vehicle.cut_at = mode, now, math.inf
+def _enter(vehicle: Record, node: Record, mode: int, now: float, motion: Motion, goal: Goal) -> None:
+    before, vehicle.mode, vehicle.mode_since, vehicle.cut_at = vehicle.mode, mode, now, math.inf
     if mode == Mode.TOUCHDOWN:
         vehicle.cut_at = now + TOUCHDOWN_TIME
     elif mode == Mode.DESCENDING:
-        vehicle.cut_at = now + max(height, 0.0) / outputs.DESCENT_SPEED + outputs.DESCENT_SLACK
-        store(vehicle.disturbance, ZERO)  # it held the markers' tilt and the thrust error; the IMU has neither
-        store(vehicle.rates, ZERO)
-        store(vehicle.rate_error, ZERO)
-    elif mode == Mode.FLYING and not node.airborne:
-        vehicle.disturbance[2] = GRAVITY - vehicle.thrust + LIFT_EXCESS
-        vehicle.trim[2] = -vehicle.disturbance[2]
+        vehicle.cut_at = now + max(motion.position[2] - vehicle.ground, 0.0) / escape.DESCENT_SPEED + DESCENT_SLACK
+        escape.anchor(vehicle, sub(motion.position, goal.position), sub(motion.velocity, goal.velocity))
+    elif mode == Mode.FLYING and before == Mode.SPOOL:
+        surplus = GRAVITY - vehicle.thrust + takeoff.LIFT_EXCESS if is_seen(vehicle, node, now) else 0.0
         if node.drive == Drive.FULL_STATE:  # whose model takes the reference's acceleration as flown
-            vehicle.disturbance[2] = 0.0
+            vehicle.trim[2] = -surplus
+            store(vehicle.disturbance, ZERO)
+        else:
+            store(vehicle.disturbance, (vehicle.lean[0], vehicle.lean[1], surplus))
+            store(vehicle.rate_error, ZERO)
 
 
 @kernel
@@ -145,78 +96,146 @@ def _phase(vehicle: Record, node: Record, frame: Array, t: float) -> int:
 
 
 @kernel
-def _fly(
+def _learn(vehicle: Record, node: Record, motion: Motion, dt: float) -> None:
+    """From a vehicle that is seen in free air."""
+    z, climb = motion.position[2], motion.velocity[2]
+    if node.drive == Drive.FULL_STATE:
+        cushion = disturbance.cushion(vehicle, z)
+        surplus = cushion - disturbance.learnt_cushion(vehicle, z) - vehicle.trim[2] - vehicle.drag_trim * climb
+        vehicle.trim[2] += disturbance.learn_strength(vehicle, surplus, dt) + disturbance.cushion(vehicle, z) - cushion
+    else:
+        surplus = vehicle.disturbance[2] - disturbance.learnt_cushion(vehicle, z) + vehicle.drag * climb
+        moved = disturbance.learn_strength(vehicle, surplus, dt)
+        vehicle.disturbance[2] -= moved
+        estimator.rescale(vehicle, 1.0 + moved / GRAVITY)
+
+
+@kernel
+def _track(
     vehicle: Record,
     vehicles: Array,
     node: Record,
     command: Record,
     now: float,
     dt: float,
-    motion: estimator.Motion,
+    motion: Motion,
     goal: Goal,
+    desired: Vector,
     by_paper: bool,
 ) -> int:
-    desired = add(goal.position, local_offset(vehicle, node, now, goal.position[2]))
-    if not node.airborne and now - node.origin < SPOOL_TIME:
-        desired = (desired[0], desired[1], max(desired[2], vehicle.place[7] + WAITING_HEIGHT))
     snap, saturated = feed_forward_law(vehicle, node, motion, goal, desired)
     if by_paper:
         snap = paper_law(vehicle, node, vehicles)
     thrust, spin = thrust_and_spin(vehicle, node, motion, snap, dt)
-    clear_of_floor = motion.position[2] > vehicle.place[7] + 3 * CLEAR_OF_FLOOR
-    if node.excitation and clear_of_floor:
+    in_free_air = motion.position[2] > vehicle.ground + disturbance.FREE_AIR and vehicle.mode == Mode.FLYING
+    if node.excitation and in_free_air:
         thrust += node.excitation * dither(now - node.origin)
     outputs.thrust_and_torque(vehicle, node, command, now, motion, thrust, spin)
-    hover = GRAVITY - vehicle.disturbance[2]
     if node.drive == Drive.FULL_STATE:
-        outputs.full_state(vehicle, node, command, now, motion, goal, desired, dt)
-        hover, saturated = GRAVITY + vehicle.trim[2] + vehicle.drag * motion.velocity[2], False
-    if clear_of_floor:
-        estimator.learn_hover(vehicle, hover - outputs.TYPICAL_DRAG * motion.velocity[2], dt)
-    error, drift = sub(motion.position, goal.position), sub(motion.velocity, goal.velocity)
-    return check_tracking(vehicle, node, error, drift, saturated, dt)
+        saturated = outputs.full_state(vehicle, node, command, now, motion, goal, desired, dt)
+    flags = check_tracking(
+        vehicle, node, sub(motion.position, goal.position), sub(motion.velocity, goal.velocity), saturated, dt
+    )
+    if in_free_air and is_seen(vehicle, node, now):
+        _learn(vehicle, node, motion, dt)
+    return flags | shaking.react(vehicle, dt * (in_free_air and is_seen(vehicle, node, now)))
+
+
+@kernel
+def _spool(
+    vehicle: Record, node: Record, command: Record, now: float, dt: float, progress: float, motion: Motion, goal: Goal
+) -> int:
+    weighed = vehicle.weighed
+    thrust, flags = takeoff.spool(vehicle, node, now, dt, progress, goal.position[2] - vehicle.stand)
+    if vehicle.weighed != weighed:
+        vehicle.strength = vehicle.floor_strength = vehicle.strength / vehicle.weighed
+        estimator.rescale(vehicle, 1.0 / vehicle.weighed)
+        thrust /= vehicle.weighed
+        # Stronger motors quicken the rate loop, and a lighter vehicle hardly does. Which it is cannot be told.
+        vehicle.rate_gain /= math.sqrt(vehicle.weighed * (1.0 + vehicle.ground_effect))
+    outputs.on_the_floor(vehicle, node, command, now, thrust)
+    rate = takeoff.lean_home(vehicle, dt)
+    outputs.lean(vehicle, command, motion, vector(vehicle.hop_lean), rate)
+    return flags
+
+
+@kernel
+def _may_return(vehicle: Record, node: Record, flags: int, now: float, motion: Motion) -> bool:
+    untracked_only = flags & DESCEND == bit(Code.POSE_LOST) and vehicle.pressing_since == math.inf
+    reseen = is_seen(vehicle, node, now) and vehicle.pose_stamp - vehicle.seen_since >= RESEEN
+    return untracked_only and reseen and motion.position[2] > vehicle.ground + LOWEST_RETURN
+
+
+@kernel
+def _come_down(
+    vehicle: Record, node: Record, command: Record, now: float, dt: float, motion: Motion, goal: Goal, flags: int
+) -> tuple[Goal, bool]:
+    """Its own goal, and whether the usual loop is to fly it: on the estimate, if all that it lacks is poses."""
+    seen = is_seen(vehicle, node, now)
+    if seen and vehicle.pose_stamp - vehicle.seen_since < RESEEN:  # it has drifted, and must not leap back
+        escape.anchor(vehicle, sub(motion.position, goal.position), sub(motion.velocity, goal.velocity))
+    goal = escape.going_down(vehicle, goal, now - vehicle.mode_since, dt)
+    trust = not flags & bit(Code.POSE_FALSE)
+    if trust and motion.position[2] <= vehicle.ground + 0.02 and vehicle.pressing_since == math.inf:
+        vehicle.pressing_since = now
+    if vehicle.pressing_since < math.inf:  # it should have landed; press down gently in case it has not
+        thrust = GRAVITY * (PRESSING[0] - PRESSING[1] * (now - vehicle.pressing_since))
+        outputs.on_the_floor(vehicle, node, command, now, thrust)
+    elif flags & DESCEND == bit(Code.POSE_LOST):
+        return goal, True
+    else:
+        outputs.on_its_imu(vehicle, command, now, motion, goal, trust, dt)
+    return goal, False
 
 
 @kernel
 def _tick(
     vehicle: Record, vehicles: Array, node: Record, frame: Array, command: Record, now: float, dt: float, flags: int
 ) -> None:
-    t = now - node.origin
+    t, progress = now - node.origin, frame[0, PROGRESS]
+    vehicle.ground = _find_ground(vehicle, node, frame)
     if vehicle.pose_stamp > -math.inf:
         estimator.advance(vehicle, node, now - node.lookback)  # keeps the prediction short while no pose comes
     else:
         vehicle.stamp = now
     motion = estimator.predict(vehicle, now + vehicle.link_latency)
-    height = motion.position[2] - vehicle.place[7]
+    goal = _goal(frame, vehicle.place, vehicle.link_latency)
 
     flags |= vehicle.flags & LATCHED
-    powered = Mode.SPOOL <= vehicle.mode <= Mode.TOUCHDOWN or vehicle.mode == Mode.DESCENDING
-    if powered or (vehicle.mode == Mode.IDLE and t >= -SPOOL_TIME):
-        flags |= vehicle.raised | check_vehicle(vehicle, node, motion, now)
+    if vehicle.mode not in MOTORS_OFF or (vehicle.mode == Mode.IDLE and t >= -node.spool_time):
+        flags |= vehicle.raised | check_vehicle(vehicle, node, now)
     else:
         vehicle.battery_good_stamp = now
     vehicle.raised = 0
-    mode = next_mode(vehicle.mode, flags, t, node, _mode_is_done(vehicle, now))
+    if vehicle.mode == Mode.DESCENDING and _may_return(vehicle, node, flags, now, motion):
+        flags = flags & ~bit(Code.POSE_LOST) | bit(Code.POSE_RETURNED)
+    mode = next_mode(vehicle.mode, flags, t, node, _mode_is_done(vehicle, node, now, progress))
     if mode != vehicle.mode:
-        _enter(vehicle, node, mode, now, height)
+        _enter(vehicle, node, mode, now, motion, goal)
 
-    goal = _goal(frame, vehicle.place, vehicle.link_latency)
+    tracking, by_paper, local = mode in (Mode.FLYING, Mode.RETURNING), False, ZERO
     if mode == Mode.FLYING:
         # The paper's law has no feed-forward, and T* holds only for the schedule as planned.
-        as_planned = node.transit[0] <= frame[0, PROGRESS] <= node.transit[1] and frame[1, PROGRESS] > 0.999
+        as_planned = node.transit[0] <= progress <= node.transit[1] and frame[1, PROGRESS] > 0.999
         by_paper = node.paper_law != 0 and as_planned and t < node.abort
-        flags |= _fly(vehicle, vehicles, node, command, now, dt, motion, goal, by_paper)
+        local = local_offset(vehicle, node, now, goal.position[2])
+        if progress < node.transit[0] and frame[0, DESCENT] == 0:
+            local = (local[0], local[1], max(local[2], vehicle.stand + WAITING_HEIGHT - goal.position[2]))
+    elif mode == Mode.RETURNING:
+        goal = escape.coming_back(vehicle, goal, dt)
     elif mode == Mode.DESCENDING:
-        outputs.descend_alone(vehicle, command, now, motion, goal)
+        goal, tracking = _come_down(vehicle, node, command, now, dt, motion, goal, flags)
     elif mode == Mode.SPOOL:
-        thrust = min(SPOOL_THRUST[0] + SPOOL_CREEP * (t + SPOOL_TIME), SPOOL_THRUST[1])
-        outputs.on_the_floor(vehicle, node, command, now, thrust)
+        flags |= _spool(vehicle, node, command, now, dt, progress, motion, goal)
     elif mode == Mode.TOUCHDOWN:
-        outputs.on_the_floor(vehicle, node, command, now, 0.85 * GRAVITY * (vehicle.cut_at - now) / TOUCHDOWN_TIME)
+        outputs.on_the_floor(vehicle, node, command, now, 0.75 * GRAVITY * (vehicle.cut_at - now) / TOUCHDOWN_TIME)
     else:
         outputs.motors_off(vehicle, command, now, Drive.STOP if mode >= Mode.CUT else Drive.OFF)
+    if tracking:
+        raised = _track(vehicle, vehicles, node, command, now, dt, motion, goal, add(goal.position, local), by_paper)
+        flags |= raised if mode == Mode.FLYING else raised & bit(Code.CONTROL_LOST)
     if node.drive == Drive.FULL_STATE:
-        outputs.external_pose(vehicle, command, now, motion)
+        outputs.external_pose(vehicle, node, command, now, motion)
     vehicle.flags = flags
 
 
@@ -247,6 +266,8 @@ def tick_all(
 ) -> bool:
     """Fill `commands`. `flags` are raised on every vehicle. True if some vehicle's flags have changed."""
     node = nodes[0]
+    if now - node.origin < -node.spool_time:
+        measure_latency(node, now)
     evaluate(path[0], path[1], path[2], now - node.origin - node.start, frame)
     if node.paper_law:
         for vehicle in vehicles:
@@ -277,7 +298,7 @@ def health_all(vehicles: Array, now: float, rows: Array) -> None:
     for k in range(len(vehicles)):
         vehicle, row = vehicles[k], rows[k]
         row.index, row.mode, row.flags = vehicle.index, vehicle.mode, vehicle.flags
-        ahead = clip(now - vehicle.stamp, 0.0, POSE_TIMEOUT) if vehicle.mode == Mode.FLYING else 0.0
+        ahead = clip(now - vehicle.stamp, 0.0, POSE_TIMEOUT) if vehicle.mode not in MOTORS_OFF else 0.0
         store(row.position, add_scaled(vector(vehicle.position), vector(vehicle.velocity), ahead))
         store(row.velocity, vector(vehicle.velocity))
         row.deviation, row.predicted, row.battery = vehicle.deviation, vehicle.predicted, vehicle.battery

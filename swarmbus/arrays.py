@@ -41,6 +41,13 @@ def read_reference(message: Reference) -> Trajectory:
     return Trajectory(message, breaks, pieces, timing)
 
 
+def read_rests(message: Reference, fleet_size: int) -> Array | None:
+    rests = _floats(message.rests, fleet_size) if message.rests else None
+    if rests is not None and not np.isfinite(rests).all():
+        raise ValueError("a reference lands at a height that is not finite")
+    return rests
+
+
 def read_health(message: Status, fleet_size: int) -> Array:
     health = np.frombuffer(message.health, HEALTH)
     if len(health) and health["index"].max() >= fleet_size:

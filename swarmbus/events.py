@@ -44,6 +44,13 @@ class Code(IntEnum):
     FIRMWARE_LOCKED = 24
     OPERATOR_STOP = 25
     HOLD_TOO_LATE = 26
+    OSCILLATION = 27
+    OSCILLATION_LASTING = 28
+    TAKE_OFF_WAITS = 29
+    NO_LIFT = 30
+    IDENTITY = 31
+    POSE_RETURNED = 32
+    POSE_FALSE = 33
 
 
 @dataclass(frozen=True)
@@ -59,24 +66,31 @@ RULES: dict[Code, Rule] = {
     Code.OPERATOR_RESUME: Rule(Action.NOTE, False, "The operator resumed the flight"),
     Code.HOLD_TOO_LATE: Rule(Action.NOTE, False, "Too late to hold; the swarm is touching down"),
     Code.LOOP_OVERRUN: Rule(Action.NOTE, False, "The control loop ran late"),
+    Code.OSCILLATION: Rule(Action.NOTE, False, "Shaking, so its gains were lowered; calibrate it"),
     Code.DEVIATION_MARGIN: Rule(Action.SLOW, False, "Deviation is using up the margin; slowing"),
     Code.DEVIATION_HIGH: Rule(Action.HOLD, False, "Deviation is close to δ; holding until it recovers"),
+    Code.TAKE_OFF_WAITS: Rule(Action.HOLD, False, "Not yet seen to answer the roll call; take-off waits"),
     Code.OPERATOR_HOLD: Rule(Action.HOLD, False, "The operator holds the swarm; resume or land"),
     Code.OPERATOR_LAND: Rule(Action.LAND, True, "The operator ordered a landing"),
     Code.DEVIATION_BOUND: Rule(Action.LAND, True, "Deviation is reaching δ; calibrate, slow down or raise δ"),
     Code.MARGIN_LASTING: Rule(Action.LAND, True, "Slowing did not bring the margin back"),
-    Code.REFERENCE_STALE: Rule(Action.LAND, True, "The references ran out; landing on the path already held"),
+    Code.REFERENCE_STALE: Rule(Action.LAND, True, "The references ran out; nodes that still run land on the path held"),
     Code.BATTERY_LOW: Rule(Action.LAND, True, "Battery stayed below its limit; change the pack"),
     Code.SATURATION: Rule(Action.LAND, True, "Thrust or tilt stayed at its limit; check mass, motors and battery"),
     Code.TILT: Rule(Action.LAND, True, "Tilted further than any plan asks"),
     Code.LOOP_STALLED: Rule(Action.LAND, True, "The control loop keeps missing ticks; unload the computer"),
     Code.SEPARATION: Rule(Action.LAND, True, "Two vehicles are much closer than certified"),
     Code.CLEARANCE: Rule(Action.LAND, True, "Much closer to an obstacle or wall than certified"),
-    Code.NODE_SILENT: Rule(Action.LAND, True, "Its node is dead, hung or cut off"),
+    Code.NODE_SILENT: Rule(Action.LAND, True, "Its node is silent: if dead or hung it FALLS, if cut off it lands"),
     Code.STATION_LOST: Rule(Action.LAND, True, "The program that started the flight is gone"),
-    Code.POSE_LOST: Rule(Action.DESCEND, True, "Untracked; descending on its own IMU"),
-    Code.CONTROL_LOST: Rule(Action.DESCEND, True, "Far from its reference; descending where it is"),
+    Code.OSCILLATION_LASTING: Rule(Action.LAND, True, "Still shaking at the lowest gains; check its firmware's gains"),
+    Code.POSE_RETURNED: Rule(Action.LAND, True, "Tracked again; it rejoins the swarm, which then lands"),
+    Code.POSE_LOST: Rule(Action.DESCEND, True, "Untracked; it comes down alone, or stays down"),
+    Code.POSE_FALSE: Rule(Action.DESCEND, True, "It climbs, but its pose does not; coming down on its own IMU"),
+    Code.CONTROL_LOST: Rule(Action.DESCEND, True, "Far from its reference; it comes down alone, or stays down"),
     Code.LINK_LOST: Rule(Action.DESCEND, True, "No telemetry; told to descend, else its firmware stops it"),
+    Code.NO_LIFT: Rule(Action.CUT, True, "Not seen to lift; motors cut. Check propellers, pack, uri and body"),
+    Code.IDENTITY: Rule(Action.CUT, True, "Its body does not answer to its uri; motors cut. Look for crossed uris"),
     Code.TUMBLE: Rule(Action.CUT, True, "Tumbling; motors cut"),
     Code.FENCE: Rule(Action.CUT, True, "Outside the room; motors cut"),
     Code.FIRMWARE_LOCKED: Rule(Action.CUT, True, "Its firmware has stopped the motors"),

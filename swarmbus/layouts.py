@@ -21,6 +21,12 @@ class Mode(IntEnum):
     DESCENDING = 5  # out of the formation, coming down alone
     CUT = 6
     STOPPED = 7
+    RETURNING = 8  # tracked again, on its way back into the formation
+
+
+FINISHED = (Mode.LANDED, Mode.CUT, Mode.STOPPED)
+MOTORS_OFF = (Mode.IDLE, *FINISHED)
+ALONE = (Mode.DESCENDING, Mode.RETURNING)
 
 
 class Phase(IntEnum):

@@ -58,6 +58,15 @@ class MocapState(Body, frozen=True):
     latency: float = math.nan  # from exposure to sending, where the system reports it
 
 
+class Refuge(Struct, frozen=True):
+    """How a vehicle that must come down alone keeps clear of the others. Times count from its leaving them."""
+
+    aside: tuple[Annotated[float, Meta(ge=-2, le=2)], Annotated[float, Meta(ge=-2, le=2)]]  # from its reference
+    side_after: Annotated[float, Meta(ge=0, le=3)]
+    down_after: Annotated[float, Meta(ge=0, le=3)]
+    rest: Seconds  # its z when it is down
+
+
 class Reference(Body, frozen=True):
     """All that a node may fly, down to the floor; `swarmbus.reference` gives the meaning of the arrays."""
 
@@ -73,6 +82,7 @@ class Reference(Body, frozen=True):
     down: list[Index] = []  # vehicles not to be followed
     fenced: list[Index] = []  # vehicles that have left the room
     rests: bytes = b""  # float64 [fleet]: each vehicle's z at rest where this reference lands; else as it took off
+    refuges: dict[Index, Refuge] = {}
 
 
 class Order(Body, frozen=True):
@@ -94,6 +104,12 @@ class Model(Struct, frozen=True):
     gains: tuple[Positive, Positive, Positive, Positive]
     battery_limit: float
     pose_lead: float = 0.0  # s by which an external pose arrives before the setpoint sent with it
+    drag: Annotated[float, Meta(ge=0, le=5)] = 0.0
+    ground_effect: Annotated[float, Meta(ge=0, le=0.5)] = 0.0
+    radio_wait: float = 0.0  # the part of link_latency that is spent waiting for a shared radio
+    fitted_latency: bool = False  # by calibration, which is surer than an echo
+    fixed_gains: bool = False  # chosen by the user, whatever delay is measured
+    older_thrust: list[tuple[int, Positive]] = []  # up to this protocol, the firmware's thrust is so many times ours
 
 
 class Neighbour(Struct, frozen=True):

@@ -82,7 +82,9 @@ def say_event(event: Event) -> None:
 
 
 def say_events(events: list[Event]) -> None:
-    shown = sorted(events, key=lambda event: event.action in ("note", "slow"))[:_MAX_EVENTS]
+    shown = sorted(events, key=lambda event: (event.action in ("note", "slow"), event.code.startswith("pose_")))[
+        :_MAX_EVENTS
+    ]
     for event in sorted(shown, key=lambda event: event.t):
         say_event(event)
     if len(events) > len(shown):
@@ -100,6 +102,8 @@ def say_result(result: FlightResult, mission: Mission, kind: str) -> None:
         f"{100 * result.mean_deviation:.1f} cm{separation}, {result.collisions} collisions.",
         "red" if exit_status(result) else "green",
     )
+    if (stray := result.details.get("max_stray", 0.0)) > max(result.max_deviation, mission.safety.delta):
+        say(f"Outside the formation, a vehicle was up to {stray:.2f} m from its reference.", "red")
 
 
 def exit_status(result: FlightResult) -> int:

@@ -178,7 +178,7 @@ def _watch(
             if running:
                 running.inject(session)
             for event in events:
-                if event.action != "note":
+                if event.action != "note" or event.code in ("oscillation", "hold_too_late"):
                     common.say_event(event)
             if state := session.operator.state:
                 update(state.progress, f"t = {state.t:.0f} s")

@@ -33,6 +33,9 @@ def simulate(
     rate: flags.Rate = None,
     radios: flags.Radios = None,
     world: flags.World = None,
+    loss: Annotated[float | None, flags.number("--loss", 0, 0.9, "The share of packets lost. [default: 0.01]")] = None,
+    mocap_rate: Annotated[float | None, flags.number("--mocap-rate", 30, 500, "In Hz. [default: 100]")] = None,
+    mocap_burst: Annotated[int | None, typer.Option(min=1, max=16, help="Frames that arrive together.")] = None,
     dask: flags.Dask = None,
 ) -> None:
     """Fly the real flight code in lockstep against the simulated lab."""
@@ -42,7 +45,7 @@ def simulate(
     from groundstation.flight.radios import assign_radios, radio_budget
     from groundstation.report.tables import write_flight_csv
     from hil import lockstep, rehearsal
-    from hil.world.world import IDEAL, LAB
+    from hil.world.conditions import IDEAL, LAB
 
     if dask and not runs:
         raise InputError("--dask spreads the runs of a rehearsal. Add --runs N.")
@@ -50,7 +53,9 @@ def simulate(
     plan = common.get_plan(mission, without, output=output, rate=rate, radios=radios)
     faults = common.get_faults(fault, plan)
     truly = common.as_they_really_are(plan.mission, world)
-    options = lockstep.Options(seed, IDEAL if ideal else LAB, faults, radios=over_radio, world=truly)
+    changes: dict[str, Any] = {"loss": loss, "mocap_rate": mocap_rate, "mocap_burst": mocap_burst}
+    conditions = replace(IDEAL if ideal else LAB, **{key: value for key, value in changes.items() if value is not None})
+    options = lockstep.Options(seed, conditions, faults, radios=over_radio, world=truly)
     spread: dict[str, Any] = {}
     if runs:
         seeds = list(range(seed, seed + runs))
@@ -62,6 +67,8 @@ def simulate(
     options = replace(options, trace_rate=csv_rate if csv else 0.0)
     flight = lockstep.simulate(plan, options)
     result = lockstep.write_log(log or common.new_log_path(plan.mission), plan, options, flight)
+    if unmodelled := result.details.get("unmodelled_parameters"):
+        say(f"Warning: `fly` would write {', '.join(unmodelled)}, which the rehearsal cannot model.", "yellow")
     common.say_events(result.events)
     common.say_result(
         result, plan.mission, f"simulated, seed {options.seed}, {result.real_time_factor:.0f} times real time"
@@ -112,7 +119,7 @@ def campaign(
     missions: Annotated[
         list[Path] | None, typer.Argument(metavar="[MISSION]...", help="[default: lab6, pyramid7, hall49]")
     ] = None,
-    faults: Annotated[int, typer.Option(min=1, max=100_000, help="Runs with one fault each.")] = 510,
+    faults: Annotated[int, typer.Option(min=1, max=100_000, help="Runs with one fault or two.")] = 510,
     clean: Annotated[int, typer.Option(min=0, max=100_000, help="Runs with none.")] = 201,
     seed: flags.Seed = 0,
     over_radio: flags.OverRadio = False,
@@ -120,7 +127,7 @@ def campaign(
     dask: flags.Dask = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Fly many seeded single faults, and check that the healthy vehicles stay safe."""
+    """Fly many seeded faults, one or two at a time, and count what became of every vehicle."""
     from affineswarm.commands.common import EXAMPLES, get_plan
     from hil import campaign as campaigns
 
@@ -130,37 +137,31 @@ def campaign(
     )
     flights = _fly_all(jobs, dask)
     tallies, failures = campaigns.tally(jobs, flights), campaigns.failures(jobs, flights)
+    routine, brief = (campaigns.tally_gaps(jobs, flights, gap) for gap in (campaigns.ROUTINE_GAP, campaigns.BRIEF_GAP))
     show_table(
-        (
-            "fault",
-            "runs",
-            "completed",
-            "contacts",
-            "obstacles",
-            "hard landings",
-            "deviation",
-            "landing",
-            "struck: contacts",
-            "landing",
-        ),
+        ("fault", "runs", "completed", "flew away", "healthy touched", "obstacles", "deviation", "landing", "contacts"),
         (
             (
                 kind + " (apart)" * (kind in campaigns.UNSURVIVABLE),
-                *map(str, (t.runs, t.completed, t.healthy_contacts, t.obstacle_hits, t.hard_landings)),
+                *map(str, (t.runs, t.completed, t.fly_aways, t.healthy_touched, t.obstacle_hits)),
                 f"{100 * t.worst_deviation:.1f} cm",
                 f"{t.fastest_landing:.2f} m/s",
-                *(
-                    (str(t.struck_contacts), f"{t.struck_fastest_landing:.2f} m/s")
-                    if kind in campaigns.DISABLING
-                    else ()
-                ),
+                f"{t.contacts} in {t.runs_with_contact} runs",
             )
             for kind, t in tallies.items()
         ),
     )
+    say("Obstacles, deviation and landing are of healthy vehicles; contacts are of every vehicle, with anything.")
+    say(
+        f"Mocap gaps of up to {campaigns.ROUTINE_GAP:g} s: {routine.completed} of {routine.runs} completed. Of up to "
+        f"{campaigns.BRIEF_GAP:g} s: {brief.runs - brief.runs_with_contact} of {brief.runs} touched nothing."
+    )
+    if adrift := sum(t.adrift for t in tallies.values()):
+        say(f"{adrift} vehicles without a link or a motor went as far as one that flies away.")
     for failure in failures:
         say(f"Failed: affineswarm {failure}", "red")
     say(f"{len(failures)} of {len(jobs)} simulated runs failed.", "red" if failures else "green")
     if as_json:
-        print_json({"kinds": {kind: vars(tally) for kind, tally in tallies.items()}, "failures": failures})
+        kinds = {kind: vars(tally) for kind, tally in tallies.items()}
+        print_json({"kinds": kinds, "routine_gaps": vars(routine), "brief_gaps": vars(brief), "failures": failures})
     raise typer.Exit(int(bool(failures)))

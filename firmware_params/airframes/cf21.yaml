@@ -5,7 +5,8 @@ all:
   inertia: [16.57e-6, 16.66e-6, 29.26e-6]
   arm: 0.046
   min_thrust: 0.01282
-  max_thrust: 0.12                 # the scale differs by release: 0.1125 in 2025.09 and 2025.12
+  max_thrust: 0.12
+  older_max_thrust: [[9, 0.147], [10, 0.1125]]  # by CRTP protocol: up to 2025.02; 2025.09 and 2025.12
   torque_per_thrust: 0.007351
   motor_lag: 0.1                   # published values range from 0.07 to 0.15
   latency: 0.02

@@ -2,23 +2,26 @@
 node confirms the last, as a railway extends a train's authority. It owns no socket, thread or clock.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from msgspec.structs import replace
 
+from groundstation.flight import refuge
+from groundstation.flight.strays import AT_RISK
 from groundstation.flight.supervisor import Supervisor
 from groundstation.planning.flightpath import Flightpath
 from groundstation.planning.plan import Plan
 from groundstation.planning.schedule import LEAD, Scheduler, Timing
-from groundstation.planning.wrecks import Wreck, safest_site
-from onboard.vehicle import SPOOL_TIME
+from groundstation.planning.wrecks import safest_site
+from onboard.takeoff import spool_time
+from onboard.watchdog import POSE_TIMEOUT
+from swarmbus import reference
 from swarmbus.compiled import Array
 from swarmbus.events import Action, Code
 from swarmbus.layouts import DEGREE, KNOT
-from swarmbus.messages import FlightState, OrderKind, Reference, Stands, Status
+from swarmbus.messages import FlightState, OrderKind, Reference, Refuge, Stands, Status
 
-COUNTDOWN = SPOOL_TIME + 0.7  # s from the first reference to take-off
+NOTICE = 0.7  # s from the first reference to the first thrust
+MOST_STRAYS = 6  # with more at once, or with no others, refuges are not chosen one by one
 CONFIRM_TIMEOUT = 0.25  # s, after which all go back to the reference that the unconfirming node is known to hold
 HOVER_HEIGHT = 0.15  # m to which an operator's hold takes a descent back
 LEAST_HOLD_HEIGHT = 0.03  # m: a hold that would come lower is too late
@@ -33,7 +36,9 @@ def stands_of(path: Flightpath) -> Stands:
 class Conductor:
     def __init__(self, plan: Plan, path: Flightpath, nodes: dict[str, list[int]], now: float) -> None:
         self.supervisor = Supervisor(plan.mission, nodes, now)
-        self.origin = now + COUNTDOWN
+        countdown = NOTICE + spool_time(1 if path.airborne else len(path.places))
+        self.origin, self._mission = now + countdown, plan.mission
+        self._refuges: dict[int, Refuge] = {}
         self._path, self._scheduler = path, Scheduler(path)
         self._pieces = path.curve.pieces.copy()  # with (d, Q) turned into the leaders' anchors
         poses = self._pieces[:, :, :12].reshape(-1, DEGREE + 1, 4, 3)
@@ -44,7 +49,7 @@ class Conductor:
         self._offered_at = now
         self._too_late_to_hold = self._too_low_to_wait = False
         self._site: float | None = None  # chosen to be clear of wrecks
-        self._timing, self._reference = self._offer(self._scheduler.opening(-COUNTDOWN), now)
+        self._timing, self._reference = self._offer(self._scheduler.opening(-countdown), now)
 
     def hear(self, status: Status, now: float) -> None:
         self.supervisor.hear(status, now)
@@ -65,10 +70,12 @@ class Conductor:
                 self._timing, self._reference = self._offer(timing, now)
         elif self._confirmed and now - self._offered_at > CONFIRM_TIMEOUT:
             self._timing, self._reference = self._confirmed
-        if self._timing.lapsed(t):
+        if self._timing.lapsed(t) and len(supervisor.silent) < len(self._held):  # else nobody is known to be landing
             supervisor.raise_for_swarm(Code.REFERENCE_STALE, t)
-        if supervisor.down:
-            return replace(self._reference, down=supervisor.down, fenced=supervisor.fenced)
+        if supervisor.strays.at_risk or self._refuges:
+            self._find_refuges(t)
+        if supervisor.down or self._refuges:
+            return replace(self._reference, down=supervisor.down, fenced=supervisor.fenced, refuges=self._refuges)
         return self._reference
 
     @property
@@ -93,7 +100,7 @@ class Conductor:
     def _revised(self, t: float) -> Timing:
         """The timing that does what the supervisor asks, as far as it can; the current one if nothing is to change."""
         supervisor, timing = self.supervisor, self._timing
-        if getattr(supervisor, "waiting", False) and (held := self._wait(t)):
+        if supervisor.strays.waiting and (held := self._wait(t)):
             return held
         if supervisor.action >= Action.LAND or timing.aborted(t) or self._too_low_to_wait:
             return self._land(t)
@@ -126,17 +133,41 @@ class Conductor:
         return None
 
     def _land(self, t: float) -> Timing:
-        timing, scheduler = self._timing, self._scheduler
+        timing, scheduler, wrecks = self._timing, self._scheduler, self.supervisor.strays.wrecks
         free = not (self._path.airborne or self._too_low_to_wait or timing.descending(t))
-        if free and self._site is None and self._wrecks and self._has_taken_off(t):
-            self._site = safest_site(self._path, scheduler.sites_near(timing, t, DETOUR), self._wrecks, self._flying())
+        if free and self._site is None and wrecks and self._has_taken_off(t):
+            self._site = safest_site(self._path, scheduler.sites_near(timing, t, DETOUR), wrecks, self._flying())
         if free and self._site is not None and not (timing.final and timing.site == self._site):
             return scheduler.abort(timing, t, self._site)
         return timing if timing.final or timing.lapsed(t) else scheduler.abort(timing, t)
 
-    @property
-    def _wrecks(self) -> Sequence[Wreck]:
-        return list(getattr(self.supervisor, "wrecks", ()))
+    def _find_refuges(self, t: float) -> None:
+        """Each is chosen once, for the swarm as it will move once it has heard and brakes."""
+        at_risk, mission = self.supervisor.strays.at_risk, self._mission
+        self._refuges = {index: self._refuges[index] for index in at_risk if index in self._refuges}
+        if not (new := [index for index in at_risk if index not in self._refuges]):
+            return
+        timing = self._timing
+        leaving = t if self.supervisor.strays.waiting else t + POSE_TIMEOUT - AT_RISK - KNOT / 2
+        if not self._too_low_to_wait and leaving + KNOT + LEAD < timing.end:
+            timing = self._scheduler.revise(timing, leaving + KNOT, 0.0, grant=refuge.STEPS * refuge.STEP)
+        positions = self._positions(timing, leaving + refuge.STEP * np.arange(refuge.STEPS))
+        legs, others = self._path.floor_rests - mission.floor, self._flying()
+        others[at_risk] = False
+        if len(at_risk) > MOST_STRAYS or (len(new) > 1 and not others.any()):
+            self._refuges |= zip(new, refuge.refuges_together(mission, positions[-1, new], legs[new]), strict=True)
+            return
+        for index in new:
+            self._refuges[index] = refuge.choose_refuge(mission, positions[:, index], positions[:, others], legs[index])
+
+    def _positions(self, timing: Timing, times: Array) -> Array:
+        (start, points), curve, frame = self._scheduler.control_points(timing), self._path.curve, reference.new_frame()
+        places, pieces = np.column_stack([self._path.places[:, :7], timing.rests]), np.ascontiguousarray(curve.pieces)
+        positions = np.empty((len(times), len(places), 3))
+        for t, out in zip(times.tolist(), positions, strict=True):
+            reference.evaluate(curve.breaks, pieces, points, t - start, frame)
+            reference.positions(frame, places, out)
+        return positions
 
     def _has_taken_off(self, t: float) -> bool:
         s = self._scheduler.progress(self._timing, t)
@@ -144,7 +175,7 @@ class Conductor:
 
     def _flying(self) -> Array:
         flying = np.ones(len(self._path.places), bool)
-        flying[[*self.supervisor.down, *(int(wreck[0]) for wreck in self._wrecks)]] = False
+        flying[[*self.supervisor.down, *(int(wreck[0]) for wreck in self.supervisor.strays.wrecks)]] = False
         return flying
 
     def _lowest(self, held: Timing, t: float) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from firmware_params.parameters import parameter_set
-from groundstation.flight.radios import HEADROOM, LEAST_RATE, Budget, shared_channels
+from groundstation.flight.radios import LEAST_RATE, Budget, shared_channels
 from groundstation.mission.mission import Mission, Vehicle, listed
 from groundstation.mocap.frames import from_y_up, to_y_up
 from onboard.links.packets import FULL_STATE_RANGE, MANUAL_PROTOCOL, OLDEST_PROTOCOL
@@ -106,7 +106,7 @@ def run_preflight(mission: Mission, budget: Budget, evidence: Evidence) -> Prefl
         cells[vehicle.name] = row
     lines = [
         f"{radio.name}: {len(radio.vehicles)} vehicles at {budget.rate:g} Hz need {budget.needed(radio):.0f} "
-        f"of the {HEADROOM * radio.capacity:.0f} packets/s that it carries"
+        f"of the {radio.capacity:.0f} packets/s that it carries"
         for radio in budget.radios
     ]
     return Preflight(cells, stands, lines)
@@ -118,7 +118,7 @@ def _link(vehicle: Vehicle, link: LinkReport) -> Cell:
         return Cell("fail", "none", f"{problem}. Switch it on and check its uri, or fly --without {vehicle.name}")
     if link.locked:
         return Cell("fail", "locked", "a stop has locked its motors. With everyone clear of it, add --reset")
-    return _OK
+    return Cell("ok", f"{1e3 * link.delay:.0f} ms") if math.isfinite(link.delay) else _OK
 
 
 def _firmware(link: LinkReport) -> Cell:

@@ -34,7 +34,7 @@ from swarmbus.clock import Clock, Every
 from swarmbus.compiled import Array
 from swarmbus.errors import NoSafePlan, SwarmError
 from swarmbus.events import Code
-from swarmbus.layouts import Mode
+from swarmbus.layouts import FINISHED
 from swarmbus.messages import Body, Event, Launch, MocapState, Order, Ping, Pong, Poses, Stage, Trace
 from swarmbus.operator import Operator
 
@@ -261,7 +261,7 @@ class Session:
             for status in self.operator.statuses.values()
             if (health := self._read(read_health, status)) is not None
             for row in health
-            if row["mode"] < Mode.LANDED
+            if row["mode"] not in FINISHED
         ]
 
     def _result(self) -> FlightResult:
@@ -285,4 +285,4 @@ class Session:
         }
         measured = Tracks(self._traces, [], len(self.card.vehicles)).judge(self.plan.mission, self.events)
         kept_up = details["tick"]["count"] / max(details["tick"]["count"] + details["tick"]["missed"], 1)
-        return replace(measured, real_time_factor=self.clock.scale * kept_up, details=details)
+        return replace(measured, real_time_factor=self.clock.scale * kept_up, details=measured.details | details)

@@ -5,17 +5,21 @@ from collections import deque
 
 import numpy as np
 
-from groundstation.mission.mission import Mission
+from groundstation.flight.strays import Strays
+from groundstation.mission.mission import ON_THE_FLOOR, Mission
+from groundstation.planning.goals import mission_poses
 from groundstation.planning.proximity import crowded, near_solids
-from groundstation.planning.solids import keep_out, room_solids
-from onboard.watchdog import HOLD_PREDICTED, POSE_TIMEOUT, SLOW_PREDICTED
+from groundstation.planning.solids import higher_than, keep_out, room_solids
+from groundstation.planning.surfaces import landing_surfaces
+from onboard.watchdog import HOLD_PREDICTED, SLOW_PREDICTED
 from swarmbus.arrays import read_health
 from swarmbus.compiled import Array
 from swarmbus.events import LATCHED, Action, Code, mask, worst_action
-from swarmbus.layouts import HEALTH, Mode
+from swarmbus.layouts import ALONE, FINISHED, HEALTH, Mode
 from swarmbus.messages import Event, OrderKind, Status
 
 NODE_TIMEOUT = 0.6  # s
+LOCATED = 0.35  # s: an older pose is no ground for saying that a vehicle is too close to something
 SPARE_MARGIN = 0.25  # of the δ that the plan sets aside for each vehicle; with less left, the swarm lands
 SLOWEST = 0.3  # of the planned speed
 RECOVERY = 0.25  # of the planned speed, regained each second
@@ -33,6 +37,12 @@ class Supervisor:
         self._own_flags = np.zeros(len(self._names), np.uint64)
         self._swarm_flags = 0
         self._last_check, self._short_of_margin = now, 0.0
+        last = mission_poses(mission)[-1]
+        self._columns = [
+            (mission.marks, mission.surfaces),
+            (mission.coefficients @ last, landing_surfaces(mission, last)),
+        ]
+        self.strays = Strays(len(self._names), mission.safety)
         self.heard = dict.fromkeys(nodes, now)
         self.silent: set[str] = set()
         self.events: deque[Event] = deque(maxlen=max(64, 2 * len(self._names)))
@@ -70,14 +80,15 @@ class Supervisor:
         for node, heard in self.heard.items():
             if now - heard > NODE_TIMEOUT and node not in self.silent:
                 vehicles = np.array(self._nodes[node])
-                in_the_air = (modes[vehicles] < Mode.LANDED) | (modes[vehicles] == Mode.DESCENDING)
                 self.silent.add(node)
-                self._raise(vehicles[in_the_air], Code.NODE_SILENT, t)
-        self._check_room(now, t)
+                self._raise(vehicles[~np.isin(modes[vehicles], FINISHED)], Code.NODE_SILENT, t)
+        age = now - self._stamps
+        self._check_room(age, t)
+        self.strays.update(health, health["pose_age"] + age, now)
 
         flags = health["flags"] | self._own_flags
         raised = int(np.bitwise_or.reduce(flags))
-        if raised & _DOWN:
+        if raised & _DOWN or self.down:
             self.down = np.flatnonzero(flags & _DOWN).tolist()
             self.fenced = np.flatnonzero(flags & (1 << Code.FENCE)).tolist()
         tight = bool(raised & (1 << Code.DEVIATION_MARGIN))
@@ -95,19 +106,25 @@ class Supervisor:
             allowed = float(np.interp(share, (SLOW_PREDICTED, HOLD_PREDICTED), (1.0, SLOWEST)))
         self.rate = min(allowed, max(self.rate + RECOVERY * dt, SLOWEST))
 
-    def _check_room(self, now: float, t: float) -> None:
+    def _check_room(self, age: Array, t: float) -> None:
         """The real distances, whatever the references say."""
         health, safety = self._health, self._mission.safety
-        age = now - self._stamps
-        seen = (health["pose_age"] + age < POSE_TIMEOUT) & (health["mode"] >= Mode.FLYING)
+        seen = (health["pose_age"] + age < LOCATED) & (health["mode"] >= Mode.FLYING)
         flying = seen & (health["mode"] == Mode.FLYING)
         points = health["position"] + health["velocity"] * age[:, None]
         self._raise(crowded(points, flying, self._keep_out, 2 * SPARE_MARGIN * safety.delta), Code.SEPARATION, t)
-        self._raise(
-            near_solids(points, flying, self._solids, safety.radius + SPARE_MARGIN * safety.delta), Code.CLEARANCE, t
-        )
-        powered = flying | (seen & (health["mode"] == Mode.DESCENDING))
+        least = safety.radius + SPARE_MARGIN * safety.delta
+        if len(close := near_solids(points, flying, self._solids, least)):
+            self._raise(close[[self._is_too_close(k, points[k], least) for k in close]], Code.CLEARANCE, t)
+        powered = flying | (seen & np.isin(health["mode"], ALONE)) if self.strays.at_risk else flying
         self._raise(near_solids(points, powered, self._solids[-5:], math.ulp(1.0)), Code.FENCE, t)
+
+    def _is_too_close(self, index: int, point: Array, least: float) -> bool:
+        """What it takes off from or lands on does not count while it is in that column."""
+        width = ON_THE_FLOOR + 2 * self._mission.safety.delta
+        tops = [tops[index] for spots, tops in self._columns if math.dist(spots[index, :2], point[:2]) < width]
+        others = self._solids[higher_than(self._solids, max(tops, default=-math.inf))]
+        return bool(len(near_solids(point[None], np.ones(1, bool), others, least)))
 
     def _raise(self, vehicles: Array, code: Code, t: float) -> None:
         for index in vehicles.tolist():

@@ -12,7 +12,7 @@ from groundstation.planning.proximity import near_solids
 from groundstation.planning.solids import higher_than, room_solids
 from swarmbus.arrays import read_trace
 from swarmbus.compiled import Array
-from swarmbus.layouts import TRACE, Mode
+from swarmbus.layouts import MOTORS_OFF, TRACE, Mode
 from swarmbus.messages import Trace, Truth
 
 FRESH = 0.1  # s: an older pose says nothing of where a vehicle is
@@ -44,9 +44,11 @@ class Tracks:
         self._truth_times = np.concatenate([np.zeros(0), *(np.frombuffer(truth.t, "<f8") for truth in truths)])
         self._truth = np.frombuffer(b"".join(truth.rows for truth in truths), "<f4").reshape(-1, count, 6)
         self.duration = max((float(times[-1]) for times in self.times if len(times)), default=0.0)
+        self.duration = max(self.duration, 0.0)
+        self.first_thrust = min((float(times[0]) for times in self.times if len(times)), default=0.0)
 
-    def sampled(self, rate: float) -> Samples:
-        t = np.arange(math.floor(self.duration * rate + 1e-6) + 1) / rate
+    def sampled(self, rate: float, start: float = 0.0) -> Samples:
+        t = np.arange(math.ceil(start * rate - 1e-6), math.floor(self.duration * rate + 1e-6) + 1) / rate
         shape = (len(t), len(self.rows))
         points, rows, known = np.full((*shape, 6), math.nan), np.zeros(shape, TRACE), np.zeros(shape, bool)
         for index, (times, own) in enumerate(zip(self.times, self.rows, strict=True)):
@@ -67,9 +69,10 @@ class Tracks:
     def judge(self, mission: Mission, events: EventBook) -> FlightResult:
         """The figures of a flight of which only measurements are known."""
         rows = np.concatenate(self.rows)
-        flying = rows[(rows["mode"] == Mode.FLYING) & (rows["pose_age"] < FRESH)]
-        deviations = np.linalg.norm(flying["measured"] - flying["reference"], axis=1)
-        samples, radius = self.sampled(50.0), mission.safety.radius
+        rows = rows[rows["pose_age"] < FRESH]
+        strays = np.linalg.norm(rows["measured"] - rows["reference"], axis=1)
+        deviations, spooling = strays[rows["mode"] == Mode.FLYING], strays[rows["mode"] == Mode.SPOOL]
+        samples, radius = self.sampled(50.0, self.first_thrust), mission.safety.radius
         contacts = {(index, index) for index in _hit_solids(mission, samples)}
         for points, known in zip(samples.positions, samples.known, strict=True):
             seen = np.flatnonzero(known)
@@ -78,11 +81,12 @@ class Tracks:
         return FlightResult(
             outcome=events.outcome(),
             duration=round(self.duration, 3),
-            max_deviation=float(deviations.max(initial=0.0)),
+            max_deviation=float(np.append(deviations, spooling).max(initial=0.0)),
             mean_deviation=float(deviations.mean()) if len(deviations) else 0.0,
             min_separation=float(least) if math.isfinite(least) else None,
             collisions=len(contacts),
             events=events.in_order(),
+            details={"max_stray": float(strays[~np.isin(rows["mode"], MOTORS_OFF)].max(initial=0.0))},
         )
 
 

@@ -125,6 +125,7 @@ class Control(Section):
     output: Annotated[Output, AnyCase] = "rates"
     rate: Annotated[Number, Field(ge=10, le=500)] | None = None
     poles: Annotated[Number, Field(ge=1, le=12)] | None = None
+    follow: bool = True
     heading_deg: Number = 0.0
     send_orientation: bool = True
     stop_watchdog: bool = True

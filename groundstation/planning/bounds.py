@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from groundstation.planning.solids import BALL, box_is_beyond, extent, gap
-from swarmbus.compiled import Array, kernel
+from swarmbus.compiled import Array, allocating_kernel, kernel
 from swarmbus.vectors import dot, sub, vector
 
 TOLERANCE = 1e-4  # m by which a reported least distance may fall short of the true one
@@ -64,7 +64,7 @@ def _place_vehicles(control: Array, places: Array, points: Array) -> None:
                 points[i, k, axis] = total
 
 
-@kernel
+@allocating_kernel
 def clearance_bounds(
     control: Array, places: Array, surfaces: Array, solids: Array, required: float, tight: bool
 ) -> Array:
@@ -97,7 +97,7 @@ def clearance_bounds(
     return found
 
 
-@kernel
+@allocating_kernel
 def separation_bounds(
     control: Array, places: Array, keep_out: Array, required: float, tight: bool, order: Array
 ) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from groundstation.planning.curve import Curve, to_vehicles
 from groundstation.planning.topology import Topology
 from onboard.tuning import Gains, decay_rate
-from swarmbus.compiled import Array, kernel
+from swarmbus.compiled import Array, allocating_kernel
 
 ACTUATION_LAG = 0.04  # s between a snap being asked for and flown, which the gains must tolerate
 FASTEST_GAIN = 22.0  # k1; more than the estimate of jerk can bear
@@ -30,7 +30,7 @@ def paper_gains(topology: Topology) -> Gains:
     return max(options, key=worst_decay)
 
 
-@kernel
+@allocating_kernel
 def _integrate(jerks: Array, times: Array, neighbours: Array, weights: Array, gains: Array) -> float:
     """`jerks[piece, 0 to 2, vehicle]` are the reference's jerk and its two derivatives as each piece starts.
 

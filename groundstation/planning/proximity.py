@@ -3,10 +3,10 @@
 import numpy as np
 
 from groundstation.planning.solids import box_is_beyond, gap
-from swarmbus.compiled import Array, kernel
+from swarmbus.compiled import Array, allocating_kernel
 
 
-@kernel
+@allocating_kernel
 def crowded(points: Array, counted: Array, keep_out: Array, distance: float) -> Array:
     """The counted vehicles whose offset from another is within `distance` of the keep-out spheroid."""
     close, order = np.zeros(len(points), np.bool_), np.argsort(points[:, 0])
@@ -23,7 +23,7 @@ def crowded(points: Array, counted: Array, keep_out: Array, distance: float) -> 
     return np.flatnonzero(close)
 
 
-@kernel
+@allocating_kernel
 def near_solids(points: Array, counted: Array, solids: Array, distance: float) -> Array:
     close = np.zeros(len(points), np.bool_)
     for k in range(len(solids)):
@@ -33,3 +33,16 @@ def near_solids(points: Array, counted: Array, solids: Array, distance: float) -
             if counted[i] and not box_is_beyond(solid, point, point, distance) and gap(solid, point)[0] < distance:
                 close[i] = True
     return np.flatnonzero(close)
+
+
+@allocating_kernel
+def clearances(points: Array, solids: Array, furthest: float) -> Array:
+    """From each point to its nearest solid, or `furthest` if that is less."""
+    least = np.full(len(points), furthest)
+    for k in range(len(solids)):
+        solid = solids[k]
+        for i in range(len(points)):
+            point = (points[i, 0], points[i, 1], points[i, 2])
+            if not box_is_beyond(solid, point, point, least[i]):
+                least[i] = min(least[i], gap(solid, point)[0])
+    return least

@@ -11,7 +11,7 @@ from groundstation.planning.roadmap import Roadmap
 from groundstation.planning.shapes import Library
 from groundstation.planning.solids import box_is_beyond, gap
 from groundstation.planning.space import move_is_clear
-from swarmbus.compiled import Array, kernel
+from swarmbus.compiled import Array, allocating_kernel, kernel
 from swarmbus.vectors import Vector, add, norm, sub, vector
 
 GREED = 1.4  # weight of the heuristic; shortening afterwards recovers what it loses
@@ -43,7 +43,7 @@ def _slack(solids: Array, points: Array, box: Array, position: Vector, required:
     return least - required
 
 
-@kernel
+@allocating_kernel
 def _a_star(
     solids: Array,
     required: float,

@@ -88,7 +88,9 @@ def _verdict(log: FlightLog) -> tuple[str, bool]:
     text += (
         f" at {cause.t:.1f} s ({cause.vehicle or 'swarm'}: {operator_text(cause.code) or cause.code})" if cause else ""
     )
-    text += f". {'Every vehicle stayed within' if within else 'A vehicle went beyond'} δ = {100 * delta:g} cm"
+    whole = not any(event.action in ("descend", "cut", "stop") or event.code == "node_silent" for event in log.events)
+    kept = "Every vehicle stayed within" if whole else "While they were in the formation, all stayed within"
+    text += f". {kept if within else 'A vehicle went beyond'} δ = {100 * delta:g} cm"
     text += f", with {summary['collisions'] or 'no'} collision{'' if summary['collisions'] in (0, 1) else 's'}."
     text += f" {_KINDS.get(log.header['kind'], log.header['kind'])}."
     return text, summary["outcome"] == "completed" and within and not summary["collisions"]
@@ -96,7 +98,8 @@ def _verdict(log: FlightLog) -> tuple[str, bool]:
 
 def write_report(log: FlightLog, path: Path) -> None:
     mission, summary, control, certified = log.mission, log.summary, log.header["control"], log.header["certified"]
-    samples = log.tracks.sampled(min(50.0, min(2000, 400_000 / len(mission.vehicles)) / max(log.tracks.duration, 1)))
+    first, last = log.tracks.first_thrust, log.tracks.duration
+    samples = log.tracks.sampled(min(50.0, min(2000, 400_000 / len(mission.vehicles)) / max(last - first, 1)), first)
     t, rows, names = samples.t, samples.rows, mission.names
     verdict, good = _verdict(log)
     headline = {
@@ -119,7 +122,7 @@ def write_report(log: FlightLog, path: Path) -> None:
         ],
     )
 
-    flying = samples.known & (rows["mode"] == Mode.FLYING)
+    flying = samples.known & np.isin(rows["mode"], (Mode.SPOOL, Mode.FLYING))
     deviations = np.where(flying, 100 * np.linalg.norm(samples.positions - samples.references, axis=2), np.nan)
     limit = figures.limit_line(t, 100 * mission.safety.delta, "δ")
     page.chart(

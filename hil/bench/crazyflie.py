@@ -9,34 +9,27 @@ import struct
 import zlib
 
 from hil.world.craft import Packet, State
-from hil.world.world import World, set_parameters
-from swarmbus.vectors import euler
+from hil.world.parameters import MODELLED
+from hil.world.world import World
+from swarmbus.vectors import GRAVITY
 
 NEWEST_PROTOCOL = 12
 BOOT_TIME = 1.0  # s
 _U8, _F32, _READ_ONLY = 8, 6, 0x40
-_PARAMETERS: dict[str, tuple[int, float]] = {
-    "stabilizer.estimator": (_U8, 1),
-    "stabilizer.controller": (_U8, 1),
+_TYPES = dict.fromkeys(("stabilizer.estimator", "stabilizer.controller", "supervisor.tmblChckEn"), _U8)
+_UNMODELLED: dict[str, tuple[int, float]] = {
     "stabilizer.stop": (_U8, 0),
     "commander.enHighLevel": (_U8, 0),
     "flightmode.stabModeRoll": (_U8, 1),
     "flightmode.stabModePitch": (_U8, 1),
     "flightmode.stabModeYaw": (_U8, 0),
     "kalman.resetEstimation": (_U8, 0),
-    "kalman.initialYaw": (_F32, 0.0),
     "kalman.initialX": (_F32, 0.0),
     "kalman.initialY": (_F32, 0.0),
     "kalman.initialZ": (_F32, 0.0),
-    "kalman.pNAcc_xy": (_F32, 0.5),
-    "kalman.pNAcc_z": (_F32, 1.0),
-    "locSrv.extPosStdDev": (_F32, 0.01),
-    "locSrv.extQuatStdDev": (_F32, 0.0045),
-    "ctrlMel.mass": (_F32, 0.029),
-    "ctrlMel.massThrust": (_F32, 132000.0),
-    "ctrlMel.kR_z": (_F32, 60000.0),
     "firmware.modified": (_U8 | _READ_ONLY, 0),
 }
+_PARAMETERS = {name: _TYPES.get(name, _F32) for name in MODELLED} | {n: kind for n, (kind, _) in _UNMODELLED.items()}
 _LOGGED = {"supervisor.info": 2, "pm.vbat": 7, "acc.z": 7} | {
     f"stateEstimate.{name}": 7 for name in ("roll", "pitch", "yaw", *"xyz")
 }
@@ -79,9 +72,8 @@ def is_emergency_stop(datagram: bytes) -> bool:
     return len(datagram) == 2 and datagram[0] & 0xF3 in (0x91, 0x61) and datagram[1] == 3
 
 
-def is_streamed(datagram: bytes) -> bool:
-    """Setpoints and poses, which may be lost. Over UDP a lost request would stall cflib for good."""
-    return datagram[0] >> 4 in (3, 6, 7, 9)
+def is_echo(datagram: bytes) -> bool:
+    return datagram[0] & 0xF3 == 0xF0
 
 
 class VirtualCrazyflie:
@@ -92,12 +84,13 @@ class VirtualCrazyflie:
         self._boot()
 
     def _boot(self) -> None:
-        self.parameters = {name: value for name, (_, value) in _PARAMETERS.items()}
+        self.parameters = self._world.stock_parameters(self._index) | {
+            n: value for n, (_, value) in _UNMODELLED.items()
+        }
         self._blocks: dict[int, list[tuple[str, str]]] = {}
         self._running: dict[int, tuple[float, float]] = {}  # period and next time
         self._thrust_locked = True
         self._world.power_cycle(self._index)
-        set_parameters(self._world.crafts[self._index], self.parameters)
 
     def receive(self, datagram: bytes, now: float) -> bytes | None:
         """Act on one packet that the radio delivers at the world's time `now`; returns the reply, if any."""
@@ -133,7 +126,7 @@ class VirtualCrazyflie:
             case 5, 1:
                 return self._control_logging(data, now)
             case 2, 0:
-                return _table({name: kind for name, (kind, _) in _PARAMETERS.items()}, data)
+                return _table(_PARAMETERS, data)
             case 2, 1 | 2:
                 return self._parameter(data, now, write=channel == 2)
             case 3, 0:
@@ -141,9 +134,9 @@ class VirtualCrazyflie:
             case 7, 0:
                 self._generic(data, now)
             case 6, 0:
-                self._position(struct.unpack("<3f", data), now)
+                self._post(now, Packet.POSITION, *struct.unpack("<3f", data))
             case 6, 1 if data[0] == 8:
-                self._position(struct.unpack("<x7f", data)[:3], now)
+                self._post(now, Packet.POSE, *struct.unpack("<x7f", data))
             case 6 | 9, 1 if data[0] in (3, 4) and (port == 6 or modern):
                 self._post(now, Packet.EMERGENCY if data[0] == 3 else Packet.KEEP_ALIVE)
             case (9, 1) | (13, 0) if data[0] == 1 and (port == 13 or modern):
@@ -156,39 +149,38 @@ class VirtualCrazyflie:
 
     def _parameter(self, data: bytes, now: float, *, write: bool) -> bytes:
         name = list(_PARAMETERS)[struct.unpack_from("<H", data)[0]]
-        layout = "<f" if _PARAMETERS[name][0] == _F32 else "<B"
+        layout = "<f" if _PARAMETERS[name] == _F32 else "<B"
         if not write:
-            return data[:2] + b"\0" + struct.pack(layout, self.parameters[name])
-        if name != "kalman.resetEstimation" and not _PARAMETERS[name][0] & _READ_ONLY:
+            value = self.parameters[name]
+            return data[:2] + b"\0" + struct.pack(layout, value if layout == "<f" else int(value))
+        if not _PARAMETERS[name] & _READ_ONLY:
             (self.parameters[name],) = struct.unpack(layout, data[2:])
-            set_parameters(self._world.crafts[self._index], self.parameters)
+            self._world.set_parameters(self._index, {name: self.parameters[name]})
+            self.parameters["kalman.resetEstimation"] = 0
         if self.parameters["stabilizer.stop"]:
             self._post(now, Packet.EMERGENCY)
         return data
 
-    def _attitude(self, now: float, counts: int, roll: float, nose_up: float, yaw_rate: float, rates: bool) -> None:
-        self._post(now, Packet.RATE if rates else Packet.ANGLE, counts, *map(math.radians, (roll, -nose_up, yaw_rate)))
+    def _attitude(self, now: float, counts: int, degrees: tuple[float, ...], *, rates: bool, rpyt: bool) -> None:
+        self._post(now, Packet.RATE if rates else Packet.ANGLE, counts, *map(math.radians, degrees), rpyt)
 
     def _rpyt(self, data: bytes, now: float) -> None:
         roll, nose_up, clockwise, counts = struct.unpack("<fffH", data)
         self._thrust_locked &= counts != 0
         counts = 0 if self._thrust_locked or counts < 1000 else min(counts, 60000)
-        self._attitude(now, counts, roll, nose_up, -clockwise, self.parameters["flightmode.stabModeRoll"] == 0)
+        rates = self.parameters["flightmode.stabModeRoll"] == 0
+        self._attitude(now, counts, (roll, -nose_up, -clockwise), rates=rates, rpyt=True)
 
     def _generic(self, data: bytes, now: float) -> None:
         if data[0] == 11 and self.protocol >= 10:
             roll, nose_up, yaw_rate, counts, rates = struct.unpack("<xfffHB", data)
-            self._attitude(now, counts, roll, nose_up, yaw_rate, rates == 1)
+            self._attitude(now, counts, (roll, -nose_up, yaw_rate), rates=rates == 1, rpyt=False)
         elif data[0] == 6:
             fields = struct.unpack("<x9hI3h", data)
             thousandths = [field / 1000 for field in fields]
             self._post(now, Packet.FULL_STATE, *thousandths[:9], _heading(fields[9]), *thousandths[10:])
         else:  # a stop setpoint, or a type that this firmware does not know
             self._post(now, Packet.ZERO)
-
-    def _position(self, position: tuple[float, ...], now: float) -> None:
-        if self.parameters["stabilizer.estimator"] == 2:
-            self._post(now, Packet.POSITION, *position)
 
     def _control_logging(self, data: bytes, now: float) -> bytes:
         command, block = data[0], data[1] if len(data) > 1 else 0
@@ -207,19 +199,22 @@ class VirtualCrazyflie:
             self._running.pop(block, None)
         return bytes([command, block, 0])
 
-    def telemetry(self, now: float, battery: float) -> list[bytes]:
+    def telemetry(self, now: float) -> list[bytes]:
         """The log packets that are due."""
         due = [(block, period, time) for block, (period, time) in self._running.items() if now >= time]
         if not due:
             return []
         craft = self._world.crafts[self._index]
-        roll, pitch, yaw = map(math.degrees, euler(tuple(craft["attitude"].tolist())))
+        roll, pitch, yaw = map(math.degrees, craft["believed_angles"].tolist())
         estimates = dict(
             zip(("roll", "pitch", "yaw", *"xyz"), (roll, -pitch, yaw, *craft["believed_position"]), strict=True)
         )
         values = {f"stateEstimate.{name}": value for name, value in estimates.items()}
-        values |= {"supervisor.info": _INFO[craft["state"]] | (not craft["needs_arming"]) << 2, "pm.vbat": battery}
-        values["acc.z"] = 1.0
+        values |= {
+            "supervisor.info": _INFO[craft["state"]] | (not craft["needs_arming"]) << 2,
+            "pm.vbat": craft["volts"],
+        }
+        values["acc.z"] = craft["felt"][2] / GRAVITY
         packets = []
         for block, period, time in due:
             self._running[block] = (period, max(time + period, now))

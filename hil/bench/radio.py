@@ -13,14 +13,14 @@ class RadioLink:
     """
 
     def __init__(self, turn: float = 0.0, first_turn: float = 0.0) -> None:
-        self._turn, self._last = turn, first_turn - turn
+        self.turn, self._last = turn, first_turn - turn
         self.longest_wait = 0.0
 
     def send(self, now: float) -> float | None:
         """When a packet offered now is on the air; None if the link is so far behind that cflib would give up."""
-        if not self._turn:
+        if not self.turn:
             return now
-        turn = self._last + max(math.ceil((now - self._last) / self._turn), 1) * self._turn
+        turn = self._last + max(math.ceil((now - self._last) / self.turn), 1) * self.turn
         if turn - now > DEAD_AFTER:
             return None
         self._last, self.longest_wait = turn, max(self.longest_wait, turn - now)
@@ -28,4 +28,4 @@ class RadioLink:
 
     def blocks_until(self, now: float) -> float:
         """When the send just made returns: cflib's queue holds one packet besides the one on the air."""
-        return max(now, self._last - self._turn)
+        return max(now, self._last - self.turn)

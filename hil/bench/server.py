@@ -8,7 +8,6 @@ import select
 import signal
 import socket
 import sys
-from collections import deque
 from typing import Any, Literal
 
 import msgspec
@@ -17,19 +16,21 @@ import numpy as np
 from groundstation.flight.radios import radio_budget
 from groundstation.mission.mission import Mission
 from groundstation.mocap.frames import to_y_up
-from hil.bench.crazyflie import NEWEST_PROTOCOL, VirtualCrazyflie, is_emergency_stop, is_streamed
+from hil.bench.crazyflie import NEWEST_PROTOCOL, VirtualCrazyflie, is_echo, is_emergency_stop
 from hil.bench.mocap_servers import NatNetServer, VrpnServer
 from hil.bench.radio import RadioLink
+from hil.world.cameras import Cameras
+from hil.world.conditions import LAB, Conditions
 from hil.world.craft import FULL_SCALE, STEP, Packet, State
 from hil.world.faults import Fault
 from hil.world.referee import Referee, Verdict
-from hil.world.world import MOCAP_RATE, World
+from hil.world.world import World
 from swarmbus.bus import Bus
 from swarmbus.card import FlightCard
 from swarmbus.clock import Clock, Every
-from swarmbus.compiled import Array
 from swarmbus.messages import Reference, Telemetry, Wrench
 from swarmbus.process import exit_when_deserted, quiet_collector, run_child
+from swarmbus.vectors import GRAVITY
 
 
 class Hardware(msgspec.Struct, frozen=True):
@@ -38,7 +39,7 @@ class Hardware(msgspec.Struct, frozen=True):
     seed: int = 0
     mocap: Literal["optitrack", "vrpn"] = "optitrack"
     natnet_version: tuple[int, int] = (4, 1)
-    mocap_rate: float = MOCAP_RATE
+    conditions: Conditions = LAB
     protocol: int = NEWEST_PROTOCOL
     switched_off: list[int] = []
     faults: list[Fault] = []
@@ -70,10 +71,15 @@ class Bench:
     def __init__(self, job: BenchJob) -> None:
         mission, hardware = Mission.model_validate(job.mission), job.hardware
         self._mission, self._card, self._hardware = mission, job.card, hardware
-        self._world = World(mission, hardware.seed, faults=tuple(hardware.faults))
+        flashed = [
+            v.model_copy(update={"airframe": v.airframe.on_protocol(hardware.protocol)}) for v in mission.vehicles
+        ]
+        truly = mission if mission.control.output == "wrench" else mission.changed(vehicles=flashed)
+        self._world = World(truly, hardware.seed, hardware.conditions, tuple(hardware.faults))
+        self._cameras, self._addressed = Cameras(self._world), self._world.addressed.tolist()
         self._referee, self._indices = Referee(mission, self._world), {name: k for k, name in enumerate(mission.names)}
         count = len(mission.vehicles)
-        self._crazyflies = [VirtualCrazyflie(self._world, index, hardware.protocol) for index in range(count)]
+        self._crazyflies = [VirtualCrazyflie(self._world, index, hardware.protocol) for index in self._addressed]
         self._radios = [RadioLink() for _ in range(count)]
         for radio in radio_budget(mission).radios:
             for place, index in enumerate(radio.vehicles):
@@ -93,12 +99,12 @@ class Bench:
         self._drives_motors = mission.control.output == "wrench"
         for node in job.card.nodes if self._drives_motors else ():
             self._bus.subscribe(node.endpoint.outbox, (Wrench,))
+        self._inboxes = {index: node.endpoint.inbox for node in job.card.nodes for index in node.vehicles}
         self._in_the_air: list[tuple[float, int, int, bytes]] = []
         self._order = itertools.count()
-        self._frames: deque[tuple[float, Array]] = deque()
-        self._captured = 0
+        self._coming_back: list[tuple[float, int, int, bytes | Telemetry]] = []
         # Physics runs this far behind the clock, so that it does not compete with a frame on its way to the nodes.
-        self._lull = min(0.004, mission.mocap.latency / 2)
+        self._lull = min(0.004, self._world.mocap_latency / 2)
         self._telemetry_due = Every(0.05)
         self._stop_heard, self._stop_delivered = [math.inf] * count, [math.inf] * count
         self._warm_up()
@@ -109,10 +115,13 @@ class Bench:
         self._world.post(0, 0.0, Packet.ZERO, ())
         self._world.advance(1)
         self._world.capture()
+        self._world.frame_delay()
+        self._world.set_parameters(0, {"stabilizer.estimator": 2})
+        self._world.power_cycle(0)
         self._referee.watch()
         for request in (b"\x5d\x06\x01\x07\x00\x00", b"\x5d\x03\x01\x01"):
             self._crazyflies[0].receive(request, 0.0)
-        self._crazyflies[0].telemetry(0.0, 4.0)
+        self._crazyflies[0].telemetry(0.0)
         self._crazyflies[0].receive(b"\x5d\x05", 0.0)
 
     @property
@@ -120,8 +129,8 @@ class Bench:
         return self._clock.now() - self._started
 
     def serve_a_moment(self) -> None:
-        capture_at = (self._captured + 1) / self._hardware.mocap_rate + self._lull
-        due = min(capture_at, *(queue[0][0] for queue in (self._frames, self._in_the_air) if queue), math.inf)
+        queues = (self._cameras.on_the_way, self._in_the_air, self._coming_back)
+        due = min(self._cameras.next_step * STEP + self._lull, *(queue[0][0] for queue in queues if queue), math.inf)
         wait = max(0.0, due - self._now) / self._clock.scale
         ready = select.select([self._mocap.socket, *self._sockets], [], [], wait)[0]
         if self._mocap.socket in ready:
@@ -138,10 +147,7 @@ class Bench:
         self._catch_up()
 
     def _deaf(self, index: int) -> bool:
-        return index in self._hardware.switched_off or bool(self._world.unreachable[index])
-
-    def _lost(self) -> bool:
-        return bool(self._world.link_noise.random() < self._world.conditions.loss)
+        return index in self._hardware.switched_off or bool(self._world.crafts["unreachable"][self._addressed[index]])
 
     def _read(self, index: int, vehicle: socket.socket) -> None:
         with contextlib.suppress(OSError):
@@ -149,11 +155,9 @@ class Bench:
                 datagram, self._peers[index] = vehicle.recvfrom(64)
                 if not datagram or self._deaf(index) or (on_air := self._radios[index].send(self._now)) is None:
                     continue
-                lost = is_streamed(datagram) and self._lost()
                 if is_emergency_stop(datagram):
-                    self._note_stop(index, math.inf if lost else on_air)
-                if not lost:
-                    heapq.heappush(self._in_the_air, (on_air, next(self._order), index, datagram))
+                    self._note_stop(index, on_air)
+                heapq.heappush(self._in_the_air, (on_air, next(self._order), index, datagram))
 
     def _note_stop(self, index: int, on_air: float) -> None:
         delivered = self._started + on_air + float(self._world.crafts["link_latency"][index])
@@ -163,20 +167,34 @@ class Bench:
     def _deliver(self) -> None:
         while self._in_the_air and self._in_the_air[0][0] <= self._now:
             on_air, _, index, datagram = heapq.heappop(self._in_the_air)
-            if reply := self._crazyflies[index].receive(datagram, on_air):
+            if not (reply := self._crazyflies[index].receive(datagram, on_air)):
+                continue
+            if is_echo(datagram):
+                self._send_back(index, on_air + self._world.packet_delay(index) + self._radios[index].turn, reply)
+            else:  # over UDP a lost reply would stall cflib for good, and late ones would only slow connecting
                 self._reply(index, reply)
+        while self._coming_back and self._coming_back[0][0] <= self._now:
+            self._reply(*heapq.heappop(self._coming_back)[2:])
 
-    def _reply(self, index: int, datagram: bytes) -> None:
+    def _send_back(self, index: int, sent: float, message: bytes | Telemetry) -> None:
+        if not self._deaf(index) and (arrival := sent + self._world.packet_delay(index)) < math.inf:
+            heapq.heappush(self._coming_back, (arrival, next(self._order), index, message))
+
+    def _reply(self, index: int, message: bytes | Telemetry) -> None:
+        if isinstance(message, Telemetry):
+            self._bus.send(self._inboxes[index], message)
+            return
         with contextlib.suppress(OSError):
-            self._sockets[index].sendto(datagram, self._peers[index])
+            self._sockets[index].sendto(message, self._peers[index])
 
     def _drive(self, wrench: Wrench) -> None:
         """Stand in for each vehicle's own motor driver."""
         now, world = wrench.stamp - self._started, self._world  # as sent, however late it is read
         for command in wrench.commands:
             index = self._indices.get(command.vehicle)
-            if index is None or self._deaf(index) or self._lost():
+            if index is None or self._deaf(index):
                 continue
+            index = self._addressed[index]
             if command.mode == "wrench":
                 world.post(index, now, Packet.TORQUE, (command.thrust, *command.torque))
             elif command.mode == "level":
@@ -189,35 +207,29 @@ class Bench:
                 self._note_stop(index, now)
 
     def _catch_up(self) -> None:
-        now, world, rate = self._now, self._world, self._hardware.mocap_rate
-        while (self._captured + 1) / rate + self._lull <= now:
-            self._captured += 1
-            world.advance(round(self._captured / rate / STEP) - world.steps)
+        now, world, cameras = self._now, self._world, self._cameras
+        while cameras.next_step * STEP + self._lull <= now:
+            world.advance(cameras.next_step - world.steps)
             self._referee.watch()
-            if (poses := world.capture()) is not None:
-                self._frames.append((world.now + world.mocap_latency, poses))
+            cameras.expose()
             self._report_telemetry()
-        newest = None
-        while self._frames and self._frames[0][0] <= now:
-            newest = self._frames.popleft()[1]
-        if newest is not None:
-            newest = to_y_up(newest) if self._mission.mocap.up == "y" else newest.copy()
-            newest[:, :3] *= 1000 if self._mission.mocap.units == "mm" else 1
-            self._mocap.stream(newest, now)
+        for frame in cameras.arrived(now)[-world.conditions.mocap_burst :]:  # after a stall, only the newest
+            poses = to_y_up(frame.poses) if self._mission.mocap.up == "y" else frame.poses.copy()
+            poses[:, :3] *= 1000 if self._mission.mocap.units == "mm" else 1
+            self._mocap.stream(poses, frame.exposed, frame.sent)
 
     def _report_telemetry(self) -> None:
         world = self._world
-        volts = world.voltages().tolist()
         if not self._drives_motors:
             for index, crazyflie in enumerate(self._crazyflies):
-                for packet in crazyflie.telemetry(world.now, volts[index]):
-                    if not self._deaf(index) and not self._lost():
-                        self._reply(index, packet)
+                for packet in crazyflie.telemetry(world.now):
+                    self._send_back(index, world.now + self._radios[index].turn / 2, packet)
         elif self._telemetry_due.due(world.now):
-            for node in self._card.nodes:
-                for index in (index for index in node.vehicles if not self._deaf(index)):
-                    locked = bool(world.crafts["state"][index] >= State.CRASHED)
-                    self._bus.send(node.endpoint.inbox, Telemetry(self._card.vehicles[index], volts[index], locked))
+            crafts = world.crafts
+            columns = (crafts["volts"], crafts["state"] >= State.CRASHED, crafts["felt"][:, 2] / GRAVITY)
+            rows = list(zip(*(column[world.addressed].tolist() for column in columns), strict=True))
+            for index in self._inboxes:
+                self._send_back(index, world.now, Telemetry(self._card.vehicles[index], *rows[index]))
 
     def report(self) -> BenchReport:
         crafts, verdict = self._world.crafts, self._referee.verdict()

@@ -8,13 +8,14 @@ from typing import Annotated
 
 import typer
 
-from hil.benchmarks import planning, realtime, simulation
+from hil.benchmarks import planning, realtime, simulation, tracking
 from hil.benchmarks.figures import Figure
 
 
 def main(
     only: Annotated[
-        list[str] | None, typer.Argument(help="planning, rooms, code, simulator, outside, latency, endurance, stop")
+        list[str] | None,
+        typer.Argument(help="planning, rooms, code, simulator, outside, envelope, follow, latency, endurance, stop"),
     ] = None,
     peers: Annotated[Path | None, typer.Option(help="A Python that has crazyflow and rotorpy.")] = None,
     minutes: Annotated[float, typer.Option(min=0.2, max=10, help="Of each endurance flight.")] = 10.0,
@@ -26,6 +27,8 @@ def main(
         "code": simulation.flight_code,
         "simulator": lambda: simulation.simulator(peers),
         "outside": simulation.outside_check,
+        "envelope": tracking.envelope,
+        "follow": tracking.following,
         "latency": realtime.latency,
         "endurance": lambda: realtime.endurance(minutes),
         "stop": lambda: realtime.stop_latency(presses),

@@ -10,9 +10,10 @@ from groundstation.mission.load import build_mission
 from groundstation.mission.mission import Mission
 from groundstation.planning.plan import make_plan
 from hil.lockstep import Flight, Options, Simulation
+from hil.world.conditions import Conditions
 from hil.world.craft import QUEUE, STEP, Packet
 from hil.world.faults import Fault
-from hil.world.world import Conditions, World
+from hil.world.world import World
 from swarmbus.vectors import GRAVITY
 
 
@@ -32,6 +33,8 @@ class RotorPyWorld(World):
         ]
 
     def advance(self, steps: int) -> None:
+        if not steps:
+            return
         for index, craft in enumerate(self.crafts):
             while (
                 craft["delivered"] < craft["posted"]
@@ -42,6 +45,7 @@ class RotorPyWorld(World):
             control = {"cmd_thrust": self._commands[index][0], "cmd_moment": self._commands[index][1:]}
             state = self._states[index] = self._model.step(self._states[index], control, steps * STEP)
             craft["position"], craft["attitude"], craft["on_floor"] = state["x"], state["q"], state["x"][2] <= 0
+            craft["volts"] = 3.7
         self.steps += steps
 
 

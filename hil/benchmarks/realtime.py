@@ -18,6 +18,7 @@ from groundstation.planning.plan import make_plan
 from hil.bench.launch import BenchFlight, Hardware, open_bench_flight
 from hil.benchmarks.figures import Figure, grid_mission
 from hil.benchmarks.taps import Tap
+from hil.world.conditions import Conditions
 from swarmbus.bus import free_endpoints
 from swarmbus.clock import Every
 
@@ -60,7 +61,7 @@ def endurance(minutes: float) -> Iterator[Figure]:
 
 def _endure(side: int, rate: int, minutes: float) -> Iterator[Figure]:
     plan = make_plan(grid_mission(side, side, hold=min(600, 60 * minutes), output="wrench", rate=rate))
-    with open_bench_flight(plan, Hardware()) as flight:
+    with open_bench_flight(plan, Hardware(conditions=Conditions(drain=0.0))) as flight:  # no pack lasts so long
         session, sample_due, megabytes = flight.session, Every(1.0), []
         node = psutil.Process(session.children.processes[session.card.nodes[0].name].pid)
 

@@ -10,13 +10,14 @@ from groundstation.mission.mission import listed
 from swarmbus.errors import InputError
 from swarmbus.messages import OrderKind
 
-VEHICLE_KINDS = ("occlude", "swap", "gust", "motor", "battery", "link-loss", "freeze", "flip", "jump")
+VEHICLE_KINDS = ("occlude", "swap", "gust", "motor", "battery", "link-loss", "freeze", "flip", "jump", "crossed")
 SWARM_KINDS = ("mocap-loss", "ground-loss", "abort", "stop", "hold")
+PAIR_KINDS = ("swap", "crossed")
 GUST = 1.0  # m/s² sideways: ten times the lab's own air
 GUST_SECONDS = 1.0  # unless given
 MAX_HOLD = 30.0  # s after which a `hold` without an end becomes a landing
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE]-?\d+)?"
-_FORM = re.compile(rf"(?P<kind>[A-Za-z_-]+)(?::(?P<names>.+))?@(?P<start>{_NUMBER})(?:\+(?P<length>{_NUMBER}))?")
+_FORM = re.compile(rf"(?P<kind>[A-Za-z_-]+)(?::(?P<names>.+))?@(?P<start>-?{_NUMBER})(?:\+(?P<length>{_NUMBER}))?")
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,8 @@ def parse_fault(text: str, names: list[str]) -> Fault:
         raise InputError(f"--fault {text}: there is no vehicle {listed(unknown)}. Use {listed(names)}.")
     if kind in SWARM_KINDS and chosen:
         raise InputError(f"--fault {text}: {kind} strikes the whole swarm. Write {kind}@{match['start']}.")
-    if kind == "swap" and (len(chosen) != 2 or chosen[0] == chosen[1]):
-        raise InputError(f"--fault {text}: a swap needs two different vehicles. Write swap:A,B@{match['start']}.")
+    if kind in PAIR_KINDS and (len(chosen) != 2 or chosen[0] == chosen[1]):
+        raise InputError(f"--fault {text}: {kind} needs two different vehicles. Write {kind}:A,B@{match['start']}.")
     length = float(match["length"]) if match["length"] else GUST_SECONDS if kind == "gust" else None
     vehicles = tuple(names.index(name) for name in chosen or (names if kind in VEHICLE_KINDS else ()))
     return Fault(kind, vehicles, float(match["start"]), length)

@@ -1,9 +1,11 @@
-"""A rigid body with four lagging, saturating motors, in air, above a floor."""
+"""A rigid body with four lagging, saturating motors, in air, above a floor or a top."""
 
 import math
 
+from hil.world import battery, imu, kalman
 from hil.world.craft import STEP
-from hil.world.firmware import post, run_firmware
+from hil.world.firmware import feel_jolt, run_firmware
+from hil.world.shapes import top_below
 from swarmbus.compiled import Array, Record, kernel
 from swarmbus.vectors import (
     GRAVITY,
@@ -11,6 +13,7 @@ from swarmbus.vectors import (
     add,
     add_scaled,
     body_z,
+    conjugate,
     cross,
     euler,
     multiply,
@@ -25,6 +28,7 @@ from swarmbus.vectors import (
     vector,
 )
 
+AIR_STEPS = 5  # between changes of gust, downwash and the like
 # Downwash: a jet that widens and slows. Straight below, it takes 20 % of the weight at 0.25 m and 9 % at 0.6 m.
 JET_STRENGTH, JET_LENGTH, JET_WIDTH, JET_SPREAD, JET_REACH = 0.45, 0.5, 0.04, 0.08, 0.6
 # Ground effect, by Cheeseman and Bennett's law with a multirotor's factor: 14 % more thrust at rest, 1 % at 8 cm.
@@ -83,9 +87,9 @@ def _move(craft: Record, air: Record) -> None:
     attitude = turn(quaternion(craft.attitude), scale(add_scaled(rates, spin, STEP / 2), STEP))
 
     rotor_height = craft.position[2] - craft.rest_height + ROTOR_HEIGHT
-    cushion = 1.0 - air.ground_effect * GROUND_FACTOR * (ROTOR_RADIUS / (4 * rotor_height)) ** 2
+    cushion = 1.0 - air.rotor_wash * GROUND_FACTOR * (ROTOR_RADIUS / (4 * rotor_height)) ** 2
     lift = (f1 + f2 + f3 + f4) / (craft.mass * cushion)
-    acceleration = add_scaled(add(vector(craft.gust), vector(craft.push)), velocity, -air.drag)
+    acceleration = add_scaled(add(vector(craft.gust), vector(craft.push)), velocity, -craft.drag)
     acceleration = add_scaled(acceleration, add(body_z(quaternion(craft.attitude)), body_z(attitude)), lift / 2)
     acceleration = add(acceleration, (0.0, 0.0, -GRAVITY - craft.downwash))
     position = add_scaled(vector(craft.position), add_scaled(velocity, acceleration, STEP / 2), STEP)
@@ -102,7 +106,9 @@ def _move(craft: Record, air: Record) -> None:
         craft.on_floor, craft.touchdown_speed = 1, max(craft.touchdown_speed, norm(velocity))
         half = euler(attitude)[2] / 2
         level = (0.0, 0.0, math.sin(half), math.cos(half))
-        store(craft.attitude, level if body_z(attitude)[2] > 0.5 else multiply(level, (1.0, 0.0, 0.0, 0.0)))
+        settled = level if body_z(attitude)[2] > 0.5 else multiply(level, (1.0, 0.0, 0.0, 0.0))
+        feel_jolt(craft, multiply(conjugate(quaternion(craft.attitude)), settled))
+        store(craft.attitude, settled)
     craft.position[2] = craft.rest_height
     store(craft.acceleration, scale(velocity, -1.0 / STEP))
     store(craft.velocity, ZERO)
@@ -110,35 +116,47 @@ def _move(craft: Record, air: Record) -> None:
 
 
 @kernel
-def advance(crafts: Array, airs: Array, order: Array, first_step: int, steps: int, noise: Array) -> None:
-    """Gusts and downwash change once for each call, so keep a call within about 10 ms."""
-    air = airs[0]
-    if air.downwash:
-        _blow(crafts, order, air.downwash)
-    memory = math.exp(-steps * STEP / air.gust_time)
+def _change_slowly(crafts: Array, air: Record, order: Array, tops: Array, floor: float, noise: Array) -> None:
+    if air.rotor_wash:
+        _blow(crafts, order, air.rotor_wash)
+    dt = AIR_STEPS * STEP
+    memory = math.exp(-dt / air.gust_time)
     fresh = air.gust * math.sqrt(1 - memory**2)
     for k in range(len(crafts)):
         craft = crafts[k]
-        store(craft.gust, add_scaled(scale(vector(craft.gust), memory), (noise[k, 0], noise[k, 1], noise[k, 2]), fresh))
+        store(craft.gust, add_scaled(scale(vector(craft.gust), memory), vector(noise[k]), fresh))
+        imu.wander(craft, air.imu, dt, noise[k, 3:])
+        battery.discharge(craft, air.drain * dt)
+        x, y, z = vector(craft.position)
+        craft.rest_height = top_below(tops, (x, y, z - craft.legs + 1e-6), floor) + craft.legs
+
+
+@kernel
+def advance(
+    crafts: Array, airs: Array, order: Array, tops: Array, floor: float, first_step: int, steps: int, noise: Array
+) -> None:
+    """At most up to the next multiple of AIR_STEPS. `noise` has nine standard normal draws for each vehicle."""
+    air = airs[0]
+    if first_step % AIR_STEPS == 0:
+        _change_slowly(crafts, air, order, tops, floor, noise)
     for step in range(first_step, first_step + steps):
         for craft in crafts:
-            run_firmware(craft, step * STEP)
+            run_firmware(craft, step)
             _move(craft, air)
 
 
 @kernel
-def post_to(crafts: Array, index: int, sent: float, kind: int, values: tuple[float, ...]) -> None:
-    post(crafts[index], sent + crafts[index].link_latency, kind, values)
+def restart_kalman(crafts: Array, index: int) -> None:
+    kalman.restart(crafts[index])
 
 
 @kernel
-def measure(crafts: Array, noise: Array, position_noise: float, attitude_noise: float, poses: Array) -> None:
+def measure(crafts: Array, ago: float, noise: Array, spreads: tuple[float, float], poses: Array) -> None:
+    """As the cameras saw them `ago` seconds back, which is less than a step."""
     for k in range(len(crafts)):
         craft = crafts[k]
         position = add(vector(craft.position), rotate(quaternion(craft.attitude), vector(craft.marker_offset)))
-        position = add_scaled(position, (noise[k, 0], noise[k, 1], noise[k, 2]), position_noise)
+        position = add_scaled(add_scaled(position, vector(craft.velocity), -ago), vector(noise[k]), spreads[0])
         attitude = multiply(quaternion(craft.attitude), quaternion(craft.marker))
-        poses[k, 0], poses[k, 1], poses[k, 2] = position
-        poses[k, 3], poses[k, 4], poses[k, 5], poses[k, 6] = turn(
-            attitude, scale((noise[k, 3], noise[k, 4], noise[k, 5]), attitude_noise)
-        )
+        attitude = turn(attitude, add_scaled(scale(vector(noise[k, 3:]), spreads[1]), vector(craft.rates), -ago))
+        store(poses[k], (*position, *attitude))

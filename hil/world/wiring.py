@@ -3,23 +3,28 @@
 import math
 
 from hil.world.craft import FULL_SCALE, Packet
-from hil.world.firmware import post
+from hil.world.link import send
 from onboard.records import Drive
-from swarmbus.compiled import Array, Record, kernel
-from swarmbus.layouts import Mode
+from swarmbus.compiled import Array, kernel, record_type
+from swarmbus.layouts import MOTORS_OFF, Mode
 from swarmbus.reference import derivative, evaluate
-from swarmbus.vectors import norm, store, sub, vector
+from swarmbus.vectors import GRAVITY, add_scaled, norm, quaternion, rotate, store, sub, vector
 
-MAX_COUNTS = 60000.0  # at which the firmware caps a thrust command
+FREE_AIR = 0.3  # m
 
-
-@kernel
-def _arrival(craft: Record, now: float) -> float:
-    """On a shared radio a packet waits for its vehicle's next free turn."""
-    if craft.radio_turn > 0:
-        waited = max(math.ceil((now - craft.last_turn) / craft.radio_turn), 1)
-        now = craft.last_turn = craft.last_turn + waited * craft.radio_turn
-    return now + craft.link_latency
+SCORE = record_type(
+    worst="f8",  # deviation, from its first thrust for as long as it is in the formation
+    total="f8",  # of deviations in flight
+    ticks="f8",
+    predicted="f8",  # the watchdog's worst
+    # Whatever became of it, for as long as its motors turned:
+    stray="f8",  # the furthest from its reference
+    aside="f8",  # the same, as seen from above
+    above="f8",  # the highest, over the highest that its reference has been
+    highest_reference="f8",
+    rate_squares="f8",  # of roll and pitch rates in free air, less those that its reference asks for
+    rate_ticks="f8",
+)
 
 
 @kernel
@@ -27,36 +32,38 @@ def deliver(
     commands: Array,
     vehicles: Array,
     crafts: Array,
+    addressed: Array,
+    links: Array,
     now: float,
     chances: Array,
-    loss: float,
-    unreachable: Array,
+    with_attitude: bool,
     keep_alive: bool,
 ) -> None:
-    """Send each command to its vehicle's firmware, late, and unless it is lost."""
+    """Send each command to the firmware that answers to its vehicle's address. `chances` has three draws for each."""
+    link = links[0]
     for k in range(len(commands)):
-        if unreachable[k] or chances[k] < loss:
-            continue
-        c, craft = commands[k], crafts[k]
-        counts = min(FULL_SCALE * c.thrust / vehicles[k].max_thrust, MAX_COUNTS)
+        c, craft, chance = commands[k], crafts[addressed[k]], chances[k, 0]
+        counts = min(FULL_SCALE * c.thrust / vehicles[k].max_thrust, FULL_SCALE)
         if c.tracked:
-            post(craft, _arrival(craft, now), Packet.POSITION.value, vector(c.external_position))
-        arrival = _arrival(craft, now)
+            kind = Packet.POSE.value if with_attitude else Packet.POSITION.value
+            send(
+                craft, link, now, chances[k, 1], kind, (*vector(c.external_position), *quaternion(c.external_attitude))
+            )
         if c.drive == Drive.RATES:
-            post(craft, arrival, Packet.RATE.value, (counts, c.rates[0], c.rates[1], c.rates[2]))
+            send(craft, link, now, chance, Packet.RATE.value, (counts, *vector(c.rates), 0.0))
         elif c.drive == Drive.LEVEL:
-            post(craft, arrival, Packet.ANGLE.value, (counts, c.angles[0], c.angles[1], 0.0))
+            send(craft, link, now, chance, Packet.ANGLE.value, (counts, c.angles[0], c.angles[1], 0.0, 0.0))
         elif c.drive == Drive.WRENCH:
-            post(craft, arrival, Packet.TORQUE.value, (c.thrust, c.torque[0], c.torque[1], c.torque[2]))
+            send(craft, link, now, chance, Packet.TORQUE.value, (c.thrust, *vector(c.torque), 0.0))
         elif c.drive == Drive.FULL_STATE:
             state = (*vector(c.position), *vector(c.velocity), *vector(c.acceleration), c.heading, *vector(c.rates))
-            post(craft, arrival, Packet.FULL_STATE.value, state)
+            send(craft, link, now, chance, Packet.FULL_STATE.value, state)
         else:
-            post(craft, arrival, Packet.ZERO.value, (0.0,))
             if c.drive == Drive.STOP:
-                post(craft, arrival, Packet.EMERGENCY.value, (0.0,))
-        if keep_alive:
-            post(craft, _arrival(craft, now), Packet.KEEP_ALIVE.value, (0.0,))
+                send(craft, link, now, chances[k, 2], Packet.EMERGENCY.value, (0.0, 0.0, 0.0, 0.0, 0.0))
+            send(craft, link, now, chance, Packet.ZERO.value, (0.0, 0.0, 0.0, 0.0, 0.0))
+        if keep_alive and c.drive != Drive.STOP:
+            send(craft, link, now, chances[k, 2], Packet.KEEP_ALIVE.value, (0.0, 0.0, 0.0, 0.0, 0.0))
 
 
 @kernel
@@ -65,20 +72,30 @@ def score(
     vehicles: Array,
     path: tuple[Array, Array, Array],
     elapsed: float,
+    now: float,
     frame: Array,
-    totals: Array,
+    scores: Array,
     truth: Array,
 ) -> None:
-    """Update `totals`: worst deviation, their sum and count, worst predicted. Fill `truth`: position, reference."""
+    """Update `scores`, and fill `truth` with positions and references."""
     evaluate(path[0], path[1], path[2], elapsed, frame)
     for k in range(len(crafts)):
-        position, reference = vector(crafts[k].position), derivative(frame, vehicles[k].place, 0)
+        craft, vehicle, own = crafts[k], vehicles[k], scores[k]
+        position, reference = vector(craft.position), derivative(frame, vehicle.place, 0)
         store(truth[k], (*position, *reference))
-        if vehicles[k].mode == Mode.FLYING:
-            deviation = norm(sub(position, reference))
-            totals[k, 0], totals[k, 1], totals[k, 2] = (
-                max(totals[k, 0], deviation),
-                totals[k, 1] + deviation,
-                totals[k, 2] + 1,
-            )
-            totals[k, 3] = max(totals[k, 3], vehicles[k].predicted)
+        error = sub(position, reference)
+        deviation, own.highest_reference = norm(error), max(own.highest_reference, reference[2])
+        if vehicle.mode not in MOTORS_OFF or now - craft.powered_until < 1.0:  # by then it has stopped rising
+            own.stray, own.above = max(own.stray, deviation), max(own.above, position[2] - own.highest_reference)
+            own.aside = max(own.aside, math.sqrt(error[0] ** 2 + error[1] ** 2) * (not craft.on_floor))
+        never_flew = own.ticks == 0 and not craft.on_floor
+        if vehicle.mode in (Mode.SPOOL, Mode.FLYING) or never_flew:
+            own.worst = max(own.worst, deviation)
+        if vehicle.mode == Mode.FLYING:
+            own.total, own.ticks = own.total + deviation, own.ticks + 1
+            own.predicted = max(own.predicted, vehicle.predicted)
+            if position[2] > craft.rest_height + FREE_AIR:
+                tilting = rotate(quaternion(craft.attitude), (craft.rates[1], -craft.rates[0], 0.0))
+                x, y, _ = add_scaled(tilting, derivative(frame, vehicle.place, 3), -1.0 / GRAVITY)
+                own.rate_squares += x * x + y * y
+                own.rate_ticks += 1

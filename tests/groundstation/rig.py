@@ -24,7 +24,13 @@ class Rig:
         self.health["index"], self.health["pose_age"] = range(count), np.inf
         self.told, self.history = {}, []
         supervisor, check = self.conductor.supervisor, self.conductor.supervisor.check
-        supervisor.check = lambda now, t: (check(now, t), vars(supervisor).update(self.told))
+
+        def check_and_overrule(now, t):
+            check(now, t)
+            for name, value in self.told.items():
+                setattr(supervisor.strays if hasattr(supervisor.strays, name) else supervisor, name, value)
+
+        supervisor.check = check_and_overrule
 
     @property
     def t(self):

@@ -1,0 +1,23 @@
+"""A one-cell pack that drains and sags with thrust."""
+
+from swarmbus.compiled import Record, kernel
+from swarmbus.vectors import GRAVITY
+
+ENDURANCE = 420.0  # s of hover from full to empty
+FULL, FLAT = 4.15, 3.0  # V: at rest when charged; under load when a fault strikes
+FULL_THRUST_VOLTS = 3.03  # that a motor needs for its full thrust; above that the firmware makes up for the pack
+# Volts at rest against charge: a typical LiPo curve, whose top falls as fast as the recorded flight's.
+_CHARGES = (0.0, 0.05, 0.15, 0.4, 0.7, 0.9, 1.0)
+_VOLTS = (3.0, 3.55, 3.7, 3.8, 3.92, 4.01, FULL)
+
+
+@kernel
+def discharge(craft: Record, dt: float) -> None:
+    load = (craft.forces[0] + craft.forces[1] + craft.forces[2] + craft.forces[3]) / (craft.mass * GRAVITY)
+    craft.charge = max(0.0, craft.charge - load * dt / ENDURANCE)
+    k = len(_CHARGES) - 2
+    while craft.charge < _CHARGES[k]:
+        k -= 1
+    resting = _VOLTS[k] + (_VOLTS[k + 1] - _VOLTS[k]) * (craft.charge - _CHARGES[k]) / (_CHARGES[k + 1] - _CHARGES[k])
+    craft.volts = FLAT if craft.flat_battery else resting - craft.battery_sag * load
+    craft.thrust_ceiling = craft.max_thrust * min(1.0, craft.volts / FULL_THRUST_VOLTS) ** 3

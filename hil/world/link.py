@@ -1,0 +1,69 @@
+"""Packets on their way to a vehicle and back: late, jittery and sometimes lost."""
+
+import math
+
+from hil.world.craft import QUEUE, REPORTS, State
+from swarmbus.compiled import Array, Record, kernel
+from swarmbus.vectors import GRAVITY, body_z, clip, quaternion
+
+LATE = 0.025  # s by which a frame or packet is now and then held up
+
+
+@kernel
+def delay(link: Record, latency: float, chance: float) -> float:
+    """One packet's time on the way, from a uniform draw; infinite if it is lost. Jitter leaves the mean as it is."""
+    if chance < link.loss:
+        return math.inf
+    chance = (chance - link.loss) / (1.0 - link.loss)
+    if chance < link.late:
+        return latency + LATE
+    jitter = min(link.jitter, latency)
+    return latency - jitter - jitter * math.log((1.0 - chance) / (1.0 - link.late))
+
+
+@kernel
+def draw_delay(links: Array, latency: float, chance: float) -> float:
+    return delay(links[0], latency, chance)
+
+
+@kernel
+def post(craft: Record, arrival: float, kind: int, values: tuple[float, ...]) -> None:
+    """Packets arrive in the order posted, so a late one holds up those behind it."""
+    if arrival < math.inf and craft.posted - craft.delivered < QUEUE:
+        slot = craft.queue[craft.posted % QUEUE]
+        slot[0], slot[1] = arrival, kind
+        for k in range(len(values)):
+            slot[2 + k] = values[k]
+        craft.posted += 1
+
+
+@kernel
+def post_to(crafts: Array, index: int, arrival: float, kind: int, values: tuple[float, ...]) -> None:
+    post(crafts[index], arrival, kind, values)
+
+
+@kernel
+def send(craft: Record, link: Record, now: float, chance: float, kind: int, values: tuple[float, ...]) -> None:
+    """On a shared radio a packet first waits for its vehicle's next free turn."""
+    if craft.radio_turn > 0:
+        waited = max(math.ceil((now - craft.last_turn) / craft.radio_turn), 1)
+        now = craft.last_turn = craft.last_turn + waited * craft.radio_turn
+    if not craft.unreachable:
+        post(craft, now + delay(link, craft.link_latency, chance), kind, values)
+
+
+@kernel
+def report(crafts: Array, addressed: Array, links: Array, now: float, chances: Array, readings: Array) -> None:
+    """Bring `readings` up to date with the telemetry that has arrived from each address, and send the next."""
+    for address in range(len(addressed)):
+        craft, reading = crafts[addressed[address]], readings[address]
+        for slot in craft.reports:
+            if reading.stamp < slot[0] <= now:
+                reading.stamp, reading.battery, reading.locked = slot[0], slot[1], slot[2] != 0
+                reading.lift, reading.tilt = slot[3], slot[4]
+        if not craft.unreachable:
+            slot = craft.reports[craft.reported % REPORTS]
+            slot[0] = now + craft.radio_turn / 2 + delay(links[0], craft.link_latency, chances[address, 0])
+            slot[1], slot[2], slot[3] = craft.volts, craft.state >= State.CRASHED, craft.felt[2] / GRAVITY
+            slot[4] = math.acos(clip(body_z(quaternion(craft.believed_attitude))[2], -1.0, 1.0))
+            craft.reported += 1
