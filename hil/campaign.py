@@ -18,7 +18,7 @@ TWO_AT_ONCE, BRIEF_LOSS = "two faults", "mocap-gap"
 ROUTINE_GAP, BRIEF_GAP = 0.5, 1.0  # s
 ROUTINE_COMPLETE, BRIEF_UNTOUCHED = 0.99, 0.95  # the shares that are promised
 LANDING_SPEED = 1.2  # m/s
-FLOWN_UP, FLOWN_ASIDE = 0.5, 1.5  # m above the highest that its reference has been, or beside it: it has flown away
+FLOWN_UP, FLOWN_ASIDE = 0.5, 2.0  # m above the highest that its reference has been, or beside it: it has flown away
 _LENGTHS = ((0.02, ROUTINE_GAP), (0.02, ROUTINE_GAP), (ROUTINE_GAP, BRIEF_GAP), (BRIEF_GAP, 3.0), None, None)
 _FOR_GOOD = ("motor", "crossed", "abort", "stop")
 

@@ -137,6 +137,7 @@ class Simulation:
         crafts["state"], crafts["setpoint_kind"], crafts["setpoint_time"] = State.FLYING, Packet.TORQUE, 0.0
         crafts["goal_thrust"], crafts["powered_until"] = crafts["forces"].sum(axis=1), 0.0
         crafts["believed_position"], crafts["believed_attitude"] = crafts["position"], crafts["attitude"]
+        self._readings["stamp"], self._readings["battery"] = 0.0, crafts["volts"]
         while (poses := self.world.capture()) is None:
             pass
         self.core.observe(-self.control.mocap_latency, self._correction.apply(poses))

@@ -15,7 +15,7 @@ DESCENT_SPEED = 0.65  # m/s
 SIDE_SPEED, CLIMB_SPEED = 0.8, 0.35
 PATIENCE = 0.2  # s for which it waits to be told a refuge, before it goes straight down
 _PULL, _DAMPING, _SMOOTHING = 1.8, 5.5, 16.0  # 1/s: from offset to velocity, to acceleration, to jerk
-_MOST_ACCELERATION, _MOST_LIFT = 2.2, 0.7  # m/s²
+_MOST_ACCELERATION, _MOST_LIFT = 2.2, 1.5  # m/s²
 _NEAR, _HOME = 0.08, 0.02  # m
 
 

@@ -18,6 +18,8 @@ NEAR_FLOOR = (0.15, 0.4)
 @kernel
 def follow(vehicle: Record, node: Record, stamp: float, poses: Array, down: Array, frame: Array) -> None:
     """Update the neighbours' term from one mocap frame; `frame` is the reference at its stamp."""
+    if stamp <= vehicle.correction_stamp:
+        return
     total, sound = ZERO, True
     for k in range(vehicle.neighbour_count):
         neighbour = vehicle.neighbours[k]

@@ -183,11 +183,20 @@ def on_its_imu(
         store(vehicle.impulse, impulse)
     else:
         x, y = 0.0, 0.0
+    z -= cushion(vehicle, motion.position[2]) * trust
     z = clip(z, -0.3 * GRAVITY, 0.3 * GRAVITY) if trust else -0.2 * GRAVITY
-    forward, left, up = _to_heading(add_scaled((x, y, GRAVITY + z), motion.velocity, vehicle.drag), vehicle.heading)
+    forward, left, up = _to_heading(
+        add_scaled((x, y, GRAVITY + z), motion.velocity, vehicle.drag * trust), vehicle.heading
+    )
     thrust = norm((forward, left, up))
     command.drive, command.thrust = Drive.LEVEL.value, _newtons(vehicle, thrust)
     store(command.angles, (math.atan2(-left, math.hypot(forward, up)), math.atan2(forward, up)))
     store(command.torque, ZERO)
     store(command.rates, ZERO)
-    remember(vehicle, now + vehicle.link_latency, Drive.LEVEL.value, thrust, (x, y, z))
+    remember(
+        vehicle,
+        now + vehicle.link_latency,
+        Drive.LEVEL.value,
+        thrust,
+        (x, y, z + cushion(vehicle, motion.position[2]) * trust),
+    )

@@ -186,6 +186,7 @@ NODE = record_type(
     trim_inertia=3,
     drag_learning="f8",
     follow_lag="f8",
+    shake_allowance="f8",
     absorbed="f8",
     drag_lead="f8",
     # From the reference it holds.

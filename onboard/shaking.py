@@ -6,8 +6,8 @@ from swarmbus.compiled import Record, kernel
 from swarmbus.events import Code
 from swarmbus.vectors import GRAVITY, Vector, add_scaled, body_z, dot, quaternion, scale, store, sub, vector
 
-BAND = (10.0, 45.0)  # rad/s: faster than any plan tilts, and slower than the mocap's noise
-SHAKING = GRAVITY * math.radians(1.05)  # RMS in that band, as an acceleration; at 4 Hz about 35°/s before the filter
+BAND = (18.0, 45.0)  # rad/s: faster than any plan tilts, and slower than the mocap's noise
+SHAKING = GRAVITY * math.radians(0.5)  # RMS through that filter, as an acceleration; from 2 to 4 Hz about 21°/s
 BOUNCE = 25.0  # 1/s²: what a swing in position counts for beside that
 MEMORY, LONGEST_STEP = 0.3, 0.04  # s
 PATIENCE = 1.0  # s of shaking before each step down
@@ -29,7 +29,9 @@ def listen(vehicle: Record, node: Record, planned: Vector, dt: float) -> None:
         passed = sub(passed, vector(stage))
         store(stage, add_scaled(vector(stage), passed, dt / (1 / BAND[0] + dt / 2)))
     # Bounded, so that one knock does not ring on as if it lasted.
-    vehicle.shake += (min(dot(passed, passed), 4 * SHAKING**2) - vehicle.shake) * min(1.0, dt / MEMORY)
+    vehicle.shake += (min(dot(passed, passed) / node.shake_allowance**2, 4 * SHAKING**2) - vehicle.shake) * min(
+        1.0, dt / MEMORY
+    )
 
 
 @kernel

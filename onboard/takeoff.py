@@ -48,12 +48,14 @@ MOST_UNLIFTED = 1.2
 @functools.cache
 def codes(fleet_size: int) -> tuple[int, ...]:
     """A set of slots for each vehicle, as bits. Every hop lets it wander, so hops are fewer rather than slots."""
+    if fleet_size < 2:  # being weighed is proof enough
+        return (0,) * fleet_size
     for most_hops, longest in ((1, MOST_SLOTS // 2), (2, MOST_SLOTS), (3, 62)):
         for count in range(longest + 1):
             found = tuple(
                 sum(1 << slot + k * (APART - 1) for k, slot in enumerate(chosen))
-                for hops in range(most_hops + 1)
-                for chosen in itertools.combinations(range(count - max(hops - 1, 0) * (APART - 1)), hops)
+                for hops in range(1, most_hops + 1)
+                for chosen in itertools.combinations(range(count - (hops - 1) * (APART - 1)), hops)
             )
             if len(found) >= fleet_size:
                 return found[:fleet_size]
@@ -112,6 +114,8 @@ def _listen(vehicle: Record, node: Record, now: float) -> None:
             vehicle.answered, vehicle.calling = vehicle.answered | 1 << slot % node.slots, 0
         elif not 0 <= slot - vehicle.called_slot <= 1:
             vehicle.misses = MISSES
+    if vehicle.pose[2] - vehicle.stand > STRAY:  # nobody holds it back
+        vehicle.misses = max(vehicle.misses, 1)
     if vehicle.calling and slot > vehicle.called_slot:
         vehicle.misses, vehicle.calling = vehicle.misses + 1, 0
     vehicle.was_up = up or (vehicle.was_up and vehicle.pose[2] - vehicle.stand > node.lifted / 2)
@@ -124,7 +128,7 @@ def _call(vehicle: Record, node: Record, now: float) -> float:
     if (seen and is_up(vehicle, node)) or now - vehicle.rose_at < FALL:
         return FALLING
     if slot > vehicle.newest_slot:
-        vehicle.newest_slot, unanswered = slot, vehicle.code & ~vehicle.answered
+        vehicle.newest_slot, unanswered = slot, (vehicle.code & ~vehicle.answered) * (vehicle.misses < MISSES)
         if slot >= 0 and unanswered >> slot % node.slots & 1 and seen and now - vehicle.rose_at > SETTLING:
             vehicle.called_slot, vehicle.calling = slot, 1
     return PULSE + HARDER * min(vehicle.misses, 1) if vehicle.calling and slot == vehicle.called_slot else READY
@@ -134,7 +138,7 @@ def _call(vehicle: Record, node: Record, now: float) -> float:
 def lean_home(vehicle: Record, dt: float) -> Vector:
     """Each hop leans towards the stand, or gusts would carry it ever further. Returns how fast `hop_lean` moves."""
     lean, home = vector(vehicle.hop_lean), sub(vector(vehicle.pose_reference), vector(vehicle.pose))
-    if vehicle.calling and vehicle.newest_slot == vehicle.called_slot:
+    if vehicle.calling and vehicle.newest_slot == vehicle.called_slot and not vehicle.misses:
         rate = shorten((HOMING * home[0], HOMING * home[1], 0.0), FASTEST_LEAN)
     else:
         rate = shorten(scale(lean, -1.0 / max(dt, 0.05)), FASTEST_LEAN)

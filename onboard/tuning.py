@@ -20,6 +20,7 @@ class Tuning:
     torque_lag: float = 0.1  # s: the torque command leads the motors so that they seem to lag by this
     vertical_poles: float = 1.0  # times the level ones: no ringing rate loop lies in the way of thrust
     follow_lag: float = 0.0  # s: a loop that overshoots would pass its neighbours' errors on enlarged, unless smoothed
+    shake_allowance: float = 1.0  # times what counts as shaking: without a gyro in the loop, mocap noise tilts it
     # For `full_state`, on each axis: what the node adds to the firmware's own gains.
     trim_integral: Triple = (2.0, 2.0, 75.0)
     trim_stiffness: Triple = (17.0, 17.0, 0.0)
@@ -42,10 +43,11 @@ TUNINGS: dict[Output, Tuning] = {
         follow_lag=0.6,
     ),
     "wrench": Tuning(
-        torque_lag=0.048,
-        vertical_poles=1.7,
-        position_wander=((0.0, 1e-6, 0.15), (0.0, 5e-6, 0.3)),
-        attitude_wander=(0.0, 1.5, 0.2),
+        torque_lag=0.05,
+        vertical_poles=1.8,
+        shake_allowance=1.4,
+        position_wander=((0.0, 1e-6, 0.3), (0.0, 5e-6, 0.3)),
+        attitude_wander=(0.0, 0.3, 0.06),
         floor_wander=60.0,
     ),
     "full_state": Tuning(
@@ -58,7 +60,7 @@ TUNINGS: dict[Output, Tuning] = {
 # Delays in s and the poles for each: well short of where the lab world turns unstable, anywhere in the envelope.
 _POLES = {
     "rates": ((0.03, 0.05, 0.08, 0.11, 0.3), (6.4, 6.0, 5.4, 4.7, 2.5)),
-    "wrench": ((0.025, 0.04, 0.065, 0.2), (5.6, 4.9, 4.0, 2.0)),
+    "wrench": ((0.025, 0.04, 0.065, 0.2), (5.1, 4.5, 3.7, 1.9)),
 }
 # The slowest that the motors may be, in s, and the share of those poles that is safe then.
 _POLE_SHARES = ((0.125, 0.14, 0.15, 0.17, 0.2, 0.3), (1.14, 1.06, 1.0, 0.88, 0.75, 0.5))

@@ -20,13 +20,9 @@ WAITING_HEIGHT = 0.003  # m, for a vehicle that lifts before its reference does
 TOUCHDOWN_TIME = 0.4  # s over which thrust fades on the floor
 # A vehicle that comes down alone.
 DESCENT_SLACK = 1.7  # s beyond the expected touchdown, at which the motors are cut whatever is known
-PRESSING = (
-    0.92,
-    0.25,
-    1.0,
-)  # from that touchdown on: a share of the weight, which fades by this each second, for so long
+PRESSING, PRESSING_FADE, PRESSED_FOR = 0.92, 0.25, 1.0  # from touchdown: of the weight, less each second, and s
 RESEEN = 0.12  # s of poses before it is taken back
-LOWEST_RETURN = 0.15  # m; any lower, it lands where it is
+LOWEST_RETURN, STOPPING = 0.06, 0.3  # m, and s more at the speed that it sinks; any lower, it lands where it is
 
 
 @kernel
@@ -62,7 +58,7 @@ def _mode_is_done(vehicle: Record, node: Record, now: float, progress: float) ->
         deadline = vehicle.cut_at + escape.wait_before_descent(vehicle)
         trusted = is_seen(vehicle, node, now) and not vehicle.flags & bit(Code.POSE_FALSE)
         down = trusted and abs(vehicle.position[2] - vehicle.ground) < 0.02
-        return down or now >= min(deadline, vehicle.pressing_since + PRESSING[2])
+        return down or not now < deadline or now >= vehicle.pressing_since + PRESSED_FOR  # NaN cuts at once
     return now >= vehicle.cut_at
 
 
@@ -130,13 +126,15 @@ def _track(
     in_free_air = motion.position[2] > vehicle.ground + disturbance.FREE_AIR and vehicle.mode == Mode.FLYING
     if node.excitation and in_free_air:
         thrust += node.excitation * dither(now - node.origin)
+    if vehicle.lift_readings:  # it feels a climb that its pose does not show
+        thrust = min(thrust, GRAVITY)
     outputs.thrust_and_torque(vehicle, node, command, now, motion, thrust, spin)
     if node.drive == Drive.FULL_STATE:
         saturated = outputs.full_state(vehicle, node, command, now, motion, goal, desired, dt)
     flags = check_tracking(
         vehicle, node, sub(motion.position, goal.position), sub(motion.velocity, goal.velocity), saturated, dt
     )
-    if in_free_air and is_seen(vehicle, node, now):
+    if in_free_air and is_seen(vehicle, node, now) and not vehicle.lift_readings:
         _learn(vehicle, node, motion, dt)
     return flags | shaking.react(vehicle, dt * (in_free_air and is_seen(vehicle, node, now)))
 
@@ -163,7 +161,8 @@ def _spool(
 def _may_return(vehicle: Record, node: Record, flags: int, now: float, motion: Motion) -> bool:
     untracked_only = flags & DESCEND == bit(Code.POSE_LOST) and vehicle.pressing_since == math.inf
     reseen = is_seen(vehicle, node, now) and vehicle.pose_stamp - vehicle.seen_since >= RESEEN
-    return untracked_only and reseen and motion.position[2] > vehicle.ground + LOWEST_RETURN
+    lowest = motion.position[2] + STOPPING * min(motion.velocity[2], 0.0)
+    return untracked_only and reseen and lowest > vehicle.ground + LOWEST_RETURN
 
 
 @kernel
@@ -176,10 +175,12 @@ def _come_down(
         escape.anchor(vehicle, sub(motion.position, goal.position), sub(motion.velocity, goal.velocity))
     goal = escape.going_down(vehicle, goal, now - vehicle.mode_since, dt)
     trust = not flags & bit(Code.POSE_FALSE)
+    if not trust:  # what it has learnt of its strength came from that pose
+        vehicle.strength = max(vehicle.strength, vehicle.floor_strength / (1.0 + vehicle.ground_effect))
     if trust and motion.position[2] <= vehicle.ground + 0.02 and vehicle.pressing_since == math.inf:
         vehicle.pressing_since = now
     if vehicle.pressing_since < math.inf:  # it should have landed; press down gently in case it has not
-        thrust = GRAVITY * (PRESSING[0] - PRESSING[1] * (now - vehicle.pressing_since))
+        thrust = GRAVITY * (PRESSING - PRESSING_FADE * (now - vehicle.pressing_since))
         outputs.on_the_floor(vehicle, node, command, now, thrust)
     elif flags & DESCEND == bit(Code.POSE_LOST):
         return goal, True
@@ -231,7 +232,10 @@ def _tick(
         outputs.on_the_floor(vehicle, node, command, now, 0.75 * GRAVITY * (vehicle.cut_at - now) / TOUCHDOWN_TIME)
     else:
         outputs.motors_off(vehicle, command, now, Drive.STOP if mode >= Mode.CUT else Drive.OFF)
-    if tracking:
+    if tracking and node.drive == Drive.WRENCH and not is_seen(vehicle, node, now):  # torque cannot be flown blind
+        outputs.on_its_imu(vehicle, command, now, motion, goal, True, dt)
+    elif tracking:
+        store(vehicle.impulse, ZERO)
         raised = _track(vehicle, vehicles, node, command, now, dt, motion, goal, add(goal.position, local), by_paper)
         flags |= raised if mode == Mode.FLYING else raised & bit(Code.CONTROL_LOST)
     if node.drive == Drive.FULL_STATE:

@@ -39,11 +39,12 @@ JUMP = 0.08  # m from the predicted position
 JUMP_GROWTH = 0.5  # m/s²: the prediction itself grows less sure while no pose is accepted
 FURTHEST_RETURN = 0.3  # m; any further off, a pose could as well be a neighbour's
 SUSPECT_SPEED = 1.5  # m/s at which a body that has been rejected is taken to move on
+SECOND_CHANCE = 0.35  # s in which it may yet prove right, before a neighbour could have drifted to where it belongs
 LIVELY = 0.9
 FELT_LIFT = 1.1  # g on its own accelerometer, which a vehicle on the floor does not feel
 UNSEEN_LIFT, UNSEEN_READINGS = 0.2, 3  # g more than the poses show, in so many readings running
 FLIP = math.radians(50)  # from the predicted attitude, and from the last one
-SLIDE = 0.05  # m, while spooling up
+SLIDE, SUSPECT_SLIDE = 0.05, 0.15  # m, while spooling up
 
 
 @kernel
@@ -90,7 +91,8 @@ def is_believable(vehicle: Record, node: Record, stamp: float, pose: Array) -> b
     suspect = vehicle.suspect_stamp > vehicle.pose_stamp and moved < JUMP + SUSPECT_SPEED * (
         stamp - vehicle.suspect_stamp
     )
-    if miss > (JUMP if suspect else min(JUMP + JUMP_GROWTH * unseen**2, FURTHEST_RETURN)):
+    gate = JUMP * (unseen < SECOND_CHANCE) if suspect else min(JUMP + JUMP_GROWTH * unseen**2, FURTHEST_RETURN)
+    if miss > gate:
         store(vehicle.suspect, position)
         vehicle.suspect_stamp = stamp
         return False
@@ -135,10 +137,11 @@ def check_vehicle(vehicle: Record, node: Record, now: float) -> int:
         upright = body_z(quaternion(vehicle.pose[3:]))[2]
         flags |= bit(Code.TILT) * (upright < math.cos(TILT)) | bit(Code.TUMBLE) * (upright < math.cos(TUMBLE))
     flags |= bit(Code.TILT) * (vehicle.imu_tilt > TILT) | bit(Code.TUMBLE) * (vehicle.imu_tilt > TUMBLE)
-    if vehicle.mode == Mode.FLYING and vehicle.lift_readings >= UNSEEN_READINGS:
+    if vehicle.mode > Mode.SPOOL and vehicle.lift_readings >= UNSEEN_READINGS:
         flags |= bit(Code.POSE_FALSE)
     sideways = math.hypot(vehicle.pose[0] - vehicle.pose_reference[0], vehicle.pose[1] - vehicle.pose_reference[1])
-    if vehicle.mode == Mode.SPOOL and sideways > SLIDE:  # it was moved after preflight, or z is not up
+    # It was moved after preflight, or z is not up. One that hops out of turn is left for the roll call to name.
+    if vehicle.mode == Mode.SPOOL and sideways > (SUSPECT_SLIDE if vehicle.misses and not vehicle.lifting else SLIDE):
         flags |= bit(Code.CONTROL_LOST)
     if now - vehicle.telemetry_stamp > LINK_TIMEOUT:
         flags |= bit(Code.LINK_LOST)
@@ -160,6 +163,6 @@ def hear_all(vehicles: Array, readings: Array) -> None:
             continue
         vehicle.telemetry_stamp, vehicle.battery, vehicle.locked = reading.stamp, reading.battery, reading.locked
         vehicle.imu_tilt, limit = reading.tilt, FELT_LIFT
-        if vehicle.mode == Mode.FLYING:
+        if vehicle.mode > Mode.SPOOL:
             limit = max(limit, (vehicle.thrust + vehicle.disturbance[2]) / GRAVITY + UNSEEN_LIFT)
         vehicle.lift_readings = vehicle.lift_readings + 1 if reading.lift > limit else 0

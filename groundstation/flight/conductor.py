@@ -157,8 +157,10 @@ class Conductor:
         if len(at_risk) > MOST_STRAYS or (len(new) > 1 and not others.any()):
             self._refuges |= zip(new, refuge.refuges_together(mission, positions[-1, new], legs[new]), strict=True)
             return
+        avoided = positions[:, others]
         for index in new:
-            self._refuges[index] = refuge.choose_refuge(mission, positions[:, index], positions[:, others], legs[index])
+            self._refuges[index], way = refuge.choose_refuge(mission, positions[:, index], avoided, legs[index])
+            avoided = np.concatenate([avoided, way[:, None]], axis=1)
 
     def _positions(self, timing: Timing, times: Array) -> Array:
         (start, points), curve, frame = self._scheduler.control_points(timing), self._path.curve, reference.new_frame()

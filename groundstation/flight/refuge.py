@@ -17,6 +17,7 @@ from swarmbus.messages import Refuge
 STEP, STEPS = 0.1, 50  # s between the moments that are looked at, and how many
 TOGETHER = 0.65  # s for which a swarm that is unseen all at once stays up, since its poses may yet return
 _ASIDE = (0.25, 0.5, 0.8)  # m
+_EDGE = 0.2  # m from the edge of a top, within which it may as well miss it
 _BEARINGS = np.linspace(0, math.tau, 12, endpoint=False)
 _ORDERS = ((0.0, 0.0), (0.45, 0.0), (0.9, 0.0), (0.0, 0.6), (0.0, 1.2))  # s until it goes aside, and down
 # What each counts for, against touching a healthy vehicle.
@@ -45,22 +46,24 @@ def _chance(margins: Array, spread: Array) -> Array:
     return np.exp(-0.5 * (np.maximum(margins, 0.0) / spread) ** 2)
 
 
-def choose_refuge(mission: Mission, own: Array, others: Array, legs: float) -> Refuge:
+def choose_refuge(mission: Mission, own: Array, others: Array, legs: float) -> tuple[Refuge, Array]:
     """`own` [time, 3] and `others` [time, vehicle, 3] are references, from the moment at which it leaves the swarm.
 
-    `legs` is its height at rest above whatever it stands on.
+    `legs` is its height at rest above whatever it stands on. Returns the refuge, and the way there.
     """
     rows, offsets = _choices()
     paths = own + offsets
     sinking = np.arange(STEPS) * STEP >= rows[:, 3:]  # from then on it ignores the height of its reference
     start = own[np.rint(rows[:, 3] / STEP).astype(int), 2:]
     paths[..., 2] = np.where(sinking, start + offsets[..., 2], paths[..., 2])
-    surfaces = surfaces_below(mission.obstacles, mission.floor, np.hstack([paths[:, -1, :2], start]))
+    ends = np.hstack([paths[:, -1, :2], start])
+    surfaces = surfaces_below(mission.obstacles, mission.floor, ends)
     in_the_air = np.cumsum(paths[..., 2] < surfaces[:, None] + legs, axis=1) <= 1
     spread, radius = np.asarray(drift(POSE_TIMEOUT + np.arange(STEPS) * STEP)), mission.safety.radius
 
     risks = _EACH_METRE * np.hypot(rows[:, 0], rows[:, 1]) + _EACH_SECOND * rows[:, 3]
-    risks += _ON_A_TOP * (surfaces > mission.floor)
+    risks += _ON_A_TOP * (surfaces > mission.floor) * np.where(rows[:, 3] > 0, 1, 10)  # its poses may yet return
+    risks += _ROOM * (surfaces_below(mission.obstacles, mission.floor, ends, inset=_EDGE) < surfaces)
     near = np.linalg.norm((others - own[:, None])[..., :2], axis=2).min(axis=0, initial=math.inf) < 2 * max(_ASIDE)
     for other in others[:, near].swapaxes(0, 1):
         risks += (in_the_air * _chance(np.linalg.norm(paths - other, axis=2) - 2 * radius, spread)).max(axis=1)
@@ -71,7 +74,7 @@ def choose_refuge(mission: Mission, own: Array, others: Array, legs: float) -> R
         risks[chosen] += _ROOM * (in_the_air[chosen] * _chance(gaps - radius, spread)).max(axis=1)
     best = int(risks.argmin())
     x, y, side_after, down_after = rows[best].tolist()
-    return Refuge((x, y), side_after, down_after, float(surfaces[best] + legs))
+    return Refuge((x, y), side_after, down_after, float(surfaces[best] + legs)), paths[best]
 
 
 def refuges_together(mission: Mission, ends: Array, legs: Array) -> list[Refuge]:

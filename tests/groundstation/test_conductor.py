@@ -5,7 +5,6 @@ import pytest
 
 from groundstation.planning.plan import make_plan
 from hil.benchmarks import sampling
-from onboard.vehicle import SPOOL_TIME
 from swarmbus.arrays import read_reference
 from swarmbus.events import Code
 from swarmbus.layouts import Mode
@@ -103,7 +102,7 @@ def test_the_supervisor_watches_the_real_distances(position, expected):
 def test_the_clock_of_a_flight_leaves_time_to_spool_up_and_tells_its_progress_and_end():
     plan = example_plan("lab6")
     rig, length = Rig(plan), plan.from_marks[0].curve.duration
-    assert rig.conductor.origin == pytest.approx(SPOOL_TIME + 0.7)
+    assert rig.conductor.origin == pytest.approx(5.8 + 0.7)
     assert rig.conductor.state(0.0).progress == 0
     assert rig.run(1).conductor.state(rig.now).progress == pytest.approx(rig.t / length, abs=0.005)
     assert 0 < rig.conductor.end - rig.conductor.origin - read_reference(rig.held["a"]).end < 0.5

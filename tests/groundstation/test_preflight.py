@@ -95,7 +95,7 @@ def six(**control):
 
 
 def test_six_on_one_radio_get_the_rate_it_carries_and_an_overload_is_refused_with_a_remedy():
-    assert check(six()).budget_lines == ["radio 0: 6 vehicles at 36 Hz need 266 of the 270 packets/s that it carries"]
+    assert check(six()).budget_lines == ["radio 0: 6 vehicles at 36 Hz need 266 of the 300 packets/s that it carries"]
     (refusal,) = check(six(rate=100)).advice("fail")
     assert (
         "needs 650 packets/s" in refusal and "lower `control.rate` to 41 Hz" in refusal and "over 3 radios" in refusal

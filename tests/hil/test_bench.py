@@ -12,6 +12,7 @@ from groundstation.flight.session import Session
 from groundstation.mission.schema import Network, RemoteNode
 from groundstation.planning.plan import make_plan
 from hil.bench.launch import BenchFlight, Hardware, RunningBench, open_bench_flight
+from hil.world.conditions import Conditions
 from hil.world.faults import parse_fault
 from swarmbus.bus import free_ports
 from swarmbus.keys import create_keys
@@ -43,7 +44,7 @@ def assert_landed(bench, vehicles=range(4)):
 @pytest.mark.parametrize(
     ("changes", "hardware"),
     [
-        ({}, {"mocap_rate": 300}),
+        ({}, {"conditions": Conditions(mocap_rate=300)}),
         (
             {"control": {"output": "full_state"}, "mocap": {"up": "y", "units": "mm"}},
             {"natnet_version": (4, 2), "protocol": 9},

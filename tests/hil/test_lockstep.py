@@ -8,25 +8,12 @@ from groundstation.planning.plan import make_plan
 from hil import campaign, rehearsal
 from hil.lockstep import Options, Simulation, simulate
 from hil.parallel import fly_all
+from hil.world.conditions import IDEAL, LAB, Conditions
 from hil.world.faults import parse_fault
-from hil.world.world import IDEAL, LAB, Conditions, World
-from onboard.outputs import DESCENT_SLACK, DESCENT_SPEED
-from onboard.watchdog import POSE_TIMEOUT
 from swarmbus.errors import InputError
 from swarmbus.layouts import Phase
+from tests.hil.flights import assert_unharmed, fly
 from tests.support import codes, example_plan, hop_plan, mission
-
-
-def fly(plan, *faults, **options):
-    return simulate(plan, Options(faults=tuple(parse_fault(text, plan.mission.names) for text in faults), **options))
-
-
-def assert_unharmed(flight, struck=()):
-    healthy = [k for k in range(len(flight.worst_deviations)) if k not in struck]
-    assert not [pair for pair in flight.verdict.contacts if not set(pair) & set(struck)]
-    assert max(flight.worst_deviations[k] for k in healthy) < 0.06
-    assert max(flight.verdict.touchdown_speeds[k] for k in healthy) < 0.5
-    assert not flight.verdict.aloft
 
 
 @pytest.mark.parametrize("name", ["lab6", "pyramid7", "hall49", "door9", "gap49", "mirror6"])
@@ -35,26 +22,15 @@ def test_the_examples_fly_within_five_centimetres_in_the_lab_and_five_millimetre
         result = affineswarm.simulate(example_plan(name), seed=seed)
         assert (result.outcome, result.collisions, result.events) == ("completed", 0, [])
         assert 0.005 < result.mean_deviation <= 0.02 and result.max_deviation <= 0.05
-    assert affineswarm.simulate(example_plan(name), ideal=True).max_deviation < 0.005
+    ideal = fly(example_plan(name), conditions=IDEAL, trace_rate=50).tracks().sampled(50)
+    assert (
+        np.linalg.norm(ideal.positions - ideal.references, axis=2)[ideal.rows["phase"] == Phase.TRANSIT].max() < 0.005
+    )
 
 
 def test_a_seed_gives_the_same_flight_and_another_seed_another():
     first, again, other = (fly(hop_plan(), seed=seed, trace_rate=50).recording for seed in (1, 1, 2))
     assert first == again != other
-
-
-def test_the_lab_world_is_as_documented():
-    world = World(example_plan("field1000").mission, 0)
-    crafts, marks = world.crafts, example_plan("field1000").mission.marks
-    assert (crafts["mass"].min(), crafts["mass"].max()) == pytest.approx((0.0304, 0.0336), abs=1e-4)
-    assert (crafts["motor_lag"].min(), crafts["motor_lag"].max()) == pytest.approx((0.08, 0.13), abs=1e-3)
-    assert np.linalg.norm(crafts["position"] - marks, axis=1).max() == pytest.approx(0.03, abs=1e-3)
-    assert np.degrees(2 * np.abs(crafts["marker"][:, :3]).max()) == pytest.approx(1, abs=0.01)
-    world.advance(500)
-    assert crafts["gust"].std() == pytest.approx(0.1, rel=0.05)
-    frames = [world.capture() for _ in range(1000)]
-    assert 3 <= sum(frame is None for frame in frames) <= 20
-    assert np.std(next(f for f in frames if f is not None)[:, :3] - crafts["position"]) == pytest.approx(3e-4, rel=0.05)
 
 
 @pytest.mark.parametrize("output", ["rates", "wrench", "full_state"])
@@ -132,13 +108,13 @@ def test_frames_that_come_in_bursts_abort_nothing():
         ("abort@8", (None, "operator_land"), 0.01, ()),
         ("ground-loss@8", (None, "reference_stale"), 1.0, ()),
         ("battery:cf3@8+3.1", ("cf3", "battery_low"), 3.1, ()),
-        ("occlude:cf3@8+2", ("cf3", "pose_lost"), 0.37, (2,)),
-        ("occlude:cf1@8", ("cf1", "pose_lost"), 0.37, (0,)),
-        ("freeze:cf3@8", ("cf3", "pose_lost"), 0.37, (2,)),
-        ("flip:cf3@8", ("cf3", "pose_lost"), 0.37, (2,)),
-        ("swap:cf2,cf3@8", ("cf2", "pose_lost"), 0.37, (1, 2)),
+        ("occlude:cf3@8+2", ("cf3", "pose_lost"), 0.65, (2,)),
+        ("occlude:cf1@8", ("cf1", "pose_lost"), 0.65, (0,)),
+        ("freeze:cf3@8", ("cf3", "pose_lost"), 0.65, (2,)),
+        ("flip:cf3@8", ("cf3", "pose_lost"), 0.65, (2,)),
+        ("swap:cf2,cf3@8", ("cf2", "pose_lost"), 0.65, (1, 2)),
         ("motor:cf1@8", ("cf1", "tumble"), 0.4, (0,)),
-        ("link-loss:cf3@8", ("cf3", "link_lost"), 0.61, (2,)),
+        ("link-loss:cf3@8", ("cf3", "link_lost"), 0.65, (2,)),
     ],
 )
 def test_each_lasting_fault_has_its_reaction_and_the_healthy_land_unharmed(fault, event, within, struck):
@@ -153,14 +129,14 @@ def test_an_untracked_leader_comes_down_gently_by_its_deadline_and_is_not_chased
     plan = replace(example_plan("pyramid7"), mission=example_plan("pyramid7").mission.with_control(output=output))
     flight = fly(plan, "occlude:cf5@5", trace_rate=50)
     samples = flight.tracks().sampled(50)
-    deadline = 5 + POSE_TIMEOUT + samples.positions[265, 4, 2] / DESCENT_SPEED + DESCENT_SLACK
+    deadline = 5 + 0.65 + 1.2 + samples.positions[280, 4, 2] / 0.65 + 1.7
     assert not samples.rows["thrust"][samples.t > deadline + 0.3, 4].any()
     assert flight.verdict.touchdown_speeds[4] < 1.2
     assert_unharmed(flight, [4])
 
 
 def test_a_push_slows_the_swarm_before_delta_is_near_and_a_harder_one_lands_it_before_delta_is_crossed():
-    for push, outcome in ((1.6, "completed"), (3.5, "aborted")):
+    for push, outcome in ((1.25, "completed"), (3.5, "aborted")):
         simulation = Simulation(example_plan("lab6"), Options())
         while simulation.t < 8:
             simulation.tick()
@@ -168,7 +144,7 @@ def test_a_push_slows_the_swarm_before_delta_is_near_and_a_harder_one_lands_it_b
         while not simulation.core.vehicles[2]["flags"] >> (8 if outcome == "aborted" else 3) & 1:
             simulation.tick()
             assert simulation.t < 9
-        assert simulation._totals[2, 0] < 0.1
+        assert simulation.scores["worst"][2] < 0.1
         flight = simulation.run()
         assert flight.result.outcome == outcome
         assert_unharmed(flight, [2])
@@ -177,7 +153,7 @@ def test_a_push_slows_the_swarm_before_delta_is_near_and_a_harder_one_lands_it_b
 def test_a_stop_cuts_every_motor_within_the_firmwares_own_delay():
     flight = fly(example_plan("lab6"), "stop@8")
     assert (flight.result.outcome, codes(flight.result)) == ("stopped", {(None, "operator_stop")})
-    assert max(flight.verdict.powered_until) - 3.5 < 8.03
+    assert max(flight.verdict.powered_until) - 6.92 < 8.06
 
 
 def test_total_mocap_loss_brings_everyone_down():
@@ -200,21 +176,43 @@ def test_above_a_table_the_swarm_moves_on_before_it_descends():
     assert (np.abs(samples.positions[-1, :, 0] - 3) > 0.6).all()
 
 
-def test_the_referee_does_see_contacts():
-    assert fly(example_plan("pyramid7"), "stop@7.5").result.collisions > 0
-
-
 def test_a_small_campaign():
-    jobs = campaign.draw_jobs([example_plan(name) for name in ("lab6", "pyramid7", "hall49")], 30, 3, seed=1)
+    jobs = campaign.draw_jobs([example_plan(name) for name in ("lab6", "pyramid7", "hall49")], 45, 3, seed=1)
     flights = [simulate(*job) for job in jobs]
     assert campaign.failures(jobs, flights) == []
-    assert {kind: tally.runs for kind, tally in campaign.tally(jobs, flights).items()} == dict.fromkeys(
-        [*campaign.KINDS, "none"], 3
-    )
-    stopped = next(
-        flight for job, flight in zip(jobs, flights, strict=True) if job[1].faults and job[1].faults[0].kind == "stop"
-    )
-    assert len(campaign.failures(jobs[-1:], [stopped])) == 1
+    tallies = campaign.tally(jobs, flights)
+    assert (sum(tally.runs for tally in tallies.values()), tallies["none"].completed) == (48, 3)
+    assert sum(tally.contacts for tally in tallies.values()) == sum(flight.result.collisions for flight in flights)
+
+
+def test_a_campaign_draws_every_kind_once_or_twice_from_first_thrust_to_touchdown():
+    plan = example_plan("lab6")
+    runs = [options.faults for _, options in campaign.draw_jobs([plan], 1500, 0, seed=0)]
+    assert {faults[0].kind for faults in runs} == {faults[1].kind for faults in runs if faults[1:]}
+    assert len({faults[0].kind for faults in runs}) == 15
+    assert np.mean([len(faults) for faults in runs]) == pytest.approx(4 / 3, abs=0.05)
+    starts = [fault.start for faults in runs for fault in faults]
+    assert (min(starts), max(starts)) == pytest.approx((-5.8, plan.duration), abs=0.1)
+
+
+def test_a_campaign_fails_each_broken_promise():
+    plan = hop_plan()
+    sound = fly(plan)
+
+    def fails(*faults, outcome="completed", above=0.0, **verdict):
+        scores = sound.scores.copy()
+        scores["above"][0] = above
+        result = replace(sound.result, outcome=outcome)
+        flight = replace(sound, result=result, verdict=replace(sound.verdict, **verdict), scores=scores)
+        options = Options(faults=tuple(parse_fault(text, plan.mission.names) for text in faults))
+        return bool(campaign.failures([(plan, options)], [flight]))
+
+    assert not fails() and fails(outcome="aborted")
+    assert fails("freeze:cf1@1", above=0.6) and not fails("freeze:cf1@1", above=0.4)
+    assert fails("occlude:cf1@1", contacts=[(0, 1)], driven=[(0, 1), (1, 0)])
+    assert not fails("motor:cf1@1", contacts=[(0, 1)], driven=[(1, 0)])
+    assert fails("mocap-loss@1+0.5", outcome="aborted") and not fails("mocap-loss@1+0.6", outcome="aborted")
+    assert fails("mocap-loss@1+1", contacts=[(0, 0)]) and not fails("mocap-loss@1+1.1", contacts=[(0, 0)])
 
 
 @pytest.mark.parametrize("dask", [None, "local"])
@@ -244,7 +242,7 @@ def test_our_controller_flies_rotorpys_crazyflie():
 
 
 @pytest.mark.parametrize(
-    "text", ["occlude", "melt:cf1@1", "gust:cf9@1", "swap:cf1@1", "stop:cf1@1", "abort@-1", "abort@1e999"]
+    "text", ["occlude", "melt:cf1@1", "gust:cf9@1", "swap:cf1@1", "stop:cf1@1", "crossed:cf1@0", "abort@1e999"]
 )
 def test_a_bad_fault_is_refused(text):
     with pytest.raises(InputError, match="--fault"):

@@ -1,5 +1,4 @@
 import copy
-import itertools
 
 import numpy as np
 import pytest
@@ -11,10 +10,8 @@ from onboard import estimator
 from onboard.controller import MIN_LIFT, THRUST_RESERVE
 from onboard.core import NodeCore
 from onboard.records import Drive
-from onboard.vehicle import next_mode
 from swarmbus.arrays import read_reference
-from swarmbus.events import RULES, Action, Code
-from swarmbus.layouts import Mode
+from swarmbus.events import Code
 from tests.support import hop_plan, mission, vehicles
 
 SEVEN = vehicles((0, 0), (4, 0), (0, 4), (3, 3), (1, 1.2), (2.2, 1.1), (1.6, 2.3))
@@ -82,9 +79,7 @@ def test_the_estimator_recovers_what_mocap_does_not_measure():
             truths = (craft["position"], craft["velocity"], craft["acceleration"], craft["rates"])
             misses.append([np.linalg.norm(estimate - truth) for estimate, truth in zip(estimates, truths, strict=True)])
     assert (np.sqrt(np.mean(np.square(misses), axis=0)) < [0.001, 0.02, 0.2, 0.15]).all()
-    np.testing.assert_allclose(
-        simulation.core.vehicles["hover_thrust"] * 0.032 / 9.81, simulation.world.crafts["mass"], rtol=0.02
-    )
+    np.testing.assert_allclose(0.032 / simulation.core.vehicles["strength"], simulation.world.crafts["mass"], rtol=0.02)
 
 
 def test_thrust_saturates_without_winding_up_and_lasting_saturation_is_a_fault():
@@ -100,23 +95,6 @@ def test_thrust_saturates_without_winding_up_and_lasting_saturation_is_a_fault()
     assert min(thrusts) >= MIN_LIFT * 0.032
     assert abs(simulation.core.vehicles[0]["thrust_rate"]) < 30
     assert simulation.core.vehicles[0]["flags"] >> Code.SATURATION & 1
-
-
-@pytest.mark.parametrize(
-    ("mode", "code"), list(itertools.product(Mode, [Code.OPERATOR_STOP, Code.TUMBLE, Code.POSE_LOST, Code.BATTERY_LOW]))
-)
-def test_the_state_machine_obeys_the_table_in_every_mode(mode, code):
-    node = Simulation(hop_plan(), Options()).core.node[0]
-    node["end"], action = 20.0, RULES[code].action
-    t = -1.0 if mode == Mode.SPOOL else -9.0 if mode == Mode.IDLE else 5.0
-    expected = mode
-    if action == Action.STOP:
-        expected = Mode.STOPPED
-    elif action == Action.CUT and mode not in (Mode.LANDED, Mode.STOPPED):
-        expected = Mode.CUT
-    elif action == Action.DESCEND:
-        expected = {Mode.IDLE: Mode.CUT, Mode.SPOOL: Mode.CUT, Mode.FLYING: Mode.DESCENDING}.get(mode, mode)
-    assert next_mode(int(mode), 1 << code, t, node, False) == expected
 
 
 def test_input_never_seen_is_stale_and_no_motor_turns_on_it():

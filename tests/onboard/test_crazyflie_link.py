@@ -40,7 +40,7 @@ class Device:
         while not self.done:
             self.now += 0.02
             with contextlib.suppress(OSError):
-                for packet in self.firmware.telemetry(self.now, 4.0):
+                for packet in self.firmware.telemetry(self.now):
                     self.socket.sendto(packet, peer)
                 datagram, peer = self.socket.recvfrom(64)
                 self.datagrams.append(datagram)
@@ -89,11 +89,12 @@ def test_rates_arrive_with_their_signs_and_scale_on_every_protocol(protocol):
         decoded(device, link, command(Drive.OFF))
         ((kind, values),) = decoded(device, link, command(Drive.RATES, thrust=0.24, rates=(0.1, 0.2, 0.3)))
         assert kind == Packet.RATE
-        assert values == (pytest.approx(32767, abs=2), *map(pytest.approx, (0.1, 0.2, 0.3)))
+        assert values == (pytest.approx(32767, abs=2), *map(pytest.approx, (0.1, 0.2, 0.3)), protocol < 10)
         assert device.datagrams[-1][0] >> 4 == (7 if protocol >= 10 else 3)
 
         level = command(Drive.LEVEL, thrust=0.24, angles=(0.1, -0.2))
-        until(lambda: decoded(device, link, level)[0] == (Packet.ANGLE, pytest.approx((32767, 0.1, -0.2, 0), rel=1e-4)))
+        arrived = (Packet.ANGLE, pytest.approx((32767, 0.1, -0.2, 0, protocol < 10), rel=1e-4))
+        until(lambda: decoded(device, link, level)[0] == arrived)
 
         link.stop()
         until(lambda: (Packet.EMERGENCY, ()) in device.decoded)
@@ -117,7 +118,7 @@ def test_a_full_state_arrives_in_si_units_and_what_cannot_be_sent_is_not():
     with linked(parameters={"stabilizer.estimator": 2}) as (device, link):
         pose = {"tracked": 1, "external_position": (1, 2, 3), "external_attitude": (0, 0, 0, 1)}
         position, setpoint = decoded(device, link, command(Drive.FULL_STATE, heading=-2.0, **state, **pose))
-        assert position == (Packet.POSITION, (1, 2, 3))
+        assert position == (Packet.POSE, (1, 2, 3, 0, 0, 0, 1))
         assert setpoint == (
             Packet.FULL_STATE,
             pytest.approx((1, -2, 0.5, 0.1, 0.2, -0.3, -1, 2, 3, -2, 0.4, -0.5, 0.6), abs=0.004),
@@ -184,11 +185,11 @@ def test_a_reading_has_the_lift_and_the_tilt_right_up_to_upside_down():
     with linked() as (device, link):
         for angles in [(20, 0, 0), (30, -40, 100), (0, 120, 0), (175, 0, 45), (0, 180, 0)]:
             turn = Rotation.from_euler("xyz", angles, degrees=True)
-            device.world.crafts["attitude"][0] = turn.as_quat()
+            device.world.crafts["believed_angles"][0] = turn.as_euler("xyz")
             tilt = math.acos(np.clip(turn.as_matrix()[2, 2], -1, 1))
             until(lambda tilt=tilt: abs(link.reading().tilt - tilt) < 0.003, 20)
-        assert (link.reading().battery, link.report().tilt) == (4.0, pytest.approx(math.pi, abs=0.003))
-        assert math.isfinite(link.reading().lift)
+        assert (link.reading().battery, link.report().tilt) == pytest.approx((4.15, math.pi), abs=0.003)
+        assert link.reading().lift == 1
 
 
 @pytest.mark.parametrize(("one_in", "measured"), [(1, True), (2, True), (10, False)])
