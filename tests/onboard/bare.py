@@ -1,0 +1,140 @@
+"""A node with no world around it: poses, telemetry and references are scripted."""
+
+import math
+
+import numpy as np
+
+from onboard.core import NodeCore
+from onboard.records import READING
+from swarmbus.arrays import read_reference
+from swarmbus.events import codes_in
+from swarmbus.layouts import Mode
+from swarmbus.messages import Control, Model, Reference, Stands, VehicleSetup
+
+G, MASS, ORIGIN = 9.81, 0.032, 100.0
+MODEL = {
+    "mass": MASS,
+    "inertia": (1.4e-5, 1.4e-5, 2.2e-5),
+    "max_thrust": 0.6,
+    "max_torque": (0.005, 0.005, 0.002),
+    "motor_lag": 0.05,
+    "link_latency": 0.0,
+    "rate_gain": 60.0,
+    "rate_damping": 1.0,
+    "rate_lag": 0.05,
+    "gains": (20.0, 150.0, 500.0, 625.0),
+    "battery_limit": 3.2,
+}
+CONTROL = {
+    "output": "rates",
+    "rate": 50.0,
+    "delta": 0.1,
+    "mocap_latency": 0.0,
+    "position_noise": 0.0002,
+    "attitude_noise": 0.003,
+    "fleet_size": 3,
+}
+STANDS = Stands(dict.fromkeys(range(3), (0.0, 0.0, 0.0, 0.0)))
+
+
+def new_core(index=0, neighbours=(), model=None, **control):
+    setup = VehicleSetup("cf", index, "", Model(**MODEL | (model or {})), (1.0, 0.0, 0.0, 0.0), list(neighbours))
+    return NodeCore("node", Control(**CONTROL | control), [setup])
+
+
+def put(record, **fields):
+    for name, value in fields.items():
+        record[name] = value
+    return record
+
+
+def records(**fields):
+    """A vehicle with these fields, and its node."""
+    core = new_core()
+    return put(core.vehicles[0], **fields), put(core.node[0], origin=ORIGIN)
+
+
+def names(flags):
+    return {code.name.lower() for code in codes_in(int(flags))}
+
+
+def pose(x=0.0, y=0.0, z=1.0, roll=0.0):
+    half = math.radians(roll) / 2
+    return np.array([x, y, z, math.sin(half), 0.0, 0.0, math.cos(half)])
+
+
+def reading(stamp, battery=3.8, locked=False, lift=1.0, tilt=0.0):
+    return np.array([(stamp, battery, locked, lift, tilt)], READING)
+
+
+def hover(x=0.0, z=1.0, descent=0.0, **fields):
+    """A reference that stands still from t = -10 to 20, while its progress is t."""
+    pieces, progress = np.zeros((1, 6, 13)), -10 + 0.1 * (np.arange(305) - 2)
+    pieces[0, 0, :3] = x, 0.0, z
+    message = {
+        "revision": 1,
+        "origin": ORIGIN,
+        "breaks": np.array([-50.0, 50.0]).tobytes(),
+        "pieces": pieces.tobytes(),
+        "start": -10.0,
+        "timing": np.column_stack([progress, np.full(305, descent)]).tobytes(),
+        "authority": math.inf,
+        "abort": math.inf,
+        "transit": (2.0, 15.0),
+    }
+    return read_reference(Reference(**message | fields))
+
+
+class Bare:
+    """One vehicle that is put at its reference, in any mode, and seen and heard there until told otherwise."""
+
+    def __init__(self, mode=Mode.FLYING, t=5.0, z=1.0, **settings):
+        self.core, self.t, self.z, self._frames = new_core(**settings), t, z, 0
+        self.core.arm(STANDS)
+        assert self.core.accept(hover(z=z), ORIGIN - 10)
+        self.vehicle, self.node, self.command = self.core.vehicles[0], self.core.node[0], self.core.commands[0]
+        self.show(pose(z=z))
+        self.core.hear_telemetry(reading(self.now))
+        put(self.vehicle, mode=mode, mode_since=self.now, battery_good_stamp=self.now, thrust=G * (z > 0))
+        self.vehicle["history"][0, 2] = self.vehicle["thrust"]
+
+    @property
+    def now(self):
+        return ORIGIN + self.t
+
+    @property
+    def mode(self):
+        return Mode(self.vehicle["mode"])
+
+    @property
+    def flags(self):
+        return names(self.vehicle["flags"])
+
+    @property
+    def thrust(self):
+        """In shares of the weight."""
+        return self.command["thrust"] / (MASS * G)
+
+    def show(self, body, doubt=0.0):
+        """One frame with every body at this pose, scattered by nanometres as a live one is."""
+        self._frames += 1
+        poses = np.tile(body, (3, 1))
+        poses[:, 1] += 1e-9 * self._frames
+        self.core.observe(self.now, poses, doubt)
+
+    def move(self, x=0.0, z=1.0):
+        """As if it had drifted there in plain sight."""
+        put(self.vehicle, position=(x, 0.0, z), pose=pose(x, z=z))
+        return self
+
+    def tick(self, dt=0.02, seen=True, heard=True, **telemetry):
+        self.t += dt
+        if seen:
+            self.show(np.array([self.vehicle["pose"][0], 0.0, *self.vehicle["pose"][2:]]))
+        if heard:
+            self.core.hear_telemetry(reading(self.now, **telemetry))
+        self.core.tick(self.now)
+        return self
+
+    def events(self):
+        return [(event.vehicle, event.code) for event in self.core.status(self.now).events]

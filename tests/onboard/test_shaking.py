@@ -1,0 +1,65 @@
+import math
+
+import pytest
+
+from onboard import shaking
+from tests.onboard.bare import G, names, pose, put, records
+
+
+def loudness(hertz, degrees=0.0, metres=0.0, planned=False, use_attitude=1):
+    """The RMS that it hears in a roll and a bounce of these amplitudes, as degrees of tilt."""
+    vehicle, node = records(pose_reference=(0, 0, 1))
+    put(node, use_attitude=use_attitude)
+    for k in range(100):
+        wave = math.sin(math.tau * hertz * k / 100)
+        vehicle["pose"] = pose(z=1 + metres * wave, roll=degrees * wave)
+        shaking.listen(vehicle, node, (0.0, -G * math.sin(math.radians(degrees * wave)) * planned, 0.0), 0.01)
+    return math.degrees(math.sqrt(vehicle["shake"]) / G)
+
+
+def test_a_wobble_of_a_few_hertz_is_heard():
+    assert loudness(4, degrees=2) == pytest.approx(1.14, abs=0.02)
+
+
+@pytest.mark.parametrize("use_attitude", [0, 1])
+def test_a_bounce_is_heard_with_or_without_attitudes(use_attitude):
+    assert loudness(4, metres=0.0137, use_attitude=use_attitude) == pytest.approx(1.14, abs=0.02)
+
+
+def test_slow_planned_or_unmeasured_tilts_and_fast_noise_are_not_shaking():
+    assert loudness(0.3, degrees=5) < 0.5
+    assert loudness(30, degrees=2) < 0.5
+    assert loudness(4, degrees=10, planned=True) < 1e-6
+    assert loudness(4, degrees=10, use_attitude=0) == 0
+
+
+def test_one_knock_however_hard_is_not_shaking():
+    vehicle, node = records(pose=pose(roll=40))
+    shaking.listen(vehicle, node, (0.0, 0.0, 0.0), 0.03)
+    assert vehicle["shake"] == pytest.approx(0.01293, rel=0.01)
+
+
+@pytest.mark.parametrize(("degrees", "expected"), [(1.04, set()), (1.06, {"oscillation"})])
+def test_shaking_begins_at_about_a_degree(degrees, expected):
+    vehicle, _ = records(shake=(G * math.radians(degrees)) ** 2)
+    assert names(shaking.react(vehicle, 1.01)) == expected
+
+
+def test_gains_step_down_each_second_to_a_floor_and_four_seconds_there_land_the_swarm():
+    vehicle, _ = records(shake=1.0)
+    for before, after in ((1.0, 0.85), (0.85, 0.7225), (0.7225, 0.614125), (0.614125, 0.55)):
+        shaking.react(vehicle, 0.99)
+        assert vehicle["calming"] == pytest.approx(before)
+        shaking.react(vehicle, 0.02)
+        assert vehicle["calming"] == pytest.approx(after)
+    assert names(shaking.react(vehicle, 3.99)) == {"oscillation"}
+    assert names(shaking.react(vehicle, 0.02)) == {"oscillation", "oscillation_lasting"}
+    assert vehicle["calming"] == 0.55
+
+
+def test_calm_undoes_the_count_but_earns_no_credit_and_restores_no_gain():
+    vehicle, _ = records(shaken_for=0.9, calming=0.85)
+    shaking.react(vehicle, 0.5)
+    assert vehicle["shaken_for"] == pytest.approx(0.4)
+    assert names(shaking.react(vehicle, 60.0)) == {"oscillation"}
+    assert (vehicle["shaken_for"], vehicle["calming"]) == (0, 0.85)
