@@ -122,6 +122,7 @@ VEHICLE = record_type(
     # Oscillation.
     shake_filter=(3, 3),
     shake="f8",
+    shake_noise="f8",
     shaken_for="f8",
     calming="f8",  # the share of its poles that it flies
     # The controller's own states.

@@ -81,7 +81,7 @@ def observe_all(
         since = stamp - vehicle.pose_stamp
         if _take_pose(vehicle, node, stamp, doubt, poses[vehicle.index]):
             store(vehicle.pose_reference, derivative(frame, vehicle.place, 0))
-            if vehicle.mode == Mode.FLYING:
+            if vehicle.mode <= Mode.FLYING:
                 shaking.listen(vehicle, node, derivative(frame, vehicle.place, 2), min(since, shaking.LONGEST_STEP))
         if doubt < SURE_STAMP:  # a wrong stamp is an error that all share, and the graph would magnify it
             follow(vehicle, node, stamp, poses, down, frame)

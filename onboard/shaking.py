@@ -4,10 +4,12 @@ import math
 
 from swarmbus.compiled import Record, kernel
 from swarmbus.events import Code
+from swarmbus.layouts import Mode
 from swarmbus.vectors import GRAVITY, Vector, add_scaled, body_z, dot, quaternion, scale, store, sub, vector
 
 BAND = (18.0, 45.0)  # rad/s: faster than any plan tilts, and slower than the mocap's noise
-SHAKING = GRAVITY * math.radians(0.5)  # RMS through that filter, as an acceleration; from 2 to 4 Hz about 21°/s
+SHAKING = GRAVITY * math.radians(0.45)  # RMS through that filter, as an acceleration; from 2 to 4 Hz about 21°/s
+NOISIEST = GRAVITY * math.radians(2)
 BOUNCE = 25.0  # 1/s²: what a swing in position counts for beside that
 MEMORY, LONGEST_STEP = 0.3, 0.04  # s
 PATIENCE = 1.0  # s of shaking before each step down
@@ -26,12 +28,14 @@ def listen(vehicle: Record, node: Record, planned: Vector, dt: float) -> None:
     store(stages[0], add_scaled(vector(stages[0]), sub(unplanned, vector(stages[0])), dt / (1 / BAND[1] + dt / 2)))
     passed = vector(stages[0])
     for stage in (stages[1], stages[2]):
-        passed = sub(passed, vector(stage))
-        store(stage, add_scaled(vector(stage), passed, dt / (1 / BAND[0] + dt / 2)))
-    # Bounded, so that one knock does not ring on as if it lasted.
-    vehicle.shake += (min(dot(passed, passed) / node.shake_allowance**2, 4 * SHAKING**2) - vehicle.shake) * min(
-        1.0, dt / MEMORY
-    )
+        passed = scale(sub(passed, vector(stage)), 1.0 / (1.0 + BAND[0] * dt / 2))
+        store(stage, add_scaled(vector(stage), passed, BAND[0] * dt))
+    power, share = dot(passed, passed), min(1.0, dt / MEMORY)
+    if vehicle.mode == Mode.SPOOL and vehicle.weighed == 0:  # it stands still, so this is the mocap's noise
+        vehicle.shake_noise += (min(power, NOISIEST**2) - vehicle.shake_noise) * share
+    elif vehicle.mode == Mode.FLYING:  # bounded, so that one knock does not ring on as if it lasted
+        power = (power - vehicle.shake_noise) / node.shake_allowance**2
+        vehicle.shake += (min(power, 4 * SHAKING**2) - vehicle.shake) * share
 
 
 @kernel

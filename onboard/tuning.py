@@ -20,12 +20,12 @@ class Tuning:
     torque_lag: float = 0.1  # s: the torque command leads the motors so that they seem to lag by this
     vertical_poles: float = 1.0  # times the level ones: no ringing rate loop lies in the way of thrust
     follow_lag: float = 0.0  # s: a loop that overshoots would pass its neighbours' errors on enlarged, unless smoothed
-    shake_allowance: float = 1.0  # times what counts as shaking: without a gyro in the loop, mocap noise tilts it
+    shake_allowance: float = 1.0  # times what counts as shaking: some outputs pass more of the mocap's noise on as tilt
     # For `full_state`, on each axis: what the node adds to the firmware's own gains.
     trim_integral: Triple = (2.0, 2.0, 75.0)
     trim_stiffness: Triple = (17.0, 17.0, 0.0)
     trim_damping: Triple = (2.5, 2.5, 0.0)
-    trim_inertia: Triple = (0.28, 0.28, 0.0)  # on acceleration that was not asked for
+    trim_inertia: Triple = (0.23, 0.23, 0.0)  # on acceleration that was not asked for
     drag_learning: float = 11.0
     absorbed: float = 0.32  # s in which the firmware's Kalman filter takes a steady drag for tilt
     drag_lead: float = 2.0  # times the drag that it has not yet taken
@@ -37,10 +37,10 @@ TUNINGS: dict[Output, Tuning] = {
         rate_lead=0.05,
         snap_share=0.7,
         vertical_poles=1.5,
-        position_wander=((0.0, 1e-6, 0.017), (0.0, 5e-6, 0.4)),
+        position_wander=((0.0, 1e-6, 0.03), (0.0, 5e-6, 0.4)),
         attitude_wander=(2e-6, 4e-6, 0.0),
         floor_wander=60.0,
-        follow_lag=0.6,
+        follow_lag=1.0,
     ),
     "wrench": Tuning(
         torque_lag=0.05,
@@ -51,10 +51,11 @@ TUNINGS: dict[Output, Tuning] = {
         floor_wander=60.0,
     ),
     "full_state": Tuning(
-        position_wander=((0.0, 1e-4, 0.7), (0.0, 1e-4, 4.0)),
+        position_wander=((0.0, 1e-4, 3.0), (0.0, 1e-4, 4.0)),
         attitude_wander=(1e-3, 1.0, 0.0),
         floor_wander=2.0,
         follow_lag=2.0,
+        shake_allowance=1.4,
     ),
 }
 # Delays in s and the poles for each: well short of where the lab world turns unstable, anywhere in the envelope.

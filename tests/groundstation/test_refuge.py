@@ -28,7 +28,7 @@ def chosen(own, *others, name="empty"):
     """Among vehicles that hover."""
     return choose_refuge(
         room(name), np.tile(own, (50, 1)) * 1.0, np.tile(np.reshape(others, (-1, 3)), (50, 1, 1)), 0.02
-    )
+    )[0]
 
 
 def least_gap(choice, own, others):
@@ -78,17 +78,17 @@ def test_it_keeps_off_a_wall_but_would_rather_meet_one_than_a_vehicle():
 
 def test_it_rests_on_a_wide_top_and_keeps_off_its_side():
     assert chosen((3.8, 0, 0.6), name="stage").aside[0] < -0.4
-    assert chosen((6, 0, 1.5), name="stage") == Refuge((0.0, 0.0), 0.0, 0.0, pytest.approx(0.72))
+    assert chosen((6, 0, 1.5), name="stage") == Refuge((0.0, 0.0), 0.0, 0.6, pytest.approx(0.72))  # it may yet be seen
 
 
 def test_what_is_below_the_top_that_it_rests_on_is_not_in_its_way():
-    assert chosen((6, 0, 1.0), (6, 0, 0.0), name="stage").aside == (0.0, 0.0)
+    assert chosen((6, 0, 1.0), (6, 0, -0.5), name="stage").aside == (0.0, 0.0)
 
 
 def test_once_it_sinks_it_does_not_count_on_climbing_with_its_reference():
     own = np.linspace((6, 0, 1.0), (6, 0, 4.2), 50)
-    assert choose_refuge(room(), own, np.tile((6.1, 0, 0.3), (50, 1, 1)), 0.02).aside == pytest.approx((-0.8, 0))
-    assert choose_refuge(room(), own, np.tile((6, 0, 2.2), (50, 1, 1)), 0.02) == Refuge((0.0, 0.0), 0.0, 0.0, 0.02)
+    assert choose_refuge(room(), own, np.tile((6.1, 0, 0.3), (50, 1, 1)), 0.02)[0].aside == pytest.approx((-0.8, 0))
+    assert choose_refuge(room(), own, np.tile((6, 0, 2.2), (50, 1, 1)), 0.02)[0] == Refuge((0.0, 0.0), 0.0, 0.0, 0.02)
 
 
 def test_until_it_sinks_it_is_expected_to_climb_with_its_reference():
@@ -124,7 +124,9 @@ def under_way(t=7.0):
 
 def asked(rig):
     """One step, and the arguments of every refuge that was chosen in it."""
-    with mock.patch.object(refuge, "choose_refuge", return_value=Refuge((0.5, 0.0), 0.0, 0.0, 0.0)) as choose:
+    with mock.patch.object(
+        refuge, "choose_refuge", return_value=(Refuge((0.5, 0.0), 0.0, 0.0, 0.0), np.ones((50, 3)))
+    ) as choose:
         rig.go(0.1)
     return [call.args[1:] for call in choose.call_args_list]
 
@@ -206,3 +208,14 @@ def test_a_refuge_rests_on_the_floor_wherever_that_is():
     rig = Rig(make_plan(mission(vehicles=pair, altitude=1, room=raised, goals=[{"center": [1, 0, 1]}]))).run(-4)
     rig.health["mode"], rig.health["pose_age"] = Mode.FLYING, 0.45
     assert rig.go(0.1).held["b"].refuges[0].rest == pytest.approx(0.3)
+
+
+def test_it_does_not_count_on_a_top_that_it_may_as_well_miss():
+    assert chosen((6.09, 0, 1.5), name="table").rest == 0.02
+
+
+def test_two_that_are_lost_together_keep_clear_of_each_others_way():
+    rig = under_way(1.0)
+    rig.health["pose_age"][[4, 5]] = 0.45
+    (_, first, _), (_, second, _) = asked(rig)
+    assert (first.shape[1], second.shape[1]) == (6, 7) and (second[:, -1] == 1).all()

@@ -112,9 +112,9 @@ def test_down_by_its_estimate_alone_it_presses_on_the_floor_for_a_second():
 @pytest.mark.parametrize(
     ("code", "z", "seconds", "mode"),
     [
-        (Code.POSE_LOST, 0.46, 0.125, Mode.RETURNING),
-        (Code.POSE_LOST, 0.46, 0.115, Mode.DESCENDING),
-        (Code.POSE_LOST, 0.44, 0.125, Mode.DESCENDING),
+        (Code.POSE_LOST, 0.37, 0.125, Mode.RETURNING),
+        (Code.POSE_LOST, 0.37, 0.115, Mode.DESCENDING),
+        (Code.POSE_LOST, 0.35, 0.125, Mode.DESCENDING),
         (Code.CONTROL_LOST, 1.0, 0.125, Mode.DESCENDING),
     ],
 )
@@ -221,7 +221,7 @@ def test_it_sinks_at_its_own_speed_whatever_the_swarm_does():
     assert way_down(2, goal_at(lift=0.55))[-1, 1, 2] == pytest.approx(-0.75, abs=0.001)
 
 
-@pytest.mark.parametrize(("offset", "speed", "most"), [(-3.0, 0.35, 0.7), (3.0, -0.65, 2.2)])
+@pytest.mark.parametrize(("offset", "speed", "most"), [(-3.0, 0.35, 1.35), (3.0, -0.65, 2.2)])
 def test_while_it_waits_it_makes_gently_for_its_level(offset, speed, most):
     way = way_down(1.4, has_refuge=1, down_after=1.5, offset=(0, 0, offset))
     assert way[-1, 1, 2] == pytest.approx(speed, abs=0.001)
@@ -301,3 +301,23 @@ def test_rejoining_is_no_second_lift_off():
 def test_the_estimate_keeps_up_with_the_clock_while_no_pose_comes():
     bare = Bare().tick(0.3, seen=False)
     assert bare.vehicle["stamp"] == pytest.approx(bare.now - 0.09)
+
+
+def test_an_estimate_that_is_no_number_is_cut_at_once():
+    bare = Bare().tick()
+    bare.vehicle["velocity"][2] = np.nan
+    assert bare.tick(seen=False).tick(seen=False).tick(seen=False).mode == Mode.CUT
+
+
+def test_thrust_is_held_to_the_weight_while_it_feels_a_climb_that_its_pose_does_not_show():
+    def thrust_when_low(lift):
+        bare = Bare().move(z=0.92)
+        return [bare.tick(lift=lift).thrust for _ in range(2)][-1]
+
+    assert thrust_when_low(1.0) > 1.03 and thrust_when_low(1.5) == pytest.approx(1.0, abs=0.005)
+
+
+def test_a_torque_driver_holds_angles_on_its_imu_while_it_is_unseen():
+    bare = Bare(output="wrench")
+    drives = [int(bare.tick(seen=seen).command["drive"]) for seen in (True, *[False] * 5, True)]
+    assert (drives[0], drives[-2], drives[-1], bare.mode) == (Drive.WRENCH, Drive.LEVEL, Drive.WRENCH, Mode.FLYING)

@@ -5,7 +5,7 @@ import pytest
 
 from onboard.follower import local_offset
 from swarmbus.messages import Neighbour
-from tests.onboard.bare import Bare, hover, pose, put
+from tests.onboard.bare import ORIGIN, STANDS, Bare, hover, new_core, pose, put
 
 NEIGHBOURS = [Neighbour(1, 0.25, (1.0, 0.0, 0.0, 0.0)), Neighbour(2, 0.75, (1.0, 0.0, 0.0, 0.0))]
 
@@ -55,7 +55,7 @@ def test_the_last_good_term_stands_in_only_briefly(gap, expected):
     assert drawn(bare, math.nan, 0.03, dt=gap) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("gap", "expected"), [(0.03, 0.002), (3.0, 0.04 * 0.07 / 0.6)])
+@pytest.mark.parametrize(("gap", "expected"), [(0.03, 0.002), (3.0, 0.04 * 0.07)])
 def test_a_smoothed_term_does_not_leap_after_a_gap(gap, expected):
     assert drawn(follower("rates"), 0.04, 0.04, dt=gap) == pytest.approx(expected)
 
@@ -67,3 +67,13 @@ def test_the_term_fades_in_above_the_ground(height, share):
     assert local_offset(put(bare.vehicle, ground=0.7), bare.node, bare.now, 0.7 + height)[0] == pytest.approx(
         0.04 * share
     )
+
+
+def test_a_frame_out_of_order_moves_no_follower():
+    core = new_core(neighbours=[Neighbour(1, 1.0, (1.0, 0.0, 0.0, 0.0))])
+    core.arm(STANDS)
+    core.accept(hover(), ORIGIN - 10)
+    core.observe(ORIGIN + 5, np.array([pose(), pose(0.05), pose()]))
+    before = core.vehicles["correction"].copy()
+    core.observe(ORIGIN + 4, np.array([pose(), pose(-0.05), pose()]))
+    assert before[0, 0] > 0 and (core.vehicles["correction"] == before).all()

@@ -53,7 +53,7 @@ def test_the_worst_of_several_codes_wins():
 
 
 def test_the_clock_starts_the_motors_and_ends_the_flight():
-    assert [after(IDLE, t=-4.61), after(IDLE, t=-4.59)] == [IDLE, SPOOL]
+    assert [after(IDLE, t=-4.91), after(IDLE, t=-4.89)] == [IDLE, SPOOL]
     assert [after(FLYING, t=19.99, abort=3), after(FLYING, t=20)] == [FLYING, TOUCHDOWN]
 
 
@@ -91,7 +91,7 @@ def test_a_tilt_stays_flagged_and_a_rejected_pose_does_not():
     assert (bare.tick().flags, bare.mode) == ({"tilt"}, FLYING)
 
 
-@pytest.mark.parametrize(("mode", "t"), [(IDLE, -4.7), (LANDED, 21.0)])
+@pytest.mark.parametrize(("mode", "t"), [(IDLE, -5.0), (LANDED, 21.0)])
 def test_nothing_is_held_against_a_vehicle_whose_motors_are_off(mode, t):
     bare = Bare(mode, t, z=0.0).tick(locked=True, battery=2.0)
     assert (bare.mode, bare.flags, bare.command["drive"], bare.thrust) == (mode, set(), Drive.OFF, 0)
@@ -208,8 +208,8 @@ def test_a_first_reference_needs_an_armed_node_and_time_to_spool_up():
     assert not core.accept(hover(), 0.0)
     core.arm(STANDS)
     airborne.arm(STANDS)
-    assert not core.accept(hover(), ORIGIN - 4.59)
-    assert core.accept(hover(), ORIGIN - 4.61) and airborne.accept(hover(), ORIGIN)
+    assert not core.accept(hover(), ORIGIN - 4.89)
+    assert core.accept(hover(), ORIGIN - 4.91) and airborne.accept(hover(), ORIGIN)
 
 
 def test_the_stands_are_taken_once_and_not_in_flight():
@@ -289,7 +289,7 @@ def test_the_ground_is_told_the_flags_the_ages_and_where_it_is_by_now(mode, age,
     assert told == pytest.approx((x, 0, 1, 1, age, age + 1), abs=1e-6)
 
 
-@pytest.mark.parametrize(("t", "latency"), [(-4.7, 0.047), (-4.6, 0.05)])
+@pytest.mark.parametrize(("t", "latency"), [(-5.0, 0.047), (-4.9, 0.05)])
 def test_the_usual_age_of_a_pose_is_not_learnt_once_motors_may_turn(t, latency):
     assert Bare(IDLE, t, z=0.0, mocap_latency=0.05).tick().node["pose_latency"] == pytest.approx(latency)
 

@@ -1,14 +1,16 @@
 import math
 
+import numpy as np
 import pytest
 
 from onboard import shaking
+from swarmbus.layouts import Mode
 from tests.onboard.bare import G, names, pose, put, records
 
 
 def loudness(hertz, degrees=0.0, metres=0.0, planned=False, use_attitude=1):
     """The RMS that it hears in a roll and a bounce of these amplitudes, as degrees of tilt."""
-    vehicle, node = records(pose_reference=(0, 0, 1))
+    vehicle, node = records(pose_reference=(0, 0, 1), mode=Mode.FLYING)
     put(node, use_attitude=use_attitude)
     for k in range(100):
         wave = math.sin(math.tau * hertz * k / 100)
@@ -18,29 +20,29 @@ def loudness(hertz, degrees=0.0, metres=0.0, planned=False, use_attitude=1):
 
 
 def test_a_wobble_of_a_few_hertz_is_heard():
-    assert loudness(4, degrees=2) == pytest.approx(1.14, abs=0.02)
+    assert loudness(4, degrees=2) == pytest.approx(0.66, abs=0.02)
 
 
 @pytest.mark.parametrize("use_attitude", [0, 1])
 def test_a_bounce_is_heard_with_or_without_attitudes(use_attitude):
-    assert loudness(4, metres=0.0137, use_attitude=use_attitude) == pytest.approx(1.14, abs=0.02)
+    assert loudness(4, metres=0.0137, use_attitude=use_attitude) == pytest.approx(0.66, abs=0.02)
 
 
 def test_slow_planned_or_unmeasured_tilts_and_fast_noise_are_not_shaking():
-    assert loudness(0.3, degrees=5) < 0.5
+    assert loudness(0.3, degrees=5) < 0.25
     assert loudness(30, degrees=2) < 0.5
     assert loudness(4, degrees=10, planned=True) < 1e-6
     assert loudness(4, degrees=10, use_attitude=0) == 0
 
 
 def test_one_knock_however_hard_is_not_shaking():
-    vehicle, node = records(pose=pose(roll=40))
+    vehicle, node = records(pose=pose(roll=40), mode=Mode.FLYING)
     shaking.listen(vehicle, node, (0.0, 0.0, 0.0), 0.03)
-    assert vehicle["shake"] == pytest.approx(0.01293, rel=0.01)
+    assert vehicle["shake"] == pytest.approx(0.002375, rel=0.01)
 
 
-@pytest.mark.parametrize(("degrees", "expected"), [(1.04, set()), (1.06, {"oscillation"})])
-def test_shaking_begins_at_about_a_degree(degrees, expected):
+@pytest.mark.parametrize(("degrees", "expected"), [(0.44, set()), (0.46, {"oscillation"})])
+def test_shaking_begins_at_about_half_a_degree(degrees, expected):
     vehicle, _ = records(shake=(G * math.radians(degrees)) ** 2)
     assert names(shaking.react(vehicle, 1.01)) == expected
 
@@ -63,3 +65,12 @@ def test_calm_undoes_the_count_but_earns_no_credit_and_restores_no_gain():
     assert vehicle["shaken_for"] == pytest.approx(0.4)
     assert names(shaking.react(vehicle, 60.0)) == {"oscillation"}
     assert (vehicle["shaken_for"], vehicle["calming"]) == (0, 0.85)
+
+
+@pytest.mark.parametrize(("degrees", "dt"), [(0.42, 1 / 30), (1.5, 0.01)])
+def test_a_slow_or_noisy_mocap_is_not_taken_for_shaking(degrees, dt):
+    vehicle, node = records(pose_reference=(0, 0, 1))
+    for k, roll in enumerate(np.random.default_rng(0).normal(0, degrees, round(20 / dt))):
+        put(vehicle, pose=pose(roll=roll), mode=Mode.SPOOL if k * dt < 1 else Mode.FLYING)
+        shaking.listen(vehicle, node, (0.0, 0.0, 0.0), dt)
+        assert not shaking.react(vehicle, dt)

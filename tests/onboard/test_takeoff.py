@@ -12,11 +12,15 @@ STAND = 0.7
 
 
 class Pad:
-    """A vehicle of a fleet of three, whose roll call has three slots: from t = -1.9, -1.6 and -1.3, and round again."""
+    """A vehicle in a roll call of three slots: from t = -1.9, -1.6 and -1.3, and round again.
+
+    Vehicle 0 has no hop to make, 1 hops in the first slot and 2 in the second.
+    """
 
     def __init__(self, index=1, **fields):
         core = new_core(index)
-        self.vehicle, self.node = put(core.vehicles[0], stand=STAND, **fields), put(core.node[0], origin=ORIGIN)
+        self.vehicle = put(core.vehicles[0], **{"stand": STAND, "code": index} | fields)
+        self.node = put(core.node[0], origin=ORIGIN, slots=3)
 
     def at(self, t, height=0.0, seen=True, progress=None, climbed=0.0):
         """The thrust, in shares of the weight."""
@@ -41,8 +45,10 @@ def weighed(index=1, **fields):
 
 def roll_call(drives, weight=1.0):
     """Address k drives body drives[k]. Returns the pads at t = 0, and the highest that any body rose."""
-    pads, heights, speeds, top = [Pad(k) for k in range(3)], np.zeros(3), np.zeros(3), 0.0
-    for t in np.arange(-4.6, 0.0, 0.02).tolist():
+    pads, heights, speeds, top = [Pad(k, code=takeoff.codes(3)[k]) for k in range(3)], np.zeros(3), np.zeros(3), 0.0
+    for pad in pads:
+        pad.node["slots"] = takeoff.slots(3)
+    for t in np.arange(-4.9, 0.0, 0.02).tolist():
         thrusts = np.zeros(3)
         for k, pad in enumerate(pads):
             scale = pad.vehicle["weighed"] or 1.0
@@ -73,11 +79,12 @@ def test_crossed_addresses_are_named_and_the_others_are_not(drives):
 
 @pytest.mark.parametrize("drives", [(1, 2, 0), (2, 0, 1)])
 def test_three_addresses_in_a_ring_do_not_pass(drives):
-    assert any("identity" in pad.flags for pad in roll_call(drives)[0])
+    pads = roll_call(drives)[0]
+    assert any("identity" in pad.flags for pad in pads) and not any(pad.proven for pad in pads)
 
 
 @pytest.mark.parametrize(
-    ("size", "slots", "hops"), [(1, 1, 0), (3, 3, 1), (7, 7, 1), (8, 6, 2), (58, 13, 2), (59, 11, 3)]
+    ("size", "slots", "hops"), [(1, 1, 0), (3, 4, 1), (6, 7, 1), (7, 6, 2), (57, 13, 2), (58, 11, 3)]
 )
 def test_codes_differ_and_leave_three_slots_between_hops(size, slots, hops):
     codes = takeoff.codes(size)
@@ -154,7 +161,7 @@ def test_one_miss_gets_a_harder_pulse_and_two_are_the_wrong_body():
     assert pad.flags == {"take_off_waits"}
     pad.at(-0.6)
     assert pad.flags == {"take_off_waits", "identity"}
-    assert pad.at(-0.09) == pytest.approx(1.24)
+    assert pad.at(-0.09) == pytest.approx(0.88)
 
 
 @pytest.mark.parametrize(
@@ -336,3 +343,22 @@ def test_a_body_four_centimetres_up_is_a_stray(height, stray):
     bare = Bare(Mode.SPOOL, -3.0, z=0.0)
     bare.core.observe(bare.now, np.array([pose(z=0), pose(z=0), pose(z=height)]))
     assert (bare.node["stray_stamp"] == bare.now) == stray
+
+
+@pytest.mark.parametrize(("height", "misses"), [(0.039, 0), (0.041, 1)])
+def test_its_own_body_rising_as_far_as_that_counts_as_a_miss(height, misses):
+    pad = weighed(was_up=1)
+    pad.at(-2.5, height)
+    assert pad.misses == misses
+
+
+def test_after_a_miss_it_does_not_steer_by_a_body_that_may_be_anothers():
+    pad = Pad(pose=pose(0.02), calling=1, called_slot=0, newest_slot=0, misses=1)
+    assert takeoff.lean_home(pad.vehicle, 0.02) == (0, 0, 0)
+
+
+@pytest.mark.parametrize(("x", "lifting", "cut"), [(0.14, 0, False), (0.16, 0, True), (0.06, 1, True)])
+def test_one_that_has_missed_may_slide_further_until_the_roll_call_names_it(x, lifting, cut):
+    bare = Bare(Mode.SPOOL, -4.0, z=0.0).move(x, 0.0)
+    put(bare.vehicle, misses=1, lifting=lifting)
+    assert (bare.tick().mode == Mode.CUT) == cut

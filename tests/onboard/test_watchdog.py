@@ -261,7 +261,7 @@ def test_a_pose_after_a_gap_counts_for_no_more_shaking_than_any_other(gap, count
     bare = Bare()
     bare.t += gap
     bare.show(pose(roll=40))
-    assert bare.vehicle["shake"] == pytest.approx(0.431 * counted, rel=0.01)
+    assert bare.vehicle["shake"] == pytest.approx(0.0792 * counted, rel=0.01)
 
 
 def test_the_first_pose_is_taken_wherever_it_is():
@@ -341,3 +341,10 @@ def test_any_body_of_the_fleet_that_rises_before_take_off_is_a_stray(t, height, 
     assert core.accept(hover(), 0.0)
     core.observe(ORIGIN + t, np.array([pose(z=0), pose(z=0), pose(z=0.7 + height)]))
     assert core.node[0]["stray_stamp"] == (ORIGIN + t if stray else -math.inf)
+
+
+@pytest.mark.parametrize(("unseen", "believed"), [(0.34, True), (0.36, False)])
+def test_a_body_that_jumped_has_only_a_moment_to_prove_right(unseen, believed):
+    vehicle, node = records(position=(0, 0, 1), pose=pose(), suspect=(0.09, 0, 1), suspect_stamp=unseen - 0.01)
+    vehicle["pose_stamp"] = 0.0
+    assert watchdog.is_believable(vehicle, node, unseen, pose(0.05)) == believed
