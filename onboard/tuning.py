@@ -22,7 +22,7 @@ class Tuning:
     follow_lag: float = 0.0  # s: a loop that overshoots would pass its neighbours' errors on enlarged, unless smoothed
     shake_allowance: float = 1.0  # times what counts as shaking: some outputs pass more of the mocap's noise on as tilt
     # For `full_state`, on each axis: what the node adds to the firmware's own gains.
-    trim_integral: Triple = (2.0, 2.0, 75.0)
+    trim_integral: Triple = (2.0, 2.0, 45.0)
     trim_stiffness: Triple = (17.0, 17.0, 0.0)
     trim_damping: Triple = (2.5, 2.5, 0.0)
     trim_inertia: Triple = (0.23, 0.23, 0.0)  # on acceleration that was not asked for
@@ -51,7 +51,7 @@ TUNINGS: dict[Output, Tuning] = {
         floor_wander=60.0,
     ),
     "full_state": Tuning(
-        position_wander=((0.0, 1e-4, 3.0), (0.0, 1e-4, 4.0)),
+        position_wander=((0.0, 1e-4, 3.0), (0.0, 1e-4, 8.0)),
         attitude_wander=(1e-3, 1.0, 0.0),
         floor_wander=2.0,
         follow_lag=2.0,

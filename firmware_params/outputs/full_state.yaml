@@ -15,9 +15,9 @@ defaults:
   kalman.pNAcc_xy: 0.75        # it feels neither drag nor gusts, so it must lean on poses more than the stock 0.5 does
   kalman.mNGyro_rollpitch: 0.12
 # Defaults too, multiplied by the vehicle's mass. The level ones are under half of stock: the firmware's estimate trails
-# under drag and gusts, so the node adds the rest from the mocap.
+# under drag and gusts, so the node adds the rest from the mocap. A stiffer kp_z bounces on slow, strong motors.
 for_each_kilogram:
   ctrlMel.kp_xy: 5
   ctrlMel.kd_xy: 2.35
-  ctrlMel.kp_z: 37.5
-  ctrlMel.kd_z: 14
+  ctrlMel.kp_z: 26
+  ctrlMel.kd_z: 13

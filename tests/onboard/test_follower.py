@@ -55,7 +55,7 @@ def test_the_last_good_term_stands_in_only_briefly(gap, expected):
     assert drawn(bare, math.nan, 0.03, dt=gap) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("gap", "expected"), [(0.03, 0.002), (3.0, 0.04 * 0.07)])
+@pytest.mark.parametrize(("gap", "expected"), [(0.03, 0.0012), (3.0, 0.04 * 0.07)])
 def test_a_smoothed_term_does_not_leap_after_a_gap(gap, expected):
     assert drawn(follower("rates"), 0.04, 0.04, dt=gap) == pytest.approx(expected)
 

@@ -20,12 +20,12 @@ def loudness(hertz, degrees=0.0, metres=0.0, planned=False, use_attitude=1):
 
 
 def test_a_wobble_of_a_few_hertz_is_heard():
-    assert loudness(4, degrees=2) == pytest.approx(0.66, abs=0.02)
+    assert loudness(4, degrees=2) == pytest.approx(0.687, abs=0.02)
 
 
 @pytest.mark.parametrize("use_attitude", [0, 1])
 def test_a_bounce_is_heard_with_or_without_attitudes(use_attitude):
-    assert loudness(4, metres=0.0137, use_attitude=use_attitude) == pytest.approx(0.66, abs=0.02)
+    assert loudness(4, metres=0.0137, use_attitude=use_attitude) == pytest.approx(0.687, abs=0.02)
 
 
 def test_slow_planned_or_unmeasured_tilts_and_fast_noise_are_not_shaking():
