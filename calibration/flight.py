@@ -18,9 +18,10 @@ from scipy.spatial.transform import Rotation
 from calibration.recordings import Recording
 from calibration.results import Calibration, Estimate
 from groundstation.report.page import Figure, chart, line
-from swarmbus.compiled import Array, allocating_kernel
+from onboard.maths.compiled import allocating_kernel
+from onboard.maths.vectors import GRAVITY
+from swarmbus.arrays import Array
 from swarmbus.errors import InputError
-from swarmbus.vectors import GRAVITY
 
 LEAST_TIME = 5.0  # s in the air, clear of the floor
 MOST_TIME = 120.0  # s that are used

@@ -11,7 +11,7 @@ from calibration.results import Calibration, Estimate, as_yaml
 from calibration.tables import read_table
 from groundstation.mocap.frames import from_y_up, validated
 from groundstation.report.page import chart, line
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
 LEAST_FRAMES = 10

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from firmware_params.textfile import read_text
-from swarmbus.compiled import Array
+from firmware_params.user_files.text import read_text
+from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
 MAX_BYTES = 256 << 20

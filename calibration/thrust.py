@@ -9,9 +9,9 @@ from calibration.results import Calibration, Estimate
 from calibration.tables import read_table
 from firmware_params.airframe import FULL_SCALE
 from groundstation.report.page import chart, line
-from swarmbus.compiled import Array
+from onboard.maths.vectors import GRAVITY
+from swarmbus.arrays import Array
 from swarmbus.errors import InputError
-from swarmbus.vectors import GRAVITY
 
 LEAST_ROWS, LEAST_LEVELS = 10, 5
 LEAST_SPAN = 0.3  # of the PWM's full scale

@@ -1,1 +1,1 @@
-"""Airframe profiles and firmware parameter sets, and the careful reading of users' files."""
+"""Airframe profiles and firmware parameter sets, and their typed loader."""

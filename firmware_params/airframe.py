@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from firmware_params.validation import Name, Number, Positive, Section, Version, validate
-from firmware_params.yamlfile import read_yaml
+from firmware_params.user_files.validation import Name, Number, Positive, Section, Version, validate
+from firmware_params.user_files.yamlfile import read_yaml
 from swarmbus.errors import InputError
 
 FOLDER = Path(__file__).parent / "airframes"

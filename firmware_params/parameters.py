@@ -7,8 +7,8 @@ from pathlib import Path
 from pydantic import Field
 
 from firmware_params.airframe import FULL_SCALE, Airframe
-from firmware_params.validation import Section, Version, validate
-from firmware_params.yamlfile import read_yaml
+from firmware_params.user_files.validation import Section, Version, validate
+from firmware_params.user_files.yamlfile import read_yaml
 from swarmbus.messages import Output
 
 FOLDER = Path(__file__).parent / "outputs"

@@ -27,12 +27,11 @@ from hil.world.world import World, draws
 from onboard.core import NodeCore, compile_flight_code
 from onboard.links.delay import link_delay
 from onboard.links.sender import KEEP_ALIVE_PERIOD
+from onboard.maths import reference
 from onboard.node import STATUS_PERIOD
 from onboard.records import READING
-from swarmbus import reference
-from swarmbus.arrays import read_reference
+from swarmbus.arrays import Array, read_reference
 from swarmbus.clock import Every
-from swarmbus.compiled import Array
 from swarmbus.errors import InputError, NoSafePlan
 from swarmbus.layouts import KNOT, Mode
 from swarmbus.messages import Control, LinkReport, OrderKind, Trace, Truth

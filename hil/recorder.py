@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from onboard.core import NodeCore
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 from swarmbus.layouts import TRACE
 from swarmbus.messages import Trace, Truth
 

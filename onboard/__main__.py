@@ -1,8 +1,8 @@
 """A node on the ground station's own host, started by `affineswarm fly`."""
 
+from onboard.host.process import Parent, run_child
 from onboard.node import serve_one_flight
 from swarmbus.messages import Endpoint
-from swarmbus.process import Parent, run_child
 
 
 def _serve(job: tuple[Endpoint, str]) -> None:

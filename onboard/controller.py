@@ -8,8 +8,8 @@ import math
 from typing import NamedTuple
 
 from onboard.estimator import Motion, acceleration_and_jerk, body_rates
-from swarmbus.compiled import Array, Record, kernel
-from swarmbus.vectors import (
+from onboard.maths.compiled import Record, kernel
+from onboard.maths.vectors import (
     GRAVITY,
     ZERO,
     Quaternion,
@@ -26,6 +26,7 @@ from swarmbus.vectors import (
     vector,
     wrap,
 )
+from swarmbus.arrays import Array
 
 MAX_TILT = math.radians(30)  # that feedback may ask for
 MIN_LIFT = 0.3 * GRAVITY  # the linearisation divides by thrust, so thrust in flight stays above this

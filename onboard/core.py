@@ -8,15 +8,14 @@ import numpy as np
 
 from onboard import sensing, takeoff, watchdog
 from onboard import vehicle as flight
+from onboard.maths import reference
+from onboard.maths.vectors import GRAVITY
 from onboard.records import COMMAND, NODE, READING, VEHICLE, Drive
 from onboard.tuning import TUNINGS, poles_for_delay
-from swarmbus import reference
-from swarmbus.arrays import Trajectory, read_rests
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array, Trajectory, read_rests
 from swarmbus.events import Code, codes_in
 from swarmbus.layouts import CHANNELS, DEGREE, FINISHED, HEALTH, TRACE, Mode
 from swarmbus.messages import Control, Event, LinkReport, Reference, Stage, Stands, Status, VehicleSetup
-from swarmbus.vectors import GRAVITY
 
 MAX_REFERENCE_JUMP = 0.2  # of δ; a reference that parts from the held one by more has come too late
 OVERRUN = 0.1  # s between two ticks

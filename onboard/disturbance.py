@@ -2,8 +2,8 @@
 
 import math
 
-from swarmbus.compiled import Record, kernel
-from swarmbus.vectors import GRAVITY, Vector, add, add_scaled, clip, scale, store, sub, vector
+from onboard.maths.compiled import Record, kernel
+from onboard.maths.vectors import GRAVITY, Vector, add, add_scaled, clip, scale, store, sub, vector
 
 MOST_CUSHION = 0.16  # of its thrust
 CUSHION_HEIGHT = 0.035  # m at which a quarter of that is left

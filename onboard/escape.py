@@ -8,8 +8,9 @@ import math
 import numpy as np
 
 from onboard.controller import Goal
-from swarmbus.compiled import Array, Record, allocating_kernel, kernel
-from swarmbus.vectors import ZERO, Vector, add, add_scaled, clip, norm, scale, shorten, store, sub, vector
+from onboard.maths.compiled import Record, allocating_kernel, kernel
+from onboard.maths.vectors import ZERO, Vector, add, add_scaled, clip, norm, scale, shorten, store, sub, vector
+from swarmbus.arrays import Array
 
 DESCENT_SPEED = 0.65  # m/s
 SIDE_SPEED, CLIMB_SPEED = 0.8, 0.35

@@ -10,10 +10,8 @@ import math
 from typing import NamedTuple
 
 from onboard import disturbance
-from onboard.records import HISTORY, Drive
-from swarmbus.compiled import Array, Record, kernel
-from swarmbus.layouts import Mode
-from swarmbus.vectors import (
+from onboard.maths.compiled import Record, kernel
+from onboard.maths.vectors import (
     GRAVITY,
     ZERO,
     Quaternion,
@@ -32,6 +30,9 @@ from swarmbus.vectors import (
     turn_between,
     vector,
 )
+from onboard.records import HISTORY, Drive
+from swarmbus.arrays import Array
+from swarmbus.layouts import Mode
 
 HEADING_LAG = 0.23  # s that the firmware takes to follow a heading rate
 MAX_STEP = 0.0126  # s

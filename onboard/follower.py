@@ -4,9 +4,10 @@ r_id(t) = r_ia(t) + Σ w_ij (r_j(t_m) - r_ja(t_m)). Each neighbour's error is ta
 so this equals the paper's Σ w_ij r_j at zero latency and does not lag at any other.
 """
 
-from swarmbus.compiled import Array, Record, kernel
-from swarmbus.reference import derivative
-from swarmbus.vectors import ZERO, Vector, add_scaled, clip, norm, scale, shorten, store, sub, vector
+from onboard.maths.compiled import Record, kernel
+from onboard.maths.reference import derivative
+from onboard.maths.vectors import ZERO, Vector, add_scaled, clip, norm, scale, shorten, store, sub, vector
+from swarmbus.arrays import Array
 
 TRUSTED = 0.8  # of δ: a neighbour further than this from its reference is in trouble, and is not chased
 MOST = 0.5  # of δ: the furthest that neighbours can draw a follower from its global reference

@@ -2,7 +2,7 @@
 
 import math
 
-from swarmbus.compiled import Record, kernel
+from onboard.maths.compiled import Record, kernel
 from swarmbus.events import Action, Code, mask
 from swarmbus.layouts import Mode
 

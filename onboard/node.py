@@ -10,6 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from onboard.core import NodeCore, compile_flight_code
+from onboard.host.process import quiet_collector
 from onboard.links import Links
 from onboard.links.wrench import WrenchLinks
 from onboard.records import READING
@@ -32,7 +33,6 @@ from swarmbus.messages import (
     TickStats,
     Trace,
 )
-from swarmbus.process import quiet_collector
 
 STATUS_PERIOD = 0.05  # s
 TRACE_PERIOD = 0.2

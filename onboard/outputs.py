@@ -5,10 +5,8 @@ import math
 from onboard.controller import MAX_TILT, THRUST_RESERVE, Goal, heading_terms, most_thrust, torque_for
 from onboard.disturbance import cushion
 from onboard.estimator import HEADING_LAG, Motion, body_rates, remember
-from onboard.records import Drive
-from onboard.watchdog import is_seen
-from swarmbus.compiled import Record, kernel
-from swarmbus.vectors import (
+from onboard.maths.compiled import Record, kernel
+from onboard.maths.vectors import (
     GRAVITY,
     ZERO,
     Vector,
@@ -26,6 +24,8 @@ from swarmbus.vectors import (
     times,
     vector,
 )
+from onboard.records import Drive
+from onboard.watchdog import is_seen
 
 MAX_RATE = 6.0  # rad/s
 MAX_TRIM = 3.0  # m/s²

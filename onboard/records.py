@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from swarmbus.compiled import record_type
+from onboard.maths.compiled import record_type
 from swarmbus.layouts import PLACE_COLUMNS
 
 HISTORY = 256  # commands remembered: half a second at the fastest loop

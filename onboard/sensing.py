@@ -4,13 +4,14 @@ import math
 
 from onboard import estimator, shaking
 from onboard.follower import follow
+from onboard.maths.compiled import Record, kernel
+from onboard.maths.reference import derivative, evaluate
+from onboard.maths.vectors import GRAVITY, body_z, clip, quaternion, store, vector
 from onboard.takeoff import STRAY, TOO_HIGH
 from onboard.watchdog import bit, is_believable, is_frozen, is_pose
-from swarmbus.compiled import Array, Record, kernel
+from swarmbus.arrays import Array
 from swarmbus.events import Code
 from swarmbus.layouts import MOTORS_OFF, Mode
-from swarmbus.reference import derivative, evaluate
-from swarmbus.vectors import GRAVITY, body_z, clip, quaternion, store, vector
 
 LATE = 0.07  # s beyond its usual age, after which the newest pose is no longer fresh
 SLOWEST_CAMERA = 0.25  # s

@@ -2,10 +2,10 @@
 
 import math
 
-from swarmbus.compiled import Record, kernel
+from onboard.maths.compiled import Record, kernel
+from onboard.maths.vectors import GRAVITY, Vector, add_scaled, body_z, dot, quaternion, scale, store, sub, vector
 from swarmbus.events import Code
 from swarmbus.layouts import Mode
-from swarmbus.vectors import GRAVITY, Vector, add_scaled, body_z, dot, quaternion, scale, store, sub, vector
 
 BAND = (18.0, 45.0)  # rad/s: faster than any plan tilts, and slower than the mocap's noise
 SHAKING = GRAVITY * math.radians(0.45)  # RMS through that filter, as an acceleration; from 2 to 4 Hz about 21°/s

@@ -10,10 +10,10 @@ import functools
 import itertools
 import math
 
+from onboard.maths.compiled import Record, kernel
+from onboard.maths.vectors import GRAVITY, Vector, add_scaled, scale, shorten, store, sub, vector
 from onboard.watchdog import bit, is_seen
-from swarmbus.compiled import Record, kernel
 from swarmbus.events import Code
-from swarmbus.vectors import GRAVITY, Vector, add_scaled, scale, shorten, store, sub, vector
 
 LEAST_HOP, SURELY = 0.0018, 6.0  # m, and times the mocap's noise: a body this far up has left the floor
 

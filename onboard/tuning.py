@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 from swarmbus.messages import Output, Triple
 
 Gains = tuple[float, float, float, float]

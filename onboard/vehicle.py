@@ -6,15 +6,16 @@ from onboard import disturbance, escape, estimator, outputs, shaking, takeoff
 from onboard.controller import Goal, dither, feed_forward_law, paper_law, thrust_and_spin
 from onboard.estimator import Motion
 from onboard.follower import local_offset
+from onboard.maths.compiled import Record, kernel
+from onboard.maths.reference import DESCENT, PROGRESS, derivative, evaluate
+from onboard.maths.vectors import GRAVITY, ZERO, Vector, add, add_scaled, clip, quaternion, store, sub, vector
 from onboard.modes import DESCEND, next_mode
 from onboard.records import Drive
 from onboard.sensing import measure_latency
 from onboard.watchdog import POSE_TIMEOUT, bit, check_tracking, check_vehicle, is_seen
-from swarmbus.compiled import Array, Record, kernel
+from swarmbus.arrays import Array
 from swarmbus.events import LATCHED, Code
 from swarmbus.layouts import MOTORS_OFF, Mode, Phase
-from swarmbus.reference import DESCENT, PROGRESS, derivative, evaluate
-from swarmbus.vectors import GRAVITY, ZERO, Vector, add, add_scaled, clip, quaternion, store, sub, vector
 
 WAITING_HEIGHT = 0.003  # m, for a vehicle that lifts before its reference does
 TOUCHDOWN_TIME = 0.4  # s over which thrust fades on the floor

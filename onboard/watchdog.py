@@ -2,10 +2,8 @@
 
 import math
 
-from swarmbus.compiled import Array, Record, kernel
-from swarmbus.events import Code
-from swarmbus.layouts import Mode
-from swarmbus.vectors import (
+from onboard.maths.compiled import Record, kernel
+from onboard.maths.vectors import (
     GRAVITY,
     Quaternion,
     Vector,
@@ -18,6 +16,9 @@ from swarmbus.vectors import (
     turn_between,
     vector,
 )
+from swarmbus.arrays import Array
+from swarmbus.events import Code
+from swarmbus.layouts import Mode
 
 # Deviation, in shares of δ. `predicted` looks LOOK_AHEAD seconds along the present velocity error.
 LOOK_AHEAD = 0.15

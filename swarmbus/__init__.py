@@ -1,1 +1,1 @@
-"""What every process shares: messages, sockets, the clock, the event table and the leader reference."""
+"""What every process shares: messages with their arrays, events and errors; sockets; the clock."""

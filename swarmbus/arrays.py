@@ -1,12 +1,15 @@
 """The arrays inside messages, checked. Each reader raises ValueError for what no honest sender would send."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from swarmbus.compiled import Array
 from swarmbus.layouts import CHANNELS, DEGREE, HEALTH, KNOT, TRACE
 from swarmbus.messages import Poses, Reference, Status, Trace
+
+Array = NDArray[Any]
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,7 @@ class Refuge(Struct, frozen=True):
 
 
 class Reference(Body, frozen=True):
-    """All that a node may fly, down to the floor; `swarmbus.reference` gives the meaning of the arrays."""
+    """All that a node may fly, down to the floor; `onboard.maths.reference` gives the meaning of the arrays."""
 
     revision: int
     origin: Seconds  # the stamp of t = 0

@@ -13,7 +13,7 @@ from groundstation.mission.mission import Mission
 from groundstation.planning.plan import Plan, make_plan
 from groundstation.planning.storage import is_plan_file, load_plan, plan_document, plan_from_document
 from hil.world.faults import Fault, parse_fault
-from swarmbus.card import state_folder
+from onboard.host.folders import state_folder
 from swarmbus.errors import InputError
 from swarmbus.events import operator_text
 from swarmbus.messages import Event

@@ -42,8 +42,8 @@ def console(
 
     from groundstation.console.app import run_console
     from groundstation.console.line import Line
+    from groundstation.flight.card import posted
     from groundstation.report.files import write_text
-    from swarmbus.card import posted
 
     given = card_from(file) if file else None
     if save_card:

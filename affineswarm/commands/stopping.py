@@ -6,9 +6,9 @@ from pathlib import Path
 import msgspec
 
 from affineswarm.commands.terminal import say
-from swarmbus.card import FlightCard, posted
+from groundstation.flight.card import FlightCard, posted
+from groundstation.flight.operator import stop_flights
 from swarmbus.errors import SwarmError
-from swarmbus.operator import stop_flights
 
 STOP_TIMEOUT = 3.0  # s
 

@@ -13,8 +13,8 @@ from textual.widgets import Footer, Static
 
 from groundstation.console import views
 from groundstation.console.line import Line
+from onboard.host.process import quiet_collector
 from swarmbus.messages import OrderKind
-from swarmbus.process import quiet_collector
 
 REFRESH = 0.15  # s
 

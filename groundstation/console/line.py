@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from groundstation.flight.card import FlightCard
+from groundstation.flight.operator import Operator
 from groundstation.flight.result import EventBook
-from swarmbus.card import FlightCard
 from swarmbus.layouts import HEALTH
 from swarmbus.messages import Event, FlightState, OrderKind
-from swarmbus.operator import Operator
 
 STALE = 0.5  # s
 

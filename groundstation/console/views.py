@@ -5,7 +5,7 @@ import math
 from rich.text import Text
 
 from groundstation.console.line import STALE, Snapshot
-from swarmbus.card import Footprint
+from groundstation.flight.card import Footprint
 from swarmbus.events import Action, operator_text, worst_action
 from swarmbus.layouts import Mode
 

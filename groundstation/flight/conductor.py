@@ -8,14 +8,14 @@ from msgspec.structs import replace
 from groundstation.flight import refuge
 from groundstation.flight.strays import AT_RISK
 from groundstation.flight.supervisor import Supervisor
-from groundstation.planning.flightpath import Flightpath
 from groundstation.planning.plan import Plan
-from groundstation.planning.schedule import LEAD, Scheduler, Timing
-from groundstation.planning.wrecks import safest_site
+from groundstation.planning.timing.flightpath import Flightpath
+from groundstation.planning.timing.schedule import LEAD, Scheduler, Timing
+from groundstation.planning.timing.wrecks import safest_site
+from onboard.maths import reference
 from onboard.takeoff import spool_time
 from onboard.watchdog import POSE_TIMEOUT
-from swarmbus import reference
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 from swarmbus.events import Action, Code
 from swarmbus.layouts import DEGREE, KNOT
 from swarmbus.messages import FlightState, OrderKind, Reference, Refuge, Stands, Status

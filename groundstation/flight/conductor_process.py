@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from msgspec import Struct
 
+from groundstation.flight.card import FlightCard
 from groundstation.flight.conductor import Conductor
 from groundstation.planning.plan import Plan
 from groundstation.planning.storage import plan_from_document
+from onboard.host.process import Parent, quiet_collector, run_child
 from swarmbus.bus import Bus
-from swarmbus.card import FlightCard
 from swarmbus.clock import Clock, Every
 from swarmbus.events import Code
 from swarmbus.layouts import KNOT
 from swarmbus.messages import Envelope, Launch, Order, Ping, Pong, Status
-from swarmbus.process import Parent, quiet_collector, run_child
 
 STATION_TIMEOUT = 2.0  # s without the launching program's heartbeat
 LINGER = 15.0  # s beyond the landing, for consoles

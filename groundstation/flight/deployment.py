@@ -5,15 +5,15 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+from groundstation.flight.card import FlightCard, Footprint, NodeCard
 from groundstation.flight.radios import Budget, assign_radios, radio_budget
 from groundstation.mission.mission import Mission
 from groundstation.mocap.bridge import BridgeJob
 from groundstation.mocap.sources import Source
-from groundstation.planning.solids import BALL, DISC, room_solids
+from groundstation.planning.geometry.solids import BALL, DISC, room_solids
 from groundstation.planning.topology import Topology
 from groundstation.settings import control_settings, pose_correction, vehicle_setups
 from swarmbus.bus import LOOPBACK, endpoint_at, free_endpoints, is_loopback
-from swarmbus.card import FlightCard, Footprint, NodeCard
 from swarmbus.errors import InputError
 from swarmbus.messages import Control, Setup
 

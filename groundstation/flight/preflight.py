@@ -13,7 +13,7 @@ from groundstation.flight.radios import LEAST_RATE, Budget, shared_channels
 from groundstation.mission.mission import Mission, Vehicle, listed
 from groundstation.mocap.frames import from_y_up, to_y_up
 from onboard.links.packets import FULL_STATE_RANGE, MANUAL_PROTOCOL, OLDEST_PROTOCOL
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 from swarmbus.messages import LinkReport
 
 MARK_TOLERANCE = 0.15  # m

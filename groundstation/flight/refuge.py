@@ -7,11 +7,11 @@ import math
 import numpy as np
 
 from groundstation.mission.mission import Mission, surfaces_below
-from groundstation.planning.proximity import clearances
-from groundstation.planning.solids import higher_than, room_solids
+from groundstation.planning.geometry.proximity import clearances
+from groundstation.planning.geometry.solids import higher_than, room_solids
 from onboard.escape import preview
 from onboard.watchdog import POSE_TIMEOUT
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 from swarmbus.messages import Refuge
 
 STEP, STEPS = 0.1, 50  # s between the moments that are looked at, and how many

@@ -13,30 +13,29 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from msgspec import to_builtins
 
+from groundstation.flight import card as cards
 from groundstation.flight.children import Children
 from groundstation.flight.conductor import stands_of
 from groundstation.flight.conductor_process import ConductorJob
 from groundstation.flight.deployment import Deployment
 from groundstation.flight.log import LogWriter
+from groundstation.flight.operator import Operator
 from groundstation.flight.preflight import Evidence, Preflight, run_preflight
 from groundstation.flight.result import EventBook, FlightResult
 from groundstation.flight.tracks import Tracks
 from groundstation.planning.plan import Plan
-from groundstation.planning.schedule import Flightpath
 from groundstation.planning.storage import plan_document
+from groundstation.planning.timing.schedule import Flightpath
 from onboard.core import compile_flight_code
 from onboard.links.crazyflie import CONNECT_TIME
 from onboard.node import CLOSE_TIME
-from swarmbus import card as cards
-from swarmbus.arrays import read_health, read_poses, read_trace
+from swarmbus.arrays import Array, read_health, read_poses, read_trace
 from swarmbus.bus import Bus
 from swarmbus.clock import Clock, Every
-from swarmbus.compiled import Array
 from swarmbus.errors import NoSafePlan, SwarmError
 from swarmbus.events import Code
 from swarmbus.layouts import FINISHED
 from swarmbus.messages import Body, Event, Launch, MocapState, Order, Ping, Pong, Poses, Stage, Trace
-from swarmbus.operator import Operator
 
 START_TIME = 90.0  # wall seconds for a process to start, compiling included
 REMOTE_TIME = 10.0  # for a node on another host to be heard at all

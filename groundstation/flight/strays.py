@@ -6,8 +6,8 @@ import numpy as np
 
 from groundstation.flight.refuge import drift
 from groundstation.mission.schema import Safety
-from groundstation.planning.wrecks import Wreck
-from swarmbus.compiled import Array
+from groundstation.planning.timing.wrecks import Wreck
+from swarmbus.arrays import Array
 from swarmbus.layouts import ALONE, Mode
 
 AT_RISK = 0.4  # s without a pose, after which a vehicle is told where to go should none come

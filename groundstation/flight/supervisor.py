@@ -7,13 +7,12 @@ import numpy as np
 
 from groundstation.flight.strays import Strays
 from groundstation.mission.mission import ON_THE_FLOOR, Mission
-from groundstation.planning.goals import mission_poses
-from groundstation.planning.proximity import crowded, near_solids
-from groundstation.planning.solids import higher_than, keep_out, room_solids
-from groundstation.planning.surfaces import landing_surfaces
+from groundstation.planning.geometry.goals import mission_poses
+from groundstation.planning.geometry.proximity import crowded, near_solids
+from groundstation.planning.geometry.solids import higher_than, keep_out, room_solids
+from groundstation.planning.proof.surfaces import landing_surfaces
 from onboard.watchdog import HOLD_PREDICTED, SLOW_PREDICTED
-from swarmbus.arrays import read_health
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array, read_health
 from swarmbus.events import LATCHED, Action, Code, mask, worst_action
 from swarmbus.layouts import ALONE, FINISHED, HEALTH, Mode
 from swarmbus.messages import Event, OrderKind, Status

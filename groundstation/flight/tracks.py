@@ -8,10 +8,9 @@ from scipy.spatial import KDTree
 
 from groundstation.flight.result import EventBook, FlightResult
 from groundstation.mission.mission import ON_THE_FLOOR, Mission, surfaces_below
-from groundstation.planning.proximity import near_solids
-from groundstation.planning.solids import higher_than, room_solids
-from swarmbus.arrays import read_trace
-from swarmbus.compiled import Array
+from groundstation.planning.geometry.proximity import near_solids
+from groundstation.planning.geometry.solids import higher_than, room_solids
+from swarmbus.arrays import Array, read_trace
 from swarmbus.layouts import MOTORS_OFF, TRACE, Mode
 from swarmbus.messages import Trace, Truth
 

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from firmware_params.validation import Name, Number, Point, validate
-from firmware_params.yamlfile import read_yaml
+from firmware_params.user_files.validation import Name, Number, Point, validate
+from firmware_params.user_files.yamlfile import read_yaml
 from groundstation.mission.schema import MAX_VEHICLES
 from swarmbus.errors import InputError
 

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from firmware_params import airframe, yamlfile
-from firmware_params.textfile import read_text
-from firmware_params.validation import validate
+from firmware_params import airframe
+from firmware_params.user_files import yamlfile
+from firmware_params.user_files.text import read_text
+from firmware_params.user_files.validation import validate
 from groundstation.mission.fleet import FleetEntry, read_fleet, read_mocap_file
 from groundstation.mission.mission import ON_THE_FLOOR, Mission, Vehicle, listed, surfaces_below
 from groundstation.mission.schema import MAX_OBSTACLES, Cylinder, MissionFile, Mocap, Obstacle
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
 DEFAULT_ALTITUDE = 1.0  # m above the highest surface that a vehicle stands on

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from firmware_params.airframe import Airframe
-from firmware_params.validation import Point, validate
+from firmware_params.user_files.validation import Point, validate
 from groundstation.mission.schema import (
     MAX_GOALS,
     MAX_OBSTACLES,
@@ -22,7 +22,7 @@ from groundstation.mission.schema import (
     Obstacle,
     Safety,
 )
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
 ON_THE_FLOOR = 0.15  # m: how far from its surface a mark may be, for markers on top of the vehicle

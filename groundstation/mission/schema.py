@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from firmware_params.validation import AnyCase, Name, Number, Point, Positive, Section, Version
+from firmware_params.user_files.validation import AnyCase, Name, Number, Point, Positive, Section, Version
 from swarmbus.messages import Output
 
 MAX_VEHICLES = 2000

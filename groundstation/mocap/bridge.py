@@ -6,14 +6,15 @@ import time
 import numpy as np
 from msgspec import Struct
 
+from groundstation.flight.card import FlightCard
+from groundstation.flight.orphans import exit_when_deserted
 from groundstation.mocap.clocks import CameraClock
 from groundstation.mocap.frames import PoseCorrection, from_y_up, validated
 from groundstation.mocap.sources import Source, SourceError, frames
+from onboard.host.process import quiet_collector, run_child
 from swarmbus.bus import Bus
-from swarmbus.card import FlightCard
 from swarmbus.clock import Clock, Every
 from swarmbus.messages import MocapState, Poses
-from swarmbus.process import exit_when_deserted, quiet_collector, run_child
 
 MAX_RATE = 400.0  # Hz; more would only load the nodes
 _UNSEEN = [math.nan] * 7

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from msgspec import Struct
 
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 
 FURTHEST = 1e5  # m; no room is larger
 

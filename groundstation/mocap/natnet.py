@@ -12,7 +12,7 @@ from natnet import DataDescriptions, NatNetProtocolError
 from natnet import Version as ProtocolVersion
 from natnet.packet_buffer import PacketBuffer
 
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 
 CONNECT, SERVER_INFO, REQUEST_MODELS, MODELS, FRAME, KEEP_ALIVE = 0, 1, 4, 5, 7, 10
 _BODY = np.dtype([("id", "<u4"), ("pose", "<f4", 7), ("error", "<f4"), ("flags", "<i2")])

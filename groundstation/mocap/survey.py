@@ -8,9 +8,8 @@ from msgspec.structs import replace
 from groundstation.flight.children import Children
 from groundstation.mocap.bridge import BridgeJob
 from groundstation.mocap.frames import PoseCorrection
-from swarmbus.arrays import read_poses
+from swarmbus.arrays import Array, read_poses
 from swarmbus.bus import Bus
-from swarmbus.compiled import Array
 from swarmbus.errors import SwarmError
 from swarmbus.messages import MocapState, Poses
 

@@ -8,22 +8,28 @@ from typing import Any
 import numpy as np
 
 from groundstation.mission.mission import Mission
-from groundstation.planning.certificate import Certificate, certify
-from groundstation.planning.curve import Curve, channels, make_pose, to_vehicles
-from groundstation.planning.flightpath import Flightpath, landing_sites
-from groundstation.planning.goals import mission_poses
-from groundstation.planning.paper import PaperFigures, plan_by_paper
-from groundstation.planning.refusal import check_apart_below, check_pose
-from groundstation.planning.schedule import Scheduler
-from groundstation.planning.space import Space
-from groundstation.planning.surfaces import check_landing, check_rise, check_stands, check_take_off, landing_surfaces
-from groundstation.planning.timing import Corner, Pace, fastest, timed_curve
+from groundstation.planning.geometry.curve import Curve, channels, make_pose, to_vehicles
+from groundstation.planning.geometry.goals import mission_poses
+from groundstation.planning.geometry.space import Space
+from groundstation.planning.paper.method import PaperFigures, plan_by_paper
+from groundstation.planning.proof.at_rest import check_apart_below, check_pose
+from groundstation.planning.proof.certificate import Certificate, certify
+from groundstation.planning.proof.surfaces import (
+    check_landing,
+    check_rise,
+    check_stands,
+    check_take_off,
+    landing_surfaces,
+)
+from groundstation.planning.timing.flightpath import Flightpath, landing_sites
+from groundstation.planning.timing.pace import Corner, Pace, fastest, timed_curve
+from groundstation.planning.timing.schedule import Scheduler
 from groundstation.planning.topology import Topology, build_topology
 from groundstation.planning.transit import plan_transit
 from groundstation.settings import control_settings, vehicle_gains
+from onboard.maths import reference
 from onboard.tuning import decay_rate
-from swarmbus import reference
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan
 from swarmbus.layouts import DEGREE, KNOT, Phase
 

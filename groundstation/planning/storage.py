@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from firmware_params.textfile import read_text
-from firmware_params.validation import validate
+from firmware_params.user_files.text import read_text
+from firmware_params.user_files.validation import validate
 from groundstation.mission.mission import Mission
-from groundstation.planning.certificate import certify
-from groundstation.planning.curve import Curve, channels
-from groundstation.planning.paper import PaperFigures
+from groundstation.planning.geometry.curve import Curve, channels
+from groundstation.planning.paper.method import PaperFigures
 from groundstation.planning.plan import Plan, check_stability, checked_poses
-from groundstation.planning.timing import MAX_DURATION, fastest
+from groundstation.planning.proof.certificate import certify
+from groundstation.planning.timing.pace import MAX_DURATION, fastest
 from groundstation.planning.topology import build_topology
 from groundstation.planning.transit import GOAL_TOLERANCE
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 from swarmbus.errors import InputError, NoSafePlan
 from swarmbus.layouts import CHANNELS, DEGREE
 

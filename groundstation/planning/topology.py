@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
 from groundstation.mission.mission import Mission
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 from swarmbus.errors import InputError, NoSafePlan
 
 FLAT = 0.05  # m, and share of the formation's radius: thinner than both, a direction is no dimension

@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from groundstation.mission.mission import Mission
-from groundstation.planning.certificate import Certificate, certify
-from groundstation.planning.curve import Curve, channels
-from groundstation.planning.refusal import explain_no_route
-from groundstation.planning.route import NoRoute, Route, find_route
-from groundstation.planning.space import Space
-from groundstation.planning.timing import Corner, Pace, fastest, rounding, timed_curve
+from groundstation.planning.geometry.curve import Curve, channels
+from groundstation.planning.geometry.space import Space
+from groundstation.planning.proof.certificate import Certificate, certify
+from groundstation.planning.search.refusal import explain_no_route
+from groundstation.planning.search.route import NoRoute, Route, find_route
+from groundstation.planning.timing.pace import Corner, Pace, fastest, rounding, timed_curve
 from groundstation.planning.topology import Topology
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan
 
 SEARCH_TIME = 30.0  # s after which no further stage of a search begins

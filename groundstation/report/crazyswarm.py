@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from numpy.polynomial import polynomial
 
-from groundstation.planning.curve import to_vehicles
+from groundstation.planning.geometry.curve import to_vehicles
 from groundstation.planning.plan import Plan
 from groundstation.report.files import write_text
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan
 
 MEMORY_PIECES = 31  # fit a Crazyflie's 4096 bytes of trajectory memory

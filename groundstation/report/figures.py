@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from groundstation.mission.mission import Mission
-from groundstation.planning.solids import BALL, DISC, room_solids
+from groundstation.planning.geometry.solids import BALL, DISC, room_solids
 from groundstation.report.page import Figure, chart, line, listed
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 
 MAX_LINES = 12  # with more vehicles than this, a chart shows their range
 _LEADER, _FOLLOWER, _LIMIT = "#dc2626", "#2563eb", {"color": "#dc2626", "dash": "dash", "width": 1.5}

@@ -11,7 +11,7 @@ from plotly.offline import get_plotlyjs
 
 from groundstation.planning.storage import to_json
 from groundstation.report.files import write_text
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 
 Figure = dict[str, Any]  # Plotly's `data` and `layout`
 

@@ -5,8 +5,8 @@ from html import escape
 import numpy as np
 
 from groundstation.mission.mission import Mission
-from groundstation.planning.solids import BALL, DISC, room_solids
-from swarmbus.compiled import Array
+from groundstation.planning.geometry.solids import BALL, DISC, room_solids
+from swarmbus.arrays import Array
 
 _COLOURS = ("#2563eb", "#0891b2", "#059669", "#ca8a04", "#ea580c", "#db2777", "#7c3aed")
 _WIDTH = 960

@@ -13,7 +13,7 @@ from groundstation.planning.plan import Plan
 from groundstation.report import figures
 from groundstation.report.page import Page, chart, line
 from groundstation.report.picture import top_view
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 from swarmbus.events import operator_text
 from swarmbus.layouts import Mode, Phase
 

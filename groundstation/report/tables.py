@@ -9,7 +9,7 @@ import numpy as np
 from groundstation.flight.tracks import Tracks
 from groundstation.planning.plan import Plan
 from groundstation.report.files import writing
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 from swarmbus.layouts import Phase
 
 _PHASES = [phase.name.lower() for phase in Phase]

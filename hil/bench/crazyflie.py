@@ -11,7 +11,7 @@ import zlib
 from hil.world.craft import Packet, State
 from hil.world.parameters import MODELLED
 from hil.world.world import World
-from swarmbus.vectors import GRAVITY
+from onboard.maths.vectors import GRAVITY
 
 NEWEST_PROTOCOL = 12
 BOOT_TIME = 1.0  # s

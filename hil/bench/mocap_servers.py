@@ -5,8 +5,8 @@ import math
 import socket
 import struct
 
+from swarmbus.arrays import Array
 from swarmbus.bus import LOOPBACK
-from swarmbus.compiled import Array
 
 _TICKS = 10**7  # a second, on the virtual Motive's clock
 

@@ -13,6 +13,8 @@ from typing import Any, Literal
 import msgspec
 import numpy as np
 
+from groundstation.flight.card import FlightCard
+from groundstation.flight.orphans import exit_when_deserted
 from groundstation.flight.radios import radio_budget
 from groundstation.mission.mission import Mission
 from groundstation.mocap.frames import to_y_up
@@ -25,12 +27,11 @@ from hil.world.craft import FULL_SCALE, STEP, Packet, State
 from hil.world.faults import Fault
 from hil.world.referee import Referee, Verdict
 from hil.world.world import World
+from onboard.host.process import quiet_collector, run_child
+from onboard.maths.vectors import GRAVITY
 from swarmbus.bus import Bus
-from swarmbus.card import FlightCard
 from swarmbus.clock import Clock, Every
 from swarmbus.messages import Reference, Telemetry, Wrench
-from swarmbus.process import exit_when_deserted, quiet_collector, run_child
-from swarmbus.vectors import GRAVITY
 
 
 class Hardware(msgspec.Struct, frozen=True):

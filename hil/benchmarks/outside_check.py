@@ -14,7 +14,7 @@ from hil.world.conditions import Conditions
 from hil.world.craft import QUEUE, STEP, Packet
 from hil.world.faults import Fault
 from hil.world.world import World
-from swarmbus.vectors import GRAVITY
+from onboard.maths.vectors import GRAVITY
 
 
 class RotorPyWorld(World):

@@ -12,7 +12,7 @@ import numpy as np
 from groundstation.mission.load import build_mission
 from groundstation.mission.mission import Mission
 from hil.benchmarks import sampling
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 
 REACH, APART, CEILING, POST = 0.17, 0.36, 3.0, 0.15
 

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from groundstation.mission.mission import Mission
 from groundstation.mission.schema import Obstacle
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 
 
 def least_clearance(mission: Mission, positions: Array, *, floor: bool, surfaces: Array | float = -math.inf) -> float:

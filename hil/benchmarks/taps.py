@@ -9,10 +9,11 @@ from typing import Literal
 import msgspec
 import zmq
 
-from swarmbus.card import FlightCard
+from groundstation.flight.card import FlightCard
+from groundstation.flight.orphans import exit_when_deserted
+from onboard.host.process import quiet_collector, run_child
 from swarmbus.clock import Ticker
 from swarmbus.messages import Envelope, Poses, Wrench, topic
-from swarmbus.process import exit_when_deserted, quiet_collector, run_child
 
 
 class Tap(msgspec.Struct):

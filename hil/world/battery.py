@@ -1,7 +1,7 @@
 """A one-cell pack that drains and sags with thrust."""
 
-from swarmbus.compiled import Record, kernel
-from swarmbus.vectors import GRAVITY
+from onboard.maths.compiled import Record, kernel
+from onboard.maths.vectors import GRAVITY
 
 ENDURANCE = 420.0  # s of hover from full to empty
 FULL, FLAT = 4.15, 3.0  # V: at rest when charged; under load when a fault strikes

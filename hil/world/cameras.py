@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from hil.world.craft import STEP
 from hil.world.world import World
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 
 
 class Frame(NamedTuple):

@@ -3,8 +3,8 @@
 import math
 
 from hil.world.craft import STEP, Packet
-from swarmbus.compiled import Array, Record, kernel
-from swarmbus.vectors import (
+from onboard.maths.compiled import Record, kernel
+from onboard.maths.vectors import (
     GRAVITY,
     ZERO,
     Vector,
@@ -23,6 +23,7 @@ from swarmbus.vectors import (
     vector,
     wrap,
 )
+from swarmbus.arrays import Array
 
 _DEGREES = 180.0 / math.pi
 # The most that each axis's error may add up to, in degrees times seconds for angles and in degrees for rates.

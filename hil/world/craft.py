@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from swarmbus.compiled import record_type
+from onboard.maths.compiled import record_type
 
 STEP = 0.002  # s: physics and the firmware's loops run at 500 Hz
 FULL_SCALE = 65535.0

@@ -4,8 +4,9 @@ import math
 
 from hil.world import controllers, imu, kalman
 from hil.world.craft import FULL_SCALE, QUEUE, STEP, Packet, State
-from swarmbus.compiled import Array, Record, kernel
-from swarmbus.vectors import GRAVITY, ZERO, Quaternion, Vector, multiply, quaternion, store, times, vector
+from onboard.maths.compiled import Record, kernel
+from onboard.maths.vectors import GRAVITY, ZERO, Quaternion, Vector, multiply, quaternion, store, times, vector
+from swarmbus.arrays import Array
 
 SUPERVISOR_PERIOD = 0.04  # s
 LEVEL_OUT_AGE, CUT_AGE = 0.5, 2.0  # s without a setpoint

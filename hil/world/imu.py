@@ -4,8 +4,8 @@ import math
 
 from hil.world import kalman
 from hil.world.craft import STEP, State
-from swarmbus.compiled import Array, Record, kernel
-from swarmbus.vectors import (
+from onboard.maths.compiled import Record, kernel
+from onboard.maths.vectors import (
     GRAVITY,
     ZERO,
     add,
@@ -23,6 +23,7 @@ from swarmbus.vectors import (
     turn,
     vector,
 )
+from swarmbus.arrays import Array
 
 KALMAN = 2  # the value of stabilizer.estimator
 GYRO_LAG, ACCELEROMETER_LAG = 0.0028, 0.0075  # s, of their low-pass filters at 80 and 30 Hz

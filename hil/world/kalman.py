@@ -6,8 +6,8 @@ acceleration to come from tilt, so drag and gusts end up as an error in its atti
 
 import math
 
-from swarmbus.compiled import Array, Record, kernel
-from swarmbus.vectors import (
+from onboard.maths.compiled import Record, kernel
+from onboard.maths.vectors import (
     GRAVITY,
     ZERO,
     Quaternion,
@@ -26,6 +26,7 @@ from swarmbus.vectors import (
     turn,
     vector,
 )
+from swarmbus.arrays import Array
 
 PERIOD = 0.01  # s between predictions
 _NOISE_PERIOD = 0.001  # s: its noise parameters are standard deviations for each step of this length

@@ -3,8 +3,9 @@
 import math
 
 from hil.world.craft import QUEUE, REPORTS, State
-from swarmbus.compiled import Array, Record, kernel
-from swarmbus.vectors import GRAVITY, body_z, clip, quaternion
+from onboard.maths.compiled import Record, kernel
+from onboard.maths.vectors import GRAVITY, body_z, clip, quaternion
+from swarmbus.arrays import Array
 
 LATE = 0.025  # s by which a frame or packet is now and then held up
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from firmware_params.airframe import Airframe
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 
 
 class Parameter(NamedTuple):

@@ -6,8 +6,8 @@ from hil.world import battery, imu, kalman
 from hil.world.craft import STEP
 from hil.world.firmware import feel_jolt, run_firmware
 from hil.world.shapes import top_below
-from swarmbus.compiled import Array, Record, kernel
-from swarmbus.vectors import (
+from onboard.maths.compiled import Record, kernel
+from onboard.maths.vectors import (
     GRAVITY,
     ZERO,
     add,
@@ -27,6 +27,7 @@ from swarmbus.vectors import (
     turn,
     vector,
 )
+from swarmbus.arrays import Array
 
 AIR_STEPS = 5  # between changes of gust, downwash and the like
 # Downwash: a jet that widens and slows. Straight below, it takes 20 % of the weight at 0.25 m and 9 % at 0.6 m.

@@ -9,8 +9,9 @@ from groundstation.mission.mission import Mission
 from hil.world.physics import sort_along_x
 from hil.world.shapes import TOP, distance, shapes_of
 from hil.world.world import World
-from swarmbus.compiled import Array, Record, kernel
-from swarmbus.vectors import norm, sub, vector
+from onboard.maths.compiled import Record, kernel
+from onboard.maths.vectors import norm, sub, vector
+from swarmbus.arrays import Array
 
 GENTLE = 1.2  # m/s below which meeting the top that a vehicle is over is a landing, and not a collision
 _PASSIVE, _DRIVEN = 1, 2

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from groundstation.mission.mission import Mission
-from swarmbus.compiled import Array, kernel
-from swarmbus.vectors import Vector, norm, sub
+from onboard.maths.compiled import kernel
+from onboard.maths.vectors import Vector, norm, sub
+from swarmbus.arrays import Array
 
 BOX, SPHERE, CYLINDER = 0, 1, 2
 TOP = 6  # the column of a box's or cylinder's highest z

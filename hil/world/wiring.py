@@ -4,11 +4,12 @@ import math
 
 from hil.world.craft import FULL_SCALE, Packet
 from hil.world.link import send
+from onboard.maths.compiled import kernel, record_type
+from onboard.maths.reference import derivative, evaluate
+from onboard.maths.vectors import GRAVITY, add_scaled, norm, quaternion, rotate, store, sub, vector
 from onboard.records import Drive
-from swarmbus.compiled import Array, kernel, record_type
+from swarmbus.arrays import Array
 from swarmbus.layouts import MOTORS_OFF, Mode
-from swarmbus.reference import derivative, evaluate
-from swarmbus.vectors import GRAVITY, add_scaled, norm, quaternion, rotate, store, sub, vector
 
 FREE_AIR = 0.3  # m
 

@@ -13,8 +13,8 @@ from hil.world.conditions import CALIBRATED_SPREAD, LAB, Conditions
 from hil.world.craft import AIR, CRAFT, LINK, STEP, VALUES, Packet, State
 from hil.world.faults import GUST, Fault
 from hil.world.shapes import TOP, shapes_of, top_below
-from swarmbus.compiled import Array
-from swarmbus.vectors import GRAVITY
+from onboard.maths.vectors import GRAVITY
+from swarmbus.arrays import Array
 
 _LONGEST_LEGS = 0.15  # m from a mark to what it stands on
 _UNSEEN = math.nan

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple, Protocol
 
-from swarmbus.compiled import Array
+from swarmbus.arrays import Array
 from swarmbus.messages import LinkReport
 
 

@@ -17,12 +17,12 @@ from cflib.crazyflie.log import LogConfig
 from cflib.utils.power_switch import PowerSwitch
 from msgspec.structs import replace
 
+from onboard.host.folders import state_folder
 from onboard.links import Reading
 from onboard.links.delay import link_delay
 from onboard.links.echo import round_trips
 from onboard.links.packets import OLDEST_PROTOCOL, CflibWire
 from onboard.links.sender import Sender
-from swarmbus.card import state_folder
 from swarmbus.clock import Clock
 from swarmbus.messages import Control, LinkReport, VehicleSetup
 

@@ -4,8 +4,8 @@ import math
 import struct
 from typing import Any
 
+from onboard.maths.compiled import Record
 from onboard.records import Drive
-from swarmbus.compiled import Record
 
 OLDEST_PROTOCOL = 7
 MANUAL_PROTOCOL = 10  # the first with the manual setpoint

@@ -4,8 +4,8 @@ from msgspec.structs import replace
 
 from onboard.links import Reading
 from onboard.links.crazyflie import CrazyflieLink, prepare_cflib
+from swarmbus.arrays import Array
 from swarmbus.clock import Clock
-from swarmbus.compiled import Array
 from swarmbus.messages import LinkReport, Setup
 
 

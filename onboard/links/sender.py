@@ -5,9 +5,9 @@ import threading
 from collections.abc import Callable
 from typing import Protocol
 
+from onboard.maths.compiled import Record
 from onboard.records import Drive
 from swarmbus.clock import Every
-from swarmbus.compiled import Record
 
 KEEP_ALIVE_PERIOD = 0.12  # s; the firmware's stop watchdog allows 1 s, so seven in a row may be lost
 STOP_PERIOD = 0.03  # s between repeats of a stop

@@ -4,9 +4,9 @@ import math
 
 from onboard.links import Reading
 from onboard.records import Drive
+from swarmbus.arrays import Array
 from swarmbus.bus import Bus
 from swarmbus.clock import Clock
-from swarmbus.compiled import Array
 from swarmbus.messages import LinkReport, MotorCommand, MotorMode, Setup, Telemetry, Wrench
 
 DRIVER_TIME = 3.0  # s to wait for each driver's first telemetry

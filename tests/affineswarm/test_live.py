@@ -9,11 +9,11 @@ from pathlib import Path
 import psutil
 import pytest
 
+from groundstation.flight.card import posted
 from groundstation.flight.log import read_log
+from groundstation.flight.operator import Operator
 from swarmbus.arrays import read_health
-from swarmbus.card import posted
 from swarmbus.layouts import Mode
-from swarmbus.operator import Operator
 from tests.support import COMMAND, SLOW, run, until, write_mission
 
 ON_THE_BENCH = ("--bench", "--time-scale", str(SLOW), "--json")

@@ -2,9 +2,9 @@ from pathlib import Path
 
 import pytest
 
-from firmware_params import yamlfile
 from firmware_params.airframe import load_profile, shipped
 from firmware_params.parameters import parameter_set
+from firmware_params.user_files import yamlfile
 from swarmbus.errors import InputError
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from groundstation.flight.conductor import Conductor
-from swarmbus import reference
+from onboard.maths import reference
 from swarmbus.arrays import read_reference
 from swarmbus.layouts import HEALTH, KNOT
 from swarmbus.messages import Status

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from groundstation.planning.bounds import clearance_bounds, separation_bounds
+from groundstation.planning.proof.bounds import clearance_bounds, separation_bounds
 
 SHARES = np.linspace(0, 1, 4001)[:, None]
 BERNSTEIN = np.hstack([math.comb(5, k) * SHARES**k * (1 - SHARES) ** (5 - k) for k in range(6)])

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from groundstation.planning.certificate import certify
-from groundstation.planning.curve import Curve, channels, make_pose, to_vehicles
+from groundstation.planning.geometry.curve import Curve, channels, make_pose, to_vehicles
+from groundstation.planning.proof.certificate import certify
 from hil.benchmarks import sampling
 from tests.support import box, mission, vehicles
 

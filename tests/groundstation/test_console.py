@@ -11,8 +11,8 @@ import numpy as np
 from groundstation.console import views
 from groundstation.console.app import Console
 from groundstation.console.line import Line, Snapshot
+from groundstation.flight.card import posted
 from groundstation.flight.deployment import deploy
-from swarmbus.card import posted
 from swarmbus.layouts import HEALTH
 from swarmbus.messages import Event
 from tests.support import COMMAND, SLOW, box, mission, until, vehicles, write_mission

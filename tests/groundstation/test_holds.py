@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from groundstation.planning.plan import make_plan
-from groundstation.planning.schedule import LEAD, Scheduler
+from groundstation.planning.timing.schedule import LEAD, Scheduler
 from hil.benchmarks import sampling
 from swarmbus.events import Action, Code
 from swarmbus.layouts import KNOT

@@ -6,7 +6,7 @@ import pytest
 
 from groundstation.mission.fleet import read_fleet
 from groundstation.mission.load import load_mission
-from groundstation.planning.goals import mission_poses
+from groundstation.planning.geometry.goals import mission_poses
 from groundstation.planning.plan import make_plan
 from swarmbus.errors import InputError, NoSafePlan
 from tests.support import SHARED, box, mission, needs_shared, vehicles, write_mission

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import affineswarm
-from groundstation.planning import features
-from groundstation.planning.curve import Curve, to_vehicles
-from groundstation.planning.paper_dynamics import worst_deviation
+from groundstation.planning.geometry import features
+from groundstation.planning.geometry.curve import Curve, to_vehicles
+from groundstation.planning.paper.dynamics import worst_deviation
 from groundstation.planning.plan import make_plan
 from onboard.tuning import decay_rate, equal_poles
 from swarmbus.errors import NoSafePlan

@@ -7,9 +7,9 @@ import pytest
 from numpy.polynomial import polynomial
 
 import affineswarm
-from groundstation.planning import route
-from groundstation.planning.goals import mission_poses
+from groundstation.planning.geometry.goals import mission_poses
 from groundstation.planning.plan import make_plan
+from groundstation.planning.search import route
 from groundstation.report.crazyswarm import export_trajectories
 from hil.benchmarks import rooms, sampling
 from swarmbus.errors import InputError, NoSafePlan

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 
-from groundstation.planning.curve import Curve
-from groundstation.planning.flightpath import Flightpath
-from groundstation.planning.schedule import Scheduler
+from groundstation.planning.geometry.curve import Curve
+from groundstation.planning.timing.flightpath import Flightpath
+from groundstation.planning.timing.schedule import Scheduler
 from swarmbus.layouts import KNOT
 
 DROPS = np.array([1.0, 1.93])

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from firmware_params.airframe import load_profile
 from hil.world import firmware, kalman, link, parameters
 from hil.world.craft import CRAFT, FULL_SCALE, STEP, VALUES, Packet, State
-from swarmbus.vectors import GRAVITY
+from onboard.maths.vectors import GRAVITY
 
 UPRIGHT = (0.0, 0.0, GRAVITY)
 MELLINGER = {"stabilizer.controller": 2}

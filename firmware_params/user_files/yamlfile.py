@@ -1,0 +1,93 @@
+"""YAML as people write it, within limits, with no silent surprises."""
+
+import re
+from pathlib import Path
+from typing import Any, ClassVar
+
+import yaml
+
+from firmware_params.user_files.text import read_text
+from swarmbus.errors import InputError
+
+MAX_BYTES = 4 << 20
+MAX_DEPTH = 20
+MAX_VALUES = 300_000  # with aliases expanded
+_TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels"
+
+_Base: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+
+
+class _Loader(_Base):
+    """YAML 1.2's plain scalars: `1e-3` is a number, `010` is ten, and `1:30`, `no` and dates stay text."""
+
+    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        lines: dict[str, int] = {}
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode) and key.value != "<<" and not getattr(node, "checked", False):
+                if key.value in lines:
+                    problem = f"the key '{key.value}' is repeated (first on line {lines[key.value]}); keep one of them"
+                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+                lines[key.value] = key.start_mark.line + 1
+        return dict(super().construct_mapping(node, deep))
+
+    def flatten_mapping(self, node: Any) -> None:
+        node.checked = True  # merging repeats keys on purpose
+        super().flatten_mapping(node)
+
+
+for _tag, _pattern in (
+    ("null", r"~|null|Null|NULL|"),
+    ("bool", r"true|True|TRUE|false|False|FALSE"),
+    ("int", r"[-+]?[0-9]{1,18}|0x[0-9a-fA-F]{1,16}"),
+    ("float", r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)([eE][-+]?[0-9]+)?|[-+]?\.(inf|Inf|INF)|\.(nan|NaN|NAN)"),
+    ("merge", r"<<"),
+):
+    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^(?:{_pattern})$"), None)
+_Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value, 16 if "x" in node.value else 10))
+
+
+def read_yaml(path: Path) -> Any:
+    return parse_yaml(read_text(path, MAX_BYTES), str(path))
+
+
+def parse_yaml(text: str, source: str) -> Any:
+    try:
+        _check_size(text)
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line if error.problem_mark else 0
+        has_tab = "\t" in "".join(text.split("\n")[line : line + 1])
+        remedy = "Indent with spaces, not tabs." if has_tab else "Mend the YAML there."
+        problem = _TOO_DEEP if "nesting depth" in str(error.problem) else error.problem  # libyaml may notice first
+        raise InputError(f"{source}, line {line + 1}: {problem}. {remedy}") from error
+    except (yaml.YAMLError, ValueError, TypeError, KeyError, AttributeError) as error:
+        raise InputError(f"{source}: is not valid YAML ({error}). Save it as plain YAML in UTF-8.") from error
+
+
+def _check_size(text: str) -> None:
+    """Count from the parser's events, before anything recursive sees the document."""
+    total = 0
+    sizes: dict[str, int] = {}
+    open_collections: list[tuple[str | None, int]] = []
+    event: Any
+    for event in yaml.parse(text, _Loader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            open_collections.append((event.anchor, total))
+            if event.anchor:
+                sizes[event.anchor] = MAX_VALUES  # an alias from within would never end
+            total += 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = open_collections.pop()
+            if anchor:
+                sizes[anchor] = total - before
+        else:
+            total += sizes.get(event.anchor or "", 1) if isinstance(event, yaml.AliasEvent) else 1
+        if len(open_collections) > MAX_DEPTH or total > MAX_VALUES:
+            problem = (
+                _TOO_DEEP
+                if total <= MAX_VALUES
+                else f"more than the limit of {MAX_VALUES:,} values, counting what aliases expand to"
+            )
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)

@@ -1,0 +1,102 @@
+"""The operator's end of the bus: what the console, `affineswarm stop` and Ctrl-C have in common."""
+
+import time
+
+from groundstation.flight.card import FlightCard
+from swarmbus.bus import Bus
+from swarmbus.messages import Body, Envelope, FlightState, Order, OrderKind, Status
+
+REPEAT = 0.02  # wall seconds between repeats of an order that is not yet confirmed
+ORDER_LIFETIME = 3.0  # hold and resume lapse unconfirmed after this; stop and land never do
+
+
+class Operator:
+    """Hears every node and the conductor, and repeats orders until they are confirmed."""
+
+    def __init__(self, card: FlightCard, also: tuple[type[Body], ...] = ()) -> None:
+        self.card = card
+        self.bus = Bus("operator", card.flight, card.keys)
+        self.statuses: dict[str, Status] = {}
+        self.heard: dict[str, float] = {}  # wall time of each node's newest status
+        self.state: FlightState | None = None
+        self.state_heard = -float("inf")
+        self.stopping = False
+        self.pending: OrderKind | None = None
+        self._ordered = self._repeated = self._polled = self._awake_since = 0.0
+        for node in card.nodes:
+            self.bus.dial(node.endpoint.inbox)
+            self.bus.subscribe(node.endpoint.outbox, (Status, *also))
+        self.bus.dial(card.conductor.inbox)
+        self.bus.subscribe(card.conductor.outbox, (FlightState,))
+
+    def close(self) -> None:
+        self.bus.close()
+
+    def order(self, kind: OrderKind) -> None:
+        if kind == "stop":
+            self.stopping = True
+        elif self.pending != "land":
+            self.pending, self._ordered = kind, time.monotonic()
+        self._repeat()
+
+    def silence(self, node: str) -> float:
+        """Wall seconds for which this operator has listened to a node in vain; infinite if it was never heard."""
+        if node not in self.heard:
+            return float("inf")
+        return self._polled - max(self.heard[node], self._awake_since)
+
+    def unconfirmed(self) -> list[str]:
+        """The vehicles that have not confirmed a stop."""
+        confirmed = {name for status in self.statuses.values() for name, done in status.stopped.items() if done}
+        return [name for name in self.card.vehicles if name not in confirmed]
+
+    def poll(self, timeout: float = 0.0) -> list[Envelope]:
+        envelopes = self.bus.receive(timeout)
+        now = time.monotonic()
+        # After a pause of its own, a reader has not caught up until it has been listening again for a while.
+        self._awake_since = now if now - self._polled > 0.5 + timeout else self._awake_since
+        self._polled = now
+        for envelope in envelopes:
+            if isinstance(envelope.body, Status):
+                self.statuses[envelope.body.node] = envelope.body
+                self.heard[envelope.body.node] = now
+            elif isinstance(envelope.body, FlightState):
+                self.state, self.state_heard = envelope.body, now
+        if self.pending and self._settled(self.pending, now):
+            self.pending = None
+        if now - self._repeated >= REPEAT:
+            self._repeat()
+        return envelopes
+
+    def _settled(self, kind: OrderKind, now: float) -> bool:
+        state = self.state if self.state_heard > self._ordered else None
+        if kind == "land":
+            return state is not None and state.action not in ("note", "slow", "hold")
+        obeyed = state is not None and state.held_by_operator == (kind == "hold")
+        return obeyed or now - self._ordered > ORDER_LIFETIME
+
+    def _repeat(self) -> None:
+        if self.stopping:
+            if self.unconfirmed():
+                # A send that found no connection yet is tried again at the very next poll.
+                sent = [self.bus.send(node.endpoint.inbox, Order("stop")) for node in self.card.nodes]
+                self._repeated = time.monotonic() if all(sent) else 0.0
+        elif self.pending:
+            self.bus.send(self.card.conductor.inbox, Order(self.pending))
+            self._repeated = time.monotonic()
+
+
+def stop_flights(cards: list[FlightCard], deadline: float) -> list[str]:
+    """Stop all motors of these flights. Returns the vehicles that had not confirmed after `deadline` seconds."""
+    operators = [Operator(card) for card in cards]
+    try:
+        for operator in operators:
+            operator.order("stop")
+        end = time.monotonic() + deadline
+        while time.monotonic() < end and any(operator.unconfirmed() for operator in operators):
+            for operator in operators:
+                operator.poll(0.001)
+        return [name for operator in operators for name in operator.unconfirmed()]
+    finally:
+        for operator in operators:
+            operator.close()

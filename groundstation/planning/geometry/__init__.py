@@ -1,0 +1,1 @@
+"""Poses, curves and solids, and the distances between them."""

@@ -1,0 +1,141 @@
+"""Obstacles, walls and the keep-out ellipsoid as convex solids, and the distance to each.
+
+A solid is a row of nine numbers: a box's low and high corners, the radius of a level disc and of a ball by which
+the box is grown, and whether it is instead the spheroid that fills that box, centred on the origin.
+"""
+
+import math
+
+import numpy as np
+
+from groundstation.mission.mission import Mission
+from groundstation.mission.schema import Obstacle, Safety
+from onboard.maths.compiled import kernel
+from onboard.maths.vectors import Vector, clip, dot, norm, scale
+from swarmbus.arrays import Array
+
+DISC, BALL, IS_SPHEROID = 6, 7, 8
+FAR = 1e7
+UNLISTED_TABLE = 0.5  # m by which the real table may reach beyond an implied stand
+WALL_NAMES = ("the wall at least x", "the wall at most x", "the wall at least y", "the wall at most y", "the ceiling")
+
+
+def _obstacle(obstacle: Obstacle) -> list[float]:
+    if obstacle.box:
+        return [*obstacle.box.min, *obstacle.box.max, 0, 0, 0]
+    if obstacle.sphere:
+        return [*obstacle.sphere.center, *obstacle.sphere.center, 0, obstacle.sphere.radius, 0]
+    assert obstacle.cylinder
+    low, high = obstacle.cylinder.z or (-FAR, FAR)
+    return [*obstacle.cylinder.center, low, *obstacle.cylinder.center, high, obstacle.cylinder.radius, 0, 0]
+
+
+def room_solids(mission: Mission) -> Array:
+    """The obstacles, four walls, the ceiling and, last, the floor."""
+    (x0, y0, _), (x1, y1, z1) = mission.room.min, mission.room.max
+    walls = np.tile([-FAR, -FAR, -FAR, FAR, FAR, FAR, 0, 0, 0], (6, 1))
+    walls[np.arange(6), [3, 0, 4, 1, 2, 5]] = x0, x1, y0, y1, z1, mission.floor
+    return np.vstack([np.reshape([_obstacle(obstacle) for obstacle in mission.obstacles], (-1, 9)), walls])
+
+
+def solid_name(mission: Mission, index: int) -> str:
+    if index >= len(mission.obstacles):
+        return (*WALL_NAMES, "the floor")[index - len(mission.obstacles)]
+    if index >= mission.listed_obstacles:
+        return f"the stand assumed below {mission.implied_stands[index - mission.listed_obstacles]}"
+    obstacle = mission.obstacles[index]
+    return f"obstacles[{index}] ({'box' if obstacle.box else 'sphere' if obstacle.sphere else 'cylinder'})"
+
+
+def higher_than(solids: Array, surface: float) -> Array:
+    """Which solids a vehicle can hit while it stays above a surface."""
+    return solids[:, 5] + solids[:, BALL] > surface
+
+
+def shadows(mission: Mission, beyond_stands: float = UNLISTED_TABLE) -> Array:
+    """Each obstacle stretched up to the sky: a vehicle clear of these has a clear column down to the floor."""
+    solids = room_solids(mission)[:-6]
+    solids[higher_than(solids, mission.floor), 5] = FAR
+    solids[mission.listed_obstacles :, DISC] += beyond_stands
+    return solids
+
+
+def keep_out(safety: Safety) -> Array:
+    """No vehicle's offset from another may enter this: semi-axes 2ε, 2ε and 2h, with h at least ε."""
+    across, up = 2 * safety.radius, 2 * max(safety.downwash, safety.radius)
+    return np.array([-across, -across, -up, across, across, up, 0, 0, 1])
+
+
+@kernel
+def _spheroid_gap(across: float, up: float, point: Vector) -> tuple[float, Vector]:
+    """Newton's method finds the nearest point's normal. The plane is tangent for any normal, so the gap is sound."""
+    level, height = math.hypot(point[0], point[1]), abs(point[2])
+    if level + height < 1e-12:
+        return -across, (1.0, 0.0, 0.0)
+    t = max(across * (level - across), up * (height - up), 0.0)
+    for _ in range(12):
+        u, v = across * level / (t + across**2), up * height / (t + up**2)
+        excess = u * u + v * v - 1.0
+        if excess < 1e-7:
+            break
+        t += excess / (2 * u * u / (t + across**2) + 2 * v * v / (t + up**2))
+    normal = (point[0] / (t + across**2), point[1] / (t + across**2), point[2] / (t + up**2))
+    normal = scale(normal, 1.0 / norm(normal))
+    return dot(normal, point) - math.sqrt(across**2 * (1 - normal[2] ** 2) + (up * normal[2]) ** 2), normal
+
+
+@kernel
+def gap(solid: Array, point: Vector) -> tuple[float, Vector]:
+    """The distance from a solid (not positive inside it) and its outward normal n.
+
+    The solid is convex, so every point x is at least distance + n · (x - point) from it.
+    """
+    if solid[IS_SPHEROID]:
+        return _spheroid_gap(solid[3], solid[5], point)
+    x = point[0] - clip(point[0], solid[0], solid[3])
+    y = point[1] - clip(point[1], solid[1], solid[4])
+    z = point[2] - clip(point[2], solid[2], solid[5])
+    if solid[DISC] > 0:
+        beyond = max(0.0, 1.0 - solid[DISC] / max(math.sqrt(x * x + y * y), 1e-12))
+        x, y = x * beyond, y * beyond
+    length = math.sqrt(x * x + y * y + z * z)
+    if length == 0:
+        return -solid[BALL], (0.0, 0.0, 0.0)
+    return length - solid[BALL], (x / length, y / length, z / length)
+
+
+@kernel
+def box_is_beyond(solid: Array, low: Vector, high: Vector, distance: float) -> bool:
+    """The cheapest test: some axis alone parts the box from the solid by more than `distance`."""
+    up = distance + solid[BALL]
+    level = up + solid[DISC]
+    return (
+        low[0] - solid[3] > level
+        or solid[0] - high[0] > level
+        or low[1] - solid[4] > level
+        or solid[1] - high[1] > level
+        or low[2] - solid[5] > up
+        or solid[2] - high[2] > up
+    )
+
+
+@kernel
+def extent(points: Array) -> tuple[Vector, Vector]:
+    low = high = (points[0, 0], points[0, 1], points[0, 2])
+    for k in range(1, len(points)):
+        low = (min(low[0], points[k, 0]), min(low[1], points[k, 1]), min(low[2], points[k, 2]))
+        high = (max(high[0], points[k, 0]), max(high[1], points[k, 1]), max(high[2], points[k, 2]))
+    return low, high
+
+
+@kernel
+def nearest(solids: Array, points: Array) -> tuple[float, int, int]:
+    """The least distance from any point to any solid, with the index of the point and of the solid."""
+    least = (math.inf, -1, -1)
+    for k in range(len(solids)):
+        solid = solids[k]
+        for i in range(len(points)):
+            distance = gap(solid, (points[i, 0], points[i, 1], points[i, 2]))[0]
+            if distance < least[0]:
+                least = (distance, i, k)
+    return least

@@ -1,0 +1,141 @@
+"""Lower bounds on clearance and separation that hold at every instant of a curve.
+
+A Bézier arc lies in the hull of its control points, and a convex solid lies behind each tangent plane. So the
+control points' least height over the plane nearest the arc's middle bounds the whole arc. Halving the arc
+tightens the bound quadratically. Nothing is ever concluded from samples alone, except that a plan is unsafe.
+"""
+
+import math
+
+import numpy as np
+
+from groundstation.planning.geometry.solids import BALL, box_is_beyond, extent, gap
+from onboard.maths.compiled import allocating_kernel, kernel
+from onboard.maths.vectors import dot, sub, vector
+from swarmbus.arrays import Array
+
+TOLERANCE = 1e-4  # m by which a reported least distance may fall short of the true one
+_DEPTH = 24
+_POINTS = 6
+
+
+@kernel
+def _halve(arcs: Array, top: int) -> None:
+    """De Casteljau: the arc at `top` becomes its right half, and its left half goes above it."""
+    for axis in range(3):
+        for level in range(_POINTS):
+            arcs[top + 1, level, axis] = arcs[top, 0, axis]
+            for k in range(_POINTS - 1 - level):
+                arcs[top, k, axis] = (arcs[top, k, axis] + arcs[top, k + 1, axis]) / 2
+
+
+@kernel
+def _least_gap(solid: Array, arcs: Array, depths: Array, required: float, cutoff: float) -> float:
+    """A lower bound on the distance from the arc in `arcs[0]`; tight below `cutoff`. If some point is closer than
+    `required`, that point's distance instead."""
+    bound, top, depths[0] = math.inf, 0, 0
+    while top >= 0:
+        _halve(arcs, top)
+        middle = vector(arcs[top, 0])
+        distance, normal = gap(solid, middle)
+        if not distance >= required:
+            return distance if distance < required else -math.inf
+        cutoff = min(cutoff, distance)
+        lowest = distance
+        for half in (top, top + 1):
+            for k in range(_POINTS):
+                lowest = min(lowest, distance + dot(normal, sub(vector(arcs[half, k]), middle)))
+        if lowest >= max(required, cutoff - TOLERANCE) or depths[top] >= _DEPTH:
+            bound = min(bound, lowest)
+            top -= 1
+        else:
+            depths[top] = depths[top + 1] = depths[top] + 1
+            top += 1
+    return bound
+
+
+@kernel
+def _place_vehicles(control: Array, places: Array, points: Array) -> None:
+    for i in range(len(places)):
+        for k in range(_POINTS):
+            for axis in range(3):
+                total = places[i, 4 + axis] * control[k, 12]
+                for anchor in range(4):
+                    total += places[i, anchor] * control[k, 3 * anchor + axis]
+                points[i, k, axis] = total
+
+
+@allocating_kernel
+def clearance_bounds(
+    control: Array, places: Array, surfaces: Array, solids: Array, required: float, tight: bool
+) -> Array:
+    """For each piece: a distance, the vehicle and the solid. A piece is safe if its distance is at least `required`.
+
+    Solids no higher than a vehicle's entry in `surfaces` are left out for that vehicle.
+    With `tight`, the least of all the distances is the curve's clearance; other pieces may report infinity.
+    """
+    found = np.full((len(control), 3), math.inf)
+    points, arcs = np.empty((len(places), _POINTS, 3)), np.empty((_DEPTH + 2, _POINTS, 3))
+    depths = np.zeros(_DEPTH + 2, np.int64)
+    cutoff = math.inf if tight else required
+    for piece in range(len(control)):
+        _place_vehicles(control[piece], places, points)
+        all_low, all_high = extent(points.reshape(-1, 3))
+        for k in range(len(solids)):
+            if box_is_beyond(solids[k], all_low, all_high, cutoff):
+                continue
+            for i in range(len(places)):
+                low, high = extent(points[i])
+                if solids[k, 5] + solids[k, BALL] <= surfaces[i] or box_is_beyond(solids[k], low, high, cutoff):
+                    continue
+                for point in range(_POINTS):
+                    for axis in range(3):
+                        arcs[0, point, axis] = points[i, point, axis]
+                distance = _least_gap(solids[k], arcs, depths, required, cutoff)
+                if distance < found[piece, 0]:
+                    found[piece, 0], found[piece, 1], found[piece, 2] = distance, i, k
+                    cutoff = max(required, min(cutoff, distance))
+    return found
+
+
+@allocating_kernel
+def separation_bounds(
+    control: Array, places: Array, keep_out: Array, required: float, tight: bool, order: Array
+) -> Array:
+    """As `clearance_bounds`, for every pair's offset from the keep-out spheroid: a distance and the two vehicles.
+
+    `order[piece]` sorts the vehicles along x at the piece's start, which lets far pairs be passed over in bulk.
+    """
+    count = len(places)
+    found = np.full((len(control), 3), math.inf)
+    points, arcs = np.empty((count, _POINTS, 3)), np.empty((_DEPTH + 2, _POINTS, 3))
+    depths, sway = np.zeros(_DEPTH + 2, np.int64), np.zeros(count)
+    cutoff = math.inf if tight else required
+    for piece in range(len(control)):
+        _place_vehicles(control[piece], places, points)
+        most_sway = 0.0
+        for i in range(count):  # how far each strays from the motion of the first
+            sway[i] = 0.0
+            for k in range(1, _POINTS):
+                own = sub(vector(points[i, k]), vector(points[i, 0]))
+                stray = sub(own, sub(vector(points[0, k]), vector(points[0, 0])))
+                sway[i] = max(sway[i], math.sqrt(dot(stray, stray)))
+            most_sway = max(most_sway, sway[i])
+        for first in range(count):
+            i = order[piece, first]
+            for second in range(first + 1, count):
+                j = order[piece, second]
+                x, y = points[j, 0, 0] - points[i, 0, 0], points[j, 0, 1] - points[i, 0, 1]
+                reach = keep_out[3] + cutoff + sway[i]
+                if x > reach + most_sway:
+                    break
+                if x * x + y * y > (reach + sway[j]) ** 2:
+                    continue
+                for point in range(_POINTS):
+                    for axis in range(3):
+                        arcs[0, point, axis] = points[j, point, axis] - points[i, point, axis]
+                distance = _least_gap(keep_out, arcs, depths, required, cutoff)
+                if distance < found[piece, 0]:
+                    found[piece, 0], found[piece, 1], found[piece, 2] = distance, min(i, j), max(i, j)
+                    cutoff = max(required, min(cutoff, distance))
+    return found

@@ -1,0 +1,146 @@
+"""The continuous-time safety certificate of a curve: separation, clearance, limits and ways down."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from groundstation.mission.mission import Mission
+from groundstation.planning.geometry.curve import Curve, to_vehicles
+from groundstation.planning.geometry.solids import keep_out, room_solids, shadows, solid_name
+from groundstation.planning.proof.bounds import clearance_bounds, separation_bounds
+from onboard.maths.vectors import GRAVITY
+from swarmbus.arrays import Array
+from swarmbus.layouts import DEGREE
+
+# The share of an airframe that a plan may use; the rest is for feedback and for braking.
+THRUST_SHARE = 0.85
+LEAST_THRUST = 0.5 * GRAVITY
+MAX_TILT = math.radians(20)
+MAX_BODY_RATE = 3.0  # rad/s
+ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The worst value of one quantity. `margin` is negative where it is unsafe."""
+
+    value: float
+    limit: float
+    margin: float
+    unit: str
+    t: float
+    where: str
+
+
+@dataclass(frozen=True)
+class Certificate:
+    findings: dict[str, Finding]
+    unsafe: Array  # for each piece: too close to something
+    landable: Array  # for each piece: all may descend straight to the floor from any point of it
+
+    @property
+    def failures(self) -> dict[str, Finding]:
+        return {name: finding for name, finding in self.findings.items() if not finding.margin >= -ROUNDING}
+
+    @property
+    def safe(self) -> bool:
+        return not self.failures
+
+    def then(self, other: "Certificate", after: float) -> "Certificate":
+        """The certificate of this curve followed, `after` seconds in, by another."""
+        findings = dict(self.findings)
+        for name, later in other.findings.items():
+            if name not in findings or not later.margin >= findings[name].margin:
+                findings[name] = replace(later, t=later.t + after)
+        return Certificate(findings, np.append(self.unsafe, other.unsafe), np.append(self.landable, other.landable))
+
+    def explain(self) -> str:
+        return "; ".join(
+            f"{name} of {f.where} is {f.value:.3f} {f.unit} at t = {f.t:.1f} s, against a limit of {f.limit:.3f}"
+            for name, f in self.failures.items()
+        )
+
+    def summary(self) -> dict[str, Any]:
+        return {"safe": self.safe} | {name: asdict(finding) for name, finding in self.findings.items()}
+
+
+def most_thrust(mission: Mission) -> Array:
+    """What a plan may ask of each vehicle, over its mass."""
+    return np.array([THRUST_SHARE * v.airframe.available_thrust / v.airframe.mass for v in mission.vehicles])
+
+
+def certify(mission: Mission, curve: Curve, places: Array, *, surfaces: Array | None = None) -> Certificate:
+    """`places` holds each vehicle's four coefficients and take-off offset.
+
+    A take-off gives `surfaces`: a vehicle needs no clearance from what it rises from, or from anything as low.
+    """
+    safety, names, control = mission.safety, mission.names, curve.bezier()
+    reach, room = safety.radius + safety.delta, room_solids(mission)
+    order = np.argsort(to_vehicles(control[:, 0], places)[..., 0], axis=1)
+
+    def least(found: Array, limit: float, where: Any) -> Finding:
+        piece = int(found[:, 0].argmin())
+        value, first, second = found[piece]
+        middle = float(curve.breaks[piece : piece + 2].mean())
+        return Finding(float(value), limit, float(value - limit), "m", middle, where(int(first), int(second)))
+
+    aloft = np.full(len(places), -math.inf)
+    clearance = clearance_bounds(control, places, aloft if surfaces is None else surfaces, room, reach - ROUNDING, True)
+    separation = separation_bounds(control, places, keep_out(safety), 2 * safety.delta - ROUNDING, True, order)
+    findings = {"clearance": least(clearance, reach, lambda i, k: f"{names[i]} from {solid_name(mission, k)}")}
+    if len(names) > 1:
+        findings["separation"] = least(separation, 2 * safety.delta, lambda i, j: f"{names[i]} and {names[j]}")
+    unsafe = (clearance[:, 0] < reach - ROUNDING) | (separation[:, 0] < 2 * safety.delta - ROUNDING)
+
+    # A descent may scale every height difference down to nothing, so it is safe only if the view from above is.
+    control_from_above, places_from_above = control.copy(), places.copy()
+    control_from_above[:, :, 2:12:3] = places_from_above[:, 6] = 0.0
+    apart = separation_bounds(
+        control_from_above, places_from_above, keep_out(safety), 2 * safety.delta - ROUNDING, False, order
+    )
+    below = clearance_bounds(control, places, aloft, shadows(mission), reach - ROUNDING, False)
+    landable = (apart[:, 0] >= 2 * safety.delta - ROUNDING) & (below[:, 0] >= reach - ROUNDING)
+    return Certificate(findings | _limits(mission, curve, control, places), unsafe, landable)
+
+
+def _limits(mission: Mission, curve: Curve, control: Array, places: Array) -> dict[str, Finding]:
+    """By differential flatness, at constant heading. Each derivative lies in the hull of its own control points."""
+    lengths = np.diff(curve.breaks)[:, None, None]
+    velocity = np.diff(control, axis=1) * DEGREE / lengths
+    acceleration = np.diff(velocity, axis=1) * (DEGREE - 1) / lengths
+    jerk = np.diff(acceleration, axis=1) * (DEGREE - 2) / lengths
+    ceilings = {
+        "speed": (mission.limits.speed, "m/s"),
+        "acceleration": (mission.limits.acceleration, "m/s²"),
+        "thrust": (THRUST_SHARE, "of the maximum"),
+        "thrust_drop": (GRAVITY - LEAST_THRUST, "m/s²"),
+        "tilt": (MAX_TILT, "rad"),
+        "body_rate": (MAX_BODY_RATE, "rad/s"),
+    }
+    full_thrust = most_thrust(mission) / THRUST_SHARE
+    findings: dict[str, Finding] = {}
+    batch = max(1, 50_000 // len(places))
+    for first in range(0, len(control), batch):
+        v, a, j = (to_vehicles(values[first : first + batch], places) for values in (velocity, acceleration, jerk))
+        lift = GRAVITY + a[..., 2].min(axis=1)
+        bounds = {
+            "speed": _longest(v),
+            "acceleration": _longest(a),
+            "thrust": _longest(a + np.array([0, 0, GRAVITY])) / full_thrust,
+            "thrust_drop": GRAVITY - lift,
+            "tilt": np.arctan2(_longest(a[..., :2]), lift),
+            "body_rate": _longest(j) / np.maximum(lift, 1e-6),
+        }
+        for name, values in bounds.items():
+            piece, vehicle = np.unravel_index(values.argmax(), values.shape)
+            value, (limit, unit) = float(values[piece, vehicle]), ceilings[name]
+            if name not in findings or not value <= findings[name].value:
+                t = float(curve.breaks[first + piece])
+                findings[name] = Finding(value, limit, limit - value, unit, t, mission.vehicles[vehicle].name)
+    return findings
+
+
+def _longest(points: Array) -> Array:
+    return np.sqrt(np.einsum("pkvc,pkvc->pkv", points, points).max(axis=1))

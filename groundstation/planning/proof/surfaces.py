@@ -1,0 +1,103 @@
+"""What each vehicle takes off from and lands on, and whether its column above that is clear."""
+
+import math
+
+import numpy as np
+
+from groundstation.mission.mission import ON_THE_FLOOR, Mission, surfaces_below
+from groundstation.planning.geometry.solids import (
+    UNLISTED_TABLE,
+    higher_than,
+    nearest,
+    room_solids,
+    shadows,
+    solid_name,
+)
+from groundstation.planning.proof.at_rest import or_delta
+from swarmbus.arrays import Array
+from swarmbus.errors import NoSafePlan
+
+STAND_HEIGHT = ON_THE_FLOOR + 0.03  # m from its surface at which a vehicle may be measured; a mark's limit, and noise
+
+
+def landing_surfaces(mission: Mission, pose: Array) -> Array:
+    """The z of the floor or top that each vehicle comes down on from a pose."""
+    reach = mission.safety.radius + mission.safety.delta
+    return surfaces_below(mission.obstacles, mission.floor, mission.coefficients @ pose, inset=reach)
+
+
+def check_rise(mission: Mission) -> None:
+    """Refuse an initial formation that is not well above the tops which its vehicles stand on."""
+    reach, rises = mission.safety.radius + mission.safety.delta, mission.starts[:, 2] - mission.surfaces
+    for vehicle in np.flatnonzero((rises < reach - 1e-9) & (mission.surfaces > mission.floor)):
+        raise NoSafePlan(
+            f"{mission.source}: {mission.names[vehicle]} stands at z = {mission.surfaces[vehicle]:g} and starts at "
+            f"{mission.starts[vehicle, 2]:g}; it must rise by radius + delta = {reach:g} m. Raise `altitude`, which is "
+            "a z and not a height above the stand."
+        )
+
+
+def check_take_off(mission: Mission) -> None:
+    """Refuse marks from which a vehicle has no clear column up to the initial formation."""
+    reach = mission.safety.radius + mission.safety.delta
+    distance, vehicle, solid = _tightest_column(mission, shadows(mission, 0.0), mission.starts, mission.surfaces)
+    if distance < reach - 1e-9:
+        raise NoSafePlan(
+            f"{_too_near(mission, 'take-off', distance, vehicle, solid)} Move its mark away, or if it stands on that, "
+            f"give the height of the top as its z{or_delta(distance - mission.safety.radius)}."
+        )
+
+
+def check_landing(mission: Mission, pose: Array, label: str) -> None:
+    """Refuse a formation from which a vehicle has no clear column down to the floor or to a top."""
+    reach, points = mission.safety.radius + mission.safety.delta, mission.coefficients @ pose
+    distance, vehicle, solid = _tightest_column(mission, shadows(mission), points, landing_surfaces(mission, pose))
+    if distance >= reach - 1e-9:
+        return
+    if solid >= mission.listed_obstacles:
+        raise NoSafePlan(
+            f"{mission.source}: {label} brings {mission.names[vehicle]} down within {UNLISTED_TABLE + reach:g} m of "
+            f"{solid_name(mission, solid)}, where the table may be. List the table under `obstacles`, or end further "
+            "from it."
+        )
+    on_top = "" if mission.obstacles[solid].sphere else f", or above a flat top and {reach:g} m inside its edges"
+    raise NoSafePlan(
+        f"{_too_near(mission, label, distance, vehicle, solid)} "
+        f"End above free floor{on_top}{or_delta(distance - mission.safety.radius)}."
+    )
+
+
+def check_stands(mission: Mission, stands: Array) -> None:
+    """Refuse real stands that are not on the surfaces which the take-off and the landing heights count on."""
+    heights = stands[:, 2] - mission.surfaces
+    level_with_marks = np.column_stack([stands[:, :2], mission.marks[:, 2]])
+    below = surfaces_below(mission.obstacles, mission.floor, level_with_marks, sunk=ON_THE_FLOOR)
+    for vehicle in np.flatnonzero((below < mission.surfaces) | ~(np.abs(heights) <= STAND_HEIGHT)):
+        name, surface = mission.names[vehicle], mission.surfaces[vehicle]
+        where = (
+            "beyond the edge of"
+            if below[vehicle] < surface
+            else f"{abs(heights[vehicle]):.3f} m, past the limit of {STAND_HEIGHT:g} m, from"
+        )
+        raise NoSafePlan(
+            f"{mission.source}: {name} stands at {stands[vehicle].round(3).tolist()}, {where} the surface at "
+            f"z = {surface:g} that its mark is on. Put it on its mark, or list what it stands on under `obstacles`."
+        )
+
+
+def _tightest_column(mission: Mission, columns: Array, points: Array, surfaces: Array) -> tuple[float, int, int]:
+    """The least distance from a vehicle to the shadow of an obstacle higher than its surface, and their indices."""
+    obstacles, least = room_solids(mission)[:-6], (math.inf, -1, -1)
+    for surface in np.unique(surfaces):
+        vehicles, solids = np.flatnonzero(surfaces == surface), np.flatnonzero(higher_than(obstacles, surface))
+        distance, vehicle, solid = nearest(columns[solids], points[vehicles])
+        if distance < least[0]:
+            least = distance, int(vehicles[vehicle]), int(solids[solid])
+    return least
+
+
+def _too_near(mission: Mission, label: str, distance: float, vehicle: int, solid: int) -> str:
+    return (
+        f"{mission.source}: {label} takes {mission.names[vehicle]} within {max(distance, 0):z.3f} m of "
+        f"{solid_name(mission, solid)}; it must keep {mission.safety.radius + mission.safety.delta:g} m."
+    )

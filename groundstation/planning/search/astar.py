@@ -1,0 +1,154 @@
+"""A* over position and shape. A move slides the formation to a neighbouring position, or changes its shape in place."""
+
+import heapq
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from groundstation.planning.geometry.curve import make_pose
+from groundstation.planning.geometry.solids import box_is_beyond, gap
+from groundstation.planning.geometry.space import move_is_clear
+from groundstation.planning.search.roadmap import Roadmap
+from groundstation.planning.search.shapes import Library
+from onboard.maths.compiled import allocating_kernel, kernel
+from onboard.maths.vectors import Vector, add, norm, sub, vector
+from swarmbus.arrays import Array
+
+GREED = 1.4  # weight of the heuristic; shortening afterwards recovers what it loses
+SHAPE_DISCOUNT = 0.6  # a change of shape ends up spread along the path, where it costs less than in place
+_FOUND, _EXHAUSTED, _OUT_OF_BUDGET = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    poses: list[Array]  # to the goal if it was found, else to the state that came nearest
+    found: bool
+    exhausted: bool  # every reachable state was tried
+    expansions: int
+
+
+@kernel
+def _slack(solids: Array, points: Array, box: Array, position: Vector, required: float, enough: float) -> float:
+    """Clearance beyond what is required, known exactly only up to `enough`; negative in collision."""
+    least = required + enough
+    low, high = add(vector(box[0]), position), add(vector(box[1]), position)
+    for k in range(len(solids)):
+        solid = solids[k]
+        if box_is_beyond(solid, low, high, least):
+            continue
+        for i in range(len(points)):
+            least = min(least, gap(solid, add(position, (points[i, 0], points[i, 1], points[i, 2])))[0])
+            if least < required:
+                return -1.0
+    return least - required
+
+
+@allocating_kernel
+def _a_star(
+    solids: Array,
+    required: float,
+    roadmap: tuple[Array, Array, Array, Array],
+    shapes: tuple[Array, Array, Array, Array, Array, Array, Array],
+    ends: tuple[int, int],
+    enough: float,
+    budget: int,
+    most_cost: float,
+) -> tuple[int, int, int, Array]:
+    """A state is (place × levels + level) × shapes + shape. Returns the outcome, expansions, last state and parents."""
+    places, first_link, links, levels = roadmap
+    points, boxes, first_blend, blends, blend_costs, blend_reaches, to_goal = shapes
+    shape_count, level_count = len(points), len(levels)
+    total = len(places) * level_count * shape_count
+    costs, slacks = np.full(total, np.inf, np.float32), np.full(total, np.nan, np.float32)
+    parents, closed = np.full(total, -1, np.int32), np.zeros(total, np.bool_)
+    start, goal = ends
+    goal_place, goal_level = divmod(goal // shape_count, level_count)
+    target = (places[goal_place, 0], places[goal_place, 1], levels[goal_level])
+    costs[start], slacks[start] = 0.0, 0.0
+    frontier = [(0.0, start)]
+    expansions, best, best_remaining = 0, start, math.inf
+
+    while frontier:
+        state = heapq.heappop(frontier)[1]
+        if closed[state]:
+            continue
+        closed[state] = True
+        expansions += 1
+        if state == goal:
+            return _FOUND, expansions, state, parents
+        if expansions > budget:
+            return _OUT_OF_BUDGET, expansions, best, parents
+        position_index, shape = divmod(state, shape_count)
+        place, level = divmod(position_index, level_count)
+        here = (places[place, 0], places[place, 1], levels[level])
+        if norm(sub(target, here)) + to_goal[shape] < best_remaining:
+            best, best_remaining = state, norm(sub(target, here)) + to_goal[shape]
+
+        slides = first_link[place + 1] - first_link[place]
+        for move in range(slides + 2 + first_blend[shape + 1] - first_blend[shape]):
+            new_place, new_level, new_shape, cost, reach = place, level, shape, 0.0, 0.0
+            if move < slides:
+                new_place = links[first_link[place] + move]
+            elif move < slides + 2:
+                new_level += 2 * (move - slides) - 1
+            else:
+                blend = first_blend[shape] + move - slides - 2
+                new_shape, cost, reach = blends[blend], blend_costs[blend], blend_reaches[blend]
+            new = (new_place * level_count + new_level) * shape_count + new_shape
+            if not 0 <= new_level < level_count or closed[new]:
+                continue
+            there = (places[new_place, 0], places[new_place, 1], levels[new_level])
+            slide = norm(sub(there, here))
+            cost += costs[state] + slide
+            remaining = norm(sub(target, there)) + to_goal[new_shape]
+            # Lazily, and cheapest first: only a move that would help is tested, and most pass on slack alone.
+            if cost >= costs[new] - 1e-4 or cost + remaining > most_cost:
+                continue
+            if math.isnan(slacks[new]):
+                slacks[new] = _slack(solids, points[new_shape], boxes[new_shape], there, required, enough)
+            if slacks[new] < 0:
+                closed[new] = True
+            elif slacks[state] + slacks[new] > slide + reach or move_is_clear(
+                solids, points[shape], here, points[new_shape], there, required
+            ):
+                costs[new], parents[new] = cost, state
+                heapq.heappush(frontier, (cost + GREED * remaining, new))
+    return _EXHAUSTED, expansions, best, parents
+
+
+def search(
+    library: Library, roadmap: Roadmap, start: Array, goal: Array, budget: int, most_cost: float = math.inf
+) -> SearchResult:
+    """`start` and `goal` are positions d; their shapes are the library's first two."""
+    space = library.space
+    shapes = zip(library.shapes, library.shifts, strict=True)
+    points = np.array([space.coefficients @ make_pose(shift, shape) for shape, shift in shapes])
+    first_blend, blends = library.links()
+    moves = points[blends] - np.repeat(points, np.diff(first_blend), axis=0)
+
+    def rms(displacements: Array) -> Array:
+        return SHAPE_DISCOUNT * np.sqrt((displacements**2).sum(axis=2).mean(axis=1))
+
+    def state(place: int, height: float, shape: int) -> int:
+        return (place * len(roadmap.levels) + int(np.abs(roadmap.levels - height).argmin())) * len(points) + shape
+
+    boxes = np.stack([points.min(axis=1), points.max(axis=1)], axis=1)
+    reaches = np.linalg.norm(moves, axis=2).max(axis=1)
+    outcome, expansions, last, parents = _a_star(
+        space.solids,
+        space.clearance,
+        (roadmap.places, roadmap.first_link, roadmap.links, roadmap.levels),
+        (points, boxes, first_blend, blends, rms(moves), reaches, rms(points - points[1])),
+        (state(0, start[2], 0), state(1, goal[2], 1)),
+        roadmap.step,
+        budget,
+        most_cost,
+    )
+    poses = []
+    while last >= 0:
+        place, level, shape = np.unravel_index(last, (len(roadmap.places), len(roadmap.levels), len(points)))
+        position = np.append(roadmap.places[place], roadmap.levels[level])
+        poses.append(make_pose(position + library.shifts[shape], library.shapes[shape]))
+        last = parents[last]
+    return SearchResult(poses[::-1], outcome == _FOUND, outcome == _EXHAUSTED, expansions)

@@ -1,0 +1,152 @@
+"""Where the search may put a formation: a lattice on the floor plan, lanes through its narrow passages, and heights."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from groundstation.planning.geometry.solids import BALL, DISC, nearest
+from groundstation.planning.geometry.space import Space
+from swarmbus.arrays import Array
+
+MAX_PASSAGES = 24
+_MAX_CANDIDATES = 4000
+
+
+@dataclass(frozen=True)
+class Passage:
+    """A gap between two solids."""
+
+    middle: Array  # x, y, z
+    heading: float  # of the way through, in [0, π)
+    width: float
+    height: float
+
+
+@dataclass(frozen=True)
+class Roadmap:
+    """Each place at each level is a position. The first place is the start's, and the second the goal's."""
+
+    places: Array
+    first_link: Array  # links[first_link[k] : first_link[k + 1]] are the neighbours of place k
+    links: Array
+    levels: Array
+    step: float
+
+
+def _grown(solids: Array) -> tuple[Array, Array]:
+    return solids[:, DISC] + solids[:, BALL], np.column_stack(
+        [solids[:, 2] - solids[:, BALL], solids[:, 5] + solids[:, BALL]]
+    )
+
+
+def free_heights(space: Space, spot: Array) -> list[tuple[float, float]]:
+    """The ranges of z above a spot of the floor plan in which a vehicle fits between obstacles."""
+    radii, heights = _grown(space.solids[:-6])
+    beside = np.linalg.norm(spot - np.clip(spot, space.solids[:-6, :2], space.solids[:-6, 3:5]), axis=1)
+    ranges, bottom = [], space.low[2]
+    for low, high in [*sorted(heights[beside <= radii + 1e-9].tolist()), [space.high[2]] * 2]:
+        if min(low, space.high[2]) - bottom > 2 * space.clearance:
+            ranges.append((bottom, min(low, space.high[2])))
+        bottom = max(bottom, high)
+    return ranges
+
+
+def find_passages(space: Space, widest: float, start: Array, goal: Array) -> list[Passage]:
+    """Gaps that one vehicle fits and that are narrower than `widest`; those nearest the direct way come first."""
+    solids = space.solids[:-2]
+    radii, heights = _grown(solids)
+    a, b = np.triu_indices(len(solids), 1)
+    inner_low, inner_high = np.maximum(solids[a, :2], solids[b, :2]), np.minimum(solids[a, 3:5], solids[b, 3:5])
+    across = np.maximum(inner_low - inner_high, 0) * np.sign(solids[b, :2] - solids[a, :2])
+    span = np.linalg.norm(across, axis=1)
+    width = span - radii[a] - radii[b]
+    bottom, top = np.maximum(heights[a, 0], heights[b, 0]), np.minimum(heights[a, 1], heights[b, 1])
+    fits = np.flatnonzero((width > 2 * space.clearance) & (width < widest) & (top > bottom))
+
+    inner = np.clip([inner_low[fits], inner_high[fits]], space.low[:2], space.high[:2]).mean(axis=0)
+    directions = across[fits] / span[fits, None]
+    spots = inner + directions * (radii[a[fits]] - radii[b[fits]])[:, None] / 2
+
+    def detour(spot: Array) -> Array:
+        return np.linalg.norm(spot[..., :2] - start[:2], axis=-1) + np.linalg.norm(spot[..., :2] - goal[:2], axis=-1)
+
+    def level_with(height: float) -> Array:
+        return solids[(heights[:, 0] < height + 1e-9) & (heights[:, 1] > height - 1e-9)]
+
+    found: list[Passage] = []
+    middles, reaches = np.zeros((0, 3)), np.zeros(0)
+    for row in np.argsort(width[fits] + 0.02 * detour(spots), kind="stable")[:_MAX_CANDIDATES]:
+        k = fits[row]
+        for low, high in free_heights(space, spots[row]):
+            middle = np.array([*spots[row], (low + high) / 2])
+            known = (np.linalg.norm(middles - middle, axis=1) < reaches).any()
+            if (
+                known
+                or low >= top[k]
+                or high <= bottom[k]
+                or nearest(level_with(middle[2]), middle[None])[0] < 0.49 * width[k]
+            ):
+                continue
+            found.append(
+                Passage(middle, math.atan2(directions[row, 0], -directions[row, 1]) % math.pi, width[k], high - low)
+            )
+            middles, reaches = np.vstack([middles, middle]), np.append(reaches, width[k] / 2)
+    found.sort(key=lambda passage: float(detour(passage.middle)))
+    return [_straighten(level_with(passage.middle[2]), passage) for passage in found[:MAX_PASSAGES]]
+
+
+def _straighten(solids: Array, passage: Passage) -> Passage:
+    """Where walls are rows of pillars, the closest two may stand askew; find the line that stays clearest."""
+
+    def clearance(heading: float) -> float:
+        along = np.linspace(-2, 2, 41)[:, None] * passage.width * [math.cos(heading), math.sin(heading), 0]
+        return nearest(solids, passage.middle + along)[0]
+
+    best = max(passage.heading + np.radians(np.arange(-30, 31, 1.5)), key=clearance)
+    if clearance(best) < clearance(passage.heading) + 0.01 or clearance(best) < 0.35 * passage.width:
+        return passage
+    return Passage(passage.middle, best % math.pi, 2 * clearance(best), passage.height)
+
+
+def build_roadmap(
+    space: Space, start: Array, goal: Array, passages: list[Passage], most_places: int, most_levels: int
+) -> Roadmap:
+    size = (space.high - space.low)[:2]
+    step = max(math.sqrt(size.prod() / most_places), size.max() / most_places * 4, 300 / most_places)
+
+    def ticks(low: float, high: float, through: float) -> Array:
+        return through + step * np.arange(math.ceil((low - through) / step), math.floor((high - through) / step) + 1)
+
+    lattice = np.stack(np.meshgrid(*(ticks(space.low[k], space.high[k], start[k]) for k in (0, 1))), -1).reshape(-1, 2)
+    reach = min(float(np.linalg.norm(size)), 60 * step)
+    along = step * np.arange(-int(reach / step), int(reach / step) + 1)[:, None]
+    lanes = [p.middle[:2] + along * [math.cos(p.heading), math.sin(p.heading)] for p in passages]
+    others = np.vstack([lattice, *lanes])
+    places = np.vstack(
+        [start[:2], goal[:2], others[((others > space.low[:2]) & (others < space.high[:2])).all(axis=1)]]
+    )
+
+    pairs = KDTree(places).query_pairs(1.45 * step, output_type="ndarray")
+    pairs = np.vstack([pairs, pairs[:, ::-1]])
+    pairs = pairs[np.lexsort(pairs.T[::-1])]
+    first_link = np.searchsorted(pairs[:, 0], np.arange(len(places) + 1))
+    levels = _levels(space, start, goal, passages, most_levels)
+    return Roadmap(places, first_link, np.ascontiguousarray(pairs[:, 1]), levels, step)
+
+
+def _levels(space: Space, start: Array, goal: Array, passages: list[Passage], most: int) -> Array:
+    """The two ends' heights, then the middles of openings, nearest the direct way first, then an even spread."""
+    centres = np.clip((space.solids[:-6, :2] + space.solids[:-6, 3:5]) / 2, space.low[:2], space.high[:2])
+    detours = np.linalg.norm(centres - start[:2], axis=1) + np.linalg.norm(centres - goal[:2], axis=1)
+    wanted = [passage.middle[2] for passage in passages]
+    wanted += [
+        (low + high) / 2 for spot in centres[np.argsort(detours)][:100] for low, high in free_heights(space, spot)
+    ]
+    wanted += [space.low[2] + share * (space.high[2] - space.low[2]) for share in (0.5, 0.75, 0.25, 0.62, 0.38)]
+    levels = list({float(start[2]), float(goal[2])})
+    for level in wanted:
+        if len(levels) < most and min(abs(level - other) for other in levels) > 0.02:
+            levels.append(level)
+    return np.sort(levels)

@@ -1,0 +1,206 @@
+"""The shapes Q that the search may give a formation, derived from the formation and the passages ahead of it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from groundstation.planning.geometry.space import Space
+from swarmbus.arrays import Array
+
+TURN_STEP = math.pi / 8
+MAX_SHAPES = 260
+_NEAREST_LINKS = 4
+_SPARE = 0.006  # m of separation beyond what is required, so that blends into a tightest shape pass too
+
+
+@dataclass(frozen=True)
+class Opening:
+    """The room that vehicles' centres have in a passage."""
+
+    heading: float
+    width: float
+    height: float
+
+
+def yaw(angle: float) -> Array:
+    cos, sin = math.cos(angle), math.sin(angle)
+    return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
+
+
+class Library:
+    """Shapes, and the pairs of them between which a straight blend keeps every vehicle apart.
+
+    The first is the start's and the second the goal's. A search position is d for those two, and for every other
+    shape the middle of its bounding box along its heading, so that a lane through a door centres it in the door.
+    """
+
+    def __init__(self, space: Space, start: Array, goal: Array) -> None:
+        self.space = space
+        self.shapes = [start, goal]
+        self.shifts = [np.zeros(3), np.zeros(3)]  # from the search position to d
+        self._chained: set[tuple[int, int]] = set()
+        self._formation = space.coefficients[:, 1:]
+        spread, axes = np.linalg.eigh(np.atleast_2d(np.cov(self._formation.T, bias=True)))
+        self._span = axes[:, spread > 1e-3] @ axes[:, spread > 1e-3].T
+        self._widest_at = _keep_out_outline(space)
+
+    def add_turns(self, base: Array) -> None:
+        """A full circle of turns about the vertical; a little enlarged, if the formation is too tight to turn."""
+        growth = 1.0 if self.space.blend_is_separated(base, yaw(TURN_STEP) @ base) else 1.05
+        self._chain([base, *(growth * yaw(TURN_STEP * k) @ base for k in range(17))])
+
+    def add_blend(self, start: Array, goal: Array) -> None:
+        """Turn and stretch at once, which a straight blend of Q does not do: it shrinks in the middle of a turn."""
+        first, last = self._nearest_rotation(start), self._nearest_rotation(goal)
+        turn = Rotation.from_matrix(last @ first.T).as_rotvec()
+        shares = np.linspace(0, 1, 2 + int(np.linalg.norm(turn) / TURN_STEP))
+        blends = [
+            Rotation.from_rotvec(share * turn).as_matrix()
+            @ first
+            @ ((1 - share) * first.T @ start + share * last.T @ goal)
+            for share in shares
+        ]
+        if not all(map(self.space.blend_is_separated, blends, blends[1:])):
+            self._chain([start, *(1.3 * blend for blend in blends), goal])
+        self._chain(blends)
+
+    def add_mirrors(self, base: Array, goal: Array, headings: list[float]) -> None:
+        """Reach the mirror image through single file, where the formation has no width to turn inside out."""
+        for heading in headings:
+            mirror = yaw(heading) @ np.diag([1, -1, 1]) @ yaw(-heading)
+            for chain in self._folds(base, Opening(heading, 0.0, math.inf), [0.0]):
+                self._chain([*chain, *(mirror @ shape for shape in chain[::-1])], heading)
+            self.add_blend(mirror @ base, goal)
+
+    def add_folds(self, base: Array, opening: Opening) -> None:
+        """The cheapest and the shortest ways to fit an opening, and a tilted one if it is tall enough."""
+        points = self._formation @ (yaw(-opening.heading) @ base).T
+        angles = np.radians(np.arange(-90, 90, 0.5))
+        widths = np.ptp(points[:, :1] * np.sin(angles) + points[:, 1:2] * np.cos(angles), axis=0)
+        narrow_way = float(angles[np.argmin(widths + 1e-3 * np.abs(angles))])
+        turns = [0.0, narrow_way]
+        if len(self.space.offsets) <= 2000:
+            turns += [TURN_STEP * k for k in (-3, -2, -1, 1, 2, 3, 4)]
+        for chain in self._folds(base, opening, turns):
+            self._chain(chain, opening.heading)
+        if math.isfinite(opening.height) and opening.height > self.space.keep_out[5]:
+            for chain in self._folds(base, opening, turns[:2], tilted=True)[:1]:
+                self._chain(chain, opening.heading)
+
+    def links(self) -> tuple[Array, Array]:
+        """Each shape's neighbours, as `Roadmap` lists them: its chain, the two ends, and its nearest few."""
+        rows = (self.space.metric[:, 1:] @ np.transpose(self.shapes, (0, 2, 1))).reshape(len(self.shapes), -1)
+        wanted = set(self._chained)
+        for a, row in enumerate(rows):
+            near = np.argsort(np.linalg.norm(rows - row, axis=1), kind="stable")[: _NEAREST_LINKS + 1]
+            wanted |= {(a, int(b)) for b in (0, 1, *near)}
+        ordered = {(min(pair), max(pair)) for pair in wanted if pair[0] != pair[1]}
+        safe = [(a, b) for a, b in ordered if self.space.blend_is_separated(self.shapes[a], self.shapes[b])]
+        pairs = np.array(sorted(safe + [(b, a) for a, b in safe]), np.int64).reshape(-1, 2)
+        return np.searchsorted(pairs[:, 0], np.arange(len(self.shapes) + 1)), np.ascontiguousarray(pairs[:, 1])
+
+    def _nearest_rotation(self, shape: Array) -> Array:
+        """Only what Q does to the formation's own directions matters; where that leaves a choice, up stays up."""
+        left, _, right = np.linalg.svd(shape @ self._span + 1e-6 * np.diag([1e-2, 1e-2, 1.0]))
+        return left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
+
+    def _chain(self, shapes: list[Array], heading: float = 0.0) -> None:
+        indices = [index for shape in shapes if (index := self._add(shape, heading)) is not None]
+        self._chained |= set(zip(indices, indices[1:], strict=False))  # noqa: RUF007
+
+    def _add(self, shape: Array, heading: float) -> int | None:
+        points = self._formation @ shape.T
+        turned = points @ yaw(heading)
+        shift = -yaw(heading) @ (turned.min(axis=0) + turned.max(axis=0)) / 2
+        differences = np.abs(self.space.metric[:, 1:] @ np.transpose(self.shapes - shape, (0, 2, 1))).max(axis=(1, 2))
+        same = np.flatnonzero(differences + np.abs(self.shifts - shift).max(axis=1) < 1e-4)
+        if len(same):
+            return int(same[0])
+        fits = (np.ptp(points, axis=0) <= self.space.high - self.space.low - 2 * self.space.clearance).all()
+        if len(self.shapes) >= MAX_SHAPES or not fits or not self.space.blend_is_separated(shape, shape):
+            return None
+        self.shapes.append(shape)
+        self.shifts.append(shift)
+        return len(self.shapes) - 1
+
+    def _folds(self, base: Array, opening: Opening, turns: list[float], tilted: bool = False) -> list[list[Array]]:
+        """Chains of safe blends from the base to a shape that fits: the one of least travel, then a shorter one."""
+        to_room = yaw(opening.heading)
+        options = [
+            (cost, length, [base, *(to_room @ shape for shape in chain)])
+            for turn in turns
+            for cost, length, chain in self._squeeze(to_room.T @ base, turn, opening, tilted)
+        ]
+        if not options:
+            return []
+        cheapest, shortest = min(options, key=lambda o: o[0]), min(options, key=lambda o: o[1])
+        return [cheapest[2], shortest[2]] if shortest[1] < 0.8 * cheapest[1] else [cheapest[2]]
+
+    def _squeeze(
+        self, base: Array, turn: float, opening: Opening, tilted: bool
+    ) -> list[tuple[float, float, list[Array]]]:
+        """In the passage's own axes: squeeze y and z to fit, then find the row for x that keeps all pairs apart."""
+        turned = yaw(turn) @ base
+        centred = self._formation - self._formation.mean(axis=0)
+        squeezed = turned.copy()
+        if tilted:
+            squeezed[2] += turned[1]
+        for axis, room in ((1, opening.width), (2, opening.height)):
+            squeezed[axis] *= min(1.0, room / max(np.ptp(centred @ squeezed[axis]), 1e-9))
+        offsets = self.space.offsets
+        widest = np.interp(np.abs(offsets @ squeezed[2]), *self._widest_at, right=0.0)
+        needed = np.sqrt(np.maximum(widest**2 - (offsets @ squeezed[1]) ** 2, 0))
+
+        rows = _directions(np.ptp(centred @ turned[2]) > 0.1) @ turned
+        along = centred @ rows.T
+        with np.errstate(divide="ignore"):
+            least = (needed[needed > 0, None] / np.abs(offsets[needed > 0] @ rows.T)).max(axis=0, initial=0.0)
+        least = np.minimum(least, 1e3)
+        best_fit = (centred @ turned[0]) @ along / np.maximum((along**2).sum(axis=0), 1e-12)
+        sideways = np.sum((centred @ (squeezed - turned)[1:].T) ** 2) / len(centred)
+        turning = abs(turn) * math.sqrt(np.sum((centred @ turned[:2].T) ** 2) / len(centred))
+
+        found = []
+        for stretch, by_length in ((np.maximum(least, best_fit), False), (np.maximum(least, 0.2 * best_fit), True)):
+            cost = turning + np.sqrt(((stretch * along - (centred @ turned[0])[:, None]) ** 2).mean(axis=0) + sideways)
+            length = stretch * np.ptp(along, axis=0)
+            for k in np.argsort(length + 1e-3 * cost if by_length else cost)[:40]:
+                final = np.vstack([stretch[k] * rows[k], squeezed[1:]])
+                if (chain := self._way_into(turned, final)) is not None:
+                    found.append((float(cost[k]), float(length[k]), chain))
+                    break
+        return found
+
+    def _way_into(self, turned: Array, final: Array) -> list[Array] | None:
+        """Straight in; or shear first, at full or at extra width, and then close up, which brings no pair nearer
+        than it ends."""
+        widened, sheared = np.diag([1, 1.6, 1]) @ turned, np.vstack([final[0], turned[1:]])
+        for chain in (
+            [turned, final],
+            [turned, sheared, final],
+            [turned, widened, np.vstack([final[0], widened[1:]]), final],
+        ):
+            if all(map(self.space.blend_is_separated, chain, chain[1:])):
+                return chain
+        return None
+
+
+def _keep_out_outline(space: Space) -> tuple[Array, Array]:
+    """For a pair at each height difference, the level distance that it must keep."""
+    across, up, reach = space.keep_out[3], space.keep_out[5], space.separation + _SPARE
+    angle = np.linspace(0, math.pi / 2, 60)  # of the normal
+    support = np.hypot(across * np.cos(angle), up * np.sin(angle))
+    return (up**2 / support + reach) * np.sin(angle), (across**2 / support + reach) * np.cos(angle)
+
+
+def _directions(solid_formation: bool) -> Array:
+    """Unit vectors ahead: a fan in the level plane, and for a formation with height, a spread above and below it."""
+    angle = np.radians(np.arange(-90, 90.1, 0.5))
+    fan = np.column_stack([np.cos(angle), np.sin(angle), np.zeros_like(angle)])
+    if not solid_formation:
+        return fan
+    ahead, spiral = (np.arange(800) + 0.5) / 800, np.arange(800) * math.pi * (3 - math.sqrt(5))
+    aside = np.sqrt(1 - ahead**2)
+    return np.vstack([fan, np.column_stack([ahead, aside * np.cos(spiral), aside * np.sin(spiral)])])

@@ -1,0 +1,1 @@
+"""From a polyline to a curve within the limits, and the schedules on which a flight follows it."""

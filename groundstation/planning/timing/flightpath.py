@@ -1,0 +1,55 @@
+"""The certified path from the vehicles' real stands to the last goal, and the places where it can come down."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from groundstation.planning.geometry.curve import Curve
+from swarmbus.arrays import Array
+from swarmbus.layouts import DEGREE
+
+_POWERS = np.arange(DEGREE + 1.0)
+_UPWARD = [2, 5, 8, 11, 12]  # the channels that make a vehicle's z
+
+
+@dataclass(frozen=True)
+class Flightpath:
+    curve: Curve
+    places: Array  # for each vehicle: four coefficients, its take-off offset and its z before take-off
+    transit_start: float
+    sites: Array  # ranges of s from which a straight descent is certified
+    floor_rests: Array  # each vehicle's z at rest on the floor
+    goal_rests: Array  # and below the last goal
+    speed: float  # the most that any vehicle reaches
+    speed_limit: float
+    acceleration_limit: float
+    airborne: bool
+
+    def rests(self, site: float) -> Array:
+        """Each vehicle's z at rest below a site. Between the path's ends every site is over free floor."""
+        return self.places[:, 7] if site <= 0 else self.goal_rests if site >= self.curve.duration else self.floor_rests
+
+    def altitudes(self, s: float) -> Array:
+        """Each vehicle's z. Every revision needs it, so it takes a shorter way than `Curve.at`."""
+        breaks, (pieces, weights) = self.curve.breaks, self._upward
+        s = min(max(s, 0.0), self.curve.duration)
+        piece = min(int(breaks.searchsorted(s, "right")), len(pieces)) - 1
+        return weights.dot(((s - breaks[piece]) ** _POWERS).dot(pieces[piece]))
+
+    def heights(self, s: float) -> Array:
+        """Above the stands during take-off, above where they land at the last goal, and else above the floor."""
+        return self.altitudes(s) - self.rests(0.0 if s < self.transit_start else s)
+
+    @cached_property
+    def _upward(self) -> tuple[Array, Array]:
+        return np.ascontiguousarray(self.curve.pieces[:, :, _UPWARD]), self.places[:, [0, 1, 2, 3, 6]]
+
+
+def landing_sites(curve: Curve, landable: Array) -> Array:
+    """Runs of landable pieces as ranges of s; one that reaches an end of the path goes on beyond it."""
+    edges = np.diff(np.concatenate([[0], landable.astype(int), [0]]))
+    breaks = np.concatenate([[-math.inf], curve.breaks[1:-1], [math.inf]])
+    ends = [[-math.inf, 0.0], [curve.duration, math.inf]]  # the stands and the last goal are checked on their own
+    return np.vstack([np.column_stack([breaks[edges > 0], breaks[edges < 0]]), ends])

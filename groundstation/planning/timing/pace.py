@@ -1,0 +1,134 @@
+"""Round a polyline's corners, time it close to the limits, and smooth it to a curve with continuous snap."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.signal import convolve
+
+from groundstation.mission.mission import Mission
+from groundstation.planning.geometry.curve import Curve, to_vehicles
+from groundstation.planning.proof.certificate import LEAST_THRUST, MAX_TILT, most_thrust
+from onboard.maths.vectors import GRAVITY
+from swarmbus.arrays import Array
+from swarmbus.errors import NoSafePlan
+from swarmbus.layouts import DEGREE
+
+SPACING = 0.1  # s between control points
+MAX_DURATION = 7200.0  # s
+JERK_PER_DELTA = 36.0  # 1/s³: the δ budget. In the lab world tracking error grows with jerk, and hardly with speed
+MAX_JERK = 12.0  # m/s³
+_TURNING_SHARE = 0.85  # of the acceleration; the rest lets speed change within a turn
+
+
+@dataclass(frozen=True)
+class Pace:
+    speed: float
+    acceleration: float
+    jerk: float
+
+    @classmethod
+    def of(cls, mission: Mission) -> "Pace":
+        """The mission's limits, lowered to what its weakest airframe and its δ allow."""
+        weakest = int(most_thrust(mission).argmin())
+        climb = float(most_thrust(mission)[weakest]) - GRAVITY
+        if climb < 0.1:
+            vehicle = mission.vehicles[weakest]
+            raise NoSafePlan(
+                f"{mission.source}: {vehicle.name} weighs {vehicle.airframe.mass:g} kg, which leaves {climb:.2f} m/s² "
+                "of thrust to plan with, under the limit of 0.1. Lighten it, or correct its airframe profile."
+            )
+        acceleration = min(mission.limits.acceleration, climb, GRAVITY * math.sin(MAX_TILT), GRAVITY - LEAST_THRUST)
+        return cls(mission.limits.speed, acceleration, min(MAX_JERK, JERK_PER_DELTA * mission.safety.delta))
+
+
+@dataclass
+class Corner:
+    """A vertex of the polyline, and how it is flown."""
+
+    channels: Array
+    reach: float = 0.0  # how far along each side its rounding starts; at zero the swarm stops on it
+    speed_share: float = 1.0  # of what the turn allows
+    hold: float = 0.0
+    is_goal: bool = False
+
+
+def fastest(displacements: Array, places: Array) -> Array:
+    """The furthest that any vehicle moves: the measure in which limits are kept."""
+    moves = to_vehicles(displacements, places)
+    return np.sqrt(np.einsum("...c,...c->...", moves, moves).max(axis=-1))
+
+
+def rounding(before: Array, corner: Corner, after: Array, places: Array, count: int) -> Array:
+    """Points along the parabola that replaces a corner."""
+    sides = np.array([before, after]) - corner.channels
+    sides *= corner.reach / np.maximum(fastest(sides, places), 1e-12)[:, None]
+    share = np.linspace(0, 1, count)[:, None]
+    return corner.channels + (1 - share) ** 2 * sides[0] + share**2 * sides[1]
+
+
+def timed_curve(corners: list[Corner], places: Array, pace: Pace) -> tuple[Curve, Array]:
+    """The curve, from rest to rest, and the time at which it passes each corner. `places` must include the hull's."""
+    window = np.convolve(np.ones(max(2, round(pace.acceleration / pace.jerk / SPACING))), np.ones(2))
+    points, times, first = [np.tile(corners[0].channels, (DEGREE, 1))], [0.0], 0
+    for last in range(1, len(corners)):
+        if corners[last].reach > 0 and last < len(corners) - 1:
+            continue
+        samples, passing = _time_leg(corners[first : last + 1], places, pace)
+        padded = np.pad(samples - samples[0], ((len(window) - 2,) * 2, (0, 0)), mode="edge")
+        smooth = samples[0] + convolve(padded, window[:, None] / window.sum(), mode="valid", method="direct")
+        elapsed = (sum(map(len, points)) - DEGREE) * SPACING
+        times += list(elapsed + passing + (len(window) + DEGREE - 2) * SPACING / 2)
+        points += [
+            smooth,
+            np.tile(corners[last].channels, (DEGREE + math.ceil(corners[last].hold / SPACING - 1e-9), 1)),
+        ]
+        first = last
+    return Curve.from_control_points(np.vstack(points), SPACING), np.array(times)
+
+
+def _time_leg(corners: list[Corner], places: Array, pace: Pace) -> tuple[Array, Array]:
+    """Samples, SPACING apart, of the quickest motion between two stops; and when it passes each later corner."""
+    path, shares, marks = _trace(corners, places, pace)
+    steps = np.diff(path, axis=0)
+    lengths = np.maximum(fastest(steps, places), 1e-12)
+    if lengths.sum() < 1e-6:
+        return path[[0, -1]], np.zeros(len(marks))
+    bends = fastest(np.diff(steps / lengths[:, None], axis=0), places) / ((lengths[1:] + lengths[:-1]) / 2)
+    bends = np.pad(bends, 1)
+    squares = shares**2 * np.minimum(pace.speed**2, _TURNING_SHARE * pace.acceleration / np.maximum(bends, 1e-12))
+    squares[[0, -1]] = 0.0
+    for way in (slice(None), slice(None, None, -1)):
+        limited, along, bent = squares[way], lengths[way].tolist(), bends[way].tolist()
+        for k, step in enumerate(along):
+            spare = max(pace.acceleration - max(bent[k], bent[k + 1]) * limited[k], 0.0)
+            limited[k + 1] = min(limited[k + 1], limited[k] + 2 * spare * step)
+
+    speeds = np.sqrt(squares)
+    times = np.append(0.0, np.cumsum(2 * lengths / (speeds[1:] + speeds[:-1])))
+    if not times[-1] <= MAX_DURATION:
+        raise NoSafePlan(
+            f"The flight would take {times[-1]:.0f} s, past the limit of {MAX_DURATION:.0f} s. Raise `limits`."
+        )
+    clock = np.minimum(SPACING * np.arange(math.ceil(times[-1] / SPACING) + 1), times[-1])
+    k = np.minimum(np.searchsorted(times, clock, side="right"), len(lengths)) - 1
+    since = clock - times[k]
+    gone = since * (speeds[k] + (speeds[k + 1] - speeds[k]) * since / (2 * np.diff(times)[k]))
+    return path[k] + (gone / lengths[k])[:, None] * steps[k], times[marks]
+
+
+def _trace(corners: list[Corner], places: Array, pace: Pace) -> tuple[Array, Array, list[int]]:
+    """Close points along the rounded polyline, the share of speed at each, and the point nearest each later corner."""
+    step = max(0.02 * pace.speed, 0.005)
+    path, shares, marks = [corners[0].channels], [1.0], []
+    for k, corner in enumerate(corners[1:], 1):
+        arc = corner.channels[None]
+        if k < len(corners) - 1:
+            count = 2 * max(4, math.ceil(corner.reach / step)) + 1
+            arc = rounding(corners[k - 1].channels, corner, corners[k + 1].channels, places, count)
+        straight = float(fastest(arc[0] - path[-1], places))
+        line = np.linspace(path[-1], arc[0], min(20_000, max(2, math.ceil(straight / step))) + 1)[1:]
+        path += [*line, *arc[1:]]
+        shares += [1.0] * (len(line) - 1) + [corner.speed_share] * len(arc)
+        marks.append(len(path) - 1 - len(arc) // 2)
+    return np.array(path), np.array(shares), marks

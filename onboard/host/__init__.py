@@ -1,0 +1,1 @@
+"""What a process needs of the computer that it runs on."""

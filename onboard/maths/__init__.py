@@ -1,0 +1,1 @@
+"""What all compiled code builds on: the kernel decorator, vectors, and the evaluation of a reference."""

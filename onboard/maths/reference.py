@@ -1,0 +1,121 @@
+"""Evaluate a leader reference: a path in its own time s, and a timing that maps flight time t to s.
+
+A path is a piecewise quintic with 13 channels: four anchors of three coordinates, then the share of each
+vehicle's take-off offset. A timing is a uniform quintic B-spline with two channels: s, and the share of the
+descent to the floor. Slowing, holding and braking change only the timing, so the certified geometry stands.
+"""
+
+import math
+
+import numpy as np
+
+from onboard.maths.compiled import kernel
+from onboard.maths.vectors import Vector
+from swarmbus.arrays import Array
+from swarmbus.layouts import CHANNELS, DEGREE, KNOT
+
+ORDERS = 5  # position to snap
+OFFSET, DESCENT, PROGRESS = CHANNELS - 1, CHANNELS, CHANNELS + 1  # columns of a frame
+
+# Row m, column j: the weight of control point j in the coefficient of u^m on one span of the B-spline.
+BSPLINE_TO_POWERS = (
+    np.array(
+        [
+            [1, 26, 66, 26, 1, 0],
+            [-5, -50, 0, 50, 5, 0],
+            [10, 20, -60, 20, 10, 0],
+            [-10, 20, 0, -20, 10, 0],
+            [5, -20, 30, -20, 5, 0],
+            [-1, 5, -10, 10, -5, 1],
+        ]
+    )
+    / 120.0
+)
+
+
+def new_frame() -> Array:
+    """Room for every channel's derivatives at one instant."""
+    return np.zeros((ORDERS, CHANNELS + 2))
+
+
+@kernel
+def _quintic(c: tuple[float, ...], x: float) -> tuple[float, float, float, float, float]:
+    return (
+        c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * (c[4] + x * c[5])))),
+        c[1] + x * (2.0 * c[2] + x * (3.0 * c[3] + x * (4.0 * c[4] + x * 5.0 * c[5]))),
+        2.0 * c[2] + x * (6.0 * c[3] + x * (12.0 * c[4] + x * 20.0 * c[5])),
+        6.0 * c[3] + x * (24.0 * c[4] + x * 60.0 * c[5]),
+        24.0 * c[4] + x * 120.0 * c[5],
+    )
+
+
+@kernel
+def _power(timing: Array, first: int, channel: int, power: int) -> float:
+    total = 0.0
+    for j in range(DEGREE + 1):
+        total += BSPLINE_TO_POWERS[power, j] * timing[first + j, channel]
+    return total / KNOT**power
+
+
+@kernel
+def _timing_at(timing: Array, channel: int, elapsed: float) -> tuple[float, float, float, float, float]:
+    spans = len(timing) - DEGREE
+    within = min(max(elapsed, 0.0), spans * KNOT)
+    span = min(math.floor(within / KNOT), spans - 1)
+    powers = (
+        _power(timing, span, channel, 0),
+        _power(timing, span, channel, 1),
+        _power(timing, span, channel, 2),
+        _power(timing, span, channel, 3),
+        _power(timing, span, channel, 4),
+        _power(timing, span, channel, 5),
+    )
+    return _quintic(powers, within - span * KNOT)
+
+
+@kernel
+def evaluate(breaks: Array, pieces: Array, timing: Array, elapsed: float, frame: Array) -> None:
+    """Fill `frame` for `elapsed` seconds after the timing's start. Beyond its ends the path stands still."""
+    progress, descent = _timing_at(timing, 0, elapsed), _timing_at(timing, 1, elapsed)
+    for order in range(ORDERS):
+        frame[order, PROGRESS] = progress[order]
+        frame[order, DESCENT] = descent[order]
+    s, s1, s2, s3, s4 = progress
+    if not breaks[0] <= s <= breaks[-1]:
+        s, s1, s2, s3, s4 = min(max(s, breaks[0]), breaks[-1]), 0.0, 0.0, 0.0, 0.0
+    piece = min(int(np.searchsorted(breaks, s, side="right")), len(pieces)) - 1
+    c = pieces[piece]
+    for k in range(CHANNELS):
+        p, p1, p2, p3, p4 = _quintic((c[0, k], c[1, k], c[2, k], c[3, k], c[4, k], c[5, k]), s - breaks[piece])
+        frame[0, k] = p
+        frame[1, k] = p1 * s1
+        frame[2, k] = p2 * s1**2 + p1 * s2
+        frame[3, k] = p3 * s1**3 + 3.0 * p2 * s1 * s2 + p1 * s3
+        frame[4, k] = p4 * s1**4 + 6.0 * p3 * s1**2 * s2 + p2 * (3.0 * s2**2 + 4.0 * s1 * s3) + p1 * s4
+
+
+@kernel
+def _on_path(frame: Array, order: int, place: Array, axis: int) -> float:
+    total = place[4 + axis] * frame[order, OFFSET]
+    for anchor in range(4):
+        total += place[anchor] * frame[order, 3 * anchor + axis]
+    return total
+
+
+@kernel
+def derivative(frame: Array, place: Array, order: int) -> Vector:
+    """One derivative of r_ia. `place` is the vehicle's four anchor weights, take-off offset and resting height."""
+    z = _on_path(frame, order, place, 2)
+    if frame[0, DESCENT] != 0.0:  # Leibniz's rule for z + descent (rest - z)
+        z += frame[order, DESCENT] * place[7]
+        binomial = 1.0
+        for m in range(order + 1):
+            z -= binomial * frame[m, DESCENT] * _on_path(frame, order - m, place, 2)
+            binomial *= (order - m) / (m + 1.0)
+    return _on_path(frame, order, place, 0), _on_path(frame, order, place, 1), z
+
+
+@kernel
+def positions(frame: Array, places: Array, out: Array) -> None:
+    for index in range(len(places)):
+        out[index, 0], out[index, 1], out[index, 2] = derivative(frame, places[index], 0)
