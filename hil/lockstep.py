@@ -231,7 +231,7 @@ class Simulation:
             return
         path, crafts = (held.breaks, held.pieces, held.timing), self.world.crafts
         wiring.score(
-            crafts, self.core.vehicles, path, t - held.message.start, now, self._frame, self.scores, self._truth
+            crafts, self.core.vehicles, *path, t - held.message.start, now, self._frame, self.scores, self._truth
         )
         if self._watch.due(now):
             self.referee.watch()
@@ -241,7 +241,7 @@ class Simulation:
     def is_over(self) -> bool:
         if not self.core.finished:
             return False
-        hovering = self.mission.airborne & (self.core.vehicles["mode"] == Mode.LANDED)
+        hovering = self.mission.airborne & (self.core.vehicles["state"]["mode"] == Mode.LANDED)
         return bool((hovering | (self.world.crafts["on_floor"] != 0)).all())
 
     def run(self) -> Flight:

@@ -21,12 +21,14 @@ from onboard.maths.vectors import (
     cross,
     rotate,
     scale,
+    store,
     sub,
     times,
     vector,
     wrap,
 )
 from swarmbus.arrays import Array
+from swarmbus.layouts import Mode
 
 MAX_TILT = math.radians(30)  # that feedback may ask for
 MIN_LIFT = 0.3 * GRAVITY  # the linearisation divides by thrust, so thrust in flight stays above this
@@ -88,7 +90,7 @@ def torque_for(inertia: Vector, rates: Vector, spin: Vector) -> Vector:
 
 @kernel
 def most_thrust(vehicle: Record) -> float:
-    return THRUST_RESERVE * vehicle.strength * vehicle.max_thrust / vehicle.mass
+    return THRUST_RESERVE * vehicle.learnt.strength * vehicle.max_thrust / vehicle.mass
 
 
 @kernel
@@ -98,13 +100,17 @@ def feed_forward_law(vehicle: Record, node: Record, motion: Motion, goal: Goal, 
     The last three terms are gathered into one acceleration, which is what a vehicle's limits bound.
     """
     k1, k2, k3, k4 = vehicle.gains[0], vehicle.gains[1], vehicle.gains[2], vehicle.gains[3]
-    share = (vehicle.calming, vehicle.calming, vehicle.calming * node.vertical_poles)  # of the poles, on each axis
+    share = (
+        vehicle.oscillation.calming,
+        vehicle.oscillation.calming,
+        vehicle.oscillation.calming * node.vertical_poles,
+    )  # of the poles, on each axis
     squared = times(share, share)
     acceleration, jerk = acceleration_and_jerk(vehicle, motion)
     wanted = add_scaled(goal.acceleration, times(sub(goal.velocity, motion.velocity), share), k3 / k2)
     wanted = add_scaled(wanted, times(sub(desired, motion.position), squared), k4 / k2)
 
-    resting = add(vector(vehicle.disturbance), (0.0, 0.0, -GRAVITY))
+    resting = add(vector(vehicle.estimate.disturbance), (0.0, 0.0, -GRAVITY))
     x, y, z = sub(wanted, resting)
     lift = clip(z, MIN_LIFT, most_thrust(vehicle))
     sideways = min(1.0, lift * math.tan(MAX_TILT) / max(math.sqrt(x * x + y * y), 1e-9))
@@ -120,9 +126,9 @@ def paper_law(vehicle: Record, node: Record, vehicles: Array) -> Vector:
     """Σ k_(4-m) times the m-th derivative of r_id - r_i. It needs every in-neighbour's estimate, up to jerk."""
     snap = ZERO
     for order in range(4):
-        gap = scale(vector(vehicle.errors[order]), -1.0)
+        gap = scale(vector(vehicle.control.errors[order]), -1.0)
         for k in range(vehicle.neighbour_count):
-            gap = add_scaled(gap, vector(vehicles[vehicle.neighbours[k]].errors[order]), vehicle.weights[k])
+            gap = add_scaled(gap, vector(vehicles[vehicle.neighbours[k]].control.errors[order]), vehicle.weights[k])
         snap = add_scaled(snap, gap, node.paper_gains[3 - order])
     return snap
 
@@ -130,15 +136,16 @@ def paper_law(vehicle: Record, node: Record, vehicles: Array) -> Vector:
 @kernel
 def thrust_and_spin(vehicle: Record, node: Record, motion: Motion, snap: Vector, dt: float) -> tuple[float, Vector]:
     """The thrust over mass to command, and the angular acceleration wanted. Advances the thrust extension."""
+    own = vehicle.control
     rates = body_rates(vehicle, motion)
     heading = heading_terms(motion.attitude, rates)
     heading_spin = HEADING_POLES * (HEADING_POLES * wrap(vehicle.heading - heading.angle) - 2 * heading.rate)
-    thrust_snap, spin = linearise(motion.attitude, rates, motion.thrust, vehicle.thrust_rate, snap, heading_spin)
+    thrust_snap, spin = linearise(motion.attitude, rates, motion.thrust, own.thrust_rate, snap, heading_spin)
 
-    thrust_rate = vehicle.thrust_rate + thrust_snap * min(dt, 1.0 / (vehicle.gains[0] * node.vertical_poles))
+    thrust_rate = own.thrust_rate + thrust_snap * min(dt, 1.0 / (vehicle.gains[0] * node.vertical_poles))
     most = most_thrust(vehicle)
     thrust = clip(motion.thrust + vehicle.motor_lag * thrust_rate, MIN_LIFT, most)  # leads the motors by their lag
-    vehicle.thrust_rate = (thrust - motion.thrust) / vehicle.motor_lag  # what was not granted is not integrated
+    own.thrust_rate = (thrust - motion.thrust) / vehicle.motor_lag  # what was not granted is not integrated
     return thrust, spin
 
 
@@ -148,3 +155,18 @@ def dither(t: float) -> float:
     return (
         0.2 * math.sin(math.tau * 1.7 * t) + 0.35 * math.sin(math.tau * 3.1 * t) + 0.45 * math.sin(math.tau * 5.3 * t)
     )
+
+
+@kernel
+def share_errors(vehicle: Record, motion: Motion, goal: Goal) -> None:
+    """For its out-neighbours' use of the paper's law."""
+    acceleration, jerk = acceleration_and_jerk(vehicle, motion)
+    for order, error in enumerate(
+        (
+            sub(motion.position, goal.position),
+            sub(motion.velocity, goal.velocity),
+            sub(acceleration, goal.acceleration),
+            sub(jerk, goal.jerk),
+        )
+    ):
+        store(vehicle.control.errors[order], error if vehicle.state.mode == Mode.FLYING else ZERO)

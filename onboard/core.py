@@ -6,15 +6,14 @@ from dataclasses import asdict
 
 import numpy as np
 
-from onboard import sensing, takeoff, watchdog
+from onboard import estimator, learning, modes, readouts, sensing, takeoff, watchdog
 from onboard import vehicle as flight
 from onboard.maths import reference
-from onboard.maths.vectors import GRAVITY
-from onboard.records import COMMAND, NODE, READING, VEHICLE, Drive
+from onboard.records import COMMAND, NODE, READING, VEHICLE, Drive, new_vehicles
 from onboard.tuning import TUNINGS, poles_for_delay
 from swarmbus.arrays import Array, Trajectory, read_rests
 from swarmbus.events import Code, codes_in
-from swarmbus.layouts import CHANNELS, DEGREE, FINISHED, HEALTH, TRACE, Mode
+from swarmbus.layouts import CHANNELS, DEGREE, FINISHED, HEALTH, PLACE_COLUMNS, REST, STAND, TRACE, WEIGHTS, Mode
 from swarmbus.messages import Control, Event, LinkReport, Reference, Stage, Stands, Status, VehicleSetup
 
 MAX_REFERENCE_JUMP = 0.2  # of δ; a reference that parts from the held one by more has come too late
@@ -58,20 +57,20 @@ class NodeCore:
             if abs(measured - model.link_latency) > FITTED_TOLERANCE * model.fitted_latency:  # not so if NaN
                 record["link_latency"] = measured
             scale = next((scale for newest, scale in sorted(model.older_thrust) if 0 < report.protocol <= newest), 1.0)
-            record["strength"] = record["floor_strength"] = scale
-            record["rate_gain"] = scale * model.rate_gain
+            learning.assume(record, scale, model.rate_gain)
 
     def arm(self, stands: Stands) -> None:
         """Take note of where the vehicles stand. Without this no reference is accepted, and no motor turns."""
         if self.held is not None:
             return
-        for index, stand in stands.stands.items():
-            self._stands[index : index + 1] = stand[3]
+        for index, (*_, rest) in stands.stands.items():
+            self._stands[index : index + 1] = rest
         for record, setup in zip(self.vehicles, self.setups, strict=True):
-            record["place"][4:] = stands.stands[setup.index]
-            record["stand"] = record["ground"] = stands.stands[setup.index][3]
+            record["place"][STAND] = stands.stands[setup.index]
+            record["stand"] = record["place"][REST]
+            modes.stand_on(record, record["stand"])
             for k, neighbour in enumerate(setup.neighbours):
-                record["neighbour_places"][k, 4:] = stands.stands[neighbour.index]
+                record["neighbour_places"][k, STAND] = stands.stands[neighbour.index]
             if not setup.model.fixed_gains:
                 record["gains"] = setup.model.gains * self._pole_share(record, setup) ** np.arange(1, 5)
         self.armed = True
@@ -80,7 +79,7 @@ class NodeCore:
         """The gains that it was told are for the delay that the profile has; these are for the one measured."""
         control = self.control
         told = control.mocap_latency + setup.model.link_latency + 0.5 / control.rate
-        measured = self.node[0]["pose_latency"] + record["link_latency"] + 0.5 / control.rate
+        measured = self.node[0]["mocap"]["pose_latency"] + record["link_latency"] + 0.5 / control.rate
         return poles_for_delay(control.output, measured) / poles_for_delay(control.output, told)
 
     def stop(self, now: float) -> None:
@@ -102,7 +101,7 @@ class NodeCore:
             self._take_refuges(message)
         self._down[message.down] = True
         if message.fenced:
-            self.vehicles["flags"][np.isin(self.vehicles["index"], message.fenced)] |= 1 << Code.FENCE
+            watchdog.fence(self.vehicles, message.fenced)
         path = (offered.breaks, offered.pieces, offered.timing)
         if self.held is None:
             too_late = now - message.origin > -self.spool_time and not self.control.airborne
@@ -113,12 +112,12 @@ class NodeCore:
         self.held, self._path = offered, path
         if rests is not None:
             self._rests, vehicles = message.rests, self.vehicles
-            vehicles["place"][:, 7] = rests[vehicles["index"]]
-            vehicles["neighbour_places"][:, :, 7] = rests[vehicles["neighbours"]]
+            vehicles["place"][:, REST] = rests[vehicles["index"]]
+            vehicles["neighbour_places"][:, :, REST] = rests[vehicles["neighbours"]]
         self._origin, self._authority = message.origin, message.authority
         node = self.node[0]
         node["origin"], node["start"], node["end"] = message.origin, message.start, offered.end
-        node["abort"], node["transit"] = message.abort, message.transit
+        node["abort"], (node["transit_start"], node["transit_end"]) = message.abort, message.transit
         return True
 
     def _take_refuges(self, message: Reference) -> None:
@@ -126,7 +125,7 @@ class NodeCore:
         self._has_refuges = bool(message.refuges)
         for record in self.vehicles:
             refuge = message.refuges.get(int(record["index"]))
-            if not (record["has_refuge"] and record["mode"] != Mode.FLYING):
+            if not (record["has_refuge"] and record["state"]["mode"] != Mode.FLYING):
                 record["has_refuge"] = refuge is not None
                 if refuge:
                     record["refuge"], record["refuge_rest"] = refuge.aside, refuge.rest
@@ -135,7 +134,7 @@ class NodeCore:
     def observe(self, stamp: float, poses: Array, doubt: float = 0.0) -> None:
         """One mocap frame, a row for each vehicle of the fleet. `doubt` is how wrong its stamp may be."""
         sensing.observe_all(
-            self.vehicles, self.node, self._path, self._pose_frame, stamp, doubt, poses, self._down, self._stands
+            self.vehicles, self.node, *self._path, self._pose_frame, stamp, doubt, poses, self._down, self._stands
         )
 
     def tick(self, now: float) -> Array:
@@ -149,20 +148,20 @@ class NodeCore:
         if now - self._origin > self._authority:
             flags |= 1 << Code.REFERENCE_STALE
         step = min(dt, 3 * period)
-        if flight.tick_all(self.vehicles, self.node, self._path, self._frame, now, step, flags, self.commands):
+        if flight.tick_all(self.vehicles, self.node, *self._path, self._frame, now, step, flags, self.commands):
             self._note_changes(now, flags)
         return self.commands
 
     def trace(self, now: float, rows: Array) -> None:
-        flight.trace_all(self.vehicles, self.node, self._frame, now, self.commands, rows)
+        readouts.trace_all(self.vehicles, self.node, self._frame, now, self.commands, rows)
 
     @property
     def finished(self) -> bool:
         """Whether every motor is off for good."""
-        return all(mode in FINISHED for mode in self.vehicles["mode"].tolist())
+        return all(mode in FINISHED for mode in self.vehicles["state"]["mode"].tolist())
 
     def status(self, now: float, stage: Stage = "armed") -> Status:
-        flight.health_all(self.vehicles, now, self._health)
+        readouts.health_all(self.vehicles, now, self._health)
         held = -1 if self.held is None else self.held.message.revision
         events = [event for stamp, event in self._events if now - stamp < EVENT_MEMORY]
         return Status(self.name, now, stage, held, self._health.tobytes(), events)
@@ -174,7 +173,7 @@ class NodeCore:
         places = np.ascontiguousarray(self.vehicles["place"])
         both = np.empty((2, len(places), 3))
         for out, arrays, begin in ((both[0], self._path, self.held.message.start), (both[1], path, start)):
-            reference.evaluate(arrays[0], arrays[1], arrays[2], t - begin, self._pose_frame)
+            reference.evaluate(*arrays, t - begin, self._pose_frame)
             reference.positions(self._pose_frame, places, out)
         return float(np.abs(both[0] - both[1]).max()) / self.control.delta
 
@@ -185,14 +184,12 @@ class NodeCore:
         return (dt > OVERRUN + period) << Code.LOOP_OVERRUN | stalled << Code.LOOP_STALLED
 
     def _note_changes(self, now: float, shared: int) -> None:
-        flags, reported = self.vehicles["flags"], self.vehicles["reported"]
-        risen = flags & ~reported
+        risen = watchdog.report(self.vehicles)
         for code in codes_in(int(np.bitwise_or.reduce(risen)) & shared & ~(1 << Code.OPERATOR_STOP)):
             self._note(now, None, code)
         for k in np.flatnonzero(risen & ~shared):
             for code in codes_in(int(risen[k]) & ~shared):
                 self._note(now, self.setups[k].name, code)
-        reported[:] = flags
 
     def _note(self, now: float, name: str | None, code: Code) -> None:
         if now - self._noted.get((name, code), -math.inf) >= EVENT_REPEAT:
@@ -201,28 +198,20 @@ class NodeCore:
 
 
 def _vehicle_records(control: Control, setups: list[VehicleSetup]) -> Array:
-    records, codes = np.zeros(len(setups), VEHICLE), takeoff.codes(control.fleet_size)
+    records, codes = new_vehicles(len(setups), airborne=control.airborne), takeoff.codes(control.fleet_size)
     for record, setup in zip(records, setups, strict=True):
         if max([setup.index] + [neighbour.index for neighbour in setup.neighbours]) >= control.fleet_size:
             raise ValueError(f"{setup.name} or one of its neighbours has an index outside the fleet")
         for field in set(setup.model.__struct_fields__) & set(VEHICLE.names or ()):
             record[field] = getattr(setup.model, field)
         record["code"] = codes[setup.index]
-        record["index"], record["heading"], record["place"][:4] = setup.index, setup.heading, setup.alpha
-        record["attitude"][2:] = math.sin(setup.heading / 2), math.cos(setup.heading / 2)
+        record["index"], record["heading"], record["place"][WEIGHTS] = setup.index, setup.heading, setup.alpha
+        estimator.face(record, setup.heading)
+        learning.assume(record, 1.0, setup.model.rate_gain)
         record["neighbour_count"] = len(setup.neighbours)
         for k, neighbour in enumerate(setup.neighbours):
             record["neighbours"][k], record["weights"][k] = neighbour.index, neighbour.weight
-            record["neighbour_places"][k, :4] = neighbour.alpha
-    for unknown in ("pose_stamp", "suspect_stamp", "correction_stamp", "telemetry_stamp", "rose_at"):
-        records[unknown] = -math.inf
-    records["battery"], records["cut_at"], records["pressing_since"] = math.nan, math.inf, math.inf
-    records["called_slot"] = -1000
-    records["strength"] = records["floor_strength"] = records["calming"] = 1.0
-    records["sent"], records["history"][:, 0, 0] = 1, -math.inf  # motors have been off for ever
-    if control.airborne:
-        records["thrust"] = records["history"][:, 0, 2] = GRAVITY
-        records["aloft_for"] = 1.0
+            record["neighbour_places"][k, WEIGHTS] = neighbour.alpha
     return records
 
 
@@ -230,8 +219,8 @@ def _node_record(control: Control) -> Array:
     records = np.zeros(1, NODE)
     node, tuning = records[0], TUNINGS[control.output]
     node["drive"], node["period"], node["delta"] = Drive[control.output.upper()], 1 / control.rate, control.delta
-    node["airborne"], node["frame_stamp"], node["stray_stamp"] = control.airborne, -math.inf, -math.inf
-    sensing.expect_latency(node, control.mocap_latency)
+    node["airborne"] = control.airborne
+    sensing.begin(node, control.mocap_latency)
     node["spool_time"], node["slots"] = takeoff.spool_time(control.fleet_size), takeoff.slots(control.fleet_size)
     node["lifted"] = max(takeoff.LEAST_HOP, takeoff.SURELY * control.position_noise)
     node["excitation"] = control.excitation
@@ -255,4 +244,4 @@ def compile_flight_code(control: Control, setups: list[VehicleSetup]) -> None:
     spare.status(0.0)
     frame = reference.new_frame()
     reference.evaluate(*spare._path, 0.0, frame)
-    reference.positions(frame, np.zeros((1, 8)), np.zeros((1, 3)))
+    reference.positions(frame, np.zeros((1, PLACE_COLUMNS)), np.zeros((1, 3)))

@@ -14,6 +14,7 @@ from swarmbus.arrays import Array
 
 DESCENT_SPEED = 0.65  # m/s
 SIDE_SPEED, CLIMB_SPEED = 0.8, 0.35
+DOWN = 0.02  # m above the ground
 PATIENCE = 0.2  # s for which it waits to be told a refuge, before it goes straight down
 _PULL, _DAMPING, _SMOOTHING = 1.8, 5.5, 16.0  # 1/s: from offset to velocity, to acceleration, to jerk
 _MOST_ACCELERATION, _MOST_LIFT = 2.2, 1.5  # m/s²
@@ -50,18 +51,20 @@ def preview(aside: float, side_after: float, down_after: float, step: float, cou
 @kernel
 def anchor(vehicle: Record, error: Vector, drift: Vector) -> None:
     """Go on from where the vehicle is."""
-    store(vehicle.offset, error)
-    store(vehicle.offset_velocity, drift)
-    store(vehicle.offset_acceleration, ZERO)
+    own = vehicle.escaping
+    store(own.offset, error)
+    store(own.offset_velocity, drift)
+    store(own.offset_acceleration, ZERO)
 
 
 @kernel
 def _steer(vehicle: Record, goal: Goal, wanted: Vector, lead: float, dt: float) -> Goal:
-    velocity, acceleration = vector(vehicle.offset_velocity), vector(vehicle.offset_acceleration)
-    jerk, offset = _jerk(velocity, acceleration, wanted, lead), vector(vehicle.offset)
-    store(vehicle.offset_acceleration, add_scaled(acceleration, jerk, min(dt, 1.0 / _SMOOTHING)))
-    store(vehicle.offset_velocity, add_scaled(velocity, add(acceleration, vector(vehicle.offset_acceleration)), dt / 2))
-    store(vehicle.offset, add_scaled(offset, add(velocity, vector(vehicle.offset_velocity)), dt / 2))
+    own = vehicle.escaping
+    velocity, acceleration = vector(own.offset_velocity), vector(own.offset_acceleration)
+    jerk, offset = _jerk(velocity, acceleration, wanted, lead), vector(own.offset)
+    store(own.offset_acceleration, add_scaled(acceleration, jerk, min(dt, 1.0 / _SMOOTHING)))
+    store(own.offset_velocity, add_scaled(velocity, add(acceleration, vector(own.offset_acceleration)), dt / 2))
+    store(own.offset, add_scaled(offset, add(velocity, vector(own.offset_velocity)), dt / 2))
     return Goal(
         add(goal.position, offset),
         add(goal.velocity, velocity),
@@ -79,7 +82,7 @@ def wait_before_descent(vehicle: Record) -> float:
 @kernel
 def going_down(vehicle: Record, goal: Goal, elapsed: float, dt: float) -> Goal:
     """It keeps its place beside the braking swarm, but sinks at its own speed whatever the swarm does."""
-    offset = vector(vehicle.offset)
+    offset = vector(vehicle.escaping.offset)
     aside = (
         (vehicle.refuge[0], vehicle.refuge[1], 0.0) if vehicle.has_refuge and elapsed >= vehicle.side_after else ZERO
     )
@@ -91,6 +94,12 @@ def going_down(vehicle: Record, goal: Goal, elapsed: float, dt: float) -> Goal:
 
 
 @kernel
+def note_touchdown(vehicle: Record, z: float, now: float) -> None:
+    if z <= vehicle.state.ground + DOWN and vehicle.escaping.pressing_since == math.inf:
+        vehicle.escaping.pressing_since = now
+
+
+@kernel
 def _goes_aside(vehicle: Record) -> bool:
     return vehicle.refuge[0] != 0 or vehicle.refuge[1] != 0
 
@@ -98,17 +107,17 @@ def _goes_aside(vehicle: Record) -> bool:
 @kernel
 def coming_back(vehicle: Record, goal: Goal, dt: float) -> Goal:
     """By the way it left: what it did last, aside or down, it undoes first."""
-    offset = vector(vehicle.offset)
+    offset = vector(vehicle.escaping.offset)
     aside, level = ZERO, clip(-_PULL * offset[2], -DESCENT_SPEED, CLIMB_SPEED)
     if vehicle.has_refuge and vehicle.side_after <= vehicle.down_after and _goes_aside(vehicle):
         aside = offset if offset[2] < -_NEAR else ZERO
     elif math.hypot(offset[0], offset[1]) > _NEAR:
         level = min(level, 0.0)
-    above = goal.position[2] + offset[2] - vehicle.ground
+    above = goal.position[2] + offset[2] - vehicle.state.ground
     level = max(level, -_PULL * above - goal.velocity[2])  # the swarm may be landing meanwhile
     return _steer(vehicle, goal, _wanted_velocity(offset, aside, level), 0.0, dt)
 
 
 @kernel
 def is_home(vehicle: Record) -> bool:
-    return norm(vector(vehicle.offset)) < _HOME and norm(vector(vehicle.offset_velocity)) < 4 * _HOME
+    return norm(vector(vehicle.escaping.offset)) < _HOME and norm(vector(vehicle.escaping.offset_velocity)) < 4 * _HOME

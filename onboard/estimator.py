@@ -9,7 +9,7 @@ serves several axes.
 import math
 from typing import NamedTuple
 
-from onboard import disturbance
+from onboard import learning
 from onboard.maths.compiled import Record, kernel
 from onboard.maths.vectors import (
     GRAVITY,
@@ -54,29 +54,31 @@ class Motion(NamedTuple):
 @kernel
 def remember(vehicle: Record, effective: float, drive: int, thrust: float, values: Vector) -> None:
     """Note a command. `values` are body rates, angular accelerations or accelerations, as the drive has it."""
-    entry = vehicle.history[vehicle.sent % HISTORY]
-    entry[0], entry[1], entry[2] = effective, drive, thrust
-    entry[3], entry[4], entry[5] = values
-    vehicle.sent += 1
+    own = vehicle.estimate
+    entry = own.sent % HISTORY
+    own.sent_effective[entry], own.sent_drive[entry], own.sent_thrust[entry] = effective, drive, thrust
+    store(own.sent_values[entry], values)
+    own.sent += 1
 
 
 @kernel
 def _last_drive(vehicle: Record) -> int:
-    return int(vehicle.history[(vehicle.sent - 1) % HISTORY, 1])
+    return vehicle.estimate.sent_drive[(vehicle.estimate.sent - 1) % HISTORY]
 
 
 @kernel
 def _rate_loop(vehicle: Record, rate: float, spin: float, wanted: float, dt: float) -> float:
     """The mean angular acceleration over a step of the firmware's rate loop acting through lagging motors."""
-    gain, lag = vehicle.rate_gain, vehicle.rate_lag
+    gain, lag = vehicle.learnt.rate_gain, vehicle.rate_lag
     return (gain * (wanted - rate) * dt + 2 * lag * spin) / (2 * lag + dt * (1 + vehicle.rate_damping + gain * dt / 2))
 
 
 @kernel
-def _step(vehicle: Record, m: Motion, entry: Array, dt: float) -> Motion:
-    drive, values = int(entry[1]), (entry[3], entry[4], entry[5])
+def _step(vehicle: Record, m: Motion, entry: int, dt: float) -> Motion:
+    own = vehicle.estimate
+    drive, values = own.sent_drive[entry], vector(own.sent_values[entry])
     share = dt / (vehicle.motor_lag + dt / 2)
-    thrust = m.thrust + (entry[2] - m.thrust) * share
+    thrust = m.thrust + (own.sent_thrust[entry] - m.thrust) * share
     mean_spin = spin = ZERO
     if drive == Drive.RATES:
         mean_spin = (
@@ -87,8 +89,8 @@ def _step(vehicle: Record, m: Motion, entry: Array, dt: float) -> Motion:
         spin = (2 * mean_spin[0] - m.spin[0], 2 * mean_spin[1] - m.spin[1], mean_spin[2])
     elif drive == Drive.WRENCH:
         spin = add_scaled(m.spin, sub(values, m.spin), share)
-        mean_spin = add_scaled(vector(vehicle.spin_error), add(m.spin, spin), 0.5)
-    mean_rates = add(add_scaled(m.rates, mean_spin, dt / 2), vector(vehicle.rate_error))
+        mean_spin = add_scaled(vector(own.spin_error), add(m.spin, spin), 0.5)
+    mean_rates = add(add_scaled(m.rates, mean_spin, dt / 2), vector(own.rate_error))
     attitude = turn(m.attitude, scale(mean_rates, dt))
 
     if drive == Drive.FULL_STATE or drive == Drive.LEVEL:
@@ -97,7 +99,7 @@ def _step(vehicle: Record, m: Motion, entry: Array, dt: float) -> Motion:
         # On the floor thrust and support together carry the weight, which shows how the markers are tilted.
         lift = GRAVITY if drive == Drive.OFF else (m.thrust + thrust) / 2
         acceleration = add_scaled((0.0, 0.0, -GRAVITY), add(body_z(m.attitude), body_z(attitude)), lift / 2)
-    acceleration = add(acceleration, vector(vehicle.disturbance))
+    acceleration = add(acceleration, vector(own.disturbance))
     position = add_scaled(m.position, add_scaled(m.velocity, acceleration, dt / 2), dt)
     velocity = add_scaled(m.velocity, acceleration, dt)
     return Motion(position, velocity, attitude, add_scaled(m.rates, mean_spin, dt), spin, thrust)
@@ -106,25 +108,26 @@ def _step(vehicle: Record, m: Motion, entry: Array, dt: float) -> Motion:
 @kernel
 def predict(vehicle: Record, until: float) -> Motion:
     """The motion at `until`, from the estimate and the commands that act in between."""
+    own = vehicle.estimate
     motion = Motion(
-        vector(vehicle.position),
-        vector(vehicle.velocity),
-        quaternion(vehicle.attitude),
-        vector(vehicle.rates),
-        vector(vehicle.spin),
-        vehicle.thrust,
+        vector(own.position),
+        vector(own.velocity),
+        quaternion(own.attitude),
+        vector(own.rates),
+        vector(own.spin),
+        own.thrust,
     )
-    time, newest = vehicle.stamp, vehicle.sent - 1
+    time, newest = own.stamp, own.sent - 1
     current = newest
-    while current > max(0, newest - HISTORY + 1) and vehicle.history[current % HISTORY, 0] > time + 1e-9:
+    while current > max(0, newest - HISTORY + 1) and own.sent_effective[current % HISTORY] > time + 1e-9:
         current -= 1
     for _ in range(2 * HISTORY):
         if time >= until - 1e-9:
             break
-        change = vehicle.history[(current + 1) % HISTORY, 0] if current < newest else math.inf
+        change = own.sent_effective[(current + 1) % HISTORY] if current < newest else math.inf
         end = min(until, change, time + MAX_STEP)
         if end > time:
-            motion = _step(vehicle, motion, vehicle.history[current % HISTORY], end - time)
+            motion = _step(vehicle, motion, current % HISTORY, end - time)
             time = end
         if change <= time + 1e-9:
             current += 1
@@ -153,88 +156,140 @@ def _weigh(p: Array, variance: float, surprise: float) -> Vector:
 
 
 @kernel
+def _carry_disturbance(vehicle: Record, before: Vector, unseen: bool, dt: float) -> None:
+    """Bring it along with position and velocity. `before` is what calm air would have given then."""
+    own = vehicle.estimate
+    calm = learning.expected(vehicle)
+    if unseen:
+        store(own.disturbance, add(calm, learning.fade_gust(vehicle, dt)))
+        store(own.rate_error, vector(vehicle.learnt.gyro_bias))
+    else:
+        store(own.disturbance, add(vector(own.disturbance), sub(calm, before)))
+        learning.learn_air(vehicle, calm, dt)
+
+
+@kernel
 def advance(vehicle: Record, node: Record, until: float) -> None:
-    dt = min(until - vehicle.stamp, 1.0)
+    own = vehicle.estimate
+    dt = min(until - own.stamp, 1.0)
     if dt <= 0:
         return
-    vehicle.stamp, calm = until - dt, disturbance.expected(vehicle)
+    own.stamp, calm = until - dt, learning.expected(vehicle)
     motion = predict(vehicle, until)
-    store(vehicle.position, motion.position)
-    store(vehicle.velocity, motion.velocity)
-    store(vehicle.attitude, motion.attitude)
-    store(vehicle.rates, motion.rates)
-    store(vehicle.spin, motion.spin)
-    vehicle.thrust, vehicle.stamp = motion.thrust, until
-    drive, unseen = _last_drive(vehicle), until - vehicle.pose_stamp > COASTING
+    store(own.position, motion.position)
+    store(own.velocity, motion.velocity)
+    store(own.attitude, motion.attitude)
+    store(own.rates, motion.rates)
+    store(own.spin, motion.spin)
+    own.thrust, own.stamp = motion.thrust, until
+    drive, unseen = _last_drive(vehicle), until - vehicle.sight.pose_stamp > COASTING
     if drive in (Drive.RATES, Drive.WRENCH):
-        disturbance.carry(vehicle, calm, unseen, dt)
+        _carry_disturbance(vehicle, calm, unseen, dt)
     elif unseen and drive != Drive.OFF:  # the firmware holds what it is told, by its IMU
-        store(vehicle.disturbance, ZERO)
+        store(own.disturbance, ZERO)
     elif unseen:
-        store(vehicle.velocity, ZERO)
-        store(vehicle.disturbance, ZERO)
+        store(own.velocity, ZERO)
+        store(own.disturbance, ZERO)
     if drive not in (Drive.RATES, Drive.WRENCH):  # which alone say how it turns
-        store(vehicle.rates, ZERO)
-    in_ground_effect = drive != Drive.OFF and motion.position[2] < vehicle.ground + GROUND_EFFECT_HEIGHT
-    boost = node.floor_wander if in_ground_effect or vehicle.mode == Mode.SPOOL else 1.0
-    _spread(vehicle.position_covariance[0], vector(node.position_wander[0]), dt)
-    _spread(vehicle.position_covariance[1], scale(vector(node.position_wander[1]), boost), dt)
-    _spread(vehicle.attitude_covariance, vector(node.attitude_wander), dt)
+        store(own.rates, ZERO)
+    in_ground_effect = drive != Drive.OFF and motion.position[2] < vehicle.state.ground + GROUND_EFFECT_HEIGHT
+    boost = node.floor_wander if in_ground_effect or vehicle.state.mode == Mode.SPOOL else 1.0
+    _spread(own.level_covariance, vector(node.level_wander), dt)
+    _spread(own.vertical_covariance, scale(vector(node.vertical_wander), boost), dt)
+    _spread(own.attitude_covariance, vector(node.attitude_wander), dt)
+
+
+@kernel
+def keep_up(vehicle: Record, node: Record, now: float) -> None:
+    """Keep the prediction short while no pose comes."""
+    if vehicle.sight.pose_stamp > -math.inf:
+        advance(vehicle, node, now - node.mocap.lookback)
+    else:
+        vehicle.estimate.stamp = now
+
+
+@kernel
+def lift_off(vehicle: Record, node: Record, surplus: float) -> None:
+    """The floor no longer carries it. `surplus` is the lift that it has beyond what its thrust should give."""
+    own = vehicle.estimate
+    if node.drive == Drive.FULL_STATE:  # whose model takes the reference's acceleration as flown
+        store(own.disturbance, ZERO)
+    else:
+        store(own.disturbance, (vehicle.learnt.lean[0], vehicle.learnt.lean[1], surplus))
+        store(own.rate_error, ZERO)
 
 
 @kernel
 def begin(vehicle: Record, node: Record, stamp: float, position: Vector, attitude: Quaternion) -> None:
     """Start afresh, at rest."""
-    vehicle.stamp = stamp
-    store(vehicle.position, position)
-    store(vehicle.attitude, attitude)
-    for state in (vehicle.velocity, vehicle.disturbance, vehicle.rates, vehicle.rate_error, vehicle.spin_error):
+    own = vehicle.estimate
+    own.stamp = stamp
+    store(own.position, position)
+    store(own.attitude, attitude)
+    for state in (own.velocity, own.disturbance, own.rates, own.rate_error, own.spin_error):
         store(state, ZERO)
-    for covariance in vehicle.position_covariance:
+    for covariance in (own.level_covariance, own.vertical_covariance):
         store(covariance, (node.position_variance, 0.0, 0.0, 1e-4, 0.0, 1e-2))
-    store(vehicle.attitude_covariance, (node.attitude_variance, 0.0, 0.0, 1e-3, 0.0, 0.0))
+    store(own.attitude_covariance, (node.attitude_variance, 0.0, 0.0, 1e-3, 0.0, 0.0))
 
 
 @kernel
 def correct(vehicle: Record, node: Record, position: Vector, attitude: Quaternion, doubt: float) -> None:
     """`doubt` is how wrong the pose's stamp may be."""
-    miss, (vx, vy, vz) = sub(position, vector(vehicle.position)), scale(vector(vehicle.velocity), STAMP_JITTER + doubt)
-    level = _weigh(
-        vehicle.position_covariance[0], node.position_variance + vx * vx + vy * vy, norm((miss[0], miss[1], 0.0))
-    )
-    vertical = _weigh(vehicle.position_covariance[1], node.position_variance + vz * vz, abs(miss[2]))
-    for order, state in enumerate((vehicle.position, vehicle.velocity, vehicle.disturbance)):
+    own = vehicle.estimate
+    miss, (vx, vy, vz) = sub(position, vector(own.position)), scale(vector(own.velocity), STAMP_JITTER + doubt)
+    level = _weigh(own.level_covariance, node.position_variance + vx * vx + vy * vy, norm((miss[0], miss[1], 0.0)))
+    vertical = _weigh(own.vertical_covariance, node.position_variance + vz * vz, abs(miss[2]))
+    for order, state in enumerate((own.position, own.velocity, own.disturbance)):
         store(state, add(vector(state), times(miss, (level[order], level[order], vertical[order]))))
     if not node.use_attitude:
         return
-    miss = turn_between(quaternion(vehicle.attitude), attitude)
-    k0, k1, k2 = _weigh(vehicle.attitude_covariance, node.attitude_variance, 0.0)
-    store(vehicle.attitude, turn(quaternion(vehicle.attitude), scale(miss, k0)))
+    miss = turn_between(quaternion(own.attitude), attitude)
+    k0, k1, k2 = _weigh(own.attitude_covariance, node.attitude_variance, 0.0)
+    store(own.attitude, turn(quaternion(own.attitude), scale(miss, k0)))
     if _last_drive(vehicle) == Drive.WRENCH:
-        store(vehicle.rates, add_scaled(vector(vehicle.rates), miss, k1))
-        store(vehicle.spin_error, add_scaled(vector(vehicle.spin_error), miss, k2))
+        store(own.rates, add_scaled(vector(own.rates), miss, k1))
+        store(own.spin_error, add_scaled(vector(own.spin_error), miss, k2))
     else:  # the firmware holds the rate, so what is left over is a bias
-        store(vehicle.rate_error, add_scaled(vector(vehicle.rate_error), miss, k1))
+        store(own.rate_error, add_scaled(vector(own.rate_error), miss, k1))
 
 
 @kernel
 def rescale(vehicle: Record, factor: float) -> None:
     """The thrust scale has changed by this factor, and with it the thrust that the commands so far have given."""
-    vehicle.thrust *= factor
-    for back in range(1, min(vehicle.sent, HISTORY)):
-        entry = vehicle.history[(vehicle.sent - back) % HISTORY]
-        entry[2] *= factor
-        if entry[0] <= vehicle.stamp:
+    own = vehicle.estimate
+    own.thrust *= factor
+    for back in range(1, min(own.sent, HISTORY)):
+        entry = (own.sent - back) % HISTORY
+        own.sent_thrust[entry] *= factor
+        if own.sent_effective[entry] <= own.stamp:
             break
 
 
 @kernel
+def learn_strength(vehicle: Record, motion: Motion, dt: float) -> None:
+    """In free air, a lasting vertical disturbance is an error in the thrust scale."""
+    z, climb = motion.position[2], motion.velocity[2]
+    surplus = vehicle.estimate.disturbance[2] - learning.learnt_cushion(vehicle, z) + vehicle.drag * climb
+    moved = learning.absorb(vehicle, surplus, dt)
+    vehicle.estimate.disturbance[2] -= moved
+    rescale(vehicle, 1.0 + moved / GRAVITY)
+
+
+@kernel
 def body_rates(vehicle: Record, motion: Motion) -> Vector:
-    return add(motion.rates, vector(vehicle.rate_error))
+    return add(motion.rates, vector(vehicle.estimate.rate_error))
 
 
 @kernel
 def acceleration_and_jerk(vehicle: Record, motion: Motion) -> tuple[Vector, Vector]:
     f, rates = motion.thrust, body_rates(vehicle, motion)
-    acceleration = add_scaled(add(vector(vehicle.disturbance), (0.0, 0.0, -GRAVITY)), body_z(motion.attitude), f)
-    return acceleration, rotate(motion.attitude, (f * rates[1], -f * rates[0], vehicle.thrust_rate))
+    acceleration = add_scaled(
+        add(vector(vehicle.estimate.disturbance), (0.0, 0.0, -GRAVITY)), body_z(motion.attitude), f
+    )
+    return acceleration, rotate(motion.attitude, (f * rates[1], -f * rates[0], vehicle.control.thrust_rate))
+
+
+def face(vehicle: Record, heading: float) -> None:
+    """Where no attitude is ever measured, it is taken to face the way that it was told to."""
+    vehicle["estimate"]["attitude"] = 0.0, 0.0, math.sin(heading / 2), math.cos(heading / 2)

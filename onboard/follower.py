@@ -13,35 +13,36 @@ TRUSTED = 0.8  # of δ: a neighbour further than this from its reference is in t
 MOST = 0.5  # of δ: the furthest that neighbours can draw a follower from its global reference
 MEMORY = 0.07  # s for which the last good term stands in for a missing one
 # m above the floor between which the term fades in. Ground effect strikes all alike, which the graph would magnify.
-NEAR_FLOOR = (0.15, 0.4)
+FADE_FROM, FADE_TO = 0.15, 0.4
 
 
 @kernel
 def follow(vehicle: Record, node: Record, stamp: float, poses: Array, down: Array, frame: Array) -> None:
     """Update the neighbours' term from one mocap frame; `frame` is the reference at its stamp."""
-    if stamp <= vehicle.correction_stamp:
+    own = vehicle.following
+    if stamp <= own.correction_stamp:
         return
     total, sound = ZERO, True
     for k in range(vehicle.neighbour_count):
         neighbour = vehicle.neighbours[k]
         position = vector(poses[neighbour])
         error = sub(position, derivative(frame, vehicle.neighbour_places[k], 0))
-        frozen = position == vector(vehicle.neighbour_poses[k])
+        frozen = position == vector(own.neighbour_poses[k])
         sound &= not (down[neighbour] or frozen) and norm(error) <= TRUSTED * node.delta  # NaN, if missing, fails too
-        store(vehicle.neighbour_poses[k], position)
+        store(own.neighbour_poses[k], position)
         total = add_scaled(total, error, vehicle.weights[k])
     if not sound:
         return
-    change = sub(shorten(total, MOST * node.delta), vector(vehicle.correction))
-    share = min(stamp - vehicle.correction_stamp, MEMORY) / node.follow_lag if node.follow_lag else 1.0
-    store(vehicle.correction, add_scaled(vector(vehicle.correction), change, share))
-    vehicle.correction_stamp = stamp
+    change = sub(shorten(total, MOST * node.delta), vector(own.correction))
+    share = min(stamp - own.correction_stamp, MEMORY) / node.follow_lag if node.follow_lag else 1.0
+    store(own.correction, add_scaled(vector(own.correction), change, share))
+    own.correction_stamp = stamp
 
 
 @kernel
 def local_offset(vehicle: Record, node: Record, now: float, reference_z: float) -> Vector:
     """r_id - r_ia. Without sound neighbours it is zero, and the follower flies its global reference."""
-    if now - vehicle.correction_stamp > node.lookback + MEMORY:
+    if now - vehicle.following.correction_stamp > node.mocap.lookback + MEMORY:
         return ZERO
-    share = (reference_z - vehicle.ground - NEAR_FLOOR[0]) / (NEAR_FLOOR[1] - NEAR_FLOOR[0])
-    return scale(vector(vehicle.correction), clip(share, 0.0, 1.0))
+    share = (reference_z - vehicle.state.ground - FADE_FROM) / (FADE_TO - FADE_FROM)
+    return scale(vector(vehicle.following.correction), clip(share, 0.0, 1.0))

@@ -1,8 +1,13 @@
 """The records that the compiled flight code works on. SI units; `stamp` and `since` are bus times."""
 
+import math
 from enum import IntEnum
 
+import numpy as np
+
 from onboard.maths.compiled import record_type
+from onboard.maths.vectors import GRAVITY
+from swarmbus.arrays import Array
 from swarmbus.layouts import PLACE_COLUMNS
 
 HISTORY = 256  # commands remembered: half a second at the fastest loop
@@ -38,38 +43,19 @@ COMMAND = record_type(
 # A vehicle's newest telemetry; onboard.links.Reading has the meanings.
 READING = record_type(stamp="f8", battery="f8", locked="i8", lift="f8", tilt="f8")
 
-VEHICLE = record_type(
-    # What it is told.
-    index="i8",
-    mass="f8",
-    inertia=3,
-    max_thrust="f8",
-    max_torque=3,
-    motor_lag="f8",
-    link_latency="f8",
-    rate_gain="f8",
-    rate_damping="f8",
-    rate_lag="f8",
-    gains=4,
-    battery_limit="f8",
-    pose_lead="f8",
-    drag="f8",
-    ground_effect="f8",
-    heading="f8",
-    place=PLACE_COLUMNS,
-    stand="f8",  # its z before take-off
-    ground="f8",  # and at rest on what is below it now, as far as it knows
-    code="i8",  # its hops in the roll call
-    neighbour_count="i8",
-    neighbours="4i8",
-    weights=4,
-    neighbour_places=(4, PLACE_COLUMNS),
-    # The estimate, as of `stamp`. Thrust and disturbance are accelerations.
+# Each of the records below is written by one module, which is named at it, and read by any.
+
+# sensing: the newest accepted pose, and where the vehicle should have been then.
+SIGHT = record_type(pose_stamp="f8", pose=7, pose_reference=3, seen_since="f8")
+
+# estimator: as of `stamp`. Thrust and disturbance are accelerations.
+ESTIMATE = record_type(
     stamp="f8",
     position=3,
     velocity=3,
     disturbance=3,
-    position_covariance=(2, 6),  # level and vertical
+    level_covariance=6,
+    vertical_covariance=6,
     attitude=4,
     rates=3,
     spin=3,
@@ -77,26 +63,48 @@ VEHICLE = record_type(
     spin_error=3,
     attitude_covariance=6,
     thrust="f8",
-    # What it has learnt.
+    sent="i8",
+    # Compiled code cannot hold records in an array inside a record, so each column of the history is its own.
+    sent_effective=HISTORY,  # when each command takes effect
+    sent_drive=f"{HISTORY}i8",
+    sent_thrust=HISTORY,
+    sent_values=(HISTORY, 3),  # body rates, angular accelerations or accelerations, as the drive has it
+)
+
+# learning
+LEARNT = record_type(
     strength="f8",  # the thrust that it gets over the thrust that it commands
     floor_strength="f8",  # the same as weighed, in ground effect
+    rate_gain="f8",  # of the firmware's rate loop, at that strength
     aloft_for="f8",
     lean=2,  # the acceleration that its markers' tilt seems to give
     gyro_bias=3,
     gust=3,  # the disturbance beyond what calm air would give
-    # The newest accepted pose, and where the vehicle should have been then.
-    pose_stamp="f8",
-    pose=7,
-    pose_reference=3,
-    seen_since="f8",
-    liveliness="f8",  # the share of its poses at rest that differed from the one before
-    suspect=3,  # the newest pose that was rejected as a jump
-    suspect_stamp="f8",
-    # The follower's term: r_id - r_ia.
-    correction=3,
-    correction_stamp="f8",
-    neighbour_poses=(4, 3),
-    # Take-off.
+)
+
+# follower: its term is r_id - r_ia.
+FOLLOWING = record_type(correction=3, correction_stamp="f8", neighbour_poses=(4, 3))
+
+# controller
+CONTROL = record_type(
+    thrust_rate="f8",
+    errors=(4, 3),  # r_i - r_ia and three derivatives, which the paper's law shares between neighbours
+)
+
+# full_state: what the node adds to the firmware's loop.
+TRIMMING = record_type(
+    trim=3,
+    drag_trim="f8",
+    seen_velocity=3,  # lately, while the firmware was sent poses
+    slip=3,  # how far the firmware's estimate has drifted since, by drag that it does not feel
+    slip_velocity=3,
+)
+
+# outputs: the change of velocity that it has asked of its IMU's angles.
+LEVELLING = record_type(impulse=3)
+
+# takeoff
+SPOOLING = record_type(
     creep="f8",
     weighed="f8",  # the thrust that lifted it, in shares of its believed weight; zero until then
     newest_slot="i8",
@@ -108,38 +116,29 @@ VEHICLE = record_type(
     misses="i8",
     hop_lean=3,  # the way that its top leans, in world axes
     lifting="i8",
-    # Alone: where it goes, as an offset from its reference.
-    has_refuge="i8",
-    refuge=2,
-    side_after="f8",
-    down_after="f8",
-    refuge_rest="f8",
-    offset=3,
-    offset_velocity=3,
-    offset_acceleration=3,
-    pressing_since="f8",
-    impulse=3,  # the change of velocity that it has asked of its IMU's angles
-    # Oscillation.
-    shake_filter=(3, 3),
+)
+
+# escape: where it goes alone, as an offset from its reference.
+ESCAPING = record_type(offset=3, offset_velocity=3, offset_acceleration=3, pressing_since="f8")
+
+# shaking
+OSCILLATION = record_type(
+    smoothed=3,  # the states of a low-pass filter, and of two high-pass ones
+    slow=(2, 3),
     shake="f8",
     shake_noise="f8",
     shaken_for="f8",
     calming="f8",  # the share of its poles that it flies
-    # The controller's own states.
-    thrust_rate="f8",
-    trim=3,
-    drag_trim="f8",
-    seen_velocity=3,  # lately, while the firmware was sent poses
-    slip=3,  # how far the firmware's estimate has drifted since, by drag that it does not feel
-    slip_velocity=3,
-    errors=(4, 3),  # r_i - r_ia and three derivatives, which the paper's law shares between neighbours
-    # The watchdog.
-    mode="i8",
-    mode_since="f8",
-    cut_at="f8",
+)
+
+# watchdog
+WATCH = record_type(
     flags="i8",
     raised="i8",  # by poses, since the last tick
     reported="i8",
+    liveliness="f8",  # the share of its poses at rest that differed from the one before
+    suspect=3,  # the newest pose that was rejected as a jump
+    suspect_stamp="f8",
     deviation="f8",
     predicted="f8",
     saturated_for="f8",
@@ -149,9 +148,67 @@ VEHICLE = record_type(
     locked="i8",
     imu_tilt="f8",
     lift_readings="i8",  # in a row, in which its accelerometer showed a climb that its pose did not
-    # Commands sent: when each takes effect, its Drive, and four values.
-    sent="i8",
-    history=(HISTORY, 6),
+)
+
+# modes
+STATE = record_type(
+    mode="i8",
+    mode_since="f8",
+    cut_at="f8",
+    ground="f8",  # its z at rest on what is below it now, as far as it knows
+)
+
+VEHICLE = record_type(
+    # What it is told. Only the core writes these.
+    index="i8",
+    mass="f8",
+    inertia=3,
+    max_thrust="f8",
+    max_torque=3,
+    motor_lag="f8",
+    link_latency="f8",
+    rate_damping="f8",
+    rate_lag="f8",
+    gains=4,
+    battery_limit="f8",
+    pose_lead="f8",
+    drag="f8",
+    ground_effect="f8",
+    heading="f8",
+    place=PLACE_COLUMNS,
+    stand="f8",  # its z before take-off
+    code="i8",  # its hops in the roll call
+    neighbour_count="i8",
+    neighbours="4i8",
+    weights=4,
+    neighbour_places=(4, PLACE_COLUMNS),
+    has_refuge="i8",
+    refuge=2,
+    side_after="f8",
+    down_after="f8",
+    refuge_rest="f8",
+    # What it keeps.
+    sight=SIGHT,
+    estimate=ESTIMATE,
+    learnt=LEARNT,
+    following=FOLLOWING,
+    control=CONTROL,
+    trimming=TRIMMING,
+    levelling=LEVELLING,
+    spooling=SPOOLING,
+    escaping=ESCAPING,
+    oscillation=OSCILLATION,
+    watch=WATCH,
+    state=STATE,
+)
+
+# sensing
+MOCAP = record_type(
+    pose_latency="f8",  # the usual age of the newest pose at a tick
+    frame_stamp="f8",
+    fresh="f8",  # a vehicle whose newest pose is older than this is unseen
+    lookback="f8",  # and a pose older than this is of no more use
+    stray_stamp="f8",  # when some body last rose further than any hop should
 )
 
 NODE = record_type(
@@ -161,14 +218,9 @@ NODE = record_type(
     airborne="i8",
     excitation="f8",
     use_attitude="i8",
-    pose_latency="f8",  # the usual age of the newest pose at a tick
-    frame_stamp="f8",
-    fresh="f8",  # a vehicle whose newest pose is older than this is unseen
-    lookback="f8",  # and a pose older than this is of no more use
     spool_time="f8",
     slots="i8",
     lifted="f8",  # the least height that is surely not noise
-    stray_stamp="f8",  # when some body last rose further than any hop should
     # Tuning.
     paper_law="i8",
     paper_gains=4,
@@ -178,7 +230,8 @@ NODE = record_type(
     torque_lag="f8",
     position_variance="f8",
     attitude_variance="f8",
-    position_wander=(2, 3),  # spectral densities of the two filters' process noise
+    level_wander=3,  # spectral densities of the filters' process noise
+    vertical_wander=3,
     attitude_wander=3,
     floor_wander="f8",
     trim_integral=3,
@@ -195,5 +248,23 @@ NODE = record_type(
     start="f8",
     end="f8",
     abort="f8",
-    transit=2,
+    transit_start="f8",
+    transit_end="f8",
+    mocap=MOCAP,
 )
+
+
+def new_vehicles(count: int, *, airborne: bool) -> Array:
+    """Told nothing yet, and never seen or heard."""
+    vehicles = np.zeros(count, VEHICLE)
+    estimate, learnt, watch = vehicles["estimate"], vehicles["learnt"], vehicles["watch"]
+    vehicles["sight"]["pose_stamp"] = vehicles["following"]["correction_stamp"] = -math.inf
+    watch["suspect_stamp"], watch["telemetry_stamp"], watch["battery"] = -math.inf, -math.inf, math.nan
+    vehicles["spooling"]["rose_at"], vehicles["spooling"]["called_slot"] = -math.inf, -1000
+    vehicles["state"]["cut_at"] = vehicles["escaping"]["pressing_since"] = math.inf
+    learnt["strength"] = learnt["floor_strength"] = vehicles["oscillation"]["calming"] = 1.0
+    estimate["sent"], estimate["sent_effective"][:, 0] = 1, -math.inf  # its motors have been as they are for ever
+    if airborne:
+        estimate["thrust"] = estimate["sent_thrust"][:, 0] = GRAVITY
+        learnt["aloft_for"] = 1.0
+    return vehicles

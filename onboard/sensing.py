@@ -2,63 +2,68 @@
 
 import math
 
-from onboard import estimator, shaking
+from onboard import estimator, learning, shaking, watchdog
 from onboard.follower import follow
 from onboard.maths.compiled import Record, kernel
 from onboard.maths.reference import derivative, evaluate
-from onboard.maths.vectors import GRAVITY, body_z, clip, quaternion, store, vector
+from onboard.maths.vectors import attitude_of, clip, quaternion, store, vector
 from onboard.takeoff import STRAY, TOO_HIGH
-from onboard.watchdog import bit, is_believable, is_frozen, is_pose
+from onboard.watchdog import is_believable, is_frozen, is_pose
 from swarmbus.arrays import Array
 from swarmbus.events import Code
-from swarmbus.layouts import MOTORS_OFF, Mode
+from swarmbus.layouts import MOTORS_OFF, ON_ITS_STAND, Mode
 
 LATE = 0.07  # s beyond its usual age, after which the newest pose is no longer fresh
+STILL_USEFUL = 0.02  # s more for which such a pose is taken if it comes
 SLOWEST_CAMERA = 0.25  # s
 SURE_STAMP = 0.006  # s
 
 
-@kernel
-def expect_latency(node: Record, latency: float) -> None:
-    node.pose_latency, node.fresh, node.lookback = latency, latency + LATE, latency + LATE + 0.02
+def begin(node: Record, latency: float) -> None:
+    """No frame has come yet; the first is expected to be this old."""
+    own = node["mocap"]
+    own["frame_stamp"] = own["stray_stamp"] = -math.inf
+    own["pose_latency"], own["fresh"], own["lookback"] = latency, latency + LATE, latency + LATE + STILL_USEFUL
 
 
 @kernel
 def measure_latency(node: Record, now: float) -> None:
     """Before take-off, learn how old the newest pose usually is at a tick. Steps are bounded, so gaps hardly count."""
-    age = now - node.frame_stamp
+    age = now - node.mocap.frame_stamp
     if 0.0 <= age < SLOWEST_CAMERA:
-        expect_latency(node, node.pose_latency + 0.15 * clip(age - node.pose_latency, -0.02, 0.02))
+        node.mocap.pose_latency += 0.15 * clip(age - node.mocap.pose_latency, -0.02, 0.02)
+        node.mocap.fresh = node.mocap.pose_latency + LATE
+        node.mocap.lookback = node.mocap.fresh + STILL_USEFUL
 
 
 @kernel
 def _take_pose(vehicle: Record, node: Record, stamp: float, doubt: float, pose: Array) -> bool:
+    own = vehicle.sight
     if not is_pose(pose, node.use_attitude != 0):
-        vehicle.raised |= bit(Code.POSE_GAP)
+        watchdog.note_pose(vehicle, Code.POSE_GAP)
         return False
-    if stamp <= vehicle.pose_stamp or stamp < vehicle.stamp - node.lookback:
+    if stamp <= own.pose_stamp or stamp < vehicle.estimate.stamp - node.mocap.lookback:
         return False
-    attitude = quaternion(pose[3:]) if node.use_attitude else quaternion(vehicle.attitude)
-    if vehicle.pose_stamp == -math.inf:
+    attitude = attitude_of(pose) if node.use_attitude else quaternion(vehicle.estimate.attitude)
+    if own.pose_stamp == -math.inf:
         estimator.begin(vehicle, node, stamp, vector(pose), attitude)
     else:
         estimator.advance(vehicle, node, stamp)
         frozen = is_frozen(vehicle, node, pose)
         if not frozen and is_believable(vehicle, node, stamp, pose):
             estimator.correct(vehicle, node, vector(pose), attitude, doubt)
-        elif not frozen and vehicle.mode in MOTORS_OFF:  # carried by hand, or fallen
+        elif not frozen and vehicle.state.mode in MOTORS_OFF:  # carried by hand, or fallen
             estimator.begin(vehicle, node, stamp, vector(pose), attitude)
         else:
-            vehicle.raised |= bit(Code.POSE_REJECTED)
+            watchdog.note_pose(vehicle, Code.POSE_REJECTED)
             return False
-    if stamp - vehicle.pose_stamp > node.lookback:
-        vehicle.seen_since = stamp
-    if vehicle.mode <= Mode.SPOOL and vehicle.weighed == 0:  # standing level, so any tilt is its markers'
-        for axis in range(2):
-            vehicle.lean[axis] += 0.02 * (-GRAVITY * body_z(attitude)[axis] - vehicle.lean[axis])
-    vehicle.pose_stamp = stamp
+    if stamp - own.pose_stamp > node.mocap.lookback:
+        own.seen_since = stamp
+    if vehicle.state.mode in ON_ITS_STAND and vehicle.spooling.weighed == 0:
+        learning.learn_markers(vehicle, attitude)
+    own.pose_stamp = stamp
     for column in range(7):
-        vehicle.pose[column] = pose[column]
+        own.pose[column] = pose[column]
     return True
 
 
@@ -66,7 +71,9 @@ def _take_pose(vehicle: Record, node: Record, stamp: float, doubt: float, pose: 
 def observe_all(
     vehicles: Array,
     nodes: Array,
-    path: tuple[Array, Array, Array],
+    breaks: Array,
+    pieces: Array,
+    timing: Array,
     frame: Array,
     stamp: float,
     doubt: float,
@@ -76,17 +83,17 @@ def observe_all(
 ) -> None:
     """`stands` has the height at which each vehicle of the fleet stood."""
     node = nodes[0]
-    node.frame_stamp = max(node.frame_stamp, stamp)
-    evaluate(path[0], path[1], path[2], stamp - node.origin - node.start, frame)
+    node.mocap.frame_stamp = max(node.mocap.frame_stamp, stamp)
+    evaluate(breaks, pieces, timing, stamp - node.origin - node.start, frame)
     for vehicle in vehicles:
-        since = stamp - vehicle.pose_stamp
+        since = stamp - vehicle.sight.pose_stamp
         if _take_pose(vehicle, node, stamp, doubt, poses[vehicle.index]):
-            store(vehicle.pose_reference, derivative(frame, vehicle.place, 0))
-            if vehicle.mode <= Mode.FLYING:
+            store(vehicle.sight.pose_reference, derivative(frame, vehicle.place, 0))
+            if vehicle.state.mode in ON_ITS_STAND or vehicle.state.mode == Mode.FLYING:
                 shaking.listen(vehicle, node, derivative(frame, vehicle.place, 2), min(since, shaking.LONGEST_STEP))
         if doubt < SURE_STAMP:  # a wrong stamp is an error that all share, and the graph would magnify it
             follow(vehicle, node, stamp, poses, down, frame)
     if stamp < node.origin:
         for index in range(len(poses)):
             if STRAY < poses[index, 2] - stands[index] < 2 * TOO_HIGH:
-                node.stray_stamp = stamp
+                node.mocap.stray_stamp = stamp

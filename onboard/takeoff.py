@@ -74,25 +74,26 @@ def spool_time(fleet_size: int) -> float:
 
 @kernel
 def is_up(vehicle: Record, node: Record) -> bool:
-    return vehicle.pose[2] - vehicle.stand > node.lifted
+    return vehicle.sight.pose[2] - vehicle.stand > node.lifted
 
 
 @kernel
 def _weigh(vehicle: Record, node: Record, now: float, dt: float) -> tuple[float, int]:
-    creep = max(vehicle.creep, LIGHTEST)
-    if not is_seen(vehicle, node, now) or (vehicle.was_up and is_up(vehicle, node)):
+    own = vehicle.spooling
+    creep = max(own.creep, LIGHTEST)
+    if not is_seen(vehicle, node, now) or (own.was_up and is_up(vehicle, node)):
         # It may have lifted just before the gap, which would tell nothing of its weight. Go back, and try again.
-        vehicle.creep, vehicle.was_up = creep if vehicle.was_up else creep / STRAY_EXCESS, 1
-        return READY * vehicle.creep, 0
-    vehicle.was_up = 0
+        own.creep, own.was_up = creep if own.was_up else creep / STRAY_EXCESS, 1
+        return READY * own.creep, 0
+    own.was_up = 0
     # A body that rises unchecked may be the one that this thrust drives; the roll call will tell.
-    stray = now - node.stray_stamp < node.fresh and creep > LIGHTEST * STRAY_EXCESS
+    stray = now - node.mocap.stray_stamp < node.mocap.fresh and creep > LIGHTEST * STRAY_EXCESS
     if is_up(vehicle, node) or stray:
-        weight = max(vehicle.thrust, LIGHTEST) / (CREEP_EXCESS if is_up(vehicle, node) else STRAY_EXCESS)
-        vehicle.weighed, vehicle.rose_at, vehicle.was_up = weight / GRAVITY, now, 1
+        weight = max(vehicle.estimate.thrust, LIGHTEST) / (CREEP_EXCESS if is_up(vehicle, node) else STRAY_EXCESS)
+        own.weighed, own.rose_at, own.was_up = weight / GRAVITY, now, 1
         return FALLING * weight, 0
-    vehicle.creep = creep * (1.0 + CREEP * dt)
-    failed = creep > 1.05 * HEAVIEST or vehicle.lift_readings >= FELT_READINGS
+    own.creep = creep * (1.0 + CREEP * dt)
+    failed = creep > 1.05 * HEAVIEST or vehicle.watch.lift_readings >= FELT_READINGS
     return min(creep, HEAVIEST), bit(Code.NO_LIFT) * failed
 
 
@@ -104,77 +105,84 @@ def _slot_at(node: Record, stamp: float) -> int:
 @kernel
 def _listen(vehicle: Record, node: Record, now: float) -> None:
     """Hold what the body does against what its address was told."""
-    up, slot = is_up(vehicle, node), _slot_at(node, vehicle.pose_stamp - vehicle.link_latency - QUICKEST)
+    own = vehicle.spooling
+    up, slot = is_up(vehicle, node), _slot_at(node, vehicle.sight.pose_stamp - vehicle.link_latency - QUICKEST)
     if not is_seen(vehicle, node, now):
-        vehicle.calling, vehicle.was_up = 0, 1  # a hop that it may have missed is no answer either way
+        own.calling, own.was_up = 0, 1  # a hop that it may have missed is no answer either way
         return
-    if up and not vehicle.was_up and now - vehicle.rose_at > SETTLING:
-        vehicle.rose_at = now
-        if slot == vehicle.called_slot and vehicle.calling:
-            vehicle.answered, vehicle.calling = vehicle.answered | 1 << slot % node.slots, 0
-        elif not 0 <= slot - vehicle.called_slot <= 1:
-            vehicle.misses = MISSES
-    if vehicle.pose[2] - vehicle.stand > STRAY:  # nobody holds it back
-        vehicle.misses = max(vehicle.misses, 1)
-    if vehicle.calling and slot > vehicle.called_slot:
-        vehicle.misses, vehicle.calling = vehicle.misses + 1, 0
-    vehicle.was_up = up or (vehicle.was_up and vehicle.pose[2] - vehicle.stand > node.lifted / 2)
+    if up and not own.was_up and now - own.rose_at > SETTLING:
+        own.rose_at = now
+        if slot == own.called_slot and own.calling:
+            own.answered, own.calling = own.answered | 1 << slot % node.slots, 0
+        elif not 0 <= slot - own.called_slot <= 1:
+            own.misses = MISSES
+    if vehicle.sight.pose[2] - vehicle.stand > STRAY:  # nobody holds it back
+        own.misses = max(own.misses, 1)
+    if own.calling and slot > own.called_slot:
+        own.misses, own.calling = own.misses + 1, 0
+    own.was_up = up or (own.was_up and vehicle.sight.pose[2] - vehicle.stand > node.lifted / 2)
 
 
 @kernel
 def _call(vehicle: Record, node: Record, now: float) -> float:
     """Thrust in the roll call, as a share of the weight."""
+    own = vehicle.spooling
     slot, seen = _slot_at(node, now), is_seen(vehicle, node, now)
-    if (seen and is_up(vehicle, node)) or now - vehicle.rose_at < FALL:
+    if (seen and is_up(vehicle, node)) or now - own.rose_at < FALL:
         return FALLING
-    if slot > vehicle.newest_slot:
-        vehicle.newest_slot, unanswered = slot, (vehicle.code & ~vehicle.answered) * (vehicle.misses < MISSES)
-        if slot >= 0 and unanswered >> slot % node.slots & 1 and seen and now - vehicle.rose_at > SETTLING:
-            vehicle.called_slot, vehicle.calling = slot, 1
-    return PULSE + HARDER * min(vehicle.misses, 1) if vehicle.calling and slot == vehicle.called_slot else READY
+    if slot > own.newest_slot:
+        own.newest_slot, unanswered = slot, (vehicle.code & ~own.answered) * (own.misses < MISSES)
+        if slot >= 0 and unanswered >> slot % node.slots & 1 and seen and now - own.rose_at > SETTLING:
+            own.called_slot, own.calling = slot, 1
+    return PULSE + HARDER * min(own.misses, 1) if own.calling and slot == own.called_slot else READY
 
 
 @kernel
 def lean_home(vehicle: Record, dt: float) -> Vector:
     """Each hop leans towards the stand, or gusts would carry it ever further. Returns how fast `hop_lean` moves."""
-    lean, home = vector(vehicle.hop_lean), sub(vector(vehicle.pose_reference), vector(vehicle.pose))
-    if vehicle.calling and vehicle.newest_slot == vehicle.called_slot and not vehicle.misses:
+    own = vehicle.spooling
+    lean, home = vector(own.hop_lean), sub(vector(vehicle.sight.pose_reference), vector(vehicle.sight.pose))
+    if own.calling and own.newest_slot == own.called_slot and not own.misses:
         rate = shorten((HOMING * home[0], HOMING * home[1], 0.0), FASTEST_LEAN)
     else:
         rate = shorten(scale(lean, -1.0 / max(dt, 0.05)), FASTEST_LEAN)
-    store(vehicle.hop_lean, add_scaled(lean, rate, dt))
+    store(own.hop_lean, add_scaled(lean, rate, dt))
     return rate
 
 
 @kernel
 def is_proven(vehicle: Record) -> bool:
-    return vehicle.weighed > 0 and vehicle.answered == vehicle.code and vehicle.misses < MISSES
+    own = vehicle.spooling
+    return own.weighed > 0 and own.answered == vehicle.code and own.misses < MISSES
 
 
 @kernel
 def spool(vehicle: Record, node: Record, now: float, dt: float, progress: float, climbed: float) -> tuple[float, int]:
     """Thrust over mass, and the flags raised. `climbed` is the reference's height above the stand."""
+    own = vehicle.spooling
     t, flags = now - node.origin, 0
     its_time = t >= PROVEN_BY and progress > LIFT_AT - (1 - READY) / LIFT_CREEP
-    vehicle.lifting |= is_proven(vehicle) and its_time and now - vehicle.rose_at > SETTLING
-    if vehicle.weighed == 0:
+    own.lifting |= is_proven(vehicle) and its_time and now - own.rose_at > SETTLING
+    if own.weighed == 0:
         thrust, flags = _weigh(vehicle, node, now, dt)
-        vehicle.newest_slot = _slot_at(node, now)
-    elif not vehicle.lifting:
+        own.newest_slot = _slot_at(node, now)
+    elif not own.lifting:
         _listen(vehicle, node, now)
         thrust = GRAVITY * _call(vehicle, node, now)
     else:
         share = 1.0 + LIFT_CREEP * (progress - LIFT_AT)
         thrust = GRAVITY * min(share, MOST_UNLIFTED if is_seen(vehicle, node, now) else 1.0)
-        flags |= bit(Code.NO_LIFT) * (progress > LIFTED_BY or vehicle.lift_readings >= 2 * FELT_READINGS)
+        flags |= bit(Code.NO_LIFT) * (progress > LIFTED_BY or vehicle.watch.lift_readings >= 2 * FELT_READINGS)
     if not is_proven(vehicle) and t >= PROVEN_BY:  # not before, so that every vehicle of a mix-up is named
         called_off = t + SLOT >= node.abort
-        flags |= bit(Code.IDENTITY) * (vehicle.misses >= (1 if called_off else MISSES))
+        flags |= bit(Code.IDENTITY) * (own.misses >= (1 if called_off else MISSES))
         flags |= bit(Code.TAKE_OFF_WAITS) | bit(Code.NO_LIFT) * (climbed > node.delta / 2 or t > LONGEST_WAIT)
-    return thrust, flags | bit(Code.IDENTITY) * (vehicle.pose[2] - vehicle.stand > TOO_HIGH)
+    return thrust, flags | bit(Code.IDENTITY) * (vehicle.sight.pose[2] - vehicle.stand > TOO_HIGH)
 
 
 @kernel
 def has_lifted(vehicle: Record, node: Record, now: float, progress: float) -> bool:
     """Unseen, it goes with the swarm all the same: its weight is known by now, and whose it is."""
-    return vehicle.lifting != 0 and (is_up(vehicle, node) if is_seen(vehicle, node, now) else progress > BLIND_LIFT)
+    return vehicle.spooling.lifting != 0 and (
+        is_up(vehicle, node) if is_seen(vehicle, node, now) else progress > BLIND_LIFT
+    )

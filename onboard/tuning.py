@@ -12,7 +12,8 @@ Gains = tuple[float, float, float, float]
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
-    position_wander: tuple[Triple, Triple]  # level and vertical
+    level_wander: Triple  # of position, velocity and disturbance
+    vertical_wander: Triple
     attitude_wander: Triple
     floor_wander: float  # times the vertical wander near the floor, where ground effect comes and goes quickly
     rate_lead: float = 0.028  # s: the rate command is ω + rate_lead J⁻¹τ
@@ -37,7 +38,8 @@ TUNINGS: dict[Output, Tuning] = {
         rate_lead=0.05,
         snap_share=0.7,
         vertical_poles=1.5,
-        position_wander=((0.0, 1e-6, 0.03), (0.0, 5e-6, 0.4)),
+        level_wander=(0.0, 1e-6, 0.03),
+        vertical_wander=(0.0, 5e-6, 0.4),
         attitude_wander=(2e-6, 4e-6, 0.0),
         floor_wander=60.0,
         follow_lag=1.0,
@@ -46,12 +48,14 @@ TUNINGS: dict[Output, Tuning] = {
         torque_lag=0.05,
         vertical_poles=1.8,
         shake_allowance=1.4,
-        position_wander=((0.0, 1e-6, 0.3), (0.0, 5e-6, 0.3)),
+        level_wander=(0.0, 1e-6, 0.3),
+        vertical_wander=(0.0, 5e-6, 0.3),
         attitude_wander=(0.0, 0.3, 0.06),
         floor_wander=60.0,
     ),
     "full_state": Tuning(
-        position_wander=((0.0, 1e-4, 3.0), (0.0, 1e-4, 8.0)),
+        level_wander=(0.0, 1e-4, 3.0),
+        vertical_wander=(0.0, 1e-4, 8.0),
         attitude_wander=(1e-3, 1.0, 0.0),
         floor_wander=2.0,
         follow_lag=2.0,

@@ -2,12 +2,15 @@
 
 import math
 
+import numpy as np
+
 from onboard.maths.compiled import Record, kernel
 from onboard.maths.vectors import (
     GRAVITY,
     Quaternion,
     Vector,
     add_scaled,
+    attitude_of,
     body_z,
     norm,
     quaternion,
@@ -17,8 +20,8 @@ from onboard.maths.vectors import (
     vector,
 )
 from swarmbus.arrays import Array
-from swarmbus.events import Code
-from swarmbus.layouts import Mode
+from swarmbus.events import LATCHED, Code
+from swarmbus.layouts import MOTORS_OFF, ON_ITS_STAND, Mode
 
 # Deviation, in shares of δ. `predicted` looks LOOK_AHEAD seconds along the present velocity error.
 LOOK_AHEAD = 0.15
@@ -54,14 +57,21 @@ def bit(code: Code) -> int:
 
 
 @kernel
+def note_pose(vehicle: Record, code: Code) -> None:
+    """For the next tick to raise."""
+    vehicle.watch.raised |= bit(code)
+
+
+@kernel
 def is_pose(pose: Array, use_attitude: bool) -> bool:
-    length = pose[3] ** 2 + pose[4] ** 2 + pose[5] ** 2 + pose[6] ** 2
+    x, y, z, w = attitude_of(pose)
+    length = x**2 + y**2 + z**2 + w**2
     return norm(vector(pose)) < 1e6 and (not use_attitude or abs(length - 1.0) < 0.01)  # NaN fails both
 
 
 @kernel
 def is_seen(vehicle: Record, node: Record, now: float) -> bool:
-    return now - vehicle.pose_stamp <= node.fresh
+    return now - vehicle.sight.pose_stamp <= node.mocap.fresh
 
 
 @kernel
@@ -69,11 +79,12 @@ def is_frozen(vehicle: Record, node: Record, pose: Array) -> bool:
     """A tracker that has lost a body may repeat its last pose, to the bit. No vehicle in the air holds so still, and
     none on the floor whose poses have been seen to scatter.
     """
-    repeated = vector(pose) == vector(vehicle.pose)
-    if vehicle.mode == Mode.IDLE and vehicle.liveliness < LIVELY:
-        vehicle.liveliness += 0.15 * (1.0 - repeated - vehicle.liveliness)
-    aloft = node.airborne or pose[2] > vehicle.ground + node.lifted
-    return repeated and (vehicle.liveliness >= LIVELY or (aloft and norm(vector(vehicle.velocity)) > 1e-3))
+    own = vehicle.watch
+    repeated = vector(pose) == vector(vehicle.sight.pose)
+    if vehicle.state.mode == Mode.IDLE and own.liveliness < LIVELY:
+        own.liveliness += 0.15 * (1.0 - repeated - own.liveliness)
+    aloft = node.airborne or pose[2] > vehicle.state.ground + node.lifted
+    return repeated and (own.liveliness >= LIVELY or (aloft and norm(vector(vehicle.estimate.velocity)) > 1e-3))
 
 
 @kernel
@@ -86,32 +97,34 @@ def is_believable(vehicle: Record, node: Record, stamp: float, pose: Array) -> b
     """Whether a pose fits the estimate, which has been advanced to its stamp. A swapped identity is a jump, and the
     body that jumped stays suspect, however unsure the estimate has grown, until it jumps again.
     """
-    position, unseen = vector(pose), stamp - vehicle.pose_stamp
-    miss = norm(sub(position, vector(vehicle.position)))
-    moved = norm(sub(position, vector(vehicle.suspect)))
-    suspect = vehicle.suspect_stamp > vehicle.pose_stamp and moved < JUMP + SUSPECT_SPEED * (
-        stamp - vehicle.suspect_stamp
+    own = vehicle.watch
+    position, unseen = vector(pose), stamp - vehicle.sight.pose_stamp
+    miss = norm(sub(position, vector(vehicle.estimate.position)))
+    moved = norm(sub(position, vector(own.suspect)))
+    suspect = own.suspect_stamp > vehicle.sight.pose_stamp and moved < JUMP + SUSPECT_SPEED * (
+        stamp - own.suspect_stamp
     )
     gate = JUMP * (unseen < SECOND_CHANCE) if suspect else min(JUMP + JUMP_GROWTH * unseen**2, FURTHEST_RETURN)
     if miss > gate:
-        store(vehicle.suspect, position)
-        vehicle.suspect_stamp = stamp
+        store(own.suspect, position)
+        own.suspect_stamp = stamp
         return False
-    attitude = quaternion(pose[3:])
+    attitude = attitude_of(pose)
     return not (
         node.use_attitude
-        and _has_flipped(quaternion(vehicle.attitude), attitude)
-        and _has_flipped(quaternion(vehicle.pose[3:]), attitude)
+        and _has_flipped(quaternion(vehicle.estimate.attitude), attitude)
+        and _has_flipped(attitude_of(vehicle.sight.pose), attitude)
     )
 
 
 @kernel
 def check_tracking(vehicle: Record, node: Record, error: Vector, drift: Vector, saturated: bool, dt: float) -> int:
     """`error` is r_i - r_ia, and `drift` its rate."""
-    vehicle.deviation = norm(error)
-    vehicle.predicted = max(vehicle.deviation, norm(add_scaled(error, drift, LOOK_AHEAD)))
-    vehicle.saturated_for = vehicle.saturated_for + dt if saturated else max(0.0, vehicle.saturated_for - dt)
-    present, predicted = vehicle.deviation / node.delta, vehicle.predicted / node.delta
+    own = vehicle.watch
+    own.deviation = norm(error)
+    own.predicted = max(own.deviation, norm(add_scaled(error, drift, LOOK_AHEAD)))
+    own.saturated_for = own.saturated_for + dt if saturated else max(0.0, own.saturated_for - dt)
+    present, predicted = own.deviation / node.delta, own.predicted / node.delta
     flags = 0
     if predicted > SLOW_PREDICTED:
         flags |= bit(Code.DEVIATION_MARGIN)
@@ -119,9 +132,9 @@ def check_tracking(vehicle: Record, node: Record, error: Vector, drift: Vector, 
         flags |= bit(Code.DEVIATION_HIGH)
     if predicted > LAND_PREDICTED or present > LAND_PRESENT:
         flags |= bit(Code.DEVIATION_BOUND)
-    if not vehicle.deviation <= max(LOST_PRESENT * node.delta, LOST_AT_LEAST):
+    if not own.deviation <= max(LOST_PRESENT * node.delta, LOST_AT_LEAST):
         flags |= bit(Code.CONTROL_LOST)
-    if vehicle.saturated_for > SATURATION_TIME:
+    if own.saturated_for > SATURATION_TIME:
         flags |= bit(Code.SATURATION)
     return flags
 
@@ -129,30 +142,70 @@ def check_tracking(vehicle: Record, node: Record, error: Vector, drift: Vector, 
 @kernel
 def check_vehicle(vehicle: Record, node: Record, now: float) -> int:
     """The checks that hold whenever the motors may turn. What was never heard is as old as can be."""
+    own = vehicle.watch
     flags = 0
-    if now - vehicle.pose_stamp > POSE_TIMEOUT + node.pose_latency:
+    if now - vehicle.sight.pose_stamp > POSE_TIMEOUT + node.mocap.pose_latency:
         flags |= bit(Code.POSE_LOST)
     elif not is_seen(vehicle, node, now):
         flags |= bit(Code.POSE_GAP)
     elif node.use_attitude:
-        upright = body_z(quaternion(vehicle.pose[3:]))[2]
+        upright = body_z(attitude_of(vehicle.sight.pose))[2]
         flags |= bit(Code.TILT) * (upright < math.cos(TILT)) | bit(Code.TUMBLE) * (upright < math.cos(TUMBLE))
-    flags |= bit(Code.TILT) * (vehicle.imu_tilt > TILT) | bit(Code.TUMBLE) * (vehicle.imu_tilt > TUMBLE)
-    if vehicle.mode > Mode.SPOOL and vehicle.lift_readings >= UNSEEN_READINGS:
+    flags |= bit(Code.TILT) * (own.imu_tilt > TILT) | bit(Code.TUMBLE) * (own.imu_tilt > TUMBLE)
+    if vehicle.state.mode not in ON_ITS_STAND and own.lift_readings >= UNSEEN_READINGS:
         flags |= bit(Code.POSE_FALSE)
-    sideways = math.hypot(vehicle.pose[0] - vehicle.pose_reference[0], vehicle.pose[1] - vehicle.pose_reference[1])
+    sideways = math.hypot(
+        vehicle.sight.pose[0] - vehicle.sight.pose_reference[0], vehicle.sight.pose[1] - vehicle.sight.pose_reference[1]
+    )
     # It was moved after preflight, or z is not up. One that hops out of turn is left for the roll call to name.
-    if vehicle.mode == Mode.SPOOL and sideways > (SUSPECT_SLIDE if vehicle.misses and not vehicle.lifting else SLIDE):
+    if vehicle.state.mode == Mode.SPOOL and sideways > (
+        SUSPECT_SLIDE if vehicle.spooling.misses and not vehicle.spooling.lifting else SLIDE
+    ):
         flags |= bit(Code.CONTROL_LOST)
-    if now - vehicle.telemetry_stamp > LINK_TIMEOUT:
+    if now - own.telemetry_stamp > LINK_TIMEOUT:
         flags |= bit(Code.LINK_LOST)
-    elif vehicle.locked and vehicle.mode != Mode.TOUCHDOWN:
+    elif own.locked and vehicle.state.mode != Mode.TOUCHDOWN:
         flags |= bit(Code.FIRMWARE_LOCKED)
-    if vehicle.battery >= vehicle.battery_limit:
-        vehicle.battery_good_stamp = now
-    elif now - vehicle.battery_good_stamp > BATTERY_TIME:
+    if own.battery >= vehicle.battery_limit:
+        own.battery_good_stamp = now
+    elif now - own.battery_good_stamp > BATTERY_TIME:
         flags |= bit(Code.BATTERY_LOW)
     return flags
+
+
+@kernel
+def gather(vehicle: Record, node: Record, now: float) -> int:
+    """The flags with which a tick begins: those that are latched, and what has been found since the last."""
+    own = vehicle.watch
+    flags = own.flags & LATCHED
+    if vehicle.state.mode not in MOTORS_OFF or (
+        vehicle.state.mode == Mode.IDLE and now - node.origin >= -node.spool_time
+    ):
+        flags |= own.raised | check_vehicle(vehicle, node, now)
+    else:
+        own.battery_good_stamp = now
+    own.raised = 0
+    return flags
+
+
+@kernel
+def keep(vehicle: Record, flags: int) -> bool:
+    """The flags with which a tick ends. True if they are not those last reported."""
+    vehicle.watch.flags = flags
+    return flags != vehicle.watch.reported
+
+
+def fence(vehicles: Array, indices: list[int]) -> None:
+    """The ground has seen these outside the room."""
+    vehicles["watch"]["flags"][np.isin(vehicles["index"], indices)] |= 1 << Code.FENCE
+
+
+def report(vehicles: Array) -> Array:
+    """Each vehicle's flags that have risen since the last report."""
+    own = vehicles["watch"]
+    risen = own["flags"] & ~own["reported"]
+    own["reported"] = own["flags"]
+    return risen
 
 
 @kernel
@@ -160,10 +213,14 @@ def hear_all(vehicles: Array, readings: Array) -> None:
     """Telemetry comes by the vehicle's address, so it is a witness that owes nothing to the mocap."""
     for k in range(len(vehicles)):
         vehicle, reading = vehicles[k], readings[k]
-        if not reading.stamp > vehicle.telemetry_stamp:
+        if not reading.stamp > vehicle.watch.telemetry_stamp:
             continue
-        vehicle.telemetry_stamp, vehicle.battery, vehicle.locked = reading.stamp, reading.battery, reading.locked
-        vehicle.imu_tilt, limit = reading.tilt, FELT_LIFT
-        if vehicle.mode > Mode.SPOOL:
-            limit = max(limit, (vehicle.thrust + vehicle.disturbance[2]) / GRAVITY + UNSEEN_LIFT)
-        vehicle.lift_readings = vehicle.lift_readings + 1 if reading.lift > limit else 0
+        vehicle.watch.telemetry_stamp, vehicle.watch.battery, vehicle.watch.locked = (
+            reading.stamp,
+            reading.battery,
+            reading.locked,
+        )
+        vehicle.watch.imu_tilt, limit = reading.tilt, FELT_LIFT
+        if vehicle.state.mode not in ON_ITS_STAND:
+            limit = max(limit, (vehicle.estimate.thrust + vehicle.estimate.disturbance[2]) / GRAVITY + UNSEEN_LIFT)
+        vehicle.watch.lift_readings = vehicle.watch.lift_readings + 1 if reading.lift > limit else 0

@@ -1,13 +1,20 @@
 """Layouts of the arrays that travel in messages and logs. All are little-endian and only ever gain columns."""
 
+import functools
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 DEGREE = 5
 CHANNELS = 13
 KNOT = 0.1  # s between the control points of a timing
+
+# A vehicle's place in a reference: its four anchors' weights, its offset at take-off, and its z at rest.
 PLACE_COLUMNS = 8
+ANCHORS, REST = 4, 7
+WEIGHTS, SHIFT, STAND = slice(0, ANCHORS), slice(ANCHORS, REST), slice(ANCHORS, PLACE_COLUMNS)
 
 
 class Mode(IntEnum):
@@ -24,9 +31,25 @@ class Mode(IntEnum):
     RETURNING = 8  # tracked again, on its way back into the formation
 
 
-FINISHED = (Mode.LANDED, Mode.CUT, Mode.STOPPED)
-MOTORS_OFF = (Mode.IDLE, *FINISHED)
+# Modes are in no order. Ask which of these sets one is in.
+ON_ITS_STAND = (Mode.IDLE, Mode.SPOOL)
+IN_FORMATION = (Mode.SPOOL, Mode.FLYING)
+UNDER_CONTROL = (Mode.FLYING, Mode.RETURNING)  # the usual loop flies it
 ALONE = (Mode.DESCENDING, Mode.RETURNING)
+LOCKED = (Mode.CUT, Mode.STOPPED)  # until it is reset
+DROPPED_OUT = (*ALONE, *LOCKED)
+FINISHED = (Mode.LANDED, *LOCKED)
+MOTORS_OFF = (Mode.IDLE, *FINISHED)
+
+
+@functools.cache
+def _members(modes: tuple[Mode, ...]) -> NDArray[np.bool_]:
+    return np.isin(np.arange(len(Mode) + 1), modes)
+
+
+def among(values: NDArray[Any], modes: tuple[Mode, ...]) -> NDArray[np.bool_]:
+    """Which of these are in a set, many times quicker than `np.isin`. A later release's mode is in none."""
+    return _members(modes).take(values, mode="clip")
 
 
 class Phase(IntEnum):

@@ -7,7 +7,7 @@ from rich.text import Text
 from groundstation.console.line import STALE, Snapshot
 from groundstation.flight.card import Footprint
 from swarmbus.events import Action, operator_text, worst_action
-from swarmbus.layouts import Mode
+from swarmbus.layouts import DROPPED_OUT, Mode
 
 _BAR = 10
 _ALARM, _CAUTION, _CALM = "bold white on red", "bold black on yellow", "bold white on dark_green"
@@ -110,7 +110,7 @@ class TopView:
             if math.isfinite(row["pose_age"] + row["position"].sum()):
                 c = min(max(int((row["position"][0] - left) / step), 0), columns - 1)
                 r = min(max(int((top - row["position"][1]) / step / 2), 0), rows - 1)
-                unwell = view.ages[index] > STALE or row["mode"] >= Mode.DESCENDING
+                unwell = view.ages[index] > STALE or row["mode"] in DROPPED_OUT
                 cells[r][c] = "●"
                 marks.append((r * (columns + 1) + c, "bold red" if unwell and not view.finished else "bold cyan"))
         text = Text("\n".join(map("".join, cells)), "grey50", no_wrap=True)

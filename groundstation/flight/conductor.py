@@ -17,7 +17,7 @@ from onboard.takeoff import spool_time
 from onboard.watchdog import POSE_TIMEOUT
 from swarmbus.arrays import Array
 from swarmbus.events import Action, Code
-from swarmbus.layouts import DEGREE, KNOT
+from swarmbus.layouts import DEGREE, KNOT, STAND
 from swarmbus.messages import FlightState, OrderKind, Reference, Refuge, Stands, Status
 
 NOTICE = 0.7  # s from the first reference to the first thrust
@@ -30,7 +30,7 @@ DETOUR = 6.0  # s of path that the swarm may fly to land clear of wrecks
 
 
 def stands_of(path: Flightpath) -> Stands:
-    return Stands({index: (x, y, z, rest) for index, (x, y, z, rest) in enumerate(path.places[:, 4:].tolist())})
+    return Stands({index: (x, y, z, rest) for index, (x, y, z, rest) in enumerate(path.places[:, STAND].tolist())})
 
 
 class Conductor:
@@ -164,7 +164,7 @@ class Conductor:
 
     def _positions(self, timing: Timing, times: Array) -> Array:
         (start, points), curve, frame = self._scheduler.control_points(timing), self._path.curve, reference.new_frame()
-        places, pieces = np.column_stack([self._path.places[:, :7], timing.rests]), np.ascontiguousarray(curve.pieces)
+        places, pieces = self._path.places_resting_at(timing.rests), np.ascontiguousarray(curve.pieces)
         positions = np.empty((len(times), len(places), 3))
         for t, out in zip(times.tolist(), positions, strict=True):
             reference.evaluate(curve.breaks, pieces, points, t - start, frame)
@@ -177,7 +177,7 @@ class Conductor:
 
     def _flying(self) -> Array:
         flying = np.ones(len(self._path.places), bool)
-        flying[[*self.supervisor.down, *(int(wreck[0]) for wreck in self.supervisor.strays.wrecks)]] = False
+        flying[[*self.supervisor.down, *(wreck.vehicle for wreck in self.supervisor.strays.wrecks)]] = False
         return flying
 
     def _lowest(self, held: Timing, t: float) -> float:

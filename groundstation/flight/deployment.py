@@ -10,7 +10,17 @@ from groundstation.flight.radios import Budget, assign_radios, radio_budget
 from groundstation.mission.mission import Mission
 from groundstation.mocap.bridge import BridgeJob
 from groundstation.mocap.sources import Source
-from groundstation.planning.geometry.solids import BALL, DISC, room_solids
+from groundstation.planning.geometry.solids import (
+    BALL,
+    BOTTOM,
+    DISC,
+    HIGH_X,
+    HIGH_Y,
+    LOW_X,
+    LOW_Y,
+    OBSTACLES,
+    room_solids,
+)
 from groundstation.planning.topology import Topology
 from groundstation.settings import control_settings, pose_correction, vehicle_setups
 from swarmbus.bus import LOOPBACK, endpoint_at, free_endpoints, is_loopback
@@ -101,9 +111,9 @@ def deploy(mission: Mission, time_scale: float = 1.0) -> Deployment:
         delta=mission.safety.delta,
         room=Footprint(mission.room.min[:2], mission.room.max[:2], 0.0),
         obstacles=[
-            Footprint((solid[0], solid[1]), (solid[3], solid[4]), solid[DISC] + solid[BALL])
-            for solid in room_solids(mission)[:-6].tolist()
-            if solid[2] - solid[BALL] < mission.starts[:, 2].max() + 0.5  # a lintel would hide its door
+            Footprint((solid[LOW_X], solid[LOW_Y]), (solid[HIGH_X], solid[HIGH_Y]), solid[DISC] + solid[BALL])
+            for solid in room_solids(mission)[OBSTACLES].tolist()
+            if solid[BOTTOM] - solid[BALL] < mission.starts[:, 2].max() + 0.5  # a lintel would hide its door
         ],
         keys=network.keys or "",
         time_scale=time_scale,

@@ -8,7 +8,7 @@ import numpy as np
 
 from groundstation.mission.mission import Mission, surfaces_below
 from groundstation.planning.geometry.proximity import clearances
-from groundstation.planning.geometry.solids import higher_than, room_solids
+from groundstation.planning.geometry.solids import ALL_BUT_FLOOR, higher_than, room_solids
 from onboard.escape import preview
 from onboard.watchdog import POSE_TIMEOUT
 from swarmbus.arrays import Array
@@ -67,7 +67,7 @@ def choose_refuge(mission: Mission, own: Array, others: Array, legs: float) -> t
     near = np.linalg.norm((others - own[:, None])[..., :2], axis=2).min(axis=0, initial=math.inf) < 2 * max(_ASIDE)
     for other in others[:, near].swapaxes(0, 1):
         risks += (in_the_air * _chance(np.linalg.norm(paths - other, axis=2) - 2 * radius, spread)).max(axis=1)
-    solids = room_solids(mission)[:-1]
+    solids = room_solids(mission)[ALL_BUT_FLOOR]
     for surface in np.unique(surfaces):
         chosen = surfaces == surface
         gaps = clearances(paths[chosen].reshape(-1, 3), solids[higher_than(solids, surface)], 2.0).reshape(-1, STEPS)

@@ -8,7 +8,7 @@ from groundstation.flight.refuge import drift
 from groundstation.mission.schema import Safety
 from groundstation.planning.timing.wrecks import Wreck
 from swarmbus.arrays import Array
-from swarmbus.layouts import ALONE, Mode
+from swarmbus.layouts import ALONE, DROPPED_OUT, Mode, among
 
 AT_RISK = 0.4  # s without a pose, after which a vehicle is told where to go should none come
 FALL_TIME = 1.0  # s from a cut until it lies still
@@ -28,10 +28,10 @@ class Strays:
         """`unseen` is the age of each vehicle's pose."""
         modes = health["mode"]
         hidden = (modes == Mode.FLYING) & (unseen > AT_RISK) & (unseen < math.inf)
-        if modes.max() < Mode.DESCENDING:
+        if not among(modes, DROPPED_OUT).any():
             self.at_risk, self.waiting = np.flatnonzero(hidden).tolist(), False
             return
-        self._first_left, alone, cut = min(self._first_left, now), np.isin(modes, ALONE), modes == Mode.CUT
+        self._first_left, alone, cut = min(self._first_left, now), among(modes, ALONE), modes == Mode.CUT
         self.at_risk = np.flatnonzero(hidden | alone).tolist()
         self._cut_at[cut] = np.minimum(self._cut_at[cut], now)
         self._spread[unseen < AT_RISK] = 0.0
@@ -41,4 +41,4 @@ class Strays:
         self.waiting = bool((alone | falling).any()) and now - self._first_left < LONGEST_WAIT
         radii = 2 * self._safety.radius + np.maximum(2.5 * self._spread, self._safety.delta)
         spots = health["position"]
-        self.wrecks = [(k, spots[k, 0], spots[k, 1], radii[k]) for k in np.flatnonzero(cut).tolist()]
+        self.wrecks = [Wreck(k, spots[k, 0], spots[k, 1], radii[k]) for k in np.flatnonzero(cut).tolist()]

@@ -9,12 +9,12 @@ from groundstation.flight.strays import Strays
 from groundstation.mission.mission import ON_THE_FLOOR, Mission
 from groundstation.planning.geometry.goals import mission_poses
 from groundstation.planning.geometry.proximity import crowded, near_solids
-from groundstation.planning.geometry.solids import higher_than, keep_out, room_solids
+from groundstation.planning.geometry.solids import ALL_BUT_FLOOR, WALLS_AND_CEILING, higher_than, keep_out, room_solids
 from groundstation.planning.proof.surfaces import landing_surfaces
 from onboard.watchdog import HOLD_PREDICTED, SLOW_PREDICTED
 from swarmbus.arrays import Array, read_health
 from swarmbus.events import LATCHED, Action, Code, mask, worst_action
-from swarmbus.layouts import ALONE, FINISHED, HEALTH, Mode
+from swarmbus.layouts import ALONE, FINISHED, HEALTH, ON_ITS_STAND, Mode, among
 from swarmbus.messages import Event, OrderKind, Status
 
 NODE_TIMEOUT = 0.6  # s
@@ -30,7 +30,8 @@ _DOWN = mask(Action.DESCEND) | mask(Action.CUT) | 1 << Code.NODE_SILENT
 class Supervisor:
     def __init__(self, mission: Mission, nodes: dict[str, list[int]], now: float) -> None:
         self._mission, self._names, self._nodes = mission, mission.names, nodes
-        self._solids, self._keep_out = room_solids(mission)[:-1], keep_out(mission.safety)
+        self._solids, self._keep_out = room_solids(mission)[ALL_BUT_FLOOR], keep_out(mission.safety)
+        self._fence = room_solids(mission)[WALLS_AND_CEILING]
         self._health = np.zeros(len(self._names), HEALTH)
         self._stamps = np.full(len(self._names), now)
         self._own_flags = np.zeros(len(self._names), np.uint64)
@@ -80,7 +81,7 @@ class Supervisor:
             if now - heard > NODE_TIMEOUT and node not in self.silent:
                 vehicles = np.array(self._nodes[node])
                 self.silent.add(node)
-                self._raise(vehicles[~np.isin(modes[vehicles], FINISHED)], Code.NODE_SILENT, t)
+                self._raise(vehicles[~among(modes[vehicles], FINISHED)], Code.NODE_SILENT, t)
         age = now - self._stamps
         self._check_room(age, t)
         self.strays.update(health, health["pose_age"] + age, now)
@@ -108,15 +109,15 @@ class Supervisor:
     def _check_room(self, age: Array, t: float) -> None:
         """The real distances, whatever the references say."""
         health, safety = self._health, self._mission.safety
-        seen = (health["pose_age"] + age < LOCATED) & (health["mode"] >= Mode.FLYING)
+        seen = (health["pose_age"] + age < LOCATED) & ~among(health["mode"], ON_ITS_STAND)
         flying = seen & (health["mode"] == Mode.FLYING)
         points = health["position"] + health["velocity"] * age[:, None]
         self._raise(crowded(points, flying, self._keep_out, 2 * SPARE_MARGIN * safety.delta), Code.SEPARATION, t)
         least = safety.radius + SPARE_MARGIN * safety.delta
         if len(close := near_solids(points, flying, self._solids, least)):
             self._raise(close[[self._is_too_close(k, points[k], least) for k in close]], Code.CLEARANCE, t)
-        powered = flying | (seen & np.isin(health["mode"], ALONE)) if self.strays.at_risk else flying
-        self._raise(near_solids(points, powered, self._solids[-5:], math.ulp(1.0)), Code.FENCE, t)
+        powered = flying | (seen & among(health["mode"], ALONE)) if self.strays.at_risk else flying
+        self._raise(near_solids(points, powered, self._fence, math.ulp(1.0)), Code.FENCE, t)
 
     def _is_too_close(self, index: int, point: Array, least: float) -> bool:
         """What it takes off from or lands on does not count while it is in that column."""

@@ -9,9 +9,9 @@ from scipy.spatial import KDTree
 from groundstation.flight.result import EventBook, FlightResult
 from groundstation.mission.mission import ON_THE_FLOOR, Mission, surfaces_below
 from groundstation.planning.geometry.proximity import near_solids
-from groundstation.planning.geometry.solids import higher_than, room_solids
+from groundstation.planning.geometry.solids import ALL_BUT_FLOOR, higher_than, room_solids
 from swarmbus.arrays import Array, read_trace
-from swarmbus.layouts import MOTORS_OFF, TRACE, Mode
+from swarmbus.layouts import MOTORS_OFF, TRACE, Mode, among
 from swarmbus.messages import Trace, Truth
 
 FRESH = 0.1  # s: an older pose says nothing of where a vehicle is
@@ -85,13 +85,13 @@ class Tracks:
             min_separation=float(least) if math.isfinite(least) else None,
             collisions=len(contacts),
             events=events.in_order(),
-            details={"max_stray": float(strays[~np.isin(rows["mode"], MOTORS_OFF)].max(initial=0.0))},
+            details={"max_stray": float(strays[~among(rows["mode"], MOTORS_OFF)].max(initial=0.0))},
         )
 
 
 def _hit_solids(mission: Mission, samples: Samples) -> set[int]:
     """The vehicles that touched something, other than by standing on, rising from or settling gently on a top."""
-    solids, radius, positions = room_solids(mission)[:-1], mission.safety.radius, samples.positions
+    solids, radius, positions = room_solids(mission)[ALL_BUT_FLOOR], mission.safety.radius, samples.positions
     touching = near_solids(np.ascontiguousarray(positions.reshape(-1, 3)), samples.known.ravel(), solids, radius)
     moments, vehicles = np.unravel_index(touching, samples.known.shape)
     points, before = positions[moments, vehicles], np.maximum(moments - 1, 0)

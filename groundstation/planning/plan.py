@@ -31,7 +31,7 @@ from onboard.maths import reference
 from onboard.tuning import decay_rate
 from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan
-from swarmbus.layouts import DEGREE, KNOT, Phase
+from swarmbus.layouts import DEGREE, KNOT, SHIFT, Phase
 
 CLIMB_SPEED = 0.6  # m/s
 CLIMB_ACCELERATION = 0.35  # m/s²: gently, so that the estimator can follow ground effect as it fades
@@ -66,7 +66,7 @@ class Plan:
             floor_rests = stands[:, 2] + (mission.floor - mission.surfaces)
             goal_rests = stands[:, 2] + (self.landing_surfaces - mission.surfaces)
             grounded = make_pose((*mission.center[:2], mission.floor), np.diag([1.0, 1.0, 0.0]))
-            places[:, 4:7] = stands - mission.coefficients @ grounded
+            places[:, SHIFT] = stands - mission.coefficients @ grounded
             ends = [Corner(channels(grounded, 1.0)), Corner(curve.at(0.0))]
             gentle = Pace(
                 min(pace.speed, CLIMB_SPEED), 0.999 * min(pace.acceleration, CLIMB_ACCELERATION), pace.jerk / 2
@@ -123,7 +123,7 @@ class Plan:
         """Every vehicle's r_ia at these times: [time, vehicle, 3]."""
         path, (start, timing) = self.from_marks[0], self._timing
         frame, points = reference.new_frame(), np.empty((len(times), len(path.places), 3))
-        pieces, places = np.ascontiguousarray(path.curve.pieces), np.column_stack([path.places[:, :7], path.goal_rests])
+        pieces, places = np.ascontiguousarray(path.curve.pieces), path.places_resting_at(path.goal_rests)
         for t, out in zip(times, points, strict=True):
             reference.evaluate(path.curve.breaks, pieces, timing, float(t) - start, frame)
             reference.positions(frame, places, out)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from groundstation.mission.mission import Mission
-from groundstation.planning.geometry.solids import BALL, DISC, room_solids
+from groundstation.planning.geometry.solids import BALL, DISC, HIGH_CORNER, LOW_CORNER, OBSTACLES, room_solids
 from groundstation.report.page import Figure, chart, line, listed
 from swarmbus.arrays import Array
 
@@ -39,7 +39,7 @@ def _mesh(solid: Array, low: Array, high: Array) -> dict[str, Any]:
     around, up = np.meshgrid(np.linspace(0, 2 * np.pi, 24, endpoint=False), np.linspace(-np.pi / 2, np.pi / 2, 11))
     ball = np.stack([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)], -1).reshape(-1, 3)
     disc = np.column_stack([np.cos(around.ravel()), np.sin(around.ravel()), np.zeros(around.size)])
-    points = np.where(ball >= 0, solid[3:6], solid[:3]) + solid[BALL] * ball + solid[DISC] * disc
+    points = np.where(ball >= 0, solid[HIGH_CORNER], solid[LOW_CORNER]) + solid[BALL] * ball + solid[DISC] * disc
     points = np.unique(np.clip(points, low, high).round(4), axis=0)
     style = {
         "type": "mesh3d",
@@ -61,7 +61,7 @@ def scene(mission: Mission, leaders: list[str], positions: Array) -> Figure:
         | {axis: listed(positions[0, :, k], 3) for k, axis in enumerate("xyz")},
         {"type": "scatter3d", "mode": "lines", "line": {"color": "#93c5fd", "width": 2}, "hoverinfo": "skip"}
         | {axis: listed(trails[..., k].T.ravel(), 3) for k, axis in enumerate("xyz")},
-        *(_mesh(solid, low, high) for solid in room_solids(mission)[:-6]),
+        *(_mesh(solid, low, high) for solid in room_solids(mission)[OBSTACLES]),
     ]
     size = 2.4 * (high - low) / np.linalg.norm(high - low)
     axes: dict[str, Any] = {

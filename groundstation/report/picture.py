@@ -5,7 +5,7 @@ from html import escape
 import numpy as np
 
 from groundstation.mission.mission import Mission
-from groundstation.planning.geometry.solids import BALL, DISC, room_solids
+from groundstation.planning.geometry.solids import BALL, BOTTOM, DISC, HIGH_XY, LOW_XY, OBSTACLES, TOP, room_solids
 from swarmbus.arrays import Array
 
 _COLOURS = ("#2563eb", "#0891b2", "#059669", "#ca8a04", "#ea580c", "#db2777", "#7c3aed")
@@ -23,10 +23,10 @@ def top_view(mission: Mission, times: Array, positions: Array, caption: str) -> 
 
     parts = [f'<rect x="10" y="10" width="{width:.1f}" height="{height:.1f}" fill="#f8fafc" stroke="#94a3b8"/>']
     lowest, highest = np.nanpercentile(positions[..., 2], [30, 100])
-    for solid in room_solids(mission)[:-6]:
+    for solid in room_solids(mission)[OBSTACLES]:
         grown = solid[DISC] + solid[BALL]
-        (left, bottom), (right, top) = on_page(np.clip([solid[:2] - grown, solid[3:5] + grown], low, high))
-        passed = solid[2] - solid[BALL] > highest or solid[5] + solid[BALL] < lowest  # overhead, or flown over
+        (left, bottom), (right, top) = on_page(np.clip([solid[LOW_XY] - grown, solid[HIGH_XY] + grown], low, high))
+        passed = solid[BOTTOM] - solid[BALL] > highest or solid[TOP] + solid[BALL] < lowest  # overhead, or flown over
         parts.append(
             f'<rect x="{left}" y="{top}" width="{right - left:.1f}" height="{bottom - top:.1f}" '
             f'rx="{grown * zoom:.1f}" fill="#475569" opacity="{0.15 if passed else 1}"/>'

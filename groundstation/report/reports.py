@@ -15,7 +15,7 @@ from groundstation.report.page import Page, chart, line
 from groundstation.report.picture import top_view
 from swarmbus.arrays import Array
 from swarmbus.events import operator_text
-from swarmbus.layouts import Mode, Phase
+from swarmbus.layouts import IN_FORMATION, Phase, among
 
 MAX_EVENTS = 500
 _KINDS = {"simulated": "Simulated", "bench": "On the bench, with virtual vehicles", "flown": "Flown"}
@@ -122,7 +122,7 @@ def write_report(log: FlightLog, path: Path) -> None:
         ],
     )
 
-    flying = samples.known & np.isin(rows["mode"], (Mode.SPOOL, Mode.FLYING))
+    flying = samples.known & among(rows["mode"], IN_FORMATION)
     deviations = np.where(flying, 100 * np.linalg.norm(samples.positions - samples.references, axis=2), np.nan)
     limit = figures.limit_line(t, 100 * mission.safety.delta, "δ")
     page.chart(

@@ -9,7 +9,7 @@ from onboard.maths.reference import derivative, evaluate
 from onboard.maths.vectors import GRAVITY, add_scaled, norm, quaternion, rotate, store, sub, vector
 from onboard.records import Drive
 from swarmbus.arrays import Array
-from swarmbus.layouts import MOTORS_OFF, Mode
+from swarmbus.layouts import IN_FORMATION, MOTORS_OFF, Mode
 
 FREE_AIR = 0.3  # m
 
@@ -71,7 +71,9 @@ def deliver(
 def score(
     crafts: Array,
     vehicles: Array,
-    path: tuple[Array, Array, Array],
+    breaks: Array,
+    pieces: Array,
+    timing: Array,
     elapsed: float,
     now: float,
     frame: Array,
@@ -79,22 +81,22 @@ def score(
     truth: Array,
 ) -> None:
     """Update `scores`, and fill `truth` with positions and references."""
-    evaluate(path[0], path[1], path[2], elapsed, frame)
+    evaluate(breaks, pieces, timing, elapsed, frame)
     for k in range(len(crafts)):
         craft, vehicle, own = crafts[k], vehicles[k], scores[k]
         position, reference = vector(craft.position), derivative(frame, vehicle.place, 0)
         store(truth[k], (*position, *reference))
         error = sub(position, reference)
         deviation, own.highest_reference = norm(error), max(own.highest_reference, reference[2])
-        if vehicle.mode not in MOTORS_OFF or now - craft.powered_until < 1.0:  # by then it has stopped rising
+        if vehicle.state.mode not in MOTORS_OFF or now - craft.powered_until < 1.0:  # by then it has stopped rising
             own.stray, own.above = max(own.stray, deviation), max(own.above, position[2] - own.highest_reference)
             own.aside = max(own.aside, math.sqrt(error[0] ** 2 + error[1] ** 2) * (not craft.on_floor))
         never_flew = own.ticks == 0 and not craft.on_floor
-        if vehicle.mode in (Mode.SPOOL, Mode.FLYING) or never_flew:
+        if vehicle.state.mode in IN_FORMATION or never_flew:
             own.worst = max(own.worst, deviation)
-        if vehicle.mode == Mode.FLYING:
+        if vehicle.state.mode == Mode.FLYING:
             own.total, own.ticks = own.total + deviation, own.ticks + 1
-            own.predicted = max(own.predicted, vehicle.predicted)
+            own.predicted = max(own.predicted, vehicle.watch.predicted)
             if position[2] > craft.rest_height + FREE_AIR:
                 tilting = rotate(quaternion(craft.attitude), (craft.rates[1], -craft.rates[0], 0.0))
                 x, y, _ = add_scaled(tilting, derivative(frame, vehicle.place, 3), -1.0 / GRAVITY)

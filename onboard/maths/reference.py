@@ -12,7 +12,7 @@ import numpy as np
 from onboard.maths.compiled import kernel
 from onboard.maths.vectors import Vector
 from swarmbus.arrays import Array
-from swarmbus.layouts import CHANNELS, DEGREE, KNOT
+from swarmbus.layouts import ANCHORS, CHANNELS, DEGREE, KNOT, REST
 
 ORDERS = 5  # position to snap
 OFFSET, DESCENT, PROGRESS = CHANNELS - 1, CHANNELS, CHANNELS + 1  # columns of a frame
@@ -96,8 +96,8 @@ def evaluate(breaks: Array, pieces: Array, timing: Array, elapsed: float, frame:
 
 @kernel
 def _on_path(frame: Array, order: int, place: Array, axis: int) -> float:
-    total = place[4 + axis] * frame[order, OFFSET]
-    for anchor in range(4):
+    total = place[ANCHORS + axis] * frame[order, OFFSET]
+    for anchor in range(ANCHORS):
         total += place[anchor] * frame[order, 3 * anchor + axis]
     return total
 
@@ -107,7 +107,7 @@ def derivative(frame: Array, place: Array, order: int) -> Vector:
     """One derivative of r_ia. `place` is the vehicle's four anchor weights, take-off offset and resting height."""
     z = _on_path(frame, order, place, 2)
     if frame[0, DESCENT] != 0.0:  # Leibniz's rule for z + descent (rest - z)
-        z += frame[order, DESCENT] * place[7]
+        z += frame[order, DESCENT] * place[REST]
         binomial = 1.0
         for m in range(order + 1):
             z -= binomial * frame[m, DESCENT] * _on_path(frame, order - m, place, 2)

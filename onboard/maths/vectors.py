@@ -23,6 +23,12 @@ def quaternion(values: Array) -> Quaternion:
 
 
 @kernel
+def attitude_of(pose: Array) -> Quaternion:
+    """A pose is a position and then a quaternion."""
+    return pose[3], pose[4], pose[5], pose[6]
+
+
+@kernel
 def store(target: Array, values: tuple[float, ...]) -> None:
     for index in range(len(values)):
         target[index] = values[index]

@@ -44,7 +44,7 @@ def test_a_vehicle_whose_poses_return_is_taken_back_and_lands_with_the_rest_clea
     simulation = start(example("pyramid7", output=output), fault, seed=3)
     flight = simulation.run()
     assert {code for _, code in codes(flight.result)} == {"pose_lost", "pose_returned"}
-    assert (simulation.core.vehicles["mode"] == Mode.LANDED).all() and not flight.verdict.contacts
+    assert (simulation.core.vehicles["state"]["mode"] == Mode.LANDED).all() and not flight.verdict.contacts
     assert np.abs(simulation.world.crafts["position"][:, 2]).max() == 0 and max(flight.verdict.touchdown_speeds) < 0.5
 
 

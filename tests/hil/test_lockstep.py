@@ -141,7 +141,7 @@ def test_a_push_slows_the_swarm_before_delta_is_near_and_a_harder_one_lands_it_b
         while simulation.t < 8:
             simulation.tick()
         simulation.world.crafts["push"][2, 1] = push
-        while not simulation.core.vehicles[2]["flags"] >> (8 if outcome == "aborted" else 3) & 1:
+        while not simulation.core.vehicles[2]["watch"]["flags"] >> (8 if outcome == "aborted" else 3) & 1:
             simulation.tick()
             assert simulation.t < 9
         assert simulation.scores["worst"][2] < 0.1

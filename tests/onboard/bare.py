@@ -42,9 +42,15 @@ def new_core(index=0, neighbours=(), model=None, **control):
     return NodeCore("node", Control(**CONTROL | control), [setup])
 
 
+def holding(record, field):
+    """The record itself, or the part of it that has this field."""
+    parts = [record[name] for name in record.dtype.names if record.dtype[name].names]
+    return next(part for part in (record, *parts) if field in part.dtype.names)
+
+
 def put(record, **fields):
     for name, value in fields.items():
-        record[name] = value
+        holding(record, name)[name] = value
     return record
 
 
@@ -96,7 +102,7 @@ class Bare:
         self.show(pose(z=z))
         self.core.hear_telemetry(reading(self.now))
         put(self.vehicle, mode=mode, mode_since=self.now, battery_good_stamp=self.now, thrust=G * (z > 0))
-        self.vehicle["history"][0, 2] = self.vehicle["thrust"]
+        self.vehicle["estimate"]["sent_thrust"][0] = self.vehicle["estimate"]["thrust"]
 
     @property
     def now(self):
@@ -104,11 +110,11 @@ class Bare:
 
     @property
     def mode(self):
-        return Mode(self.vehicle["mode"])
+        return Mode(self.vehicle["state"]["mode"])
 
     @property
     def flags(self):
-        return names(self.vehicle["flags"])
+        return names(self.vehicle["watch"]["flags"])
 
     @property
     def thrust(self):
@@ -130,7 +136,7 @@ class Bare:
     def tick(self, dt=0.02, seen=True, heard=True, **telemetry):
         self.t += dt
         if seen:
-            self.show(np.array([self.vehicle["pose"][0], 0.0, *self.vehicle["pose"][2:]]))
+            self.show(np.array([self.vehicle["sight"]["pose"][0], 0.0, *self.vehicle["sight"]["pose"][2:]]))
         if heard:
             self.core.hear_telemetry(reading(self.now, **telemetry))
         self.core.tick(self.now)

@@ -61,15 +61,17 @@ def test_any_other_fault_brings_it_down_on_its_imu(code):
 
 def test_it_leaves_from_where_it_is_and_its_deviation_is_no_longer_the_swarms():
     bare = unseen(position=(0.2, 0, 1), velocity=(0.1, 0, 0))
-    assert (bare.vehicle["offset"][0], bare.vehicle["offset_velocity"][0]) == pytest.approx((0.2, 0.1), abs=0.01)
+    assert (bare.vehicle["escaping"]["offset"][0], bare.vehicle["escaping"]["offset_velocity"][0]) == pytest.approx(
+        (0.2, 0.1), abs=0.01
+    )
     assert bare.move(0.4).tick(seen=False).flags == {"pose_lost"}
     assert bare.move(0.6).tick(seen=False).flags == {"pose_lost", "control_lost"}
 
 
 def test_its_wait_before_sinking_counts_from_its_leaving():
     bare = leaving(Code.LINK_LOST)
-    assert later(bare, 0.18).vehicle["offset_velocity"][2] == pytest.approx(0, abs=1e-6)
-    assert later(bare, 0.04).vehicle["offset_velocity"][2] < -0.001
+    assert later(bare, 0.18).vehicle["escaping"]["offset_velocity"][2] == pytest.approx(0, abs=1e-6)
+    assert later(bare, 0.04).vehicle["escaping"]["offset_velocity"][2] < -0.001
 
 
 @pytest.mark.parametrize(
@@ -103,7 +105,7 @@ def test_it_is_cut_when_a_pose_that_can_be_trusted_shows_it_down_at_its_refuge(c
 
 def test_down_by_its_estimate_alone_it_presses_on_the_floor_for_a_second():
     bare = unseen()
-    assert bare.move(z=0.03).tick(seen=False).vehicle["pressing_since"] == math.inf
+    assert bare.move(z=0.03).tick(seen=False).vehicle["escaping"]["pressing_since"] == math.inf
     bare.move(z=0.01)
     assert [bare.tick(dt, seen=False).thrust for dt in (0.02, 0.4, 0.59)] == pytest.approx([0.92, 0.82, 0.6725])
     assert bare.tick(seen=False).mode == Mode.CUT
@@ -134,14 +136,14 @@ def test_it_is_not_taken_back_once_it_presses_or_has_another_fault(fields):
 @pytest.mark.parametrize(("seconds", "offset"), [(0.1, 0.2), (0.2, 0.0)])
 def test_when_first_seen_again_it_goes_on_from_where_it_has_drifted(seconds, offset):
     bare = seen_again(leaving(Code.LINK_LOST).move(0.2), seconds)
-    assert bare.vehicle["offset"][0] == pytest.approx(offset, abs=0.002)
+    assert bare.vehicle["escaping"]["offset"][0] == pytest.approx(offset, abs=0.002)
 
 
 def test_a_returning_vehicle_rejoins_at_its_place_and_leaves_again_if_lost_again():
     bare = seen_again(leaving(Code.POSE_LOST), 0.2)
     put(bare.move(z=0.5).vehicle, offset=(0, 0, -0.5))
     assert (bare.tick().mode, bare.flags) == (Mode.RETURNING, {"pose_returned"})
-    assert bare.vehicle["offset_velocity"][2] > 0 and bare.vehicle["deviation"] < 0.01
+    assert bare.vehicle["escaping"]["offset_velocity"][2] > 0 and bare.vehicle["watch"]["deviation"] < 0.01
     put(bare.move().vehicle, offset=ZERO)
     assert bare.tick().mode == Mode.FLYING
     put(bare.vehicle, pose_stamp=bare.now - 0.7)
@@ -168,7 +170,7 @@ def on_its_imu(off=ZERO, velocity=ZERO, trust=True, ticks=1, **fields):
     for _ in range(ticks):
         outputs.on_its_imu(vehicle, command, 0.0, motion, goal_at(0.0), trust, 0.1)
     assert command["drive"] == Drive.LEVEL and not command["torque"].any() and not command["rates"].any()
-    assert vehicle["sent"] == 1 + ticks
+    assert vehicle["estimate"]["sent"] == 1 + ticks
     return (*np.degrees(command["angles"]), command["thrust"] * np.cos(command["angles"]).prod() / (MASS * G))
 
 
@@ -270,7 +272,7 @@ def test_a_landing_swarm_does_not_take_a_returning_vehicle_into_the_ground():
 def test_it_is_home_when_near_and_slow(off, speed, home):
     vehicle, _ = records(offset_acceleration=1)
     escape.anchor(vehicle, (0.0, 0.0, off), (speed, 0.0, 0.0))
-    assert escape.is_home(vehicle) == home and not vehicle["offset_acceleration"].any()
+    assert escape.is_home(vehicle) == home and not vehicle["escaping"]["offset_acceleration"].any()
 
 
 def test_a_mild_flag_neither_changes_the_way_down_nor_is_lost_on_the_return():
@@ -295,17 +297,17 @@ def test_without_a_refuge_it_comes_down_to_the_ground_that_it_knew():
 def test_rejoining_is_no_second_lift_off():
     bare = Bare(Mode.RETURNING)
     assert bare.tick().mode == Mode.FLYING
-    assert bare.vehicle["disturbance"] == pytest.approx(ZERO, abs=0.01)
+    assert bare.vehicle["estimate"]["disturbance"] == pytest.approx(ZERO, abs=0.01)
 
 
 def test_the_estimate_keeps_up_with_the_clock_while_no_pose_comes():
     bare = Bare().tick(0.3, seen=False)
-    assert bare.vehicle["stamp"] == pytest.approx(bare.now - 0.09)
+    assert bare.vehicle["estimate"]["stamp"] == pytest.approx(bare.now - 0.09)
 
 
 def test_an_estimate_that_is_no_number_is_cut_at_once():
     bare = Bare().tick()
-    bare.vehicle["velocity"][2] = np.nan
+    bare.vehicle["estimate"]["velocity"][2] = np.nan
     assert bare.tick(seen=False).tick(seen=False).tick(seen=False).mode == Mode.CUT
 
 

@@ -49,7 +49,7 @@ def test_a_follower_feels_each_in_neighbour_by_its_weight_and_nobody_else(seven)
     whole = (
         vehicle["gains"][3]
         * 0.01
-        / vehicle["thrust"]
+        / vehicle["estimate"]["thrust"]
         * vehicle["inertia"][1]
         * vehicle["motor_lag"]
         / tuning["torque_lag"]
@@ -79,7 +79,9 @@ def test_the_estimator_recovers_what_mocap_does_not_measure():
             truths = (craft["position"], craft["velocity"], craft["acceleration"], craft["rates"])
             misses.append([np.linalg.norm(estimate - truth) for estimate, truth in zip(estimates, truths, strict=True)])
     assert (np.sqrt(np.mean(np.square(misses), axis=0)) < [0.001, 0.02, 0.2, 0.15]).all()
-    np.testing.assert_allclose(0.032 / simulation.core.vehicles["strength"], simulation.world.crafts["mass"], rtol=0.02)
+    np.testing.assert_allclose(
+        0.032 / simulation.core.vehicles["learnt"]["strength"], simulation.world.crafts["mass"], rtol=0.02
+    )
 
 
 def test_thrust_saturates_without_winding_up_and_lasting_saturation_is_a_fault():
@@ -93,8 +95,8 @@ def test_thrust_saturates_without_winding_up_and_lasting_saturation_is_a_fault()
         thrusts.append(simulation.core.commands[0]["thrust"])
     assert max(thrusts) == pytest.approx(THRUST_RESERVE * 0.48)
     assert min(thrusts) >= MIN_LIFT * 0.032
-    assert abs(simulation.core.vehicles[0]["thrust_rate"]) < 30
-    assert simulation.core.vehicles[0]["flags"] >> Code.SATURATION & 1
+    assert abs(simulation.core.vehicles[0]["control"]["thrust_rate"]) < 30
+    assert simulation.core.vehicles[0]["watch"]["flags"] >> Code.SATURATION & 1
 
 
 def test_input_never_seen_is_stale_and_no_motor_turns_on_it():
@@ -132,8 +134,8 @@ def test_one_late_tick_is_noted_and_a_loop_that_keeps_stalling_lands():
     simulation = in_flight(hop_plan())
     core, now = simulation.core, simulation.world.now
     core.tick(now + 0.15)
-    assert core.vehicles[0]["flags"] >> Code.LOOP_OVERRUN & 1
-    assert not core.vehicles[0]["flags"] >> Code.LOOP_STALLED & 1
+    assert core.vehicles[0]["watch"]["flags"] >> Code.LOOP_OVERRUN & 1
+    assert not core.vehicles[0]["watch"]["flags"] >> Code.LOOP_STALLED & 1
     for late in np.arange(0.2, 3, 0.05):
         core.tick(now + late)
-    assert core.vehicles[0]["flags"] >> Code.LOOP_STALLED & 1
+    assert core.vehicles[0]["watch"]["flags"] >> Code.LOOP_STALLED & 1

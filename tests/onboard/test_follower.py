@@ -74,6 +74,6 @@ def test_a_frame_out_of_order_moves_no_follower():
     core.arm(STANDS)
     core.accept(hover(), ORIGIN - 10)
     core.observe(ORIGIN + 5, np.array([pose(), pose(0.05), pose()]))
-    before = core.vehicles["correction"].copy()
+    before = core.vehicles["following"]["correction"].copy()
     core.observe(ORIGIN + 4, np.array([pose(), pose(-0.05), pose()]))
-    assert before[0, 0] > 0 and (core.vehicles["correction"] == before).all()
+    assert before[0, 0] > 0 and (core.vehicles["following"]["correction"] == before).all()

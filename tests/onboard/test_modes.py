@@ -8,7 +8,7 @@ from onboard.records import Drive
 from swarmbus.events import Code
 from swarmbus.layouts import HEALTH, Mode
 from swarmbus.messages import Neighbour, Stands
-from tests.onboard.bare import ORIGIN, STANDS, Bare, G, hover, names, new_core, pose, put, reading, records
+from tests.onboard.bare import ORIGIN, STANDS, Bare, G, holding, hover, names, new_core, pose, put, reading, records
 
 IDLE, SPOOL, FLYING, TOUCHDOWN, LANDED, DESCENDING, CUT, STOPPED, RETURNING = Mode
 DESCENDS = {Code.POSE_LOST, Code.POSE_FALSE, Code.CONTROL_LOST, Code.LINK_LOST}
@@ -95,7 +95,7 @@ def test_a_tilt_stays_flagged_and_a_rejected_pose_does_not():
 def test_nothing_is_held_against_a_vehicle_whose_motors_are_off(mode, t):
     bare = Bare(mode, t, z=0.0).tick(locked=True, battery=2.0)
     assert (bare.mode, bare.flags, bare.command["drive"], bare.thrust) == (mode, set(), Drive.OFF, 0)
-    assert bare.vehicle["battery_good_stamp"] == bare.now
+    assert bare.vehicle["watch"]["battery_good_stamp"] == bare.now
 
 
 def test_no_motor_starts_on_a_vehicle_that_was_never_seen():
@@ -104,7 +104,7 @@ def test_no_motor_starts_on_a_vehicle_that_was_never_seen():
     assert core.accept(hover(), 0.0)
     core.hear_telemetry(reading(ORIGIN - 4.5))
     assert core.tick(ORIGIN - 4.5)["drive"].tolist() == [Drive.STOP]
-    assert "pose_lost" in names(core.vehicles[0]["flags"])
+    assert "pose_lost" in names(core.vehicles[0]["watch"]["flags"])
 
 
 @pytest.mark.parametrize("mode", Mode)
@@ -150,9 +150,9 @@ def test_spooling_up_waits_no_longer_than_the_reference_stays_on_the_stand():
 
 def test_the_weight_that_was_found_scales_every_thrust_from_then_on():
     bare = Bare(SPOOL, -3.0, z=0.0, model={"ground_effect": 0.2}).move(z=0.003)
-    bare.vehicle["thrust"] = bare.vehicle["history"][0, 2] = 1.07 * 1.2 * G
+    bare.vehicle["estimate"]["thrust"] = bare.vehicle["estimate"]["sent_thrust"][0] = 1.07 * 1.2 * G
     assert bare.tick().thrust == pytest.approx(0.35 * 1.2)
-    assert (bare.vehicle["thrust"], bare.vehicle["rate_gain"]) == pytest.approx((1.07 * G, 50))
+    assert (bare.vehicle["estimate"]["thrust"], bare.vehicle["learnt"]["rate_gain"]) == pytest.approx((1.07 * G, 50))
     assert bare.move(z=0.0).tick(0.05).tick(0.06).thrust == pytest.approx(0.88 * 1.2)
 
 
@@ -160,9 +160,9 @@ def test_the_weight_that_was_found_scales_every_thrust_from_then_on():
 @pytest.mark.parametrize(("seen", "surplus"), [(True, 0.35 - 0.1 * G), (False, 0.0)])
 def test_lift_off_hands_over_to_the_controller_with_the_thrust_that_it_took(output, field, sign, seen, surplus):
     bare = Bare(SPOOL, 0.3, z=0.003, output=output)
-    put(bare.vehicle, weighed=1, lifting=1, thrust=1.1 * G)["history"][0, 2] = 1.1 * G
+    put(bare.vehicle, weighed=1, lifting=1, thrust=1.1 * G)["estimate"]["sent_thrust"][0] = 1.1 * G
     assert bare.tick(0.02 if seen else 0.08, seen).mode == FLYING
-    assert bare.vehicle[field][2] == pytest.approx(sign * surplus, abs=0.01)
+    assert holding(bare.vehicle, field)[field][2] == pytest.approx(sign * surplus, abs=0.01)
     assert bare.command["tracked"] == (seen and output == "full_state")
 
 
@@ -200,7 +200,7 @@ def test_the_ground_is_the_stand_then_the_lower_of_stand_and_site_then_the_site(
     bare = Bare(t=t, index=1)
     put(bare.vehicle, stand=stand)
     assert bare.core.accept(hover(descent=descent, rests=np.array([9, rest, 9]).tobytes()), bare.now)
-    assert bare.tick().vehicle["ground"] == ground
+    assert bare.tick().vehicle["state"]["ground"] == ground
 
 
 def test_a_first_reference_needs_an_armed_node_and_time_to_spool_up():
@@ -276,7 +276,7 @@ def test_lost_time_is_forgotten_while_the_loop_runs_on_time():
 
 def test_a_late_tick_is_integrated_as_three_periods_at_most():
     bare = Bare(SPOOL, -4.0, z=0.0).tick().tick(0.3)
-    assert bare.vehicle["creep"] == pytest.approx(0.55 * G * (1 + 0.42 * 0.02) * (1 + 0.42 * 0.06))
+    assert bare.vehicle["spooling"]["creep"] == pytest.approx(0.55 * G * (1 + 0.42 * 0.02) * (1 + 0.42 * 0.06))
 
 
 @pytest.mark.parametrize(("mode", "age", "x"), [(FLYING, 0.1, 0.1), (FLYING, 5.0, 0.62), (CUT, 0.1, 0.0)])
@@ -291,7 +291,7 @@ def test_the_ground_is_told_the_flags_the_ages_and_where_it_is_by_now(mode, age,
 
 @pytest.mark.parametrize(("t", "latency"), [(-5.0, 0.047), (-4.9, 0.05)])
 def test_the_usual_age_of_a_pose_is_not_learnt_once_motors_may_turn(t, latency):
-    assert Bare(IDLE, t, z=0.0, mocap_latency=0.05).tick().node["pose_latency"] == pytest.approx(latency)
+    assert Bare(IDLE, t, z=0.0, mocap_latency=0.05).tick().node["mocap"]["pose_latency"] == pytest.approx(latency)
 
 
 @pytest.mark.parametrize(

@@ -14,9 +14,9 @@ def loudness(hertz, degrees=0.0, metres=0.0, planned=False, use_attitude=1):
     put(node, use_attitude=use_attitude)
     for k in range(100):
         wave = math.sin(math.tau * hertz * k / 100)
-        vehicle["pose"] = pose(z=1 + metres * wave, roll=degrees * wave)
+        vehicle["sight"]["pose"] = pose(z=1 + metres * wave, roll=degrees * wave)
         shaking.listen(vehicle, node, (0.0, -G * math.sin(math.radians(degrees * wave)) * planned, 0.0), 0.01)
-    return math.degrees(math.sqrt(vehicle["shake"]) / G)
+    return math.degrees(math.sqrt(vehicle["oscillation"]["shake"]) / G)
 
 
 def test_a_wobble_of_a_few_hertz_is_heard():
@@ -38,7 +38,7 @@ def test_slow_planned_or_unmeasured_tilts_and_fast_noise_are_not_shaking():
 def test_one_knock_however_hard_is_not_shaking():
     vehicle, node = records(pose=pose(roll=40), mode=Mode.FLYING)
     shaking.listen(vehicle, node, (0.0, 0.0, 0.0), 0.03)
-    assert vehicle["shake"] == pytest.approx(0.002375, rel=0.01)
+    assert vehicle["oscillation"]["shake"] == pytest.approx(0.002375, rel=0.01)
 
 
 @pytest.mark.parametrize(("degrees", "expected"), [(0.44, set()), (0.46, {"oscillation"})])
@@ -51,20 +51,20 @@ def test_gains_step_down_each_second_to_a_floor_and_four_seconds_there_land_the_
     vehicle, _ = records(shake=1.0)
     for before, after in ((1.0, 0.85), (0.85, 0.7225), (0.7225, 0.614125), (0.614125, 0.55)):
         shaking.react(vehicle, 0.99)
-        assert vehicle["calming"] == pytest.approx(before)
+        assert vehicle["oscillation"]["calming"] == pytest.approx(before)
         shaking.react(vehicle, 0.02)
-        assert vehicle["calming"] == pytest.approx(after)
+        assert vehicle["oscillation"]["calming"] == pytest.approx(after)
     assert names(shaking.react(vehicle, 3.99)) == {"oscillation"}
     assert names(shaking.react(vehicle, 0.02)) == {"oscillation", "oscillation_lasting"}
-    assert vehicle["calming"] == 0.55
+    assert vehicle["oscillation"]["calming"] == 0.55
 
 
 def test_calm_undoes_the_count_but_earns_no_credit_and_restores_no_gain():
     vehicle, _ = records(shaken_for=0.9, calming=0.85)
     shaking.react(vehicle, 0.5)
-    assert vehicle["shaken_for"] == pytest.approx(0.4)
+    assert vehicle["oscillation"]["shaken_for"] == pytest.approx(0.4)
     assert names(shaking.react(vehicle, 60.0)) == {"oscillation"}
-    assert (vehicle["shaken_for"], vehicle["calming"]) == (0, 0.85)
+    assert (vehicle["oscillation"]["shaken_for"], vehicle["oscillation"]["calming"]) == (0, 0.85)
 
 
 @pytest.mark.parametrize(("degrees", "dt"), [(0.42, 1 / 30), (1.5, 0.01)])

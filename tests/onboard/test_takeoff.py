@@ -36,7 +36,7 @@ class Pad:
 
     @property
     def misses(self):
-        return self.vehicle["misses"]
+        return self.vehicle["spooling"]["misses"]
 
 
 def weighed(index=1, **fields):
@@ -51,11 +51,11 @@ def roll_call(drives, weight=1.0):
     for t in np.arange(-4.9, 0.0, 0.02).tolist():
         thrusts = np.zeros(3)
         for k, pad in enumerate(pads):
-            scale = pad.vehicle["weighed"] or 1.0
+            scale = pad.vehicle["spooling"]["weighed"] or 1.0
             share = pad.at(t, heights[k], progress=-1.0)
-            pad.vehicle["thrust"], thrusts[drives[k]] = share * G, share * scale
+            pad.vehicle["estimate"]["thrust"], thrusts[drives[k]] = share * G, share * scale
             if heights.max() > 0.04:
-                pad.node["stray_stamp"] = ORIGIN + t
+                pad.node["mocap"]["stray_stamp"] = ORIGIN + t
         speeds += (thrusts / weight - 1) * G * 0.02
         heights = np.maximum(heights + speeds * 0.02, 0.0)
         speeds[heights == 0] = 0.0
@@ -67,7 +67,7 @@ def roll_call(drives, weight=1.0):
 def test_a_fleet_is_weighed_and_proven_within_a_centimetre_of_the_floor(weight):
     pads, top = roll_call((0, 1, 2), weight)
     assert all(pad.proven and not pad.flags for pad in pads)
-    assert [pad.vehicle["weighed"] for pad in pads] == pytest.approx([weight] * 3, rel=0.05)
+    assert [pad.vehicle["spooling"]["weighed"] for pad in pads] == pytest.approx([weight] * 3, rel=0.05)
     assert top < 0.01
 
 
@@ -114,7 +114,7 @@ def test_a_rise_of_two_millimetres_gives_the_weight_and_drops_the_thrust(thrust,
     pad = Pad(creep=G, thrust=thrust * G)
     assert pad.at(-3.02, 0.0017) == pytest.approx(1.0)
     assert pad.at(-3, 0.0019) == pytest.approx(0.35 * weight)
-    assert pad.vehicle["weighed"] == pytest.approx(weight)
+    assert pad.vehicle["spooling"]["weighed"] == pytest.approx(weight)
     assert [pad.at(-2.91), pad.at(-2.89)] == pytest.approx([0.35, 0.88])
 
 
@@ -125,16 +125,16 @@ def test_a_noisy_mocap_must_see_a_higher_rise():
 def test_unseen_the_creep_steps_back_once_and_a_rise_in_the_gap_is_no_weight():
     pad = Pad(creep=1.15 * G)
     assert [pad.at(-3, seen=False), pad.at(-2.9, seen=False), pad.at(-2.8, 0.01)] == pytest.approx([0.88] * 3)
-    assert [pad.at(-2.7), pad.vehicle["weighed"]] == pytest.approx([1.0, 0.0])
+    assert [pad.at(-2.7), pad.vehicle["spooling"]["weighed"]] == pytest.approx([1.0, 0.0])
     assert pad.at(-2.6, 0.01) < 0.35
 
 
 @pytest.mark.parametrize(("creep", "age", "weight"), [(0.64, 0.06, 1.0), (0.62, 0.06, 0.0), (0.64, 0.08, 0.0)])
 def test_a_stray_body_ends_the_creep_of_whoever_may_be_driving_it(creep, age, weight):
     pad = Pad(creep=creep * G, thrust=1.15 * G)
-    pad.node["stray_stamp"] = ORIGIN - 3 - age
+    pad.node["mocap"]["stray_stamp"] = ORIGIN - 3 - age
     assert pad.at(-3) == pytest.approx(0.35 if weight else creep)
-    assert pad.vehicle["weighed"] == pytest.approx(weight)
+    assert pad.vehicle["spooling"]["weighed"] == pytest.approx(weight)
 
 
 @pytest.mark.parametrize(("index", "begins"), [(1, -1.9), (2, -1.6)])
@@ -151,7 +151,7 @@ def test_a_vehicle_hops_in_its_own_slot_and_is_proven_by_it(index, begins):
 def test_a_slot_is_not_joined_halfway_after_a_late_weighing():
     pad = Pad(newest_slot=-9)
     pad.at(-1.89, 0.002)
-    pad.vehicle["rose_at"] = -math.inf
+    pad.vehicle["spooling"]["rose_at"] = -math.inf
     assert pad.at(-1.7) == pytest.approx(0.88)
 
 
@@ -318,7 +318,7 @@ def test_a_hop_leans_gently_home_and_rights_itself_afterwards(off, calling, slot
     way = np.array([0.6, 0.8, 0.0])
     pad = Pad(pose=pose(*off * way), calling=calling, called_slot=0, newest_slot=slot, hop_lean=lean * way)
     assert takeoff.lean_home(pad.vehicle, 0.02) == pytest.approx(rate * way)
-    assert pad.vehicle["hop_lean"] == pytest.approx((lean + 0.02 * rate) * way)
+    assert pad.vehicle["spooling"]["hop_lean"] == pytest.approx((lean + 0.02 * rate) * way)
 
 
 def test_a_hop_is_counted_once_and_cuts_the_thrust_for_a_tenth_of_a_second():
@@ -342,7 +342,7 @@ def test_a_late_answer_in_a_later_round_is_one_miss_and_not_the_wrong_body():
 def test_a_body_four_centimetres_up_is_a_stray(height, stray):
     bare = Bare(Mode.SPOOL, -3.0, z=0.0)
     bare.core.observe(bare.now, np.array([pose(z=0), pose(z=0), pose(z=height)]))
-    assert (bare.node["stray_stamp"] == bare.now) == stray
+    assert (bare.node["mocap"]["stray_stamp"] == bare.now) == stray
 
 
 @pytest.mark.parametrize(("height", "misses"), [(0.039, 0), (0.041, 1)])

@@ -137,7 +137,7 @@ def test_lift_counts_while_it_stays_above_what_the_poses_show(mode, thrust, push
     vehicle = put(core.vehicles[0], mode=mode, thrust=thrust * G, disturbance=(0, 0, push * G))
     for stamp, excess in ((1, 0.01), (2, 0.01), (2, 0.01), (3, -0.01), (4, math.nan)):
         core.hear_telemetry(reading(stamp, lift=limit + excess))
-        counts.append(vehicle["lift_readings"])
+        counts.append(vehicle["watch"]["lift_readings"])
     assert counts == [1, 2, 2, 0, 0]
 
 
@@ -145,7 +145,7 @@ def test_only_newer_telemetry_is_taken():
     core = new_core()
     for heard in (reading(2, 3.5, True, tilt=0.3), reading(1), reading(math.nan)):
         core.hear_telemetry(heard)
-    assert [core.vehicles[0][field] for field in ("telemetry_stamp", "battery", "locked", "imu_tilt")] == [
+    assert [core.vehicles[0]["watch"][field] for field in ("telemetry_stamp", "battery", "locked", "imu_tilt")] == [
         2,
         3.5,
         1,
@@ -223,28 +223,28 @@ def test_a_bad_pose_is_noted_and_moves_nothing(body, code):
     put(bare.vehicle, pose_reference=ZERO)
     bare.t += 0.02
     bare.show(body)
-    assert not bare.vehicle["pose_reference"].any()
-    assert names(bare.vehicle["raised"]) == {code}
-    assert bare.vehicle["pose_stamp"] == NOW
-    assert bare.vehicle["position"] == pytest.approx((0, 0, 1), abs=1e-6)
+    assert not bare.vehicle["sight"]["pose_reference"].any()
+    assert names(bare.vehicle["watch"]["raised"]) == {code}
+    assert bare.vehicle["sight"]["pose_stamp"] == NOW
+    assert bare.vehicle["estimate"]["position"] == pytest.approx((0, 0, 1), abs=1e-6)
 
 
 @pytest.mark.parametrize("mode", [Mode.IDLE, Mode.FLYING])
 def test_a_frozen_pose_is_rejected_with_motors_off_or_on(mode):
     bare = Bare(mode)
     bare.core.observe(NOW + 0.02, np.tile(put(bare.vehicle, liveliness=1)["pose"], (3, 1)))
-    assert (names(bare.vehicle["raised"]), bare.vehicle["pose_stamp"]) == ({"pose_rejected"}, NOW)
+    assert (names(bare.vehicle["watch"]["raised"]), bare.vehicle["sight"]["pose_stamp"]) == ({"pose_rejected"}, NOW)
 
 
 def test_a_good_pose_is_kept_with_its_reference_and_draws_the_estimate():
     bare = Bare()
     bare.t += 0.02
     bare.show(pose(0.001, roll=1))
-    assert bare.vehicle["pose"] == pytest.approx(pose(0.001, roll=1), abs=1e-6)
-    assert bare.vehicle["pose_reference"] == pytest.approx((0, 0, 1))
-    assert bare.vehicle["pose_stamp"] == bare.vehicle["stamp"] == bare.now
-    assert 0 < bare.vehicle["position"][0] < 0.001 and bare.vehicle["attitude"][0] > 0
-    assert bare.vehicle["shake"] > 0
+    assert bare.vehicle["sight"]["pose"] == pytest.approx(pose(0.001, roll=1), abs=1e-6)
+    assert bare.vehicle["sight"]["pose_reference"] == pytest.approx((0, 0, 1))
+    assert bare.vehicle["sight"]["pose_stamp"] == bare.vehicle["estimate"]["stamp"] == bare.now
+    assert 0 < bare.vehicle["estimate"]["position"][0] < 0.001 and bare.vehicle["estimate"]["attitude"][0] > 0
+    assert bare.vehicle["oscillation"]["shake"] > 0
 
 
 def test_a_pose_is_held_against_the_reference_of_its_own_stamp():
@@ -253,7 +253,7 @@ def test_a_pose_is_held_against_the_reference_of_its_own_stamp():
     core.arm(STANDS)
     assert core.accept(climb, 0.0)
     core.observe(NOW, np.tile(pose(), (3, 1)))
-    assert core.vehicles[0]["pose_reference"] == pytest.approx((0, 0, 1.55))
+    assert core.vehicles[0]["sight"]["pose_reference"] == pytest.approx((0, 0, 1.55))
 
 
 @pytest.mark.parametrize(("gap", "counted"), [(0.01, 0.01), (0.08, 0.04)])
@@ -261,38 +261,41 @@ def test_a_pose_after_a_gap_counts_for_no_more_shaking_than_any_other(gap, count
     bare = Bare()
     bare.t += gap
     bare.show(pose(roll=40))
-    assert bare.vehicle["shake"] == pytest.approx(0.0792 * counted, rel=0.01)
+    assert bare.vehicle["oscillation"]["shake"] == pytest.approx(0.0792 * counted, rel=0.01)
 
 
 def test_the_first_pose_is_taken_wherever_it_is():
     core = new_core()
     put(core.vehicles[0], mode=Mode.FLYING)
     core.observe(NOW, np.tile(pose(3.0), (3, 1)))
-    assert core.vehicles[0]["position"].tolist() == [3, 0, 1]
+    assert core.vehicles[0]["estimate"]["position"].tolist() == [3, 0, 1]
 
 
 def test_a_single_marker_needs_no_attitude():
     core = new_core(output="full_state", send_orientation=False)
     core.observe(NOW, np.tile(pose(roll=math.nan), (3, 1)))
-    assert core.vehicles[0]["pose_stamp"] == NOW
-    assert core.vehicles[0]["attitude"].tolist() == [0, 0, 0, 1]
+    assert core.vehicles[0]["sight"]["pose_stamp"] == NOW
+    assert core.vehicles[0]["estimate"]["attitude"].tolist() == [0, 0, 0, 1]
 
 
 def test_a_vehicle_with_its_motors_off_may_be_carried():
     bare = Bare(Mode.IDLE, z=0.0)
     bare.t += 0.02
     bare.show(pose(0.5))
-    assert bare.vehicle["position"] == pytest.approx((0.5, 0, 1), abs=1e-6)
-    assert bare.vehicle["shake"] == 0
+    assert bare.vehicle["estimate"]["position"] == pytest.approx((0.5, 0, 1), abs=1e-6)
+    assert bare.vehicle["oscillation"]["shake"] == 0
 
 
 @pytest.mark.parametrize(("stamp", "estimated", "taken"), [(-0.01, 0, False), (0.1, 0.2, False), (0.12, 0.2, True)])
 def test_a_pose_out_of_order_or_far_behind_the_estimate_is_dropped(stamp, estimated, taken):
     bare = Bare()
-    bare.vehicle["stamp"], bare.t = NOW + estimated, bare.t + stamp
+    bare.vehicle["estimate"]["stamp"], bare.t = NOW + estimated, bare.t + stamp
     put(bare.vehicle, pose_reference=ZERO)
     bare.show(pose())
-    assert (bare.vehicle["pose_stamp"], bare.vehicle["pose_reference"].any()) == (bare.now if taken else NOW, taken)
+    assert (bare.vehicle["sight"]["pose_stamp"], bare.vehicle["sight"]["pose_reference"].any()) == (
+        bare.now if taken else NOW,
+        taken,
+    )
 
 
 @pytest.mark.parametrize(("gap", "afresh"), [(0.085, False), (0.095, True)])
@@ -300,7 +303,7 @@ def test_being_seen_counts_afresh_after_a_gap(gap, afresh):
     bare = Bare()
     bare.t += gap
     bare.show(pose())
-    assert bare.vehicle["seen_since"] == (bare.now if afresh else NOW)
+    assert bare.vehicle["sight"]["seen_since"] == (bare.now if afresh else NOW)
 
 
 @pytest.mark.parametrize(
@@ -311,7 +314,7 @@ def test_the_tilt_of_the_markers_is_learnt_only_while_it_stands(mode, weighed, l
     put(bare.vehicle, weighed=weighed, lean=(0, 0.1))
     bare.t += 0.02
     bare.show(pose(roll=3))
-    assert bare.vehicle["lean"][1] == pytest.approx(0.10827 if learnt else 0.1, abs=1e-5)
+    assert bare.vehicle["learnt"]["lean"][1] == pytest.approx(0.10827 if learnt else 0.1, abs=1e-5)
 
 
 @pytest.mark.parametrize(("age", "learnt"), [(0.06, 0.0515), (0.24, 0.053), (0.0, 0.047), (0.26, 0.05), (-0.01, 0.05)])
@@ -320,7 +323,9 @@ def test_the_usual_age_of_a_pose_is_learnt_in_small_steps_and_not_from_gaps(age,
     for stamp in (1.0, 0.5):
         core.observe(stamp, np.full((3, 7), math.nan))
     core.tick(1.0 + age)
-    assert (core.node[0]["pose_latency"], core.node[0]["fresh"]) == pytest.approx((learnt, learnt + 0.07))
+    assert (core.node[0]["mocap"]["pose_latency"], core.node[0]["mocap"]["fresh"]) == pytest.approx(
+        (learnt, learnt + 0.07)
+    )
 
 
 @pytest.mark.parametrize(("doubt", "followed"), [(0.0059, True), (0.0061, False)])
@@ -328,7 +333,7 @@ def test_neighbours_are_not_followed_on_a_doubtful_stamp(doubt, followed):
     bare = Bare(neighbours=[Neighbour(1, 1.0, (1.0, 0.0, 0.0, 0.0))])
     bare.t += 0.02
     bare.show(pose(0.01), doubt)
-    assert (bare.vehicle["correction"][0] > 0) == followed
+    assert (bare.vehicle["following"]["correction"][0] > 0) == followed
 
 
 @pytest.mark.parametrize(
@@ -340,11 +345,11 @@ def test_any_body_of_the_fleet_that_rises_before_take_off_is_a_stray(t, height, 
     core.arm(Stands(STANDS.stands | {2: (0.0, 0.0, 0.0, 0.7)}))
     assert core.accept(hover(), 0.0)
     core.observe(ORIGIN + t, np.array([pose(z=0), pose(z=0), pose(z=0.7 + height)]))
-    assert core.node[0]["stray_stamp"] == (ORIGIN + t if stray else -math.inf)
+    assert core.node[0]["mocap"]["stray_stamp"] == (ORIGIN + t if stray else -math.inf)
 
 
 @pytest.mark.parametrize(("unseen", "believed"), [(0.34, True), (0.36, False)])
 def test_a_body_that_jumped_has_only_a_moment_to_prove_right(unseen, believed):
     vehicle, node = records(position=(0, 0, 1), pose=pose(), suspect=(0.09, 0, 1), suspect_stamp=unseen - 0.01)
-    vehicle["pose_stamp"] = 0.0
+    vehicle["sight"]["pose_stamp"] = 0.0
     assert watchdog.is_believable(vehicle, node, unseen, pose(0.05)) == believed

@@ -7,7 +7,7 @@ import numpy as np
 
 from onboard.maths.reference import BSPLINE_TO_POWERS
 from swarmbus.arrays import Array
-from swarmbus.layouts import CHANNELS, DEGREE
+from swarmbus.layouts import ANCHORS, CHANNELS, DEGREE, SHIFT, WEIGHTS
 
 _POWERS = np.arange(DEGREE + 1)
 _TO_BEZIER = np.array([[math.comb(k, m) / math.comb(DEGREE, m) for m in _POWERS] for k in _POWERS])
@@ -62,5 +62,5 @@ def make_pose(center: Array | tuple[float, ...], q: Array) -> Array:
 
 def to_vehicles(values: Array, places: Array) -> Array:
     """From [..., channel] to [..., vehicle, 3]. `places` are coefficients, optionally with take-off offsets."""
-    points = places[:, :4] @ values[..., : CHANNELS - 1].reshape(*values.shape[:-1], 4, 3)
-    return points if places.shape[1] == 4 else points + values[..., -1, None, None] * places[:, 4:7]
+    points = places[:, WEIGHTS] @ values[..., : CHANNELS - 1].reshape(*values.shape[:-1], 4, 3)
+    return points if places.shape[1] == ANCHORS else points + values[..., -1, None, None] * places[:, SHIFT]

@@ -14,7 +14,11 @@ from onboard.maths.compiled import kernel
 from onboard.maths.vectors import Vector, clip, dot, norm, scale
 from swarmbus.arrays import Array
 
-DISC, BALL, IS_SPHEROID = 6, 7, 8
+LOW_X, LOW_Y, BOTTOM, HIGH_X, HIGH_Y, TOP, DISC, BALL, IS_SPHEROID = range(9)
+LOW_XY, HIGH_XY = slice(LOW_X, BOTTOM), slice(HIGH_X, TOP)
+LOW_CORNER, HIGH_CORNER = slice(LOW_X, HIGH_X), slice(HIGH_X, DISC)
+# Rows of `room_solids`.
+OBSTACLES, OBSTACLES_AND_WALLS, ALL_BUT_FLOOR, WALLS_AND_CEILING = slice(-6), slice(-2), slice(-1), slice(-6, -1)
 FAR = 1e7
 UNLISTED_TABLE = 0.5  # m by which the real table may reach beyond an implied stand
 WALL_NAMES = ("the wall at least x", "the wall at most x", "the wall at least y", "the wall at most y", "the ceiling")
@@ -34,7 +38,7 @@ def room_solids(mission: Mission) -> Array:
     """The obstacles, four walls, the ceiling and, last, the floor."""
     (x0, y0, _), (x1, y1, z1) = mission.room.min, mission.room.max
     walls = np.tile([-FAR, -FAR, -FAR, FAR, FAR, FAR, 0, 0, 0], (6, 1))
-    walls[np.arange(6), [3, 0, 4, 1, 2, 5]] = x0, x1, y0, y1, z1, mission.floor
+    walls[np.arange(6), [HIGH_X, LOW_X, HIGH_Y, LOW_Y, BOTTOM, TOP]] = x0, x1, y0, y1, z1, mission.floor
     return np.vstack([np.reshape([_obstacle(obstacle) for obstacle in mission.obstacles], (-1, 9)), walls])
 
 
@@ -49,13 +53,13 @@ def solid_name(mission: Mission, index: int) -> str:
 
 def higher_than(solids: Array, surface: float) -> Array:
     """Which solids a vehicle can hit while it stays above a surface."""
-    return solids[:, 5] + solids[:, BALL] > surface
+    return solids[:, TOP] + solids[:, BALL] > surface
 
 
 def shadows(mission: Mission, beyond_stands: float = UNLISTED_TABLE) -> Array:
     """Each obstacle stretched up to the sky: a vehicle clear of these has a clear column down to the floor."""
-    solids = room_solids(mission)[:-6]
-    solids[higher_than(solids, mission.floor), 5] = FAR
+    solids = room_solids(mission)[OBSTACLES]
+    solids[higher_than(solids, mission.floor), TOP] = FAR
     solids[mission.listed_obstacles :, DISC] += beyond_stands
     return solids
 
@@ -91,10 +95,10 @@ def gap(solid: Array, point: Vector) -> tuple[float, Vector]:
     The solid is convex, so every point x is at least distance + n · (x - point) from it.
     """
     if solid[IS_SPHEROID]:
-        return _spheroid_gap(solid[3], solid[5], point)
-    x = point[0] - clip(point[0], solid[0], solid[3])
-    y = point[1] - clip(point[1], solid[1], solid[4])
-    z = point[2] - clip(point[2], solid[2], solid[5])
+        return _spheroid_gap(solid[HIGH_X], solid[TOP], point)
+    x = point[0] - clip(point[0], solid[LOW_X], solid[HIGH_X])
+    y = point[1] - clip(point[1], solid[LOW_Y], solid[HIGH_Y])
+    z = point[2] - clip(point[2], solid[BOTTOM], solid[TOP])
     if solid[DISC] > 0:
         beyond = max(0.0, 1.0 - solid[DISC] / max(math.sqrt(x * x + y * y), 1e-12))
         x, y = x * beyond, y * beyond
@@ -110,12 +114,12 @@ def box_is_beyond(solid: Array, low: Vector, high: Vector, distance: float) -> b
     up = distance + solid[BALL]
     level = up + solid[DISC]
     return (
-        low[0] - solid[3] > level
-        or solid[0] - high[0] > level
-        or low[1] - solid[4] > level
-        or solid[1] - high[1] > level
-        or low[2] - solid[5] > up
-        or solid[2] - high[2] > up
+        low[0] - solid[HIGH_X] > level
+        or solid[LOW_X] - high[0] > level
+        or low[1] - solid[HIGH_Y] > level
+        or solid[LOW_Y] - high[1] > level
+        or low[2] - solid[TOP] > up
+        or solid[BOTTOM] - high[2] > up
     )
 
 

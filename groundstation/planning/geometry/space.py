@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from groundstation.mission.mission import Mission
-from groundstation.planning.geometry.solids import box_is_beyond, extent, gap, keep_out, nearest, room_solids
+from groundstation.planning.geometry.solids import HIGH_X, box_is_beyond, extent, gap, keep_out, nearest, room_solids
 from onboard.maths.compiled import kernel
 from onboard.maths.vectors import ZERO, Vector, add, add_scaled, clip, dot, sub, vector
 from swarmbus.arrays import Array
@@ -81,7 +81,7 @@ def _blend_is_separated(offsets: Array, start_rows: Array, end_rows: Array, soli
         start, end = _apply(start_rows, offset), _apply(end_rows, offset)
         x, y = end[0] - start[0], end[1] - start[1]
         closest = clip(-(start[0] * x + start[1] * y) / max(x * x + y * y, 1e-18), 0.0, 1.0)
-        if math.hypot(start[0] + closest * x, start[1] + closest * y) >= solid[3] + required:
+        if math.hypot(start[0] + closest * x, start[1] + closest * y) >= solid[HIGH_X] + required:
             continue  # apart even as seen from above
         if not segment_is_clear(solid, start, end, required):
             return False

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from groundstation.mission.mission import Mission
-from groundstation.planning.geometry.solids import solid_name
+from groundstation.planning.geometry.solids import HIGH_X, TOP, solid_name
 from groundstation.planning.geometry.space import Space
 from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan
@@ -35,18 +35,18 @@ def check_pose(mission: Mission, space: Space, pose: Array, label: str, remedy: 
         raise NoSafePlan(
             f"{mission.source}: {label} puts {mission.names[first]} and {mission.names[second]} "
             f"{np.hypot(*offset[:2]):.3f} m apart sideways and {abs(offset[2]):.3f} m vertically; they need "
-            f"{space.keep_out[3] + space.separation:g} m sideways or {space.keep_out[5] + space.separation:g} m "
+            f"{space.keep_out[HIGH_X] + space.separation:g} m sideways or {space.keep_out[TOP] + space.separation:g} m "
             f"vertically. Spread them out{or_delta(distance / 2)}."
         )
 
 
 def check_apart_below(mission: Mission, space: Space, pose: Array, label: str) -> None:
     """Refuse a formation whose vehicles would meet on the way straight down."""
-    from_above = pose * [1, 1, 0]
+    from_above, across = pose * [1, 1, 0], space.keep_out[HIGH_X]
     distance, row = space.least_separation(from_above)
     if distance < space.separation - 1e-9:
         first, second = (mission.names[index] for index in sorted(space.pairs[row]))
         raise NoSafePlan(
-            f"{mission.source}: {label} has {first} and {second} {distance + space.keep_out[3]:.3f} m apart on the "
-            f"floor; they need {space.keep_out[3] + space.separation:g} m. Spread them out{or_delta(distance / 2)}."
+            f"{mission.source}: {label} has {first} and {second} {distance + across:.3f} m apart on the floor; they "
+            f"need {across + space.separation:g} m. Spread them out{or_delta(distance / 2)}."
         )

@@ -9,10 +9,19 @@ import math
 
 import numpy as np
 
-from groundstation.planning.geometry.solids import BALL, box_is_beyond, extent, gap
+from groundstation.planning.geometry.solids import (
+    BALL,
+    HIGH_X,
+    TOP,
+    box_is_beyond,
+    extent,
+    gap,
+)
 from onboard.maths.compiled import allocating_kernel, kernel
+from onboard.maths.reference import OFFSET
 from onboard.maths.vectors import dot, sub, vector
 from swarmbus.arrays import Array
+from swarmbus.layouts import ANCHORS
 
 TOLERANCE = 1e-4  # m by which a reported least distance may fall short of the true one
 _DEPTH = 24
@@ -59,8 +68,8 @@ def _place_vehicles(control: Array, places: Array, points: Array) -> None:
     for i in range(len(places)):
         for k in range(_POINTS):
             for axis in range(3):
-                total = places[i, 4 + axis] * control[k, 12]
-                for anchor in range(4):
+                total = places[i, ANCHORS + axis] * control[k, OFFSET]
+                for anchor in range(ANCHORS):
                     total += places[i, anchor] * control[k, 3 * anchor + axis]
                 points[i, k, axis] = total
 
@@ -86,7 +95,7 @@ def clearance_bounds(
                 continue
             for i in range(len(places)):
                 low, high = extent(points[i])
-                if solids[k, 5] + solids[k, BALL] <= surfaces[i] or box_is_beyond(solids[k], low, high, cutoff):
+                if solids[k, TOP] + solids[k, BALL] <= surfaces[i] or box_is_beyond(solids[k], low, high, cutoff):
                     continue
                 for point in range(_POINTS):
                     for axis in range(3):
@@ -126,7 +135,7 @@ def separation_bounds(
             for second in range(first + 1, count):
                 j = order[piece, second]
                 x, y = points[j, 0, 0] - points[i, 0, 0], points[j, 0, 1] - points[i, 0, 1]
-                reach = keep_out[3] + cutoff + sway[i]
+                reach = keep_out[HIGH_X] + cutoff + sway[i]
                 if x > reach + most_sway:
                     break
                 if x * x + y * y > (reach + sway[j]) ** 2:

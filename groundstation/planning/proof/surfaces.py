@@ -6,6 +6,7 @@ import numpy as np
 
 from groundstation.mission.mission import ON_THE_FLOOR, Mission, surfaces_below
 from groundstation.planning.geometry.solids import (
+    OBSTACLES,
     UNLISTED_TABLE,
     higher_than,
     nearest,
@@ -87,7 +88,7 @@ def check_stands(mission: Mission, stands: Array) -> None:
 
 def _tightest_column(mission: Mission, columns: Array, points: Array, surfaces: Array) -> tuple[float, int, int]:
     """The least distance from a vehicle to the shadow of an obstacle higher than its surface, and their indices."""
-    obstacles, least = room_solids(mission)[:-6], (math.inf, -1, -1)
+    obstacles, least = room_solids(mission)[OBSTACLES], (math.inf, -1, -1)
     for surface in np.unique(surfaces):
         vehicles, solids = np.flatnonzero(surfaces == surface), np.flatnonzero(higher_than(obstacles, surface))
         distance, vehicle, solid = nearest(columns[solids], points[vehicles])

@@ -6,7 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from groundstation.planning.geometry.solids import BALL, DISC, nearest
+from groundstation.planning.geometry.solids import (
+    BALL,
+    BOTTOM,
+    DISC,
+    HIGH_XY,
+    LOW_XY,
+    OBSTACLES,
+    OBSTACLES_AND_WALLS,
+    TOP,
+    nearest,
+)
 from groundstation.planning.geometry.space import Space
 from swarmbus.arrays import Array
 
@@ -37,14 +47,16 @@ class Roadmap:
 
 def _grown(solids: Array) -> tuple[Array, Array]:
     return solids[:, DISC] + solids[:, BALL], np.column_stack(
-        [solids[:, 2] - solids[:, BALL], solids[:, 5] + solids[:, BALL]]
+        [solids[:, BOTTOM] - solids[:, BALL], solids[:, TOP] + solids[:, BALL]]
     )
 
 
 def free_heights(space: Space, spot: Array) -> list[tuple[float, float]]:
     """The ranges of z above a spot of the floor plan in which a vehicle fits between obstacles."""
-    radii, heights = _grown(space.solids[:-6])
-    beside = np.linalg.norm(spot - np.clip(spot, space.solids[:-6, :2], space.solids[:-6, 3:5]), axis=1)
+    radii, heights = _grown(space.solids[OBSTACLES])
+    beside = np.linalg.norm(
+        spot - np.clip(spot, space.solids[OBSTACLES, LOW_XY], space.solids[OBSTACLES, HIGH_XY]), axis=1
+    )
     ranges, bottom = [], space.low[2]
     for low, high in [*sorted(heights[beside <= radii + 1e-9].tolist()), [space.high[2]] * 2]:
         if min(low, space.high[2]) - bottom > 2 * space.clearance:
@@ -55,11 +67,14 @@ def free_heights(space: Space, spot: Array) -> list[tuple[float, float]]:
 
 def find_passages(space: Space, widest: float, start: Array, goal: Array) -> list[Passage]:
     """Gaps that one vehicle fits and that are narrower than `widest`; those nearest the direct way come first."""
-    solids = space.solids[:-2]
+    solids = space.solids[OBSTACLES_AND_WALLS]
     radii, heights = _grown(solids)
     a, b = np.triu_indices(len(solids), 1)
-    inner_low, inner_high = np.maximum(solids[a, :2], solids[b, :2]), np.minimum(solids[a, 3:5], solids[b, 3:5])
-    across = np.maximum(inner_low - inner_high, 0) * np.sign(solids[b, :2] - solids[a, :2])
+    inner_low, inner_high = (
+        np.maximum(solids[a, LOW_XY], solids[b, LOW_XY]),
+        np.minimum(solids[a, HIGH_XY], solids[b, HIGH_XY]),
+    )
+    across = np.maximum(inner_low - inner_high, 0) * np.sign(solids[b, LOW_XY] - solids[a, LOW_XY])
     span = np.linalg.norm(across, axis=1)
     width = span - radii[a] - radii[b]
     bottom, top = np.maximum(heights[a, 0], heights[b, 0]), np.minimum(heights[a, 1], heights[b, 1])
@@ -138,7 +153,9 @@ def build_roadmap(
 
 def _levels(space: Space, start: Array, goal: Array, passages: list[Passage], most: int) -> Array:
     """The two ends' heights, then the middles of openings, nearest the direct way first, then an even spread."""
-    centres = np.clip((space.solids[:-6, :2] + space.solids[:-6, 3:5]) / 2, space.low[:2], space.high[:2])
+    centres = np.clip(
+        (space.solids[OBSTACLES, LOW_XY] + space.solids[OBSTACLES, HIGH_XY]) / 2, space.low[:2], space.high[:2]
+    )
     detours = np.linalg.norm(centres - start[:2], axis=1) + np.linalg.norm(centres - goal[:2], axis=1)
     wanted = [passage.middle[2] for passage in passages]
     wanted += [

@@ -8,7 +8,7 @@ import numpy as np
 
 from groundstation.planning.geometry.curve import Curve
 from swarmbus.arrays import Array
-from swarmbus.layouts import DEGREE
+from swarmbus.layouts import DEGREE, REST, SHIFT, WEIGHTS
 
 _POWERS = np.arange(DEGREE + 1.0)
 _UPWARD = [2, 5, 8, 11, 12]  # the channels that make a vehicle's z
@@ -29,7 +29,12 @@ class Flightpath:
 
     def rests(self, site: float) -> Array:
         """Each vehicle's z at rest below a site. Between the path's ends every site is over free floor."""
-        return self.places[:, 7] if site <= 0 else self.goal_rests if site >= self.curve.duration else self.floor_rests
+        return (
+            self.places[:, REST] if site <= 0 else self.goal_rests if site >= self.curve.duration else self.floor_rests
+        )
+
+    def places_resting_at(self, rests: Array) -> Array:
+        return np.column_stack([self.places[:, :REST], rests])
 
     def altitudes(self, s: float) -> Array:
         """Each vehicle's z. Every revision needs it, so it takes a shorter way than `Curve.at`."""
@@ -44,7 +49,8 @@ class Flightpath:
 
     @cached_property
     def _upward(self) -> tuple[Array, Array]:
-        return np.ascontiguousarray(self.curve.pieces[:, :, _UPWARD]), self.places[:, [0, 1, 2, 3, 6]]
+        weights = np.asfortranarray(np.column_stack([self.places[:, WEIGHTS], self.places[:, SHIFT][:, 2]]))
+        return np.ascontiguousarray(self.curve.pieces[:, :, _UPWARD]), weights
 
 
 def landing_sites(curve: Curve, landable: Array) -> Array:

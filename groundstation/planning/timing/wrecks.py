@@ -1,6 +1,7 @@
 """Where to land when some vehicles already lie on the floor."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,10 +9,17 @@ from groundstation.planning.geometry.curve import to_vehicles
 from groundstation.planning.timing.flightpath import Flightpath
 from swarmbus.arrays import Array
 
-Wreck = tuple[int, float, float, float]  # a vehicle's index, and x, y and radius of the disc in which it lies
-
 _DEVIATIONS = 2.5  # standard deviations in a disc's radius
 _AS_GOOD = 1.05  # of the least risk: no further flight is worth a smaller gain
+
+
+class Wreck(NamedTuple):
+    """A vehicle, and the disc in which it lies."""
+
+    vehicle: int
+    x: float
+    y: float
+    radius: float
 
 
 def safest_site(path: Flightpath, sites: Array, wrecks: Sequence[Wreck], flying: Array) -> float:
