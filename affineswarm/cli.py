@@ -3,13 +3,13 @@
 import typer
 
 from affineswarm import __version__
-from affineswarm.commands import calibrate, flying, operating, planning, simulating
+from affineswarm.commands import calibrate, flying, operating, planning, reviewing, simulating
 
 app = typer.Typer(
     help="Certified affine formation flight for indoor Crazyflie swarms. Start with `affineswarm demo`.",
     epilog="Exit status: 0 done; 1 flight refused, aborted or stopped; 2 bad input; 3 no safe plan.",
     no_args_is_help=True,
-    add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
@@ -26,7 +26,8 @@ for command in (
     operating.console,
     operating.stop,
     operating.keys,
-    planning.report,
+    reviewing.report,
+    reviewing.replay,
 ):
     app.command()(command)
 app.add_typer(calibrate.app, name="calibrate")

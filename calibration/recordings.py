@@ -7,7 +7,7 @@ import numpy as np
 
 from calibration.tables import read_table
 from firmware_params.airframe import FULL_SCALE, Airframe, load_profile
-from groundstation.flight.log import read_log
+from groundstation.log.reader import read_log
 from groundstation.settings import radio_delay
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError

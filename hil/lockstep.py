@@ -8,15 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from groundstation.flight.conductor import Conductor, stands_of
-from groundstation.flight.log import LogWriter
 from groundstation.flight.radios import assign_radios, radio_budget
 from groundstation.flight.result import EventBook, FlightResult
-from groundstation.flight.tracks import Tracks
+from groundstation.log.tracks import Tracks
+from groundstation.log.writer import LogWriter
 from groundstation.mission.mission import Mission
 from groundstation.mocap.clocks import CameraClock, FrameClock
 from groundstation.planning.plan import Plan
 from groundstation.settings import control_settings, pose_correction, vehicle_setups
-from hil.recorder import Recorder
+from hil.recorder import Recorded, Recorder
 from hil.world import link, parameters, wiring
 from hil.world.cameras import Cameras
 from hil.world.conditions import IDEAL, LAB, Conditions, idealised
@@ -25,15 +25,15 @@ from hil.world.faults import MAX_HOLD, Fault, operator_orders
 from hil.world.referee import Referee, Verdict
 from hil.world.world import World, draws
 from onboard.core import NodeCore, compile_flight_code
+from onboard.journal import Page
 from onboard.links.delay import link_delay
 from onboard.links.sender import KEEP_ALIVE_PERIOD
 from onboard.maths import reference
 from onboard.node import STATUS_PERIOD
-from onboard.records import READING
 from swarmbus.arrays import Array, read_reference
 from swarmbus.clock import Every
 from swarmbus.errors import InputError, NoSafePlan
-from swarmbus.layouts import KNOT, Mode
+from swarmbus.layouts import KNOT, READING, Mode
 from swarmbus.messages import Control, LinkReport, OrderKind, Trace, Truth
 
 NODE = "simulated"
@@ -58,7 +58,7 @@ class Flight:
     verdict: Verdict | None = None
     worst_deviations: list[float] = field(default_factory=list)
     worst_predicted: float = 0.0  # by the watchdog
-    recording: list[Trace | Truth] = field(default_factory=list)
+    recording: list[Recorded] = field(default_factory=list)
     radio_turn: float = 0.0
     scores: Array = field(default_factory=lambda: np.zeros(0, wiring.SCORE))
 
@@ -88,7 +88,10 @@ class Simulation:
         self.control = control_settings(mission, rate, plan.paper.gains if plan.paper else None)
         setups = vehicle_setups(mission, plan.topology, self.control, turn)
         compile_flight_code(self.control, setups)
-        self.core = NodeCore(NODE, self.control, setups)
+        self._recorder = None
+        if options.trace_rate is not None:
+            self._recorder = Recorder(len(setups), plan.duration, self.control.rate, options.trace_rate)
+        self.core = (self._recorder.node if self._recorder else NodeCore)(NODE, self.control, setups)
         self.world = world_type(truly, options.seed, options.conditions, options.faults)
         for address, setup in zip(self.world.addressed.tolist(), setups, strict=True):
             written = setup.optional_parameters | setup.parameters | {"kalman.initialYaw": setup.heading}
@@ -111,15 +114,14 @@ class Simulation:
         self._talk, self._watch, self._telemetry = Every(KNOT), Every(0.01), Every(STATUS_PERIOD)
         self._keep_alive = Every(KEEP_ALIVE_PERIOD)
         self._ticks = 0
-        self._recorder = None
-        if options.trace_rate is not None:
-            self._recorder = Recorder(count, plan.duration, self.control.rate, options.trace_rate)
 
         if self.control.output != "wrench":
             self.core.hear_links([self._echo(address, turn) for address in self.world.addressed.tolist()])
-        path = plan.launch(self._start_in_the_air() if mission.airborne else self._survey())[0]
+        stands = self._start_in_the_air() if mission.airborne else self._survey()
+        path = plan.launch(stands)[0]
         self.core.arm(stands_of(path))
-        self.conductor = Conductor(plan, path, {NODE: list(range(count))}, self.world.now)
+        launch = plan, path, {NODE: list(range(count))}, self.world.now
+        self.conductor = self._recorder.conductor(*launch, stands) if self._recorder else Conductor(*launch)
         self.world.origin = self.conductor.origin
         self._first_thrust = 0.0 if mission.airborne else -self.core.spool_time
 
@@ -310,7 +312,7 @@ def write_log(path: Path, plan: Plan, options: Options, flight: Flight) -> Fligh
     }
     with LogWriter(path, plan, flight.control, "simulated", settings, patient=True) as log:
         for record in (*flight.recording, *flight.result.events, flight.result):
-            log.write(record)
+            log.write(record.packed() if isinstance(record, Page) else record)
     if log.error:
         raise InputError(f"{log.error}. Choose another place with --log.")
     return replace(flight.result, log=path)

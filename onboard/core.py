@@ -9,11 +9,23 @@ import numpy as np
 from onboard import estimator, learning, modes, readouts, sensing, takeoff, watchdog
 from onboard import vehicle as flight
 from onboard.maths import reference
-from onboard.records import COMMAND, NODE, READING, VEHICLE, Drive, new_vehicles
+from onboard.records import COMMAND, NODE, VEHICLE, Drive, new_vehicles
 from onboard.tuning import TUNINGS, poles_for_delay
 from swarmbus.arrays import Array, Trajectory, read_rests
 from swarmbus.events import Code, codes_in
-from swarmbus.layouts import CHANNELS, DEGREE, FINISHED, HEALTH, PLACE_COLUMNS, REST, STAND, TRACE, WEIGHTS, Mode
+from swarmbus.layouts import (
+    CHANNELS,
+    DEGREE,
+    FINISHED,
+    HEALTH,
+    PLACE_COLUMNS,
+    READING,
+    REST,
+    STAND,
+    TRACE,
+    WEIGHTS,
+    Mode,
+)
 from swarmbus.messages import Control, Event, LinkReport, Reference, Stage, Stands, Status, VehicleSetup
 
 MAX_REFERENCE_JUMP = 0.2  # of δ; a reference that parts from the held one by more has come too late

@@ -9,15 +9,15 @@ from collections.abc import Callable
 import numpy as np
 from msgspec.structs import replace
 
-from onboard.core import NodeCore, compile_flight_code
+from onboard.core import compile_flight_code
 from onboard.host.process import quiet_collector
+from onboard.journal import JournalledCore
 from onboard.links import Links
 from onboard.links.wrench import WrenchLinks
-from onboard.records import READING
 from swarmbus.arrays import read_poses, read_reference
 from swarmbus.bus import Bus
 from swarmbus.clock import Clock, Every, OffsetEstimator, Ticker
-from swarmbus.layouts import TRACE
+from swarmbus.layouts import READING, TRACE
 from swarmbus.messages import (
     Body,
     Endpoint,
@@ -36,6 +36,7 @@ from swarmbus.messages import (
 
 STATUS_PERIOD = 0.05  # s
 TRACE_PERIOD = 0.2
+REMEMBERED = 600  # entries from before arming that a flight begins with: about 3 s
 GROUND_TIMEOUT = 30.0  # s without the ground station, before take-off
 AFTER_LANDING = 2.3  # s of zero thrust, after which the firmware no longer thinks it is flying
 STOP_PATIENCE = 5.0  # s for which an unconfirmed stop is repeated
@@ -47,7 +48,7 @@ class Node:
     def __init__(self, bus: Bus, setup: Setup, same_host: bool) -> None:
         self._bus, self._setup, self._clock = bus, setup, Clock(setup.time_scale)
         compile_flight_code(setup.control, setup.vehicles)
-        self._core = NodeCore(setup.node, setup.control, setup.vehicles)
+        self._core = JournalledCore(setup.node, setup.control, setup.vehicles, REMEMBERED)
         self._names = [vehicle.name for vehicle in setup.vehicles]
         self._offset = None if same_host else OffsetEstimator()
         self._links = _open_links(setup, self._clock, bus)
@@ -56,6 +57,7 @@ class Node:
         bus.subscribe(setup.mocap, (Poses,))
         self._ticker = Ticker(setup.control.rate, self._clock.local())
         self._status_due, self._ping_due, self._stats_due = Every(STATUS_PERIOD), Every(0.1), Every(1.0)
+        self._journal_due, self._journalling = Every(TRACE_PERIOD), False
         self._trace_t = np.zeros(math.ceil(TRACE_PERIOD * setup.control.rate))
         self._trace_rows = np.zeros((len(self._trace_t), len(self._names)), TRACE)
         self._traced = 0
@@ -107,6 +109,9 @@ class Node:
         elif isinstance(body, Order) and body.order == "quit":
             self._quit = True
         elif isinstance(body, Stands) and self._links.settled and not core.armed:
+            if not self._journalling:
+                core = self._core = core.afresh(now)
+                self._journalling = True
             core.hear_links(self._links.reports())
             core.arm(body)
             self._links.arm()
@@ -153,6 +158,9 @@ class Node:
         if math.isinf(self._closing_since) and self._should_close(now, local):
             self._closing_since = local
             links.close()
+        if self._journalling and (self._journal_due.due(local) or math.isfinite(self._closing_since)):
+            for page in core.notebook.tear_off():
+                self._bus.publish(page.packed())
         stopped = dict(zip(self._names, links.confirmed_stops(), strict=True)) if core.stopped else {}
         reports = dict(zip(self._names, links.reports(), strict=True)) if core.held is None or core.finished else {}
         extras = {"links": reports, "stopped": stopped, "ticks": self._ticks, "dropped": dict(self._bus.dropped)}

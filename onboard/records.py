@@ -40,9 +40,6 @@ COMMAND = record_type(
     external_attitude=4,
 )
 
-# A vehicle's newest telemetry; onboard.links.Reading has the meanings.
-READING = record_type(stamp="f8", battery="f8", locked="i8", lift="f8", tilt="f8")
-
 # Each of the records below is written by one module, which is named at it, and read by any.
 
 # sensing: the newest accepted pose, and where the vehicle should have been then.

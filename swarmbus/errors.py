@@ -17,3 +17,7 @@ class NoSafePlan(SwarmError):
     """The mission is well formed, but no plan for it could be certified."""
 
     exit_status = 3
+
+
+class Refused(SwarmError):
+    """The flight did not start."""

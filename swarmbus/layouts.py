@@ -89,3 +89,26 @@ TRACE = np.dtype(
         ("phase", "<u2"),
     ]
 )
+
+# What one vehicle was commanded at one tick; `onboard.records.COMMAND` has the meanings.
+COMMANDED = np.dtype(
+    [
+        ("drive", "<u2"),
+        ("tracked", "<u2"),
+        ("thrust", "<f4"),
+        ("torque", "<f4", 3),
+        ("rates", "<f4", 3),
+        ("angles", "<f4", 2),
+        ("position", "<f4", 3),
+        ("velocity", "<f4", 3),
+        ("acceleration", "<f4", 3),
+        ("heading", "<f4"),
+        ("external_position", "<f4", 3),
+        ("external_attitude", "<f4", 4),
+    ]
+)
+
+# A vehicle's newest telemetry; `onboard.links.Reading` has the meanings.
+READING = np.dtype(
+    [("stamp", "<f8"), ("battery", "<f8"), ("locked", "<i8"), ("lift", "<f8"), ("tilt", "<f8")], align=True
+)

@@ -230,6 +230,15 @@ class Truth(Body, frozen=True):
     rows: bytes  # float32 [ticks, vehicles, 6]: position, reference
 
 
+class Journal(Body, frozen=True):
+    """A page of all that one core has heard and answered, for the log. `onboard.journal` has its contents."""
+
+    source: str  # a node's name, or empty for the conductor
+    number: Index  # from 0, without gaps
+    entries: bytes  # a msgpack list
+    commands: bytes = b""  # layouts.COMMANDED [ticks, vehicles], for the ticks among the entries
+
+
 class MotorCommand(Struct, frozen=True, gc=False):
     vehicle: str
     mode: MotorMode
@@ -276,6 +285,7 @@ AnyBody = (
     | FlightState
     | Trace
     | Truth
+    | Journal
     | Wrench
     | Telemetry
     | Ping

@@ -88,7 +88,7 @@ def fly(
     from msgspec.structs import replace
 
     from affineswarm.commands import common, live
-    from groundstation.flight.log import read_log
+    from groundstation.log.reader import read_log
     from groundstation.report.reports import write_report
     from groundstation.report.tables import write_flight_csv
 

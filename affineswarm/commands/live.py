@@ -15,14 +15,14 @@ from affineswarm.commands import common
 from affineswarm.commands.terminal import progress, say, show_table
 from groundstation.flight.children import Children
 from groundstation.flight.deployment import deploy
-from groundstation.flight.log import LogWriter
 from groundstation.flight.preflight import CHECKS, Preflight
 from groundstation.flight.result import FlightResult
-from groundstation.flight.session import Refused, Session
+from groundstation.flight.session import Session
+from groundstation.log.writer import LogWriter
 from groundstation.mission.mission import Mission, listed
 from groundstation.planning.plan import Plan
 from hil.bench.launch import Hardware, RunningBench
-from swarmbus.errors import InputError
+from swarmbus.errors import InputError, Refused
 from swarmbus.messages import Event
 
 _STYLES = {"ok": "green", "warn": "yellow", "fail": "bold red", "skip": "dim"}

@@ -1,4 +1,4 @@
-"""`init`, `plan` and `report`."""
+"""`init` and `plan`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -92,28 +92,3 @@ def plan(
         say(f"Wrote {written}")
     if as_json:
         print_json(summary)
-
-
-def report(
-    log: Annotated[Path, typer.Argument(metavar="LOG")],
-    out: Annotated[Path | None, typer.Option("--out", "-o", help="[default: beside the log]")] = None,
-    csv: flags.Csv = None,
-    csv_rate: flags.CsvRate = 50.0,
-    as_json: flags.Json = False,
-) -> None:
-    """Make one offline HTML page from a flight log."""
-    from affineswarm.commands.common import keep_inputs
-    from groundstation.flight.log import read_log
-    from groundstation.report.reports import write_report
-    from groundstation.report.tables import write_flight_csv
-
-    flight, out = read_log(log), out or log.with_suffix(".html")
-    keep_inputs([log], out, csv)
-    if not flight.complete:
-        say(f"Warning: {log} was cut short at t = {flight.tracks.duration:.1f} s.", "yellow")
-    write_report(flight, out)
-    if csv:
-        write_flight_csv(csv, flight.mission.names, flight.tracks, csv_rate)
-    say(f"Report: {out.resolve()}")
-    if as_json:
-        print_json(flight.summary | {"log": str(log), "report": str(out)})

@@ -29,6 +29,11 @@ LEAST_WAITING_HEIGHT = 0.3  # m: lower, the swarm lands rather than wait for a v
 DETOUR = 6.0  # s of path that the swarm may fly to land clear of wrecks
 
 
+def countdown(fleet_size: int) -> float:
+    """Seconds from the first reference to take-off."""
+    return NOTICE + spool_time(fleet_size)
+
+
 def stands_of(path: Flightpath) -> Stands:
     return Stands({index: (x, y, z, rest) for index, (x, y, z, rest) in enumerate(path.places[:, STAND].tolist())})
 
@@ -36,8 +41,8 @@ def stands_of(path: Flightpath) -> Stands:
 class Conductor:
     def __init__(self, plan: Plan, path: Flightpath, nodes: dict[str, list[int]], now: float) -> None:
         self.supervisor = Supervisor(plan.mission, nodes, now)
-        countdown = NOTICE + spool_time(1 if path.airborne else len(path.places))
-        self.origin, self._mission = now + countdown, plan.mission
+        wait = countdown(1 if path.airborne else len(path.places))
+        self.origin, self._mission = now + wait, plan.mission
         self._refuges: dict[int, Refuge] = {}
         self._path, self._scheduler = path, Scheduler(path)
         self._pieces = path.curve.pieces.copy()  # with (d, Q) turned into the leaders' anchors
@@ -49,7 +54,7 @@ class Conductor:
         self._offered_at = now
         self._too_late_to_hold = self._too_low_to_wait = False
         self._site: float | None = None  # chosen to be clear of wrecks
-        self._timing, self._reference = self._offer(self._scheduler.opening(-countdown), now)
+        self._timing, self._reference = self._offer(self._scheduler.opening(-wait), now)
 
     def hear(self, status: Status, now: float) -> None:
         self.supervisor.hear(status, now)
@@ -58,6 +63,9 @@ class Conductor:
 
     def order(self, kind: OrderKind, now: float) -> None:
         self.supervisor.order(kind, now - self.origin)
+
+    def lose_station(self, now: float) -> None:
+        self.supervisor.raise_for_swarm(Code.STATION_LOST, now - self.origin)
 
     def step(self, now: float) -> Reference:
         """The reference to broadcast; call at least every KNOT seconds."""

@@ -8,12 +8,12 @@ from msgspec import Struct
 
 from groundstation.flight.card import FlightCard
 from groundstation.flight.conductor import Conductor
+from groundstation.flight.conductor_journal import JournalledConductor
 from groundstation.planning.plan import Plan
 from groundstation.planning.storage import plan_from_document
 from onboard.host.process import Parent, quiet_collector, run_child
 from swarmbus.bus import Bus
 from swarmbus.clock import Clock, Every
-from swarmbus.events import Code
 from swarmbus.layouts import KNOT
 from swarmbus.messages import Envelope, Launch, Order, Ping, Pong, Status
 
@@ -31,7 +31,7 @@ class ConductorProcess:
         self._plan, self._bus, self._clock = plan, bus, Clock(card.time_scale)
         self._nodes = {node.name: node.vehicles for node in card.nodes}
         Conductor(plan, plan.from_marks[0], self._nodes, 0.0).step(0.0)  # loads the kernels before anyone is in the air
-        self._conductor: Conductor | None = None
+        self._conductor: JournalledConductor | None = None
         self._station_heard = self._node_heard = -math.inf
         bus.serve(card.conductor)
         for node in card.nodes:
@@ -53,9 +53,11 @@ class ConductorProcess:
                 return
             if conductor is not None:
                 if now - self._station_heard > STATION_TIMEOUT and now < conductor.end:
-                    conductor.supervisor.raise_for_swarm(Code.STATION_LOST, now - conductor.origin)
+                    conductor.lose_station(now)
                 self._bus.publish(conductor.step(now))
                 self._bus.publish(conductor.state(now))
+                for page in conductor.notebook.tear_off():
+                    self._bus.publish(page.packed())
 
     def _hear(self, envelope: Envelope) -> None:
         body, now = envelope.body, self._clock.now()
@@ -63,8 +65,9 @@ class ConductorProcess:
             self._bus.publish(Pong(envelope.sender, body.sent, now))
         elif isinstance(body, Launch):
             if self._conductor is None:
-                path = self._plan.launch(np.reshape(body.stands, (len(self._plan.mission.vehicles), 3)))[0]
-                self._conductor = Conductor(self._plan, path, self._nodes, self._clock.now())
+                stands = np.reshape(body.stands, (len(self._plan.mission.vehicles), 3))
+                path = self._plan.launch(stands)[0]
+                self._conductor = JournalledConductor(self._plan, path, self._nodes, self._clock.now(), stands)
             self._station_heard = self._clock.now()
         elif isinstance(body, Status) and self._conductor:
             self._conductor.hear(body, now)

@@ -27,7 +27,7 @@ class Operator:
             self.bus.dial(node.endpoint.inbox)
             self.bus.subscribe(node.endpoint.outbox, (Status, *also))
         self.bus.dial(card.conductor.inbox)
-        self.bus.subscribe(card.conductor.outbox, (FlightState,))
+        self.bus.subscribe(card.conductor.outbox, (FlightState, *also))
 
     def close(self) -> None:
         self.bus.close()

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from groundstation.flight.log import FlightLog
-from groundstation.flight.tracks import least_separations
+from groundstation.log.reader import FlightLog
+from groundstation.log.tracks import least_separations
 from groundstation.mission.mission import Mission
 from groundstation.planning.plan import Plan
 from groundstation.report import figures

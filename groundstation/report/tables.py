@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from groundstation.flight.tracks import Tracks
+from groundstation.log.tracks import Tracks
 from groundstation.planning.plan import Plan
 from groundstation.report.files import writing
 from swarmbus.arrays import Array

@@ -12,11 +12,12 @@ from typing import Any
 import msgspec
 
 from groundstation.flight.children import Children
+from groundstation.flight.crew import START_TIME
 from groundstation.flight.deployment import Deployment, deploy
-from groundstation.flight.log import LogWriter
 from groundstation.flight.radios import assign_radios, radio_budget
 from groundstation.flight.result import FlightResult
-from groundstation.flight.session import START_TIME, Refused, Session
+from groundstation.flight.session import Session
+from groundstation.log.writer import LogWriter
 from groundstation.mission.mission import Mission, listed
 from groundstation.mission.schema import Network
 from groundstation.planning.plan import Plan
@@ -24,7 +25,7 @@ from hil.bench.mocap_servers import udp_socket
 from hil.bench.server import BenchJob, BenchReport, Hardware
 from hil.world.faults import operator_orders
 from swarmbus.bus import LOOPBACK, free_ports
-from swarmbus.errors import InputError
+from swarmbus.errors import InputError, Refused
 
 MAX_VEHICLES = 200
 HEADER = "# Written by `affineswarm bench`; its addresses hold for as long as that runs.\n"

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import affineswarm
-from groundstation.flight.log import read_log
+from groundstation.log.reader import read_log
 from groundstation.report.reports import write_report
 from tests.support import ROOT, box, run, write_mission
 

@@ -10,8 +10,8 @@ import psutil
 import pytest
 
 from groundstation.flight.card import posted
-from groundstation.flight.log import read_log
 from groundstation.flight.operator import Operator
+from groundstation.log.reader import read_log
 from swarmbus.arrays import read_health
 from swarmbus.layouts import Mode
 from tests.support import COMMAND, SLOW, run, until, write_mission

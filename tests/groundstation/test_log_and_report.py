@@ -9,7 +9,8 @@ import pytest
 from mcap.reader import make_reader
 
 import affineswarm
-from groundstation.flight.log import LogWriter, read_log
+from groundstation.log.reader import read_log
+from groundstation.log.writer import LogWriter
 from groundstation.mission.load import load_mission
 from groundstation.report import reports, tables
 from groundstation.settings import control_settings

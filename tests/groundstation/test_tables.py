@@ -10,7 +10,7 @@ import pytest
 import affineswarm
 from affineswarm.commands import planning
 from groundstation.flight.result import EventBook
-from groundstation.flight.tracks import Tracks
+from groundstation.log.tracks import Tracks
 from groundstation.planning.plan import make_plan
 from hil.benchmarks import sampling
 from swarmbus.errors import NoSafePlan

@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from onboard.core import NodeCore
-from onboard.records import READING
 from swarmbus.arrays import read_reference
 from swarmbus.events import codes_in
-from swarmbus.layouts import Mode
+from swarmbus.layouts import READING, Mode
 from swarmbus.messages import Control, Model, Reference, Stands, VehicleSetup
 
 G, MASS, ORIGIN = 9.81, 0.032, 100.0

@@ -1,0 +1,64 @@
+"""`report` and `replay`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from affineswarm.commands import flags
+from affineswarm.commands.terminal import print_json, say, show_table
+
+
+def report(
+    log: Annotated[Path, typer.Argument(metavar="LOG")],
+    out: Annotated[Path | None, typer.Option("--out", "-o", help="[default: beside the log]")] = None,
+    csv: flags.Csv = None,
+    csv_rate: flags.CsvRate = 50.0,
+    as_json: flags.Json = False,
+) -> None:
+    """Make one offline HTML page from a flight log."""
+    from affineswarm.commands.common import keep_inputs
+    from groundstation.log.reader import read_log
+    from groundstation.report.reports import write_report
+    from groundstation.report.tables import write_flight_csv
+
+    flight, out = read_log(log), out or log.with_suffix(".html")
+    keep_inputs([log], out, csv)
+    if not flight.complete:
+        say(f"Warning: {log} was cut short at t = {flight.tracks.duration:.1f} s.", "yellow")
+    write_report(flight, out)
+    if csv:
+        write_flight_csv(csv, flight.mission.names, flight.tracks, csv_rate)
+    say(f"Report: {out.resolve()}")
+    if as_json:
+        print_json(flight.summary | {"log": str(log), "report": str(out)})
+
+
+def replay(log: Annotated[Path, typer.Argument(metavar="LOG")], as_json: flags.Json = False) -> None:
+    """Run the flight code again on what it heard in a logged flight, and show where its commands differ."""
+    from groundstation.log.replay import replay as run_again
+
+    found = run_again(log)
+    for core in found.cores:
+        span = f"{core.ticks:,} ticks, until t = {core.until:.2f} s" if core.ticks else "no ticks"
+        say(f"{core.name}: {span}{'' if core.whole else '; from there a part of its journal is missing'}.")
+    if differences := found.differences:
+        show_table(
+            ("first at t", "vehicle", "in", "logged", "replayed", "ticks that differ"),
+            (
+                (f"{d.t:.3f} s", d.vehicle or "conductor", d.field, _shown(d.logged), _shown(d.replayed), str(d.ticks))
+                for d in differences
+            ),
+        )
+        say("The commands differ from those logged. The poses are the logged ones, so look at the first.", "red")
+    else:
+        say("Every command is the same as logged.", "green")
+    if as_json:
+        print_json(found.summary() | {"log": str(log)})
+    raise typer.Exit(int(bool(differences)))
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_shown, value))
+    return f"{value:.6g}" if isinstance(value, float) else "nothing" if value is None else str(value)

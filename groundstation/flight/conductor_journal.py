@@ -1,0 +1,77 @@
+"""All that the conductor's core hears and answers, kept as `onboard.journal` keeps a node's."""
+
+import contextlib
+
+from groundstation.flight.conductor import Conductor
+from groundstation.planning.plan import Plan
+from groundstation.planning.timing.flightpath import Flightpath
+from onboard.journal import Entry, Notebook
+from swarmbus.arrays import Array
+from swarmbus.messages import OrderKind, Reference, Status, Triple
+
+CONDUCTOR = ""  # as a journal's source; every node has a name
+
+
+class Launched(Entry, frozen=True):
+    now: float
+    stands: list[Triple]
+    nodes: dict[str, list[int]]
+
+
+class Reported(Entry, frozen=True):
+    now: float
+    status: Status
+
+
+class Ordered(Entry, frozen=True):
+    now: float
+    order: OrderKind
+
+
+class Deserted(Entry, frozen=True):
+    now: float
+
+
+class Step(Entry, frozen=True):
+    now: float
+    reference: Reference  # its answer
+
+
+Conducted = Launched | Reported | Ordered | Deserted | Step
+
+
+class JournalledConductor(Conductor):
+    def __init__(self, plan: Plan, path: Flightpath, nodes: dict[str, list[int]], now: float, stands: Array) -> None:
+        """`path` is the plan's from these stands."""
+        super().__init__(plan, path, nodes, now)
+        self.notebook = Notebook(CONDUCTOR)
+        self.notebook.entries.append(Launched(now, stands.tolist(), nodes))
+
+    def hear(self, status: Status, now: float) -> None:
+        self.notebook.entries.append(Reported(now, status))
+        super().hear(status, now)
+
+    def order(self, kind: OrderKind, now: float) -> None:
+        self.notebook.entries.append(Ordered(now, kind))
+        super().order(kind, now)
+
+    def lose_station(self, now: float) -> None:
+        self.notebook.entries.append(Deserted(now))
+        super().lose_station(now)
+
+    def step(self, now: float) -> Reference:
+        reference = super().step(now)
+        self.notebook.entries.append(Step(now, reference))
+        return reference
+
+
+def tell(conductor: Conductor, entry: Conducted) -> None:
+    """Any entry that has no answer."""
+    match entry:
+        case Reported(now, status):
+            with contextlib.suppress(ValueError):  # as it was when it was noted
+                conductor.hear(status, now)
+        case Ordered(now, order):
+            conductor.order(order, now)
+        case Deserted(now):
+            conductor.lose_station(now)

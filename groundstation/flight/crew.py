@@ -1,0 +1,98 @@
+"""The processes of a real-time flight: start them, know how each is doing, and see them off."""
+
+import time
+
+from groundstation.flight.card import NodeCard
+from groundstation.flight.children import Children
+from groundstation.flight.conductor_process import ConductorJob
+from groundstation.flight.deployment import Deployment
+from groundstation.flight.operator import Operator
+from groundstation.planning.plan import Plan
+from groundstation.planning.storage import plan_document
+from onboard.core import compile_flight_code
+from onboard.node import CLOSE_TIME
+from swarmbus.clock import Every
+from swarmbus.errors import Refused
+from swarmbus.messages import LinkReport, Order, Stage
+
+START_TIME = 90.0  # wall seconds for a process to start, compiling included
+REMOTE_TIME = 10.0  # for a node on another host to be heard at all
+GONE = 3.0  # s after which a silent node is given up
+
+
+class Crew:
+    def __init__(self, plan: Plan, deployment: Deployment, children: Children, operator: Operator, reset: bool) -> None:
+        self._plan, self._deployment, self._children, self._operator = plan, deployment, children, operator
+        self._card, self._setups = deployment.card, deployment.setups(plan.topology, reset)
+        self.bridge_job = deployment.bridge_job()
+
+    def start(self) -> None:
+        job = ConductorJob(self._card, plan_document(self._plan))
+        self._children.start("mocap", "groundstation.mocap.bridge", self.bridge_job)
+        self._children.start("conductor", "groundstation.flight.conductor_process", job)
+        setup = next(iter(self._setups.values()))
+        compile_flight_code(setup.control, setup.vehicles)  # once here, rather than in every node at once
+        for node in self._deployment.local_nodes:
+            self._children.start(node.name, "onboard", (node.endpoint, self._card.keys))
+        self._started = time.monotonic()
+
+    def brief(self) -> None:
+        """Tell each node that is still waiting what it is to fly."""
+        for node in self._card.nodes:
+            if self.stage(node.name) == "waiting":
+                self._operator.bus.send(node.endpoint.inbox, self._setups[node.name])
+
+    def check_alive(self) -> None:
+        for name in ("conductor", *(node.name for node in self._deployment.local_nodes)):
+            if self._children.has_ended(name):
+                raise Refused(f"Before take-off {self._children.last_words(name)}")
+
+    def silence(self, node: str) -> float:
+        return self._operator.silence(node) * self._card.time_scale
+
+    def stage(self, node: str) -> Stage:
+        statuses = self._operator.statuses
+        return statuses[node].stage if node in statuses else "waiting"
+
+    def has_settled(self, node: NodeCard) -> bool:
+        """Its links have connected or failed, or it has not been heard in time."""
+        patience = START_TIME if node in self._deployment.local_nodes else REMOTE_TIME
+        unheard = self.stage(node.name) == "waiting" and time.monotonic() - self._started > patience
+        return unheard or self.stage(node.name) not in ("waiting", "connecting")
+
+    def ready_links(self) -> dict[str, LinkReport]:
+        return {
+            name: report
+            for node, status in self._operator.statuses.items()
+            if status.stage == "ready" and self.silence(node) < GONE
+            for name, report in status.links.items()
+        }
+
+    def is_done(self, t: float) -> bool:
+        """A node that never took a reference is done once the others are, and they have landed for want of it."""
+        missed_launch = t > 1.0
+        return all(
+            self.stage(node.name) == "finished"
+            or self.silence(node.name) > GONE
+            or (missed_launch and self._operator.statuses[node.name].held < 0)
+            for node in self._card.nodes
+        )
+
+    def dismiss(self, flying: bool) -> None:
+        """Give the nodes time to leave their vehicles ready for the next flight; after an error, to land them too."""
+        deadline = time.monotonic() + (CLOSE_TIME + flying * self._plan.duration) / self._card.time_scale
+        remind = Every(0.1)
+        while time.monotonic() < deadline and (waiting := self._still_running()):
+            if remind.due(time.monotonic()):
+                self._operator.order("land")
+                for node in waiting:
+                    self._operator.bus.send(node.endpoint.inbox, Order("quit"))
+            self._operator.poll(0.02)
+
+    def _still_running(self) -> list[NodeCard]:
+        return [
+            node
+            for node in self._card.nodes
+            if not self._children.has_ended(node.name)
+            and self.silence(node.name) < (GONE if node in self._deployment.local_nodes else 0.5)
+        ]

@@ -1,0 +1,53 @@
+"""Before take-off: listen to the mocap bridge for preflight, and for the conductor to have started."""
+
+import contextlib
+from collections import deque
+
+import numpy as np
+
+from groundstation.flight.card import FlightCard
+from groundstation.flight.preflight import Evidence
+from swarmbus.arrays import Array, read_poses
+from swarmbus.bus import Bus
+from swarmbus.messages import LinkReport, MocapState, Ping, Pong, Poses
+
+
+class Lookout:
+    def __init__(self, card: FlightCard) -> None:
+        self._card, self._bus = card, Bus("preflight", card.flight, card.keys)
+        self._frames: deque[tuple[float, Array]] = deque(maxlen=1000)
+        self._mocap = MocapState([])
+        self.conductor_ready = False
+        self._bus.subscribe(card.mocap.outbox, (Poses, MocapState))
+        self._bus.subscribe(card.conductor.outbox, (Pong,))
+
+    def close(self) -> None:
+        self._bus.close()
+
+    @property
+    def mocap_heard(self) -> bool:
+        return bool(self._frames or self._mocap.error)
+
+    def ping(self) -> None:
+        self._bus.send(self._card.conductor.inbox, Ping(0.0))
+
+    def listen(self) -> None:
+        for envelope in self._bus.receive():
+            match envelope.body:
+                case Pong():
+                    self.conductor_ready = True
+                case Poses() as frame:
+                    with contextlib.suppress(ValueError):
+                        self._frames.append((frame.stamp, read_poses(frame, len(self._card.vehicles))))
+                case MocapState() as state:
+                    self._mocap = state
+
+    def evidence(self, since: float, links: dict[str, LinkReport], bridge_error: str) -> Evidence:
+        frames = [(stamp, poses) for stamp, poses in self._frames if stamp > since]
+        return Evidence(
+            links=links,
+            stamps=np.array([stamp for stamp, _ in frames]),
+            poses=np.reshape([poses for _, poses in frames], (-1, len(self._card.vehicles), 7)),
+            bodies=self._mocap.bodies,
+            mocap_error=self._mocap.error or bridge_error,
+        )

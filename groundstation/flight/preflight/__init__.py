@@ -1,0 +1,63 @@
+"""Every check on every vehicle, from what the links report and a second of poses. Any failure refuses arming."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from groundstation.flight.preflight import bodies, links, stream
+from groundstation.flight.preflight.evidence import Case, Cell, Evidence, Lab
+from groundstation.flight.radios import Budget
+from groundstation.mission.mission import Mission, listed
+from swarmbus.arrays import Array
+
+# In the order of the operator's table. The names are keys of `check --json`.
+CHECKS: dict[str, Callable[[Case], Cell]] = {
+    "link": links.connection,
+    "firmware": links.firmware,
+    "parameters": links.parameters,
+    "battery": links.battery,
+    "tracked": bodies.tracked,
+    "mark": bodies.mark,
+    "level": bodies.level,
+    "heading": bodies.heading,
+    "axes": stream.axes,
+    "names": bodies.names,
+    "mocap": stream.frames,
+    "radio": links.radio_load,
+}
+
+
+@dataclass(frozen=True)
+class Preflight:
+    cells: dict[str, dict[str, Cell]]  # by vehicle, then by check
+    stands: Array
+    budget_lines: list[str]
+
+    @property
+    def passed(self) -> bool:
+        return not self.advice("fail")
+
+    def advice(self, verdict: str) -> list[str]:
+        """One line for each distinct problem, with the vehicles that have it."""
+        sufferers: dict[tuple[str, str], list[str]] = {}
+        for name, cells in self.cells.items():
+            for check, cell in cells.items():
+                if cell.verdict == verdict:
+                    sufferers.setdefault((check, cell.advice), []).append(name)
+        return [f"{listed(names)}: {check}: {advice}." for (check, advice), names in sufferers.items()]
+
+    def summary(self) -> dict[str, Any]:
+        checks = {name: {check: vars(cell) for check, cell in cells.items()} for name, cells in self.cells.items()}
+        return {"passed": self.passed, "checks": checks, "failures": self.advice("fail"), "radios": self.budget_lines}
+
+
+def run_preflight(mission: Mission, budget: Budget, evidence: Evidence) -> Preflight:
+    lab = Lab(mission, budget, evidence)
+    cases = map(lab.case, range(len(mission.vehicles)))
+    cells = {case.vehicle.name: {name: check(case) for name, check in CHECKS.items()} for case in cases}
+    lines = [
+        f"{radio.name}: {len(radio.vehicles)} vehicles at {budget.rate:g} Hz need {budget.needed(radio):.0f} "
+        f"of the {radio.capacity:.0f} packets/s that it carries"
+        for radio in budget.radios
+    ]
+    return Preflight(cells, lab.stands, lines)

@@ -1,0 +1,68 @@
+"""What a check is given, and what it answers."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from groundstation.flight.radios import Budget
+from groundstation.mission.mission import Mission, Vehicle
+from swarmbus.arrays import Array
+from swarmbus.messages import LinkReport
+
+
+@dataclass(frozen=True)
+class Cell:
+    verdict: Literal["ok", "warn", "fail", "skip"]
+    value: str = ""
+    advice: str = ""
+
+
+SKIPPED, OK = Cell("skip"), Cell("ok")
+
+
+@dataclass(frozen=True)
+class Evidence:
+    links: dict[str, LinkReport]
+    stamps: Array
+    poses: Array  # [frame, vehicle, 7]
+    bodies: list[str]
+    mocap_error: str = ""
+
+
+class Lab:
+    """The evidence on the whole fleet, sorted by vehicle."""
+
+    def __init__(self, mission: Mission, budget: Budget, evidence: Evidence) -> None:
+        self.mission, self.budget, self.evidence = mission, budget, evidence
+        self.needs_attitude = mission.control.output != "full_state" or mission.control.send_orientation
+        columns = slice(0, 7 if self.needs_attitude else 3)
+        self.seen = [poses[np.isfinite(poses[:, columns]).all(axis=1)] for poses in evidence.poses.swapaxes(0, 1)]
+        self.stands = np.array([np.median(own[:, :3], axis=0) if len(own) else [math.nan] * 3 for own in self.seen])
+        self._shared: dict[Callable[[Lab], Cell], Cell] = {}
+
+    def once(self, check: Callable[["Lab"], Cell]) -> Cell:
+        """For a check whose answer is the same for every vehicle."""
+        if check not in self._shared:
+            self._shared[check] = check(self)
+        return self._shared[check]
+
+    def case(self, index: int) -> "Case":
+        vehicle = self.mission.vehicles[index]
+        link = self.evidence.links.get(vehicle.name, LinkReport(error="its node did not answer"))
+        return Case(self, self.mission, index, vehicle, link, self.seen[index], self.stands[index])
+
+
+@dataclass(frozen=True)
+class Case:
+    """One vehicle."""
+
+    lab: Lab
+    mission: Mission
+    index: int
+    vehicle: Vehicle
+    link: LinkReport
+    poses: Array  # those that were whole
+    stand: Array  # NaN if there were none

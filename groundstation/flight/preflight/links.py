@@ -1,0 +1,78 @@
+"""Checks on what each vehicle says over its link, and on its radio."""
+
+import math
+
+import numpy as np
+
+from firmware_params.parameters import parameter_set
+from groundstation.flight.preflight.evidence import OK, SKIPPED, Case, Cell
+from groundstation.flight.radios import LEAST_RATE, shared_channels
+from groundstation.mission.mission import listed
+from onboard.links.packets import FULL_STATE_RANGE, MANUAL_PROTOCOL, OLDEST_PROTOCOL
+
+RESTING_WARNING, RESTING_CRITICAL = 3.8, 3.7  # V, unless the fleet file has its own
+
+
+def connection(case: Case) -> Cell:
+    vehicle, link = case.vehicle, case.link
+    if not link.connected:
+        problem = link.error or "it was still connecting at the deadline"
+        return Cell("fail", "none", f"{problem}. Switch it on and check its uri, or fly --without {vehicle.name}")
+    if link.locked:
+        return Cell("fail", "locked", "a stop has locked its motors. With everyone clear of it, add --reset")
+    return Cell("ok", f"{1e3 * link.delay:.0f} ms") if math.isfinite(link.delay) else OK
+
+
+def _has_firmware(case: Case) -> bool:
+    return case.link.connected and case.mission.control.output != "wrench"
+
+
+def firmware(case: Case) -> Cell:
+    if not _has_firmware(case):
+        return SKIPPED
+    link = case.link
+    if link.protocol < OLDEST_PROTOCOL:
+        advice = (
+            f"it speaks protocol {link.protocol}, and {OLDEST_PROTOCOL} is the oldest known. Flash 2023.11 or later"
+        )
+        return Cell("fail", str(link.protocol), advice)
+    return Cell("ok", f"{link.protocol}{' RPYT' if link.protocol < MANUAL_PROTOCOL else ''}")
+
+
+def parameters(case: Case) -> Cell:
+    if not _has_firmware(case):
+        return SKIPPED
+    mission, vehicle, link = case.mission, case.vehicle, case.link
+    if link.parameter_errors:
+        return Cell("fail", "", f"{'; '.join(link.parameter_errors)}. Correct the fleet file, or flash stock firmware")
+    if mission.control.output == "full_state" and np.abs([mission.room.min, mission.room.max]).max() > FULL_STATE_RANGE:
+        return Cell("fail", "", f"the room reaches past the full-state packet's ±{FULL_STATE_RANGE:g} m. Use `rates`")
+    notes = parameter_set(mission.control.output, vehicle.airframe, vehicle.parameters).overridden
+    notes += (
+        [f"the firmware has no {listed(link.parameters_absent)}, so none is written"] if link.parameters_absent else []
+    )
+    return Cell("warn", "", "; ".join(notes)) if notes else OK
+
+
+def battery(case: Case) -> Cell:
+    vehicle, link = case.vehicle, case.link
+    if not link.connected or firmware(case).verdict == "fail":
+        return SKIPPED
+    value = f"{link.battery:.2f} V"
+    critical, warning = vehicle.voltage_critical or RESTING_CRITICAL, vehicle.voltage_warning or RESTING_WARNING
+    if not link.battery >= critical:
+        return Cell("fail", value, f"{value} is below the limit of {critical:g} V at rest. Change the pack")
+    return Cell("ok", value) if link.battery >= warning else Cell("warn", value, f"{value} will not last long")
+
+
+def radio_load(case: Case) -> Cell:
+    mission, budget, index = case.mission, case.lab.budget, case.index
+    value, least = f"{budget.rate:g} Hz", LEAST_RATE[budget.output]
+    radio = next((radio for radio in budget.radios if index in radio.vehicles), None)
+    if radio and (overload := budget.overload(radio)):
+        return Cell("fail", value, overload)
+    if budget.rate < least:
+        return Cell("fail", value, f"the `{budget.output}` output needs at least {least:g} Hz. Raise `control.rate`")
+    if radio and (shared := shared_channels(mission)):
+        return Cell("warn", value, f"several dongles use channel {listed(shared)} and will collide; give each its own")
+    return Cell("ok", value)

@@ -1,0 +1,75 @@
+"""Read a log, or as much of it as was written."""
+
+import contextlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from mcap.records import Channel, Message
+from mcap.stream_reader import StreamReader
+
+from groundstation.flight.result import EventBook
+from groundstation.log.topics import OWN_TOPICS, VERSION
+from groundstation.log.tracks import Tracks
+from groundstation.mission.mission import Mission
+from groundstation.planning.storage import mission_from_document
+from swarmbus.errors import InputError
+from swarmbus.messages import Event, Trace, Truth
+
+
+@dataclass(frozen=True)
+class FlightLog:
+    mission: Mission
+    header: dict[str, Any]
+    tracks: Tracks
+    events: list[Event]
+    summary: dict[str, Any]
+    complete: bool  # else it was cut short, and the summary comes from what is there
+    journal: list[bytes]  # still compressed; `groundstation.log.pages` opens it
+
+
+def read_log(path: Path) -> FlightLog:
+    found: dict[str, list[bytes]] = {}
+    topics: dict[int, str] = {}
+    try:
+        # The reader raises one of many things where a file ends early; what came before is kept.
+        with path.open("rb") as file, contextlib.suppress(Exception):
+            for record in StreamReader(file, record_size_limit=1 << 28).records:
+                if isinstance(record, Channel) and record.topic.removeprefix("/") in OWN_TOPICS:
+                    topics[record.id] = record.topic.removeprefix("/")
+                elif isinstance(record, Message) and record.channel_id in topics:
+                    found.setdefault(topics[record.channel_id], []).append(record.data)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
+    if "flight" not in found:
+        raise InputError(f"{path}: is not an affineswarm flight log. Give a .mcap file that `simulate` or `fly` wrote.")
+    try:
+        return _assemble(found, str(path))
+    except (ValueError, KeyError, IndexError, TypeError) as error:
+        raise InputError(f"{path}: is damaged ({error!r}). Use another copy of it.") from error
+
+
+def _whole(records: list[bytes], decode: Any) -> list[Any]:
+    """All but a last record that was cut off."""
+    decoded = [decode(record) for record in records[:-1]]
+    with contextlib.suppress(ValueError):
+        decoded += [decode(record) for record in records[-1:]]
+    return decoded
+
+
+def _assemble(found: dict[str, list[bytes]], source: str) -> FlightLog:
+    header = json.loads(found["flight"][0])
+    if header["version"] != VERSION:
+        raise InputError(
+            f"{source}: is a log of version {header['version']}; this release reads {VERSION}. Upgrade it."
+        )
+    mission = mission_from_document(header["plan"], source)
+    traces = _whole(found.get("trace", []), msgspec.msgpack.Decoder(Trace).decode)
+    truths = _whole(found.get("truth", []), msgspec.msgpack.Decoder(Truth).decode)
+    tracks, events = Tracks(traces, truths, len(mission.vehicles)), EventBook()
+    events.add(_whole(found.get("event", []), msgspec.json.Decoder(Event).decode))
+    results = _whole(found.get("result", []), json.loads)
+    summary = results[0] if results else tracks.judge(mission, events).summary() | {"outcome": "cut short"}
+    return FlightLog(mission, header, tracks, events.in_order(), summary, bool(results), found.get("journal", []))
