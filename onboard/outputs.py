@@ -36,6 +36,7 @@ FIRMWARE_HOLD = (5.0, 2.5)  # 1/s² and 1/s: roughly how it pulls an unseen vehi
 HOP_GAINS = (60.0, 9.0)  # 1/s² and 1/s, by which torque holds a hop's lean
 LEVEL_GAINS = (3.0, 4.0)  # 1/s² and 1/s, for a vehicle that comes down on its IMU's angles
 LEVEL_PULL = 0.3  # m: the most position error that it acts on
+IMU_SETTLING = 0.3  # 1/s, of a motor driver's attitude filter: a little under the Crazyflie's own
 MOST_IMPULSE = 2.0  # m/s: no more speed than this is ever asked for on the word of a pose
 
 
@@ -168,11 +169,19 @@ def full_state(
 
 @kernel
 def on_its_imu(
-    vehicle: Record, command: Record, now: float, motion: Motion, goal: Goal, trust: bool, dt: float
+    vehicle: Record,
+    command: Record,
+    now: float,
+    motion: Motion,
+    goal: Goal,
+    trust: bool,
+    dt: float,
+    settling: float = 0.0,
 ) -> None:
     """Angles and thrust, for a vehicle that has not answered as it should. Nothing here can wind up.
 
-    Without `trust` in its pose it is told only to be level and light.
+    Without `trust` in its pose it is told only to be level and light. An IMU alone takes a lasting tilt for level,
+    at the rate `settling`, and so tilts further than it is asked to.
     """
     pull = shorten(sub(goal.position, motion.position), LEVEL_PULL)
     wanted = add_scaled(goal.acceleration, (pull[0], pull[1], 0.0), LEVEL_GAINS[0])
@@ -185,9 +194,8 @@ def on_its_imu(
         x, y = 0.0, 0.0
     z -= cushion(vehicle, motion.position[2]) * trust
     z = clip(z, -0.3 * GRAVITY, 0.3 * GRAVITY) if trust else -0.2 * GRAVITY
-    forward, left, up = _to_heading(
-        add_scaled((x, y, GRAVITY + z), motion.velocity, vehicle.drag * trust), vehicle.heading
-    )
+    asked = add_scaled((x, y, GRAVITY + z), motion.velocity, vehicle.drag * trust)
+    forward, left, up = _to_heading(add_scaled(asked, vector(vehicle.impulse), -settling), vehicle.heading)
     thrust = norm((forward, left, up))
     command.drive, command.thrust = Drive.LEVEL.value, _newtons(vehicle, thrust)
     store(command.angles, (math.atan2(-left, math.hypot(forward, up)), math.atan2(forward, up)))

@@ -233,7 +233,7 @@ def _tick(
     else:
         outputs.motors_off(vehicle, command, now, Drive.STOP if mode >= Mode.CUT else Drive.OFF)
     if tracking and node.drive == Drive.WRENCH and not is_seen(vehicle, node, now):  # torque cannot be flown blind
-        outputs.on_its_imu(vehicle, command, now, motion, goal, True, dt)
+        outputs.on_its_imu(vehicle, command, now, motion, goal, True, dt, outputs.IMU_SETTLING)
     elif tracking:
         store(vehicle.impulse, ZERO)
         raised = _track(vehicle, vehicles, node, command, now, dt, motion, goal, add(goal.position, local), by_paper)

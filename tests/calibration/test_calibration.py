@@ -106,8 +106,9 @@ def test_hidden_values_are_recovered_and_flying_with_them_lowers_the_deviation(o
         ).result
         for name in ("cf21", "lab.yaml")
     )
-    assert after.outcome == "completed" and after.max_deviation < before.max_deviation
-    assert output == "wrench" or after.mean_deviation < before.mean_deviation
+    assert after.outcome == "completed" and after.max_deviation < 0.04
+    if output != "wrench":  # which gains nothing: weight and tilt are measured at every flight
+        assert after.max_deviation < before.max_deviation and after.mean_deviation < before.mean_deviation
 
 
 def test_values_hidden_in_the_bench_are_recovered_from_the_shipped_mission():

@@ -14,6 +14,7 @@ from groundstation.planning.plan import make_plan
 from hil.bench.launch import BenchFlight, Hardware, RunningBench, open_bench_flight
 from hil.world.conditions import Conditions
 from hil.world.faults import parse_fault
+from onboard.takeoff import spool_time
 from swarmbus.bus import free_ports
 from swarmbus.keys import create_keys
 from swarmbus.messages import Poses, Reference, Trace
@@ -65,7 +66,7 @@ def test_each_output_completes_and_leaves_the_vehicles_ready_for_the_next_flight
     )
     ticks = result.details["tick"]
     assert ticks["count"] + ticks["missed"] == pytest.approx(
-        ticks["rate"] * result.duration, rel=0.05
+        ticks["rate"] * (spool_time(4) + result.duration), rel=0.05
     )  # whatever the mocap's
     assert bench.longest_radio_wait < 0.15
 

@@ -127,6 +127,6 @@ def test_without_following_a_pushed_leader_moves_nobody():
     def follower_after(follow, *faults):
         return run_until(start(hop_plan(follow=follow), *faults), 4).world.crafts["position"][3]
 
-    push = "gust:cf1@3+0.12"  # too brief to slow the schedule, which would move everybody
+    push = "gust:cf1@3+0.15"  # too brief to slow the schedule, which would move everybody
     assert np.linalg.norm(follower_after(False, push) - follower_after(False)) < 1e-4
     assert np.linalg.norm(follower_after(True, push) - follower_after(True)) > 1e-3

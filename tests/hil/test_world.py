@@ -56,7 +56,7 @@ def test_telemetry_is_late_and_lossy():
 
 
 def test_a_pack_sags_and_drains_as_the_recorded_flights_did_and_a_long_hover_lands_for_it():
-    """That vehicle rested at 4.13 V, flew at 1.37 times this load between 3.49 and 3.42 V, and after 19 s had 4.04 V."""
+    """That vehicle rested at 4.13 V, flew at 1.37 times this load between 3.49 and 3.42 V, and had 4.04 V at 19 s."""
     plan = make_plan(
         mission(vehicles=[{"name": "a", "position": [0, 0, 0]}], goals=[{"center": [0, 0, 0.5], "hold": 500}])
     )
