@@ -188,7 +188,7 @@ def _tick(
     else:
         outputs.motors_off(vehicle, command, now, Drive.STOP if mode in LOCKED else Drive.OFF)
     if tracking and node.drive == Drive.WRENCH and not is_seen(vehicle, node, now):  # torque cannot be flown blind
-        outputs.on_its_imu(vehicle, command, now, motion, goal, True, dt)
+        outputs.on_its_imu(vehicle, command, now, motion, goal, True, dt, outputs.IMU_SETTLING)
     elif tracking:
         outputs.off_its_imu(vehicle)
         raised = _track(vehicle, vehicles, node, command, now, dt, motion, goal, add(goal.position, local), by_paper)
