@@ -1,5 +1,6 @@
 """The entry point: it turns errors into words and an exit status."""
 
+import gc
 import json
 import sys
 
@@ -12,6 +13,7 @@ def main() -> None:
     try:
         if sys.argv[1:] == ["stop"]:  # the argument parser takes as long to load as the rest of a stop does
             sys.exit(stop_everything())
+        gc.set_threshold(100_000)  # start-up makes a million objects and no garbage; the default is 700
         from affineswarm.cli import app
 
         app(prog_name="affineswarm")
@@ -23,6 +25,8 @@ def main() -> None:
         sys.exit(error.exit_status)
     except KeyboardInterrupt:
         sys.exit(130)
+    finally:
+        gc.freeze()  # spares the search for garbage at exit
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from groundstation.flight.result import FlightResult
 from groundstation.mission.load import load_mission
 from groundstation.mission.mission import Mission
 from groundstation.planning.plan import Plan, make_plan
-from groundstation.planning.storage import is_plan_file, load_plan, plan_document, to_json
+from groundstation.planning.storage import is_plan_file, load_plan, plan_text
 from groundstation.report.files import write_text
 from hil import lockstep
 from hil.world.conditions import IDEAL, LAB
@@ -35,7 +35,7 @@ def plan(source: Mission | AnyPath) -> Plan:
 
 def save_plan(plan: Plan, path: AnyPath) -> None:
     """Write a plan, with its whole mission, as JSON."""
-    write_text(Path(path), to_json(plan_document(plan)) + "\n")
+    write_text(Path(path), plan_text(plan))
 
 
 def simulate(

@@ -14,8 +14,6 @@ from onboard.tuning import TUNINGS, poles_for_delay
 from swarmbus.arrays import Array, Trajectory, read_rests
 from swarmbus.events import Code, codes_in
 from swarmbus.layouts import (
-    CHANNELS,
-    DEGREE,
     FINISHED,
     HEALTH,
     PLACE_COLUMNS,
@@ -47,7 +45,7 @@ class NodeCore:
         self.spool_time = takeoff.spool_time(control.fleet_size)
         self.vehicles = _vehicle_records(control, setups)
         self.node = _node_record(control)
-        self._path = (np.array([0.0, 1.0]), np.zeros((1, DEGREE + 1, CHANNELS)), np.zeros((DEGREE + 1, 2)))
+        self._path = reference.standstill()
         self._frame, self._pose_frame = reference.new_frame(), reference.new_frame()
         self._down = np.zeros(control.fleet_size, bool)
         self._stands = np.full(control.fleet_size, math.nan)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterable
 from pathlib import Path
 
+from affineswarm.commands.compiling import compile_if_cold
 from affineswarm.commands.terminal import say
 from firmware_params.airframe import load_profile
 from groundstation.flight.result import FlightResult
@@ -12,6 +13,7 @@ from groundstation.mission.load import load_mission
 from groundstation.mission.mission import Mission
 from groundstation.planning.plan import Plan, make_plan
 from groundstation.planning.storage import is_plan_file, load_plan, plan_document, plan_from_document
+from hil.warming import Part
 from hil.world.faults import Fault, parse_fault
 from onboard.host.folders import state_folder
 from swarmbus.errors import InputError
@@ -19,13 +21,22 @@ from swarmbus.events import operator_text
 from swarmbus.messages import Event
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
+TO_FLY: tuple[Part, ...] = ("flight",)
+TO_SIMULATE: tuple[Part, ...] = ("flight", "world")
 _MAX_EVENTS = 12
 
 
-def get_plan(path: Path, without: list[str] | None = None, **control: object) -> Plan:
-    """From a mission or a saved plan, less some vehicles, with flags in place of `control` keys."""
-    saved = load_plan(path) if is_plan_file(path) else None
-    mission = (saved.mission if saved else load_mission(path)).with_control(**control)
+def get_plan(path: Path, without: list[str] | None = None, needs: tuple[Part, ...] = (), **control: object) -> Plan:
+    """From a mission or a saved plan, less some vehicles, with flags in place of `control` keys.
+
+    `needs` is what the command will run beside the planner, and is compiled along with it.
+    """
+    loaded = None if is_plan_file(path) else load_mission(path)  # first, so that a typo is not told after compiling
+    compile_if_cold("planner", *needs)
+    saved = None if loaded else load_plan(path)
+    mission = saved.mission if saved else loaded
+    assert mission is not None
+    mission = mission.with_control(**control)
     if without:
         mission = mission.without(
             *(name for names in without for name in ([names] if names in mission.names else names.split(",")))

@@ -17,7 +17,6 @@ def demo(
     """Fly six virtual Crazyflies round a pillar and through a door, as real processes, and write the report."""
     from affineswarm.commands.common import EXAMPLES
 
-    say("Planning; the first run also compiles, which takes up to a minute.")
     fly(
         EXAMPLES / "demo.yaml",
         bench=True,
@@ -49,7 +48,8 @@ def check(
     from affineswarm.commands import common, live
 
     _need_bench(bench, real=bool(real), time_scale=time_scale != 1)
-    plan = common.get_plan(mission, without, output=output, rate=rate, radios=radios)
+    needs = common.TO_SIMULATE if bench else common.TO_FLY
+    plan = common.get_plan(mission, without, needs, output=output, rate=rate, radios=radios)
     choice = live.BenchChoice(live.choose_hardware(seed, bench_mocap, bench_protocol), real or [], None, time_scale)
     with live.open_session(plan, choice if bench else None, reset) as (session, _):
         preflight = session.preflight()
@@ -94,7 +94,8 @@ def fly(
 
     _need_bench(bench, fault=bool(fault), real=bool(real), world=bool(world), time_scale=time_scale != 1)
     common.keep_inputs([mission], csv, log)
-    plan = common.get_plan(mission, without, output=output, rate=rate, radios=radios)
+    needs = common.TO_SIMULATE if bench else common.TO_FLY
+    plan = common.get_plan(mission, without, needs, output=output, rate=rate, radios=radios)
     faults = list(common.get_faults(fault, plan))
     hardware = replace(live.choose_hardware(seed, bench_mocap, bench_protocol), faults=faults)
     choice = live.BenchChoice(hardware, real or [], common.as_they_really_are(plan.mission, world), time_scale)
@@ -141,6 +142,7 @@ def bench(
     from msgspec.structs import replace
 
     from affineswarm.commands import common, live
+    from affineswarm.commands.compiling import compile_if_cold
     from calibration.results import as_yaml
     from groundstation.flight.children import Children
     from groundstation.mission.load import load_mission
@@ -156,6 +158,7 @@ def bench(
         )
     hardware = live.choose_hardware(seed, bench_mocap, bench_protocol)
     hardware = replace(hardware, switched_off=[loaded.names.index(name) for name in off or ()])
+    compile_if_cold("world")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with Children() as children:
         truly = common.as_they_really_are(loaded, world)

@@ -75,7 +75,7 @@ def open_session(plan: Plan, bench: BenchChoice | None, reset: bool) -> Iterator
             running = RunningBench(
                 mission, bench.hardware, children, real=bench.real, truly=bench.truly, time_scale=bench.time_scale
             )
-            say("Starting virtual hardware; the first start also compiles, which takes up to a minute.")
+            say("Starting virtual hardware.")
             running.wait_until_ready()
         with Session(plan, running.deployment if running else deploy(mission), children, reset=reset) as session:
             say(f"Connecting to {len(mission.vehicles)} vehicles and the mocap.")

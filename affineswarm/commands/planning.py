@@ -46,9 +46,9 @@ def plan(
     without: flags.Without = None,
 ) -> None:
     """Plan and certify a mission, and print its margins."""
-    from affineswarm.api import save_plan
     from affineswarm.commands.common import get_plan, keep_inputs
     from groundstation.mission.mission import listed
+    from groundstation.planning.storage import plan_text
     from groundstation.report import crazyswarm, files, reports, tables
 
     keep_inputs([mission], csv, save, preview, picture)
@@ -83,7 +83,7 @@ def plan(
     if csv:
         tables.write_plan_csv(csv, certified, csv_rate)
     if save:
-        save_plan(certified, save)
+        files.write_text(save, plan_text(certified))
     if preview:
         reports.write_preview(certified, preview)
     if picture:

@@ -36,8 +36,10 @@ def report(
 
 def replay(log: Annotated[Path, typer.Argument(metavar="LOG")], as_json: flags.Json = False) -> None:
     """Run the flight code again on what it heard in a logged flight, and show where its commands differ."""
+    from affineswarm.commands.compiling import compile_if_cold
     from groundstation.log.replay import replay as run_again
 
+    compile_if_cold("planner", "flight")
     found = run_again(log)
     for core in found.cores:
         span = f"{core.ticks:,} ticks, until t = {core.until:.2f} s" if core.ticks else "no ticks"

@@ -50,7 +50,7 @@ def simulate(
     if dask and not runs:
         raise InputError("--dask spreads the runs of a rehearsal. Add --runs N.")
     common.keep_inputs([mission], csv, log)
-    plan = common.get_plan(mission, without, output=output, rate=rate, radios=radios)
+    plan = common.get_plan(mission, without, common.TO_SIMULATE, output=output, rate=rate, radios=radios)
     faults = common.get_faults(fault, plan)
     truly = common.as_they_really_are(plan.mission, world)
     changes: dict[str, Any] = {"loss": loss, "mocap_rate": mocap_rate, "mocap_burst": mocap_burst}
@@ -128,12 +128,12 @@ def campaign(
     as_json: flags.Json = False,
 ) -> None:
     """Fly many seeded faults, one or two at a time, and count what became of every vehicle."""
-    from affineswarm.commands.common import EXAMPLES, get_plan
+    from affineswarm.commands.common import EXAMPLES, TO_SIMULATE, get_plan
     from hil import campaign as campaigns
 
     paths = missions or [EXAMPLES / f"{name}.yaml" for name in ("lab6", "pyramid7", "hall49")]
     jobs = campaigns.draw_jobs(
-        [get_plan(path, output=output) for path in paths], faults, clean, seed, radios=over_radio
+        [get_plan(path, needs=TO_SIMULATE, output=output) for path in paths], faults, clean, seed, radios=over_radio
     )
     flights = _fly_all(jobs, dask)
     tallies, failures = campaigns.tally(jobs, flights), campaigns.failures(jobs, flights)

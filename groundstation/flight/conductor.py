@@ -210,3 +210,12 @@ class Conductor:
             transit=(self._path.transit_start, self._path.curve.duration),
             rests=timing.rests.tobytes(),
         )
+
+
+def compile_conductor(plan: Plan) -> None:
+    """Run every kernel once, so that none is compiled or loaded with vehicles in the air."""
+    mission = plan.mission
+    Conductor(plan, plan.from_marks[0], {"spare": list(range(len(mission.vehicles)))}, 0.0).step(0.0)
+    hover = np.tile(mission.starts[0], (refuge.STEPS, 1))
+    refuge.choose_refuge(mission, hover, np.zeros((refuge.STEPS, 0, 3)), 0.0)
+    plan.positions(np.zeros(1))

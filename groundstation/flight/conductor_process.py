@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import Struct
 
 from groundstation.flight.card import FlightCard
-from groundstation.flight.conductor import Conductor
+from groundstation.flight.conductor import compile_conductor
 from groundstation.flight.conductor_journal import JournalledConductor
 from groundstation.planning.plan import Plan
 from groundstation.planning.storage import plan_from_document
@@ -30,7 +30,7 @@ class ConductorProcess:
     def __init__(self, card: FlightCard, plan: Plan, bus: Bus) -> None:
         self._plan, self._bus, self._clock = plan, bus, Clock(card.time_scale)
         self._nodes = {node.name: node.vehicles for node in card.nodes}
-        Conductor(plan, plan.from_marks[0], self._nodes, 0.0).step(0.0)  # loads the kernels before anyone is in the air
+        compile_conductor(plan)
         self._conductor: JournalledConductor | None = None
         self._station_heard = self._node_heard = -math.inf
         bus.serve(card.conductor)

@@ -44,6 +44,10 @@ def plan_document(plan: Plan) -> dict[str, Any]:
     }
 
 
+def plan_text(plan: Plan) -> str:
+    return to_json(plan_document(plan)) + "\n"
+
+
 def is_plan_file(path: Path) -> bool:
     """A saved plan is known by its content, whatever it is called."""
     with contextlib.suppress(OSError, ValueError):

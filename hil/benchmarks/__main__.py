@@ -8,14 +8,14 @@ from typing import Annotated
 
 import typer
 
-from hil.benchmarks import planning, realtime, simulation, tracking
+from hil.benchmarks import planning, realtime, simulation, startup, tracking
 from hil.benchmarks.figures import Figure
 
 
 def main(
     only: Annotated[
         list[str] | None,
-        typer.Argument(help="planning, rooms, code, simulator, outside, envelope, follow, latency, endurance, stop"),
+        typer.Argument(help="Parts to run. An unknown one lists them all."),
     ] = None,
     peers: Annotated[Path | None, typer.Option(help="A Python that has crazyflow and rotorpy.")] = None,
     minutes: Annotated[float, typer.Option(min=0.2, max=10, help="Of each endurance flight.")] = 10.0,
@@ -24,6 +24,7 @@ def main(
     parts: dict[str, Callable[[], Iterator[Figure]]] = {
         "planning": planning.planning,
         "rooms": planning.generated_rooms,
+        "startup": startup.startup,
         "code": simulation.flight_code,
         "simulator": lambda: simulation.simulator(peers),
         "outside": simulation.outside_check,

@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -48,7 +49,9 @@ def simulator(peers: Path | None) -> Iterator[Figure]:
     yield Figure("`simulate` on `hall49`", f"{speed:.0f} times real time", "", "50 times", speed >= 50)
     if peers:
         script = Path(__file__).with_name("peers.py")
-        output = subprocess.run([peers, "-P", script], capture_output=True, text=True, timeout=900, check=True).stdout
+        command = [peers.absolute(), "-P", script]
+        with tempfile.TemporaryDirectory() as folder:  # MuJoCo, under crazyflow, drops a log where it is started
+            output = subprocess.run(command, capture_output=True, text=True, timeout=900, check=True, cwd=folder).stdout
         theirs = json.loads(output.splitlines()[-1])
         # As for the peers: the best of several runs, and nothing recorded.
         ours = 49 * max(simulate(hall, Options(seed)).result.real_time_factor for seed in range(5)) / STEP

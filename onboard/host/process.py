@@ -29,6 +29,7 @@ def quiet_collector() -> None:
     """Exempt all that start-up made from garbage collection, whose full passes would otherwise outlast a tick."""
     gc.collect()
     gc.freeze()
+    gc.set_threshold(700)  # many short passes, whatever suited start-up
 
 
 def run_child(job_type: type[Job], work: Callable[[Job], None]) -> NoReturn:

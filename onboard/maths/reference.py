@@ -38,6 +38,11 @@ def new_frame() -> Array:
     return np.zeros((ORDERS, CHANNELS + 2))
 
 
+def standstill() -> tuple[Array, Array, Array]:
+    """The breaks, pieces and timing of a path that stays at the origin."""
+    return np.array([0.0, 1.0]), np.zeros((1, DEGREE + 1, CHANNELS)), np.zeros((DEGREE + 1, 2))
+
+
 @kernel
 def _quintic(c: tuple[float, ...], x: float) -> tuple[float, float, float, float, float]:
     return (

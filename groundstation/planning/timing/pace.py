@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import convolve
 
 from groundstation.mission.mission import Mission
 from groundstation.planning.geometry.curve import Curve, to_vehicles
@@ -76,7 +75,8 @@ def timed_curve(corners: list[Corner], places: Array, pace: Pace) -> tuple[Curve
             continue
         samples, passing = _time_leg(corners[first : last + 1], places, pace)
         padded = np.pad(samples - samples[0], ((len(window) - 2,) * 2, (0, 0)), mode="edge")
-        smooth = samples[0] + convolve(padded, window[:, None] / window.sum(), mode="valid", method="direct")
+        count = len(padded) - len(window) + 1  # by hand, since scipy.signal takes a second to import
+        smooth = samples[0] + sum(weight * padded[k : k + count] for k, weight in enumerate(window / window.sum()))
         elapsed = (sum(map(len, points)) - DEGREE) * SPACING
         times += list(elapsed + passing + (len(window) + DEGREE - 2) * SPACING / 2)
         points += [

@@ -1,0 +1,35 @@
+"""The first run's compiling: on two cores, and with its progress shown."""
+
+import os
+import selectors
+import time
+
+from affineswarm.commands.terminal import progress, say
+from groundstation.flight.children import Children
+from hil.warming import Part, is_warm
+
+PATIENCE = 900.0  # s
+# The flight code takes as long as the other two together.
+_SHARES: tuple[tuple[Part, ...], ...] = (("flight",), ("planner", "world"))
+
+
+def compile_if_cold(*parts: Part) -> None:
+    """Whatever this leaves undone is compiled on first use, so a failure here is no error."""
+    cold = [part for part in parts if not is_warm(part)]
+    if not cold:
+        return
+    say("Compiling for this computer. That is done once, and again after an upgrade.")
+    jobs = [job for share in _SHARES if (job := [part for part in share if part in cold])]
+    done, deadline = [0.0] * len(jobs), time.monotonic() + PATIENCE
+    with Children() as children, selectors.DefaultSelector() as pipes, progress("Compiling", len(jobs)) as update:
+        for number, job in enumerate(jobs):
+            output = children.start(f"compiler {number}", "hil.warming", job, answers=True).stdout
+            assert output is not None
+            pipes.register(output, selectors.EVENT_READ, number)
+        while pipes.get_map() and time.monotonic() < deadline:
+            for pipe, _ in pipes.select(1.0):
+                lines = os.read(pipe.fd, 1 << 16).split()
+                done[pipe.data] = max(done[pipe.data], min(float(lines[-1]), 0.99)) if lines else 1.0
+                if not lines:
+                    pipes.unregister(pipe.fileobj)
+                update(sum(done), "")

@@ -1,0 +1,96 @@
+"""Compile kernels ahead of their first use. As a process, it prints the share that is done, a line at a time."""
+
+import gc
+import os
+from collections.abc import Callable
+from typing import Any, Literal
+
+from groundstation.mission.mission import Mission
+from onboard.host.process import run_child
+from onboard.maths.compiled import Kernel, is_cached
+
+Part = Literal["planner", "flight", "world"]
+_PACKAGES = {"planner": "groundstation", "flight": "onboard", "world": "hil"}
+
+
+def _kernels(part: Part) -> list[Callable[..., Any]]:
+    """Enough of them to tell. Each part is imported only when asked for, since `plan` needs neither other."""
+    if part == "planner":
+        from groundstation.planning.geometry import proximity
+        from groundstation.planning.proof import bounds
+
+        return [bounds.clearance_bounds, proximity.clearances]
+    if part == "flight":
+        from onboard import readouts, vehicle
+
+        return [vehicle.tick_all, readouts.health_all]
+    from hil.world import physics, wiring
+
+    return [physics.advance, wiring.score]
+
+
+def is_warm(part: Part) -> bool:
+    return all(map(is_cached, _kernels(part)))
+
+
+def _mission() -> Mission:
+    from groundstation.mission.load import build_mission
+
+    data = {
+        "version": 1,
+        "grid": {"rows": 2, "columns": 2, "spacing": 0.6},
+        "room": {"min": [-1, -3, 0], "max": [5, 3, 2.5]},
+        "obstacles": [{"box": {"min": [1.8, -1, 0], "max": [2.2, 1, 2.5]}}],
+        "goals": [{"center": [4, 0, 1]}],
+    }
+    return build_mission(data, "warming")
+
+
+def _planner() -> None:
+    from groundstation.flight.conductor import compile_conductor
+    from groundstation.planning.plan import make_plan
+
+    compile_conductor(make_plan(_mission()))
+
+
+def _flight() -> None:
+    from groundstation.planning.topology import build_topology
+    from groundstation.settings import control_settings, vehicle_setups
+    from onboard.core import compile_flight_code
+
+    mission = _mission()
+    control = control_settings(mission)
+    compile_flight_code(control, vehicle_setups(mission, build_topology(mission), control))
+
+
+def _world() -> None:
+    from hil.lockstep import compile_world
+
+    compile_world(_mission())
+
+
+def _warm(parts: list[Part]) -> None:
+    from numba.core import event
+
+    from hil import lockstep  # noqa: F401 - so that every kernel is there to be counted
+
+    gc.disable()  # it would take a sixth of the time, and this process is soon over
+    packages = tuple(_PACKAGES[part] for part in parts)
+    waiting = {each.__wrapped__ for each in Kernel.all if each.__module__.startswith(packages)}
+    total = len(waiting)
+
+    class Reporter(event.Listener):
+        def on_start(self, _: Any) -> None:
+            pass
+
+        def on_end(self, ended: Any) -> None:
+            waiting.discard(ended.data["dispatcher"].py_func)
+            os.write(1, b"%.3f\n" % (1 - len(waiting) / total))
+
+    event.register("numba:compile", Reporter())
+    for part in parts:
+        {"planner": _planner, "flight": _flight, "world": _world}[part]()
+
+
+if __name__ == "__main__":
+    run_child(list[Part], _warm)
