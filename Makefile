@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo quick test lint bench
 
 demo: .venv/.installed
 	$(BIN)/affineswarm demo
+
+quick: .venv/.installed-dev
+	$(BIN)/pytest -q -n auto --dist worksteal -m "not processes"
 
 test: .venv/.installed-dev
 	$(BIN)/pytest -q -n 6 --dist worksteal

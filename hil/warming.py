@@ -19,7 +19,7 @@ def _kernels(part: Part) -> list[Callable[..., Any]]:
         from groundstation.planning.geometry import proximity
         from groundstation.planning.proof import bounds
 
-        return [bounds.clearance_bounds, proximity.clearances]
+        return [bounds.clearance_bounds, proximity.lower_to_clearances]
     if part == "flight":
         from onboard import readouts, vehicle
 

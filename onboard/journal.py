@@ -102,6 +102,7 @@ class JournalledCore(NodeCore):
     def __init__(self, name: str, control: Control, setups: list[VehicleSetup], limit: int | None = None) -> None:
         super().__init__(name, control, setups)
         self.notebook = Notebook(name, limit)
+        self._command_bytes = self.commands.view(np.uint8)
         self._add = self.notebook.entries.append
         self._add(Began(control, setups))
 
@@ -143,7 +144,7 @@ class JournalledCore(NodeCore):
     def tick(self, now: float) -> Array:
         commands = super().tick(now)
         self._add(Tick(now))
-        self.notebook.commands.append(commands.view(np.uint8).tobytes())
+        self.notebook.commands.append(self._command_bytes.tobytes())
         return commands
 
 

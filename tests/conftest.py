@@ -1,7 +1,9 @@
+import multiprocessing.process
+import subprocess
+import sys
+
 import pytest
 from hypothesis import settings
-
-from tests.support import hop_plan
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -10,11 +12,9 @@ settings.load_profile("seeded")
 def pytest_sessionstart(session):
     """Compile once, before the workers start, so that no compiler competes with a test of real processes."""
     if not hasattr(session.config, "workerinput"):
-        import affineswarm
-        from tests.support import example_plan
+        from affineswarm.commands.compiling import compile_if_cold
 
-        example_plan("door9")
-        affineswarm.simulate(hop_plan(), log=session.config.cache.mkdir("warm") / "flight.mcap")
+        compile_if_cold("planner", "flight", "world")
 
 
 @pytest.fixture(autouse=True)
@@ -22,3 +22,19 @@ def own_folders(tmp_path, monkeypatch):
     """A stop in one test must not find the flight of another, or of the person running the tests."""
     monkeypatch.setenv("AFFINESWARM_STATE", str(tmp_path / "state"))
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def processes_only_where_marked(request, monkeypatch):
+    if request.node.get_closest_marker("processes"):
+        return
+    start = subprocess.Popen.__init__
+
+    def refuse(*_, **__):
+        pytest.fail("This test starts a process. Mark it `processes`, which keeps `make quick` quick.")
+
+    def start_unless_python(self, command, *arguments, **options):
+        (refuse if command[0] == sys.executable else start)(self, command, *arguments, **options)
+
+    monkeypatch.setattr(subprocess.Popen, "__init__", start_unless_python)
+    monkeypatch.setattr(multiprocessing.process.BaseProcess, "start", refuse)

@@ -185,7 +185,7 @@ class Conductor:
 
     def _flying(self) -> Array:
         flying = np.ones(len(self._path.places), bool)
-        flying[[*self.supervisor.down, *(wreck.vehicle for wreck in self.supervisor.strays.wrecks)]] = False
+        flying[[*self.supervisor.down, *(vehicle for vehicle, *_ in self.supervisor.strays.wrecks)]] = False
         return flying
 
     def _lowest(self, held: Timing, t: float) -> float:

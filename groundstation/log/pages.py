@@ -1,7 +1,6 @@
 """The cores' journals in a log: one zstd stream, since nodes hear the same poses and references overlap."""
 
 import contextlib
-import io
 from collections.abc import Iterator
 
 import msgspec
@@ -10,12 +9,11 @@ import zstandard
 from swarmbus.messages import Journal
 
 _WINDOW = 23  # 8 MB
-_LARGEST = 1 << 28
+_LARGEST, _BITE = 1 << 26, 1 << 10  # bytes of a page, and of the stream at a time, since one may grow 30,000-fold
 
 
 class _Piece(msgspec.Struct):
-    size: int  # of the page that it adds to the stream
-    zstd: bytes
+    zstd: bytes  # adds one page to the stream
 
 
 class Packer:
@@ -26,7 +24,7 @@ class Packer:
     def pack(self, page: Journal) -> bytes:
         plain = msgspec.msgpack.encode(page)
         packed = self._stream.compress(plain) + self._stream.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK)
-        return msgspec.msgpack.encode(_Piece(len(plain), packed))
+        return msgspec.msgpack.encode(_Piece(packed))
 
 
 def unpack(records: list[bytes]) -> Iterator[Journal]:
@@ -34,9 +32,14 @@ def unpack(records: list[bytes]) -> Iterator[Journal]:
     pieces = [msgspec.msgpack.decode(record, type=_Piece) for record in records[:-1]]
     with contextlib.suppress(ValueError):
         pieces += [msgspec.msgpack.decode(record, type=_Piece) for record in records[-1:]]
-    stream = zstandard.ZstdDecompressor().stream_reader(io.BytesIO(b"".join(piece.zstd for piece in pieces)))
+    stream = zstandard.ZstdDecompressor().decompressobj()
     for piece in pieces:
-        try:
-            yield msgspec.msgpack.decode(stream.read(min(max(piece.size, 0), _LARGEST)), type=Journal)
-        except zstandard.ZstdError as error:
-            raise ValueError(str(error)) from error
+        plain = bytearray()
+        for start in range(0, len(piece.zstd), _BITE):
+            try:
+                plain += stream.decompress(piece.zstd[start : start + _BITE])
+            except zstandard.ZstdError as error:
+                raise ValueError(str(error)) from error
+            if len(plain) > _LARGEST:
+                raise ValueError("a page is larger than any that a flight writes")
+        yield msgspec.msgpack.decode(plain, type=Journal)

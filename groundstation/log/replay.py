@@ -124,7 +124,7 @@ class _Node:
 def _unlike(name: str, logged: Array, replayed: Array) -> Array:
     tolerance = TORQUE_TOLERANCE if name == "torque" else TOLERANCE
     alike = np.isclose(logged, replayed, rtol=1e-6, atol=tolerance, equal_nan=True)
-    return ~alike.reshape(*logged.shape[:2], -1).all(axis=2)
+    return np.asarray(~alike.reshape(*logged.shape[:2], -1).all(axis=2))
 
 
 class _Conductor:

@@ -49,7 +49,7 @@ def simulator(peers: Path | None) -> Iterator[Figure]:
     yield Figure("`simulate` on `hall49`", f"{speed:.0f} times real time", "", "50 times", speed >= 50)
     if peers:
         script = Path(__file__).with_name("peers.py")
-        command = [peers.absolute(), "-P", script]
+        command = [str(peers.absolute()), "-P", str(script)]
         with tempfile.TemporaryDirectory() as folder:  # MuJoCo, under crazyflow, drops a log where it is started
             output = subprocess.run(command, capture_output=True, text=True, timeout=900, check=True, cwd=folder).stdout
         theirs = json.loads(output.splitlines()[-1])

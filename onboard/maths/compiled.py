@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import operator
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar, cast
@@ -10,7 +11,7 @@ import numba
 import numpy as np
 from numba.extending import typeof_impl
 
-from onboard.maths.linking import PartCompiler, WholeCompiler
+from onboard.maths.linking import PartCompiler, PartType, WholeCompiler
 
 Record = Any  # one element of a structured array; its fields are given by the dtype
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -28,8 +29,7 @@ class Kernel:
         functools.update_wrapper(self, function)
         self._options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": counts_references}
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return self.whole(*arguments, **keywords)
+    __call__ = property(operator.attrgetter("whole"))  # a method would add a Python call to each of the loop's
 
     @functools.cached_property
     def whole(self) -> Any:
@@ -47,7 +47,7 @@ class Kernel:
 
 @typeof_impl.register(Kernel)
 def _as_numba_sees_it(kernel: Kernel, _: object) -> Any:
-    return numba.types.Dispatcher(kernel.part)
+    return PartType(kernel.part)
 
 
 def kernel(function: Function) -> Function:

@@ -8,8 +8,10 @@ half the time. It overrides private methods of Numba, which is why pyproject.tom
 from collections.abc import Iterator
 from typing import Any
 
+from numba import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.extending import models, register_model
 
 
 class _NoMachineCode:
@@ -68,3 +70,13 @@ class PartCompiler(WholeCompiler):
     """For a kernel that another calls."""
 
     library_type = _Part
+
+
+class PartType(types.Dispatcher):
+    """Else each constant that a kernel is called with would have it compiled again."""
+
+    def get_call_type(self, context: Any, arguments: Any, keywords: Any) -> Any:
+        return super().get_call_type(context, tuple(map(types.unliteral, arguments)), keywords)
+
+
+register_model(PartType)(models.OpaqueModel)

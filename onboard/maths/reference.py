@@ -88,7 +88,10 @@ def evaluate(breaks: Array, pieces: Array, timing: Array, elapsed: float, frame:
     s, s1, s2, s3, s4 = progress
     if not breaks[0] <= s <= breaks[-1]:
         s, s1, s2, s3, s4 = min(max(s, breaks[0]), breaks[-1]), 0.0, 0.0, 0.0, 0.0
-    piece = min(int(np.searchsorted(breaks, s, side="right")), len(pieces)) - 1
+    piece, beyond = 0, len(pieces)
+    while beyond - piece > 1:  # np.searchsorted is slow to compile
+        middle = (piece + beyond) // 2
+        piece, beyond = (middle, beyond) if breaks[middle] <= s else (piece, middle)
     c = pieces[piece]
     for k in range(CHANNELS):
         p, p1, p2, p3, p4 = _quintic((c[0, k], c[1, k], c[2, k], c[3, k], c[4, k], c[5, k]), s - breaks[piece])

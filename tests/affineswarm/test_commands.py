@@ -1,4 +1,5 @@
 import csv
+import os
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +28,7 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.processes
 def test_plan_prints_its_keys_and_writes_its_files():
     outputs = (
         "--csv",
@@ -76,6 +78,7 @@ def test_plan_prints_its_keys_and_writes_its_files():
     assert run("simulate", "plan.json", "--output", "wrench", "--json").json["outcome"] == "completed"
 
 
+@pytest.mark.processes
 def test_simulate_writes_a_log_and_a_csv_that_agree_with_its_figures():
     result = run("simulate", write_mission(), "--seed", 4, "--json", "--csv", "flight.csv").json
     assert result.keys() >= FLIGHT_KEYS and result["real_time_factor"] > 0
@@ -87,6 +90,7 @@ def test_simulate_writes_a_log_and_a_csv_that_agree_with_its_figures():
     assert Path(run("report", result["log"], "--json").json["report"]).exists()
 
 
+@pytest.mark.processes
 def test_exit_statuses():
     write_mission()
     aborted = run("simulate", "mission.yaml", "--fault", "abort@2", "--json", status=1).json
@@ -103,6 +107,7 @@ def test_exit_statuses():
     assert "No flight is running" in run("stop", status=1).stderr
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -123,6 +128,7 @@ def test_bad_arguments_are_refused_and_nothing_is_lost(arguments, message):
     assert Path("mission.yaml").read_text() == before
 
 
+@pytest.mark.processes
 def test_init_writes_missions_that_fly_and_a_rehearsal_names_its_worst_seed():
     Path("my fleet.yaml").write_text(
         "crazyflies:\n- {id: 1, initialPosition: [3, 1, 0]}\n- {id: 2, initialPosition: [3.35, 1, 0]}"
@@ -158,3 +164,25 @@ def test_what_each_release_stored_still_opens_whole(folder):
     )
     assert log.tracks.sampled(10).positions[:, :, 2].max() > 0.1
     write_report(log, Path("report.html"))
+
+
+@pytest.mark.processes
+def test_replay_says_that_a_log_gives_its_commands_and_why_an_older_one_cannot():
+    affineswarm.simulate(write_mission(), log="flight.mcap")
+    done = run("replay", "flight.mcap", "--json")
+    assert (done.json["identical"], done.json["differences"]) == (True, []) and done.json["ticks"] > 1000
+    assert "older release" in run("replay", RELEASED / "0.1.0/flight.mcap", "--json", status=2).json["error"]
+
+
+@pytest.mark.processes
+def test_short_help_and_shell_completion():
+    assert "--fault" in run("simulate", "-h").stdout and "--install-completion" in run("-h").stdout
+    typed = {"_AFFINESWARM_COMPLETE": "complete_bash", "COMP_WORDS": "affineswarm rep", "COMP_CWORD": "1"}
+    assert run(env=os.environ | typed).stdout.split() == ["report", "replay"]
+
+
+@pytest.mark.processes
+def test_the_first_run_shows_its_compiling_and_the_second_has_none(tmp_path):
+    cold = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    first, second = (run("plan", write_mission(), env=cold).stderr for _ in range(2))
+    assert first.count("Compiling") >= 4 and "Compiling" not in second and "Certified" in second

@@ -16,6 +16,7 @@ from swarmbus.arrays import read_health
 from swarmbus.layouts import Mode
 from tests.support import COMMAND, SLOW, run, until, write_mission
 
+pytestmark = pytest.mark.processes
 ON_THE_BENCH = ("--bench", "--time-scale", str(SLOW), "--json")
 
 

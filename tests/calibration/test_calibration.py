@@ -111,6 +111,7 @@ def test_hidden_values_are_recovered_and_flying_with_them_lowers_the_deviation(o
         assert after.max_deviation < before.max_deviation and after.mean_deviation < before.mean_deviation
 
 
+@pytest.mark.processes
 def test_values_hidden_in_the_bench_are_recovered_from_the_shipped_mission():
     hide(latency=0.035)
     run("init", "id.yaml", "--example", "identify")

@@ -7,6 +7,7 @@ import subprocess
 import time
 
 import numpy as np
+import pytest
 
 from groundstation.console import views
 from groundstation.console.app import Console
@@ -54,6 +55,7 @@ def drive(script):
         line.close()
 
 
+@pytest.mark.processes
 def test_hold_resume_and_land():
     async def script(pilot, shows, _):
         await shows("#vehicles", "cf4     flying")
@@ -78,6 +80,7 @@ def test_hold_resume_and_land():
     assert (result["outcome"], max(result["bench"]["verdict"]["touchdown_speeds"]) < 1.2) == ("aborted", True)
 
 
+@pytest.mark.processes
 def test_space_stops_every_motor_and_every_console_sees_it():
     async def script(pilot, shows, other_console):
         await shows("#vehicles", "flying")

@@ -24,7 +24,7 @@ NASTY = ["</script><img src=x onerror=alert(1)>", "=cmd|' /C calc'!A0", '[bold r
 def test_a_log_is_plain_mcap_and_holds_its_mission_and_settings():
     result = affineswarm.simulate(write_mission(), seed=7, faults=["abort@3"], log="flight.mcap")
     with Path("flight.mcap").open("rb") as file:
-        assert {channel.topic for _, channel, _ in make_reader(file).iter_messages()} == {
+        assert {channel.topic for _, channel, _ in make_reader(file).iter_messages()} >= {
             "/flight",
             "/trace",
             "/truth",

@@ -68,6 +68,7 @@ def motive(version=(4, 1)):
     return NatNetServer(udp_socket(), free_ports(1)[0], NAMES, version)
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("version", [(3, 0), (4, 0), (4, 1), (4, 2), (4, 3), "vrpn"])
 def test_the_bridge_reads_every_protocol_and_leaves_out_what_is_untracked(version):
     server = VrpnServer(socket.create_server(("127.0.0.1", 0)), NAMES) if version == "vrpn" else motive(version)
@@ -87,6 +88,7 @@ print(json.dumps({name: body.position.tolist() for name, body in connection.rigi
 """
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("version", [(3, 0), (4, 1)])
 def test_the_real_client_reads_the_benchs_server(version):
     pytest.importorskip("motioncapture")
@@ -108,6 +110,7 @@ def test_every_frame_of_a_burst_is_read_with_its_times(version):
     assert [capture[1:] for capture in captures] == [(1.0, 1.03), (1.01, 1.03), (1.02, 1.03)]
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize(("told", "latency"), [(0.2, 0.2), (0.0, 0.1)])
 def test_the_bridge_takes_the_cameras_latency_and_else_the_missions(told, latency):
     def stream(server):
@@ -137,6 +140,7 @@ def truncated(server):
     server.socket.sendto(server.frame(POSES, 0.0)[:90], ("127.0.0.1", server._data_port))
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize(
     ("version", "stream", "message"),
     [
@@ -150,12 +154,14 @@ def test_a_server_that_misbehaves_gives_a_clear_error(version, stream, message):
         through_the_bridge("optitrack", port)
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("system", ["optitrack", "vicon", "vrpn", "qualisys"])
 def test_no_server_gives_an_error_and_not_a_hang(system):
     with udp_socket() as silent, pytest.raises(SwarmError, match=f"{system} at localhost"):
         through_the_bridge(system, silent.getsockname()[1] if system == "optitrack" else free_ports(1)[0])
 
 
+@pytest.mark.processes
 def test_a_vicon_that_accepts_and_says_nothing_is_given_up(monkeypatch):
     monkeypatch.setattr("groundstation.mocap.survey.FIRST_FRAME_TIME", 8.0)
     with socket.create_server(("127.0.0.1", 0)) as mute, pytest.raises(SwarmError, match="sent no frame"):

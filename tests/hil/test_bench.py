@@ -1,14 +1,20 @@
 """Real processes, cflib and motioncapture against the virtual bench, on a slowed clock."""
 
 import contextlib
+import json
 import signal
 import subprocess
 import sys
+import time
+from pathlib import Path
 
 import pytest
+from mcap.reader import make_reader
 
 from groundstation.flight.children import Children
 from groundstation.flight.session import Session
+from groundstation.log.replay import replay
+from groundstation.log.writer import LogWriter
 from groundstation.mission.schema import Network, RemoteNode
 from groundstation.planning.plan import make_plan
 from hil.bench.launch import BenchFlight, Hardware, RunningBench, open_bench_flight
@@ -20,6 +26,7 @@ from swarmbus.keys import create_keys
 from swarmbus.messages import Poses, Reference, Trace
 from tests.support import SLOW, codes, hop_plan, mission
 
+pytestmark = pytest.mark.processes
 MID_FLIGHT = 3.5
 
 
@@ -196,3 +203,18 @@ def test_the_bench_stays_on_loopback_whatever_the_mission_holds():
         deployment = RunningBench(far_away, Hardware(), children).deployment
     told = [deployment.card, deployment.bridge_job(), deployment.setups(make_plan(far_away).topology, False)]
     assert "127.0.0.1" in repr(told) and "192.0.2" not in repr(told)
+
+
+def test_a_bench_flight_on_two_nodes_replays_to_the_commands_that_it_logged():
+    plan, faults = far_plan(), [parse_fault(text, ["cf1", "cf2"]) for text in ("occlude:cf2@2+0.8",)]
+    with open_bench_flight(plan, Hardware(faults=faults), SLOW) as flight:
+        time.sleep(4 / SLOW)  # as at the question, and for longer than a node remembers
+        with LogWriter(Path("bench.mcap"), plan, flight.session.deployment.control, "bench", {}) as log:
+            result = flight.fly(log=log)
+    found = replay(Path("bench.mcap"))
+    assert ("cf2", "pose_lost") in codes(result) and not found.differences
+    assert {core.name: core.whole for core in found.cores} == {"radio 0": True, "radio 1": True, "conductor": True}
+    assert min(core.until for core in found.cores) > result.duration - 0.5
+    with Path("bench.mcap").open("rb") as file:
+        volts = [json.loads(m.data)["volts"] for _, _, m in make_reader(file).iter_messages(["/cf4/battery"])]
+    assert 3.3 < min(volts) < max(volts) - 0.2 < 4.0

@@ -104,6 +104,7 @@ all: {firmware_params: %s}
 """
 
 
+@pytest.mark.processes
 def test_the_rehearsal_flies_the_fleets_own_parameters_and_names_those_it_cannot():
     def rehearse(parameters, status):
         Path("fleet.yaml").write_text(FLEET % parameters)

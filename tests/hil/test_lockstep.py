@@ -215,6 +215,7 @@ def test_a_campaign_fails_each_broken_promise():
     assert fails("mocap-loss@1+1", contacts=[(0, 0)]) and not fails("mocap-loss@1+1.1", contacts=[(0, 0)])
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("dask", [None, "local"])
 def test_a_rehearsal_gives_the_same_flights_on_all_cores_and_on_dask(dask):
     if dask:

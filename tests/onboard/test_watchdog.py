@@ -232,7 +232,7 @@ def test_a_bad_pose_is_noted_and_moves_nothing(body, code):
 @pytest.mark.parametrize("mode", [Mode.IDLE, Mode.FLYING])
 def test_a_frozen_pose_is_rejected_with_motors_off_or_on(mode):
     bare = Bare(mode)
-    bare.core.observe(NOW + 0.02, np.tile(put(bare.vehicle, liveliness=1)["pose"], (3, 1)))
+    bare.core.observe(NOW + 0.02, np.tile(put(bare.vehicle, liveliness=1)["sight"]["pose"], (3, 1)))
     assert (names(bare.vehicle["watch"]["raised"]), bare.vehicle["sight"]["pose_stamp"]) == ({"pose_rejected"}, NOW)
 
 

@@ -112,6 +112,7 @@ def test_only_clients_with_the_labs_key_are_heard(tmp_path):
         create_keys(tmp_path / "lab")
 
 
+@pytest.mark.processes
 def test_a_stop_loads_no_heavy_library():
     code = "import sys, affineswarm.__main__; print({'numpy', 'numba', 'typer', 'rich', 'pydantic'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "set()\n"

@@ -2,48 +2,60 @@
 
 import numpy as np
 
-from groundstation.planning.geometry.solids import box_is_beyond, gap
-from onboard.maths.compiled import allocating_kernel
+from groundstation.planning.geometry.solids import HIGH_X, HIGH_Y, box_is_beyond, gap
+from onboard.maths.compiled import kernel
 from swarmbus.arrays import Array
 
 
-@allocating_kernel
 def crowded(points: Array, counted: Array, keep_out: Array, distance: float) -> Array:
     """The counted vehicles whose offset from another is within `distance` of the keep-out spheroid."""
-    close, order = np.zeros(len(points), np.bool_), np.argsort(points[:, 0])
+    close = np.zeros(len(points), bool)
+    _mark_crowded(points, counted, points[:, 0].argsort(), keep_out, distance, close)
+    return close.nonzero()[0]
+
+
+def near_solids(points: Array, counted: Array, solids: Array, distance: float) -> Array:
+    close = np.zeros(len(points), bool)
+    _mark_near(points, counted, solids, distance, close)
+    return close.nonzero()[0]
+
+
+def clearances(points: Array, solids: Array, furthest: float) -> Array:
+    """From each point to its nearest solid, or `furthest` if that is less."""
+    least = np.full(len(points), furthest)
+    lower_to_clearances(points, solids, least)
+    return least
+
+
+@kernel
+def _mark_crowded(points: Array, counted: Array, order: Array, keep_out: Array, distance: float, close: Array) -> None:
     for first in range(len(points)):
         i = order[first]
         for second in range(first + 1, len(points)):
             j = order[second]
             offset = (points[j, 0] - points[i, 0], points[j, 1] - points[i, 1], points[j, 2] - points[i, 2])
-            if offset[0] > keep_out[3] + distance:
+            if offset[0] > keep_out[HIGH_X] + distance:
                 break
-            near = abs(offset[1]) < keep_out[4] + distance and counted[i] and counted[j]
+            near = abs(offset[1]) < keep_out[HIGH_Y] + distance and counted[i] and counted[j]
             if near and gap(keep_out, offset)[0] < distance:
                 close[i] = close[j] = True
-    return np.flatnonzero(close)
 
 
-@allocating_kernel
-def near_solids(points: Array, counted: Array, solids: Array, distance: float) -> Array:
-    close = np.zeros(len(points), np.bool_)
+@kernel
+def _mark_near(points: Array, counted: Array, solids: Array, distance: float, close: Array) -> None:
     for k in range(len(solids)):
         solid = solids[k]
         for i in range(len(points)):
             point = (points[i, 0], points[i, 1], points[i, 2])
             if counted[i] and not box_is_beyond(solid, point, point, distance) and gap(solid, point)[0] < distance:
                 close[i] = True
-    return np.flatnonzero(close)
 
 
-@allocating_kernel
-def clearances(points: Array, solids: Array, furthest: float) -> Array:
-    """From each point to its nearest solid, or `furthest` if that is less."""
-    least = np.full(len(points), furthest)
+@kernel
+def lower_to_clearances(points: Array, solids: Array, least: Array) -> None:
     for k in range(len(solids)):
         solid = solids[k]
         for i in range(len(points)):
             point = (points[i, 0], points[i, 1], points[i, 2])
             if not box_is_beyond(solid, point, point, least[i]):
                 least[i] = min(least[i], gap(solid, point)[0])
-    return least
