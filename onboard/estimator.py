@@ -37,6 +37,7 @@ from swarmbus.layouts import Mode
 HEADING_LAG = 0.23  # s that the firmware takes to follow a heading rate
 MAX_STEP = 0.0126  # s
 STAMP_JITTER = 0.0003  # s; at speed, an error in a stamp is an error in position
+QUICKEST_CAMERA = 0.002  # s
 OUTLIER = 8.0  # standard deviations; an accepted pose further off than this counts for less
 GROUND_EFFECT_HEIGHT = 0.12  # m
 COASTING = 0.06  # s without a pose, after which the disturbance is the expected one
@@ -238,14 +239,16 @@ def correct(vehicle: Record, node: Record, position: Vector, attitude: Quaternio
     """`doubt` is how wrong the pose's stamp may be."""
     own = vehicle.estimate
     miss, (vx, vy, vz) = sub(position, vector(own.position)), scale(vector(own.velocity), STAMP_JITTER + doubt)
-    level = _weigh(own.level_covariance, node.position_variance + vx * vx + vy * vy, norm((miss[0], miss[1], 0.0)))
+    crowding = max(1.0, node.noise_time / max(own.stamp - vehicle.sight.pose_stamp, QUICKEST_CAMERA))
+    variance = crowding * node.position_variance + vx * vx + vy * vy
+    level = _weigh(own.level_covariance, variance, norm((miss[0], miss[1], 0.0)))
     vertical = _weigh(own.vertical_covariance, node.position_variance + vz * vz, abs(miss[2]))
     for order, state in enumerate((own.position, own.velocity, own.disturbance)):
         store(state, add(vector(state), times(miss, (level[order], level[order], vertical[order]))))
     if not node.use_attitude:
         return
     miss = turn_between(quaternion(own.attitude), attitude)
-    k0, k1, k2 = _weigh(own.attitude_covariance, node.attitude_variance, 0.0)
+    k0, k1, k2 = _weigh(own.attitude_covariance, crowding * node.attitude_variance, 0.0)
     store(own.attitude, turn(quaternion(own.attitude), scale(miss, k0)))
     if _last_drive(vehicle) == Drive.WRENCH:
         store(own.rates, add_scaled(vector(own.rates), miss, k1))

@@ -231,6 +231,7 @@ NODE = record_type(
     vertical_wander=3,
     attitude_wander=3,
     floor_wander="f8",
+    noise_time="f8",
     trim_integral=3,
     trim_stiffness=3,
     trim_damping=3,

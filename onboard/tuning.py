@@ -16,6 +16,7 @@ class Tuning:
     vertical_wander: Triple
     attitude_wander: Triple
     floor_wander: float  # times the vertical wander near the floor, where ground effect comes and goes quickly
+    noise_time: float = 0.0  # s: frames closer than this count as one, or a quick camera makes a weak rate loop ring
     rate_lead: float = 0.028  # s: the rate command is ω + rate_lead J⁻¹τ
     snap_share: float = 1.0  # of the reference's snap that is fed forward; the rate loop answers sooner than rate_lead
     torque_lag: float = 0.1  # s: the torque command leads the motors so that they seem to lag by this
@@ -35,6 +36,7 @@ class Tuning:
 # Found by minimising deviation and body rates over the corners of the envelope in docs/bench.md.
 TUNINGS: dict[Output, Tuning] = {
     "rates": Tuning(
+        noise_time=0.008,
         rate_lead=0.05,
         snap_share=0.7,
         vertical_poles=1.5,

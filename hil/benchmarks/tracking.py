@@ -39,7 +39,7 @@ def envelope() -> Iterator[Figure]:
             flights = fly_all(jobs, None, lambda: None)
             yield _deviations(f"`{name}`, `{output}`, nominal", flights[:SEEDS], 0.04)
             yield _deviations(f"`{name}`, `{output}`, every corner", flights[SEEDS:], 0.06)
-        hovers = [hover_job(corner, output, seed) for corner in CORNERS for seed in (1, 2)]
+        hovers = [hover_job(corner, output, seed) for corner in CORNERS for seed in range(4)]
         rates = max(flight.unplanned_rates for flight in fly_all(hovers, None, lambda: None))
         yield Figure(f"Roll and pitch rates in hover, `{output}`", f"{rates:.1f}°/s RMS", "", "15°/s", rates < 15)
 
