@@ -19,6 +19,7 @@ class FrameClock:
 
     _LEARNING = 8  # bursts before the count is trusted
     _MEMORY = 3.0  # s over which the period is learnt
+    _YOUNG = 1.2  # s before which one late frame may have made it too short, so that no loss is counted
     _LONGEST_BURST = 24  # frames; more without a lull, and the rate has risen
     _MOST_LOST = 0.2  # of the frames; more, and the rate has fallen
     _ODDS = 4.6  # log odds against any one frame being lost
@@ -80,8 +81,9 @@ class FrameClock:
         if self._bursts:
             keep = max(0.0, 1 - seconds / self._MEMORY)
             self._seconds = keep * self._seconds + seconds
+            lost = self._lost if self._seconds > self._YOUNG else 0.0
             self._missing = keep * self._missing + self._lost
-            self._frames = max(1.0, keep * self._frames + self._received + self._lost)
+            self._frames = max(1.0, keep * self._frames + self._received + lost)
             if self._missing > self._MOST_LOST * self._frames:
                 self._seconds, self._frames, self._missing = seconds, self._received, 0.0
             self._period = self._seconds / self._frames
@@ -97,10 +99,10 @@ class FrameClock:
         """`least` is how late the new burst will end, if it is as long as the others."""
         period, chance = self._period, self._ODDS * self._jitter
         if period > chance and self._span < 0.5 * period and 0.8 * period < least < period + 3 * self._jitter:
-            self._skip(1, least)
+            self._skip(1, least, self._ends)
             return
         count = 1
-        for ended in self._ends:
+        for age, ended in enumerate(self._ends, 1):
             least = min(least, ended)
             if least < 0.7 * period:
                 break
@@ -110,15 +112,18 @@ class FrameClock:
             # The least of several delays is seldom large, unless they all share a part.
             lost = int((least - max(0.0, chance / count - period)) / period + 0.3)
             if lost > 0:
-                self._skip(lost, least)
+                self._skip(lost, least, self._ends[age:])
                 return
         self._shift(0.1 * max(0.0, min(self._ends)))
 
-    def _skip(self, frames: int, least: float) -> None:
+    def _skip(self, frames: int, least: float, before: list[float]) -> None:
+        """A period too short would prove itself by the losses that it invents. But a real loss makes bursts late all
+        at once, so lateness that had crept up `before` is not counted as one, and the rest not in full.
+        """
         self._jump = min(frames * self._period, least)
-        self._revocable += self._jump
-        # Counted in full, a period too short would prove itself by the losses that it invents.
-        self._lost += 0.9 * self._jump / self._period
+        sudden = min(self._jump, max(0.0, least - min(before, default=0.0)))
+        self._revocable += sudden
+        self._lost += 0.9 * sudden / self._period
         self._shift(self._jump)
 
     def _take_back(self, early: float) -> None:

@@ -24,9 +24,12 @@ def _plan(name: str, **control: object) -> Plan:
 def _deviations(what: str, flights: list[Flight], most: float) -> Figure:
     worst = max(flight.result.max_deviation for flight in flights)
     mean = np.mean([flight.result.mean_deviation for flight in flights])
-    sound = sum(flight.result.outcome == "completed" and not flight.result.collisions for flight in flights)
+    results = [flight.result for flight in flights]
+    failed = [result.details.get("seed") for result in results if result.outcome != "completed" or result.collisions]
+    sound = len(flights) - len(failed)
     measured = f"{sound} of {len(flights)} complete; worst {100 * worst:.1f} cm, mean {100 * mean:.1f} cm"
-    return Figure(what, measured, "", f"all, {100 * most:g} cm", sound == len(flights) and worst <= most)
+    beside = f"not seeds {failed[:10]}" if failed else ""
+    return Figure(what, measured, beside, f"all, {100 * most:g} cm", not failed and worst <= most)
 
 
 def envelope() -> Iterator[Figure]:

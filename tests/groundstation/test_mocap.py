@@ -187,6 +187,7 @@ def test_recorded_motive_packets_decode_to_their_known_values():
 
 
 @needs_shared
+@pytest.mark.processes
 def test_recorded_motive_packets_pass_through_the_bridge():
     server, info = motive(), bytearray(recorded("serverinfo_packet"))
     info[276:279] = struct.pack("<HB", server._data_port, 0)  # unicast, to a port of our own
@@ -322,3 +323,11 @@ def test_the_rate_limit_thins_a_flood_evenly():
     passed = taken[[limit.passes(*frame) for frame in zip(arrived, taken, strict=True)]]
     assert len(passed) / 30 == pytest.approx(MAX_RATE, rel=0.02)
     assert np.diff(passed).max() < 1 / MAX_RATE + 0.001
+
+
+def test_a_late_first_burst_does_not_leave_the_period_short_for_good():
+    clock, random, errors = FrameClock(), np.random.default_rng(0), []
+    for burst in range(1, 300):
+        arrival = burst / 30 + (0.027 if burst == 1 else random.exponential(0.002))
+        errors.append([clock.stamp(arrival)[0] for _ in range(2)][-1] - burst / 30)
+    assert np.ptp(errors[150:]) < 0.004

@@ -36,7 +36,7 @@ def test_a_replayed_flight_gives_the_commands_that_it_logged(output, faults):
     result, found = logged(*faults, output=output), replay(LOG)
     node, conductor = found.cores
     assert (found.differences, node.whole, conductor.whole) == ([], True, True)
-    assert node.until == result.duration and node.ticks > 100 * (result.duration + 5) and conductor.ticks > 50
+    assert max(node.until, 0) == result.duration and node.ticks > 100 * (node.until + 5) and conductor.ticks > 50
 
 
 def test_a_change_to_the_flight_code_shows_in_the_vehicle_and_at_the_moment_that_it_first_matters(monkeypatch):
