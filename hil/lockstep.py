@@ -30,7 +30,6 @@ from onboard.links.delay import link_delay
 from onboard.links.sender import KEEP_ALIVE_PERIOD
 from onboard.maths import reference
 from onboard.node import STATUS_PERIOD
-from onboard.records import COMMAND, new_vehicles
 from swarmbus.arrays import Array, read_reference
 from swarmbus.clock import Every
 from swarmbus.errors import InputError, NoSafePlan
@@ -293,22 +292,6 @@ class Simulation:
             turn,
             scores,
         )
-
-
-def compile_world(mission: Mission) -> None:
-    """Run the world's kernels once, without the flight code's."""
-    world, count = World(mission, 0), len(mission.vehicles)
-    vehicles, chances = new_vehicles(count, airborne=False), np.ones((count, 3))
-    world.set_parameters(0, {"stabilizer.estimator": 2})
-    world.advance(1)
-    world.capture()
-    world.packet_delay(0)
-    Referee(mission, world).watch()
-    link.report(world.crafts, world.addressed, world.links, 0.0, chances, np.zeros(count, READING))
-    commands = np.zeros(count, COMMAND)
-    wiring.deliver(commands, vehicles, world.crafts, world.addressed, world.links, 0.0, chances, True, True)
-    scores, truth = np.zeros(count, wiring.SCORE), np.zeros((count, 6))
-    wiring.score(world.crafts, vehicles, *reference.standstill(), 0.0, 0.0, reference.new_frame(), scores, truth)
 
 
 def simulate(plan: Plan, options: Options) -> Flight:

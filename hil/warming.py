@@ -5,9 +5,14 @@ import os
 from collections.abc import Callable
 from typing import Any, Literal
 
+import numpy as np
+
 from groundstation.mission.mission import Mission
 from onboard.host.process import run_child
+from onboard.maths import reference
 from onboard.maths.compiled import Kernel, is_cached
+from onboard.records import COMMAND, new_vehicles
+from swarmbus.layouts import READING
 
 Part = Literal["planner", "flight", "world"]
 _PACKAGES = {"planner": "groundstation", "flight": "onboard", "world": "hil"}
@@ -64,9 +69,23 @@ def _flight() -> None:
 
 
 def _world() -> None:
-    from hil.lockstep import compile_world
+    from hil.world import link, wiring
+    from hil.world.referee import Referee
+    from hil.world.world import World
 
-    compile_world(_mission())
+    mission = _mission()
+    world, count = World(mission, 0), len(mission.vehicles)
+    vehicles, chances = new_vehicles(count, airborne=False), np.ones((count, 3))
+    world.set_parameters(0, {"stabilizer.estimator": 2})
+    world.advance(1)
+    world.capture()
+    world.packet_delay(0)
+    Referee(mission, world).watch()
+    link.report(world.crafts, world.addressed, world.links, 0.0, chances, np.zeros(count, READING))
+    commands = np.zeros(count, COMMAND)
+    wiring.deliver(commands, vehicles, world.crafts, world.addressed, world.links, 0.0, chances, True, True)
+    scores, truth = np.zeros(count, wiring.SCORE), np.zeros((count, 6))
+    wiring.score(world.crafts, vehicles, *reference.standstill(), 0.0, 0.0, reference.new_frame(), scores, truth)
 
 
 def _warm(parts: list[Part]) -> None:

@@ -31,12 +31,13 @@ def get_plan(path: Path, without: list[str] | None = None, needs: tuple[Part, ..
 
     `needs` is what the command will run beside the planner, and is compiled along with it.
     """
-    loaded = None if is_plan_file(path) else load_mission(path)  # first, so that a typo is not told after compiling
-    compile_if_cold("planner", *needs)
-    saved = None if loaded else load_plan(path)
-    mission = saved.mission if saved else loaded
-    assert mission is not None
-    mission = mission.with_control(**control)
+    if is_plan_file(path):
+        compile_if_cold("planner", *needs)
+        saved = load_plan(path)
+        mission = saved.mission.with_control(**control)
+    else:
+        saved, mission = None, load_mission(path).with_control(**control)
+        compile_if_cold("planner", *needs)  # only now, so that a typo is told at once
     if without:
         mission = mission.without(
             *(name for names in without for name in ([names] if names in mission.names else names.split(",")))

@@ -38,12 +38,15 @@ def replay(log: Annotated[Path, typer.Argument(metavar="LOG")], as_json: flags.J
     """Run the flight code again on what it heard in a logged flight, and show where its commands differ."""
     from affineswarm.commands.compiling import compile_if_cold
     from groundstation.log.replay import replay as run_again
+    from groundstation.mission.mission import listed
 
     compile_if_cold("planner", "flight")
     found = run_again(log)
     for core in found.cores:
         span = f"{core.ticks:,} ticks, until t = {core.until:.2f} s" if core.ticks else "no ticks"
         say(f"{core.name}: {span}{'' if core.whole else '; from there a part of its journal is missing'}.")
+    if found.missing:
+        say(f"Warning: the log has no journal for {listed(found.missing)}. Is their node of this release?", "yellow")
     if differences := found.differences:
         show_table(
             ("first at t", "vehicle", "in", "logged", "replayed", "ticks that differ"),

@@ -20,7 +20,7 @@ from groundstation.flight.recorder import RECORDED, Recorder
 from groundstation.flight.result import FlightResult
 from groundstation.log.writer import LogWriter
 from groundstation.planning.plan import Plan
-from groundstation.planning.timing.schedule import Flightpath
+from groundstation.planning.timing.flightpath import Flightpath
 from onboard.links.crazyflie import CONNECT_TIME
 from swarmbus.clock import Clock, Every
 from swarmbus.errors import NoSafePlan, Refused

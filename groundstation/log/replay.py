@@ -46,6 +46,7 @@ class CoreReplay:
     ticks: int = 0
     until: float = -math.inf  # t
     whole: bool = True
+    vehicles: list[str] = field(default_factory=list)
     differences: dict[str | None, Difference] = field(default_factory=dict)
 
     def differs(self, difference: Difference, ticks: int) -> None:
@@ -56,6 +57,7 @@ class CoreReplay:
 @dataclass(frozen=True)
 class Replay:
     cores: list[CoreReplay]
+    missing: list[str]  # vehicles of which the journal has no tick
 
     @property
     def differences(self) -> list[Difference]:
@@ -67,6 +69,7 @@ class Replay:
             "identical": not self.differences,
             "ticks": sum(core.ticks for core in self.cores),
             "differences": list(map(asdict, self.differences)),
+            "missing": self.missing,
             "cores": {
                 core.name: {"ticks": core.ticks, "until": core.until, "whole": core.whole} for core in self.cores
             },
@@ -85,6 +88,7 @@ class _Node:
         for entry in msgspec.msgpack.decode(page.entries, type=list[Heard]):
             if isinstance(entry, Began):
                 self._core = NodeCore(page.source, entry.control, entry.setups)
+                self.found.vehicles = [setup.name for setup in entry.setups]
             if self._core is None:
                 raise ValueError("a journal lacks its first entry")
             play(self._core, entry)
@@ -196,7 +200,9 @@ def replay(path: Path) -> Replay:
         raise InputError(f"{path}: its journal is damaged ({error}). Use another copy of it.") from error
     if not any(core.found.ticks for core in cores.values()):
         raise InputError(f"{path}: ends before the first tick of its journal, so there is nothing to replay.")
-    return Replay([core.found for core in cores.values()])
+    found = [core.found for core in cores.values()]
+    covered = {name for core in found if core.ticks for name in core.vehicles}
+    return Replay(found, [name for name in log.mission.names if name not in covered])
 
 
 def _why_no_journal(log: FlightLog) -> str:

@@ -5,6 +5,7 @@ never goes back and is never after the arrival, and a doubt: the seconds by whic
 """
 
 import math
+from collections import deque
 
 MOST_DOUBT = 1.0  # s; all that `Poses` carries
 LONGEST_HOLD = 0.04  # s for which a network is expected to hold a frame back, or to collect a burst
@@ -153,6 +154,7 @@ class CameraClock:
     def __init__(self, assumed: float = 0.0) -> None:
         self.latency = math.nan  # s from exposure to sending, smoothed; NaN until measured
         self._assumed, self._counter = assumed, FrameClock()
+        self._uncounted: deque[float] = deque(maxlen=300)  # arrivals: the count is seldom needed, and catches up then
         self._stamp = self._arrival = self._exposed = -math.inf
         self._offset = math.inf  # our clock less the camera's
         self._tied = 0.0  # when that was last found afresh
@@ -160,13 +162,15 @@ class CameraClock:
         self._quickest_slow = math.inf  # the least offset since then
 
     def stamp(self, arrival: float, exposed: float, sent: float) -> tuple[float, float]:
-        stamp, doubt = self._counter.stamp(arrival)
+        self._uncounted.append(arrival)
         latency = sent - exposed
         if 0 < latency <= self._MOST_LATENCY and exposed != self._exposed:
             doubt = self._tie(arrival, arrival - sent, set_back=exposed < self._exposed)
             stamp, self._exposed = exposed + self._offset, exposed
             self.latency = latency if math.isnan(self.latency) else self.latency + 0.02 * (latency - self.latency)
         else:
+            while self._uncounted:
+                stamp, doubt = self._counter.stamp(self._uncounted.popleft())
             stamp -= self._assumed if math.isnan(self.latency) else self.latency
         self._stamp = min(max(self._stamp, stamp), arrival)
         return self._stamp, min(doubt + abs(self._stamp - stamp), MOST_DOUBT)

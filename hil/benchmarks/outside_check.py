@@ -11,7 +11,7 @@ from groundstation.mission.mission import Mission
 from groundstation.planning.plan import make_plan
 from hil.lockstep import Flight, Options, Simulation
 from hil.world.conditions import Conditions
-from hil.world.craft import QUEUE, STEP, Packet
+from hil.world.craft import ARRIVAL, FIRST_VALUE, KIND, QUEUE, STEP, Packet
 from hil.world.faults import Fault
 from hil.world.world import World
 from onboard.maths.vectors import GRAVITY
@@ -38,10 +38,10 @@ class RotorPyWorld(World):
         for index, craft in enumerate(self.crafts):
             while (
                 craft["delivered"] < craft["posted"]
-                and (slot := craft["queue"][craft["delivered"] % QUEUE])[0] <= self.now + 1e-9
+                and (slot := craft["queue"][craft["delivered"] % QUEUE])[ARRIVAL] <= self.now + 1e-9
             ):
                 craft["delivered"] += 1
-                self._commands[index] = slot[2:6].copy() if slot[1] == Packet.TORQUE else np.zeros(4)
+                self._commands[index] = slot[FIRST_VALUE:][:4].copy() if slot[KIND] == Packet.TORQUE else np.zeros(4)
             control = {"cmd_thrust": self._commands[index][0], "cmd_moment": self._commands[index][1:]}
             state = self._states[index] = self._model.step(self._states[index], control, steps * STEP)
             craft["position"], craft["attitude"], craft["on_floor"] = state["x"], state["q"], state["x"][2] <= 0

@@ -9,6 +9,8 @@ FULL_SCALE = 65535.0
 QUEUE = 64  # packets on their way to one vehicle
 REPORTS = 4  # and telemetry on its way back
 VALUES = 13
+ARRIVAL, KIND, FIRST_VALUE = range(3)  # columns of a packet on its way to a vehicle
+VOLTS, IS_LOCKED, LIFT, TILT = range(1, 5)  # and after ARRIVAL, of a report on its way back
 
 
 class Packet(IntEnum):
@@ -139,8 +141,8 @@ CRAFT = record_type(
     posted="i8",
     delivered="i8",
     reported="i8",
-    reports=(REPORTS, 5),  # arrival time, volts, locked, lift, tilt
-    queue=(QUEUE, 2 + VALUES),  # arrival time, Packet, values
+    reports=(REPORTS, TILT + 1),
+    queue=(QUEUE, FIRST_VALUE + VALUES),
 )
 
 AIR = record_type(gust="f8", gust_time="f8", rotor_wash="f8", imu="f8", drain="f8")

@@ -3,7 +3,7 @@
 import math
 
 from hil.world import controllers, imu, kalman
-from hil.world.craft import FULL_SCALE, QUEUE, STEP, Packet, State
+from hil.world.craft import ARRIVAL, FIRST_VALUE, FULL_SCALE, KIND, QUEUE, STEP, Packet, State
 from onboard.maths.compiled import Record, kernel
 from onboard.maths.vectors import GRAVITY, ZERO, Quaternion, Vector, multiply, quaternion, store, times, vector
 from swarmbus.arrays import Array
@@ -53,22 +53,22 @@ def _ask_to_arm(craft: Record, now: float, arm: bool) -> None:
 
 @kernel
 def _receive(craft: Record, now: float) -> None:
-    while craft.delivered < craft.posted and craft.queue[craft.delivered % QUEUE, 0] <= now + 1e-9:
+    while craft.delivered < craft.posted and craft.queue[craft.delivered % QUEUE, ARRIVAL] <= now + 1e-9:
         slot = craft.queue[craft.delivered % QUEUE]
-        kind = int(slot[1])
+        kind = int(slot[KIND])
         craft.delivered += 1
         if kind == Packet.EMERGENCY:
             craft.emergency = 1
         elif kind == Packet.KEEP_ALIVE:
             craft.keep_alive_time = now
         elif kind == Packet.ARM:
-            _ask_to_arm(craft, now, slot[2] != 0)
+            _ask_to_arm(craft, now, slot[FIRST_VALUE] != 0)
         elif kind in (Packet.POSITION, Packet.POSE):
             if craft.estimator == imu.KALMAN:
-                kalman.correct(craft, slot[2:], kind == Packet.POSE)
+                kalman.correct(craft, slot[FIRST_VALUE:], kind == Packet.POSE)
         else:
             craft.setpoint_time = now
-            _take_setpoint(craft, kind, slot[2:])
+            _take_setpoint(craft, kind, slot[FIRST_VALUE:])
 
 
 @kernel

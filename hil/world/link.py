@@ -2,7 +2,7 @@
 
 import math
 
-from hil.world.craft import QUEUE, REPORTS, State
+from hil.world.craft import ARRIVAL, FIRST_VALUE, IS_LOCKED, KIND, LIFT, QUEUE, REPORTS, TILT, VOLTS, State
 from onboard.maths.compiled import Record, kernel
 from onboard.maths.vectors import GRAVITY, body_z, clip, quaternion
 from swarmbus.arrays import Array
@@ -32,9 +32,9 @@ def post(craft: Record, arrival: float, kind: int, values: tuple[float, ...]) ->
     """Packets arrive in the order posted, so a late one holds up those behind it."""
     if arrival < math.inf and craft.posted - craft.delivered < QUEUE:
         slot = craft.queue[craft.posted % QUEUE]
-        slot[0], slot[1] = arrival, kind
+        slot[ARRIVAL], slot[KIND] = arrival, kind
         for k in range(len(values)):
-            slot[2 + k] = values[k]
+            slot[FIRST_VALUE + k] = values[k]
         craft.posted += 1
 
 
@@ -59,12 +59,16 @@ def report(crafts: Array, addressed: Array, links: Array, now: float, chances: A
     for address in range(len(addressed)):
         craft, reading = crafts[addressed[address]], readings[address]
         for slot in craft.reports:
-            if reading.stamp < slot[0] <= now:
-                reading.stamp, reading.battery, reading.locked = slot[0], slot[1], slot[2] != 0
-                reading.lift, reading.tilt = slot[3], slot[4]
+            if reading.stamp < slot[ARRIVAL] <= now:
+                reading.stamp, reading.battery, reading.locked = slot[ARRIVAL], slot[VOLTS], slot[IS_LOCKED] != 0
+                reading.lift, reading.tilt = slot[LIFT], slot[TILT]
         if not craft.unreachable:
             slot = craft.reports[craft.reported % REPORTS]
-            slot[0] = now + craft.radio_turn / 2 + delay(links[0], craft.link_latency, chances[address, 0])
-            slot[1], slot[2], slot[3] = craft.volts, craft.state >= State.CRASHED, craft.felt[2] / GRAVITY
-            slot[4] = math.acos(clip(body_z(quaternion(craft.believed_attitude))[2], -1.0, 1.0))
+            slot[ARRIVAL] = now + craft.radio_turn / 2 + delay(links[0], craft.link_latency, chances[address, 0])
+            slot[VOLTS], slot[IS_LOCKED], slot[LIFT] = (
+                craft.volts,
+                craft.state >= State.CRASHED,
+                craft.felt[2] / GRAVITY,
+            )
+            slot[TILT] = math.acos(clip(body_z(quaternion(craft.believed_attitude))[2], -1.0, 1.0))
             craft.reported += 1

@@ -9,7 +9,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import cflib.crtp
 from cflib.crazyflie import Crazyflie
@@ -42,6 +42,11 @@ _LOGGED = (
 _SELF_CLEARING = "kalman.resetEstimation"
 
 
+class _Logged(NamedTuple):
+    stamp: float
+    values: dict[str, float]
+
+
 class LinkFailure(Exception):
     pass
 
@@ -64,7 +69,7 @@ class CrazyflieLink:
     def __init__(self, uri: str, setup: VehicleSetup, control: Control, clock: Clock, reset: bool) -> None:
         self._uri, self._setup, self._control, self._clock, self._reset = uri, setup, control, clock, reset
         self._report = LinkReport()
-        self._logged: tuple[float, dict[str, float]] = (-math.inf, {})
+        self._logged = _Logged(-math.inf, {})
         self._heard = 0.0
         self._leaving = threading.Event()
         self._cf: Any = None
@@ -75,7 +80,7 @@ class CrazyflieLink:
 
     @property
     def _info(self) -> int:
-        return int(self._logged[1].get("supervisor.info", 0))
+        return int(self._logged.values.get("supervisor.info", 0))
 
     @property
     def can_fly(self) -> bool:
@@ -83,7 +88,7 @@ class CrazyflieLink:
 
     @property
     def stop_confirmed(self) -> bool:
-        stamp, locked = self._logged[0], self.reading().locked
+        stamp, locked = self._logged.stamp, self.reading().locked
         idle = self.stopping and self._clock.now() - stamp < 0.3 and not self._info & _FLYING
         return locked or idle
 
@@ -176,7 +181,7 @@ class CrazyflieLink:
         cf.fully_connected.add_callback(lambda _: connected.set())
         cf.connection_failed.add_callback(lambda _, text: setattr(self, "_report", replace(self._report, error=text)))
         cf.packet_received.add_callback(lambda _: setattr(self, "_heard", self._clock.local()))
-        self._logged = (-math.inf, {})
+        self._logged = _Logged(-math.inf, {})
         cf.open_link(self._uri)
         self._wait(connected.is_set, "connecting")
         self._report = LinkReport(connected=True, protocol=max(0, cf.platform.get_protocol_version()))
@@ -185,10 +190,12 @@ class CrazyflieLink:
         block = LogConfig("affineswarm", TELEMETRY_MS)
         for name, fetch_as in _LOGGED.items():
             block.add_variable(name, fetch_as)
-        block.data_received_cb.add_callback(lambda _, values, __: setattr(self, "_logged", (self._clock.now(), values)))
+        block.data_received_cb.add_callback(
+            lambda _, values, __: setattr(self, "_logged", _Logged(self._clock.now(), values))
+        )
         cf.log.add_config(block)
         block.start()
-        self._wait(lambda: bool(self._logged[1]), "starting its telemetry", SILENCE)
+        self._wait(lambda: bool(self._logged.values), "starting its telemetry", SILENCE)
 
     def _configure(self) -> None:
         if self._report.protocol < OLDEST_PROTOCOL:

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from onboard.maths.compiled import Record
 from onboard.records import Drive
@@ -27,13 +27,19 @@ class Wire(Protocol):
     def request_arming(self) -> None: ...
 
 
+class _Offer(NamedTuple):
+    number: int
+    stamp: float
+    command: Record
+
+
 class Sender:
     """The control loop calls `offer` and `stop`; the link's own thread calls `step`."""
 
     def __init__(self, wire: Wire, now: Callable[[], float]) -> None:
         self._wire, self._now = wire, now
         self.wake = threading.Event()
-        self._newest: tuple[int, float, Record] = (0, -math.inf, None)  # replaced whole, so it needs no lock
+        self._newest = _Offer(0, -math.inf, None)  # replaced whole, so it needs no lock
         self._taken = 0
         self._last_stop = self._last_arming = -math.inf
         self._keep_alive = Every(KEEP_ALIVE_PERIOD)  # absolute, so that waiting for a tick does not stretch it
@@ -44,7 +50,7 @@ class Sender:
         self.oldest_sent = 0.0
 
     def offer(self, command: Record, stamp: float) -> None:
-        self._newest = (self._newest[0] + 1, stamp, command)
+        self._newest = _Offer(self._newest.number + 1, stamp, command)
         if command["drive"] == Drive.STOP:
             self.stopped = True
         self.wake.set()
@@ -70,7 +76,7 @@ class Sender:
                 self.oldest_sent = max(self.oldest_sent, self._now() - stamp)
         now = self._now()  # the send may have blocked
         # Only while commands come: a hung control loop must let the firmware's watchdog run out.
-        loop_is_alive = now - self._newest[1] <= MAX_AGE
+        loop_is_alive = now - self._newest.stamp <= MAX_AGE
         if self.keeping_alive and loop_is_alive and not self.stopped and self._keep_alive.due(now):
             self._wire.keep_alive()
         if self.wants_arming and not self.stopped and now - self._last_arming >= ARM_PERIOD:

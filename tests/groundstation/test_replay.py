@@ -111,3 +111,11 @@ def test_a_stop_outlasts_what_a_waiting_node_remembers():
     for k in range(100):
         core.tick(k / 50)
     assert core.afresh(2.0).tick(2.0)["drive"] == Drive.STOP
+
+
+def test_vehicles_whose_node_sent_no_journal_are_named():
+    options = lockstep.Options(trace_rate=0.0)
+    flight = lockstep.simulate(hop_plan(), options)
+    flight.recording[:] = [each for each in flight.recording if not (isinstance(each, Page) and each.source)]
+    lockstep.write_log(LOG, hop_plan(), options, flight)
+    assert replay(LOG).missing == ["cf1", "cf2", "cf3", "cf4"]

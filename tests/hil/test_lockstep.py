@@ -176,9 +176,10 @@ def test_above_a_table_the_swarm_moves_on_before_it_descends():
     assert (np.abs(samples.positions[-1, :, 0] - 3) > 0.6).all()
 
 
+@pytest.mark.processes
 def test_a_small_campaign():
     jobs = campaign.draw_jobs([example_plan(name) for name in ("lab6", "pyramid7", "hall49")], 45, 3, seed=1)
-    flights = [simulate(*job) for job in jobs]
+    flights = fly_all(jobs, None, lambda: None)
     assert campaign.failures(jobs, flights) == []
     tallies = campaign.tally(jobs, flights)
     assert (sum(tally.runs for tally in tallies.values()), tallies["none"].completed) == (48, 3)
