@@ -31,7 +31,8 @@ def banner(view: Snapshot) -> Text:
     if view.state_age > STALE:
         return Text(" CONDUCTOR SILENT: the swarm brakes and lands by itself. SPACE still stops it.", _ALARM)
     state = view.state
-    doing = {"note": "flying", "slow": f"slowed to {state.rate:.0%}", "hold": "HOLDING"}.get(
+    as_planned = "flying" if state.t >= 0 else "MOTORS ON: roll call"
+    doing = {"note": as_planned, "slow": f"slowed to {state.rate:.0%}", "hold": "HOLDING"}.get(
         state.action, "ABORTING: landing"
     )
     sending = f"  (sending {view.pending})" if view.pending else ""

@@ -15,7 +15,7 @@ from groundstation.console.line import Line, Snapshot
 from groundstation.flight.card import posted
 from groundstation.flight.deployment import deploy
 from swarmbus.layouts import HEALTH
-from swarmbus.messages import Event
+from swarmbus.messages import Event, FlightState
 from tests.support import COMMAND, SLOW, box, mission, until, vehicles, write_mission
 
 
@@ -108,3 +108,10 @@ def test_stale_data_and_unconfirmed_stops_are_said_plainly_and_names_stay_text()
     assert name in views.vehicle_rows(view).plain and name in views.event_list(view, 5).plain
     assert f"STOP NOT CONFIRMED by {name}" in views.banner(Snapshot(card, stopping=True, unconfirmed=[name])).plain
     assert "NO FLIGHT" in views.banner(Snapshot()).plain
+
+
+@pytest.mark.parametrize(("t", "words"), [(-2.0, "MOTORS ON: roll call"), (2.0, "flying")])
+def test_the_banner_tells_the_roll_call_from_the_flight(t, words):
+    state = FlightState(0.0, t, "note", 1.0, 0.0, False, [])
+    view = Snapshot(deploy(mission()).card, ages=dict.fromkeys(range(4), 0.0), state=state, state_age=0.0)
+    assert words in views.banner(view).plain
