@@ -19,6 +19,7 @@ ROUTINE_GAP, BRIEF_GAP = 0.5, 1.0  # s
 ROUTINE_COMPLETE, BRIEF_UNTOUCHED = 0.99, 0.95  # the shares that are promised
 LANDING_SPEED = 1.2  # m/s
 FLOWN_UP, FLOWN_ASIDE = 0.5, 2.0  # m above the highest that its reference has been, or beside it: it has flown away
+BLIND_ASIDE = 4.0  # m, for one that comes down unseen: it is sent aside, and nothing tells it of a gust
 _LENGTHS = ((0.02, ROUTINE_GAP), (0.02, ROUTINE_GAP), (ROUTINE_GAP, BRIEF_GAP), (BRIEF_GAP, 3.0), None, None)
 _FOR_GOOD = ("motor", "crossed", "abort", "stop")
 
@@ -36,7 +37,7 @@ class Tally:
     struck_fastest_landing: float = 0.0
     healthy_touched: int = 0  # by any vehicle that still had power and a link
     fly_aways: int = 0  # of vehicles with a link and four motors
-    adrift: int = 0  # the others that went as far, on their last command
+    adrift: int = 0  # the others that went beyond FLOWN_UP or FLOWN_ASIDE, unseen or on their last command
     contacts: int = 0  # of any kind, by any vehicle
     runs_with_contact: int = 0
 
@@ -56,13 +57,16 @@ class Tally:
         self.struck_contacts += len(verdict.contacts) - len(innocent)
         self.struck_fastest_landing = max([self.struck_fastest_landing, *(verdict.touchdown_speeds[k] for k in struck)])
         self.healthy_touched += len({other for driven, other in verdict.driven if other != driven} - struck)
-        away = set(
-            np.flatnonzero((flight.scores["above"] > FLOWN_UP) | (flight.scores["aside"] > FLOWN_ASIDE)).tolist()
-        )
-        self.fly_aways += len(away - helpless)
-        self.adrift += len(away & helpless)
+        away = _beyond(flight, FLOWN_ASIDE)
+        flown = (away - set(flight.unseen) | _beyond(flight, BLIND_ASIDE)) - helpless
+        self.fly_aways += len(flown)
+        self.adrift += len(away - flown)
         self.contacts += len(verdict.contacts)
         self.runs_with_contact += bool(verdict.contacts)
+
+
+def _beyond(flight: Flight, aside: float) -> set[int]:
+    return set(np.flatnonzero((flight.scores["above"] > FLOWN_UP) | (flight.scores["aside"] > aside)).tolist())
 
 
 def _struck(faults: tuple[Fault, ...], kinds: tuple[str, ...]) -> set[int]:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import deque
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
@@ -33,6 +34,7 @@ from onboard.node import STATUS_PERIOD
 from swarmbus.arrays import Array, read_reference
 from swarmbus.clock import Every
 from swarmbus.errors import InputError, NoSafePlan
+from swarmbus.events import Code
 from swarmbus.layouts import KNOT, READING, Mode
 from swarmbus.messages import Control, LinkReport, OrderKind, Trace, Truth
 
@@ -61,6 +63,7 @@ class Flight:
     recording: list[Recorded] = field(default_factory=list)
     radio_turn: float = 0.0
     scores: Array = field(default_factory=lambda: np.zeros(0, wiring.SCORE))
+    unseen: list[int] = field(default_factory=list)  # the vehicles that came down without poses
 
     @property
     def unplanned_rates(self) -> float:
@@ -110,6 +113,7 @@ class Simulation:
         self._readings["stamp"] = -math.inf
         self._chances, self._frame = draws(self.world.link_noise.random, count, 3), reference.new_frame()
         self._orders = operator_orders(options.faults)
+        self._unheard: deque[OrderKind] = deque()  # an operator repeats an order until it is obeyed
         self._outages = [fault for fault in options.faults if fault.kind == "ground-loss"]
         self._talk, self._watch, self._telemetry = Every(KNOT), Every(0.01), Every(STATUS_PERIOD)
         self._keep_alive = Every(KEEP_ALIVE_PERIOD)
@@ -162,6 +166,8 @@ class Simulation:
         now = self.world.now
         while self._orders and self._orders[0][0] <= self.t + 1e-9:
             self._give(self._orders.popleft()[1])
+        while self._unheard and not self._ground_lost():
+            self.conductor.order(self._unheard.popleft(), now)
         if self._talk.due(now):
             self._exchange(now)
         self._command()
@@ -211,8 +217,8 @@ class Simulation:
     def _give(self, kind: OrderKind) -> None:
         if kind == "stop":
             self.core.stop(self.world.now)
-        elif not self._ground_lost():
-            self.conductor.order(kind, self.world.now)
+        else:
+            self._unheard.append(kind)
 
     def _ground_lost(self) -> bool:
         return any(outage.acts_at(self.t) for outage in self._outages)
@@ -291,6 +297,7 @@ class Simulation:
             recording,
             turn,
             scores,
+            np.flatnonzero(self.core.vehicles["watch"]["flags"] >> Code.POSE_LOST & 1).tolist(),
         )
 
 

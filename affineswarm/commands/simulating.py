@@ -157,7 +157,7 @@ def campaign(
         f"{campaigns.BRIEF_GAP:g} s: {brief.runs - brief.runs_with_contact} of {brief.runs} touched nothing."
     )
     if adrift := sum(t.adrift for t in tallies.values()):
-        say(f"{adrift} vehicles without a link or a motor went as far as one that flies away.")
+        say(f"{adrift} vehicles without poses, a link or a motor drifted over {campaigns.FLOWN_ASIDE:g} m.")
     for failure in failures:
         say(f"Failed: affineswarm {failure}", "red")
     say(f"{len(failures)} of {len(jobs)} simulated runs failed.", "red" if failures else "green")

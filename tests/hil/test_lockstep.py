@@ -216,6 +216,23 @@ def test_a_campaign_fails_each_broken_promise():
     assert fails("mocap-loss@1+1", contacts=[(0, 0)]) and not fails("mocap-loss@1+1.1", contacts=[(0, 0)])
 
 
+@pytest.mark.parametrize(
+    ("unseen", "above", "aside", "expected"),
+    [([], 0, 1.9, (0, 0)), ([], 0, 2.1, (1, 0)), ([0], 0, 2.1, (0, 1)), ([0], 0, 4.1, (1, 0)), ([0], 0.6, 0, (1, 0))],
+)
+def test_a_vehicle_that_comes_down_unseen_may_drift_but_never_climb(unseen, above, aside, expected):
+    flight, tally = fly(hop_plan(), "occlude:cf1@2"), campaign.Tally()
+    assert flight.unseen == [0]
+    flight.scores["above"][0], flight.scores["aside"][0] = above, aside
+    tally.add(replace(flight, unseen=unseen), ())
+    assert (tally.fly_aways, tally.adrift) == expected
+
+
+def test_an_order_given_while_the_ground_is_lost_is_obeyed_when_it_is_back():
+    result = fly(hop_plan(), "hold@2+0.7", "ground-loss@2.4+0.5").result
+    assert [(event.code, event.t) for event in result.events] == [("operator_hold", 2), ("operator_resume", 2.9)]
+
+
 @pytest.mark.processes
 @pytest.mark.parametrize("dask", [None, "local"])
 def test_a_rehearsal_gives_the_same_flights_on_all_cores_and_on_dask(dask):
