@@ -6,7 +6,7 @@ import numpy as np
 
 from groundstation.flight.conductor import Conductor
 from groundstation.flight.conductor_journal import JournalledConductor
-from groundstation.log.plots import Voltages
+from groundstation.log.plots import BATTERY_PERIOD, Voltages
 from groundstation.planning.plan import Plan
 from groundstation.planning.timing.flightpath import Flightpath
 from onboard.core import NodeCore
@@ -19,7 +19,6 @@ from swarmbus.messages import Control, Trace, Truth, VehicleSetup
 TRACED_ROWS = 6000  # vehicle samples a second, for large fleets
 TRACED_TOTAL = 1_000_000  # and in all, for long flights
 JOURNALLED = 500_000  # vehicle-ticks, or about 130 MB of memory. The seed repeats a larger flight
-BATTERY_PERIOD = 0.2  # s
 
 Recorded = Trace | Truth | Voltages | Page
 

@@ -19,7 +19,7 @@ _PACKAGES = {"planner": "groundstation", "flight": "onboard", "world": "hil"}
 
 
 def _kernels(part: Part) -> list[Callable[..., Any]]:
-    """Enough of them to tell. Each part is imported only when asked for, since `plan` needs neither other."""
+    """Enough of them to tell. Each part is imported only when asked for, since `plan` needs only the planner."""
     if part == "planner":
         from groundstation.planning.geometry import proximity
         from groundstation.planning.proof import bounds

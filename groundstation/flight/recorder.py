@@ -10,11 +10,12 @@ from msgspec import to_builtins
 from groundstation.flight.crew import GONE
 from groundstation.flight.operator import Operator
 from groundstation.flight.result import EventBook, FlightResult
-from groundstation.log.plots import Voltages
+from groundstation.log.plots import BATTERY_PERIOD, Voltages
 from groundstation.log.tracks import Tracks
 from groundstation.log.writer import LogWriter, Record
 from groundstation.mission.mission import Mission
 from swarmbus.arrays import read_health, read_trace
+from swarmbus.clock import Every
 from swarmbus.events import Code
 from swarmbus.layouts import FINISHED
 from swarmbus.messages import Body, Envelope, Event, Journal, Status, Trace
@@ -27,6 +28,7 @@ class Recorder:
         self._operator, self._log, self._names = operator, log, operator.card.vehicles
         self._events = EventBook()
         self._traces: list[Trace] = []
+        self._battery_due = {node.name: Every(BATTERY_PERIOD) for node in operator.card.nodes}
 
     def hear(self, envelopes: list[Envelope]) -> list[Event]:
         """Returns the events that are new."""
@@ -50,9 +52,12 @@ class Recorder:
             self._write(body)
         elif isinstance(body, Journal):
             self._write(body)
-        elif isinstance(body, Status) and (state := self._operator.state):
+        elif isinstance(body, Status) and (state := self._operator.state) and self._battery_is_due(body):
             health, t = read_health(body, len(self._names)), body.stamp - (state.stamp - state.t)
             self._write(Voltages(t, health["index"].tolist(), health["battery"].tolist()))
+
+    def _battery_is_due(self, status: Status) -> bool:
+        return status.node in self._battery_due and self._battery_due[status.node].due(status.stamp)
 
     def _note(self, events: list[Event]) -> list[Event]:
         new = self._events.add(events)

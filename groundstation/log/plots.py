@@ -18,6 +18,7 @@ from swarmbus.messages import Event, Trace
 FASTEST = 25.0  # samples a second of one vehicle
 FLEET_RATE, FLIGHT_TOTAL = 500.0, 100_000  # of all vehicles: each second, and in a flight as planned
 BATTERY_SHARE = 0.1  # of that rate
+BATTERY_PERIOD = 0.2  # s between the voltages that are worth handing in
 
 _INFO, _WARNING, _ERROR = 2, 3, 4
 _LEVELS = {"note": _INFO, "slow": _WARNING, "hold": _WARNING}
@@ -79,7 +80,7 @@ class Plots:
             self._pose_slots[index] = slots.max(initial=self._pose_slots[index])
 
     def of_voltages(self, voltages: Voltages) -> Iterator[Message]:
-        slot = math.floor(voltages.t * self._rate * BATTERY_SHARE)
+        slot = voltages.t * self._rate * BATTERY_SHARE // 1
         for index, volts in zip(voltages.indices, voltages.volts, strict=True):
             if math.isfinite(volts) and slot > self._battery_slots[index]:
                 self._battery_slots[index] = slot
