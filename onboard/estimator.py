@@ -240,7 +240,7 @@ def correct(vehicle: Record, node: Record, position: Vector, attitude: Quaternio
     own = vehicle.estimate
     miss, (vx, vy, vz) = sub(position, vector(own.position)), scale(vector(own.velocity), STAMP_JITTER + doubt)
     crowding = max(1.0, node.noise_time / max(own.stamp - vehicle.sight.pose_stamp, QUICKEST_CAMERA))
-    variance = crowding * node.position_variance + vx * vx + vy * vy
+    variance = crowding * (node.position_variance + vx * vx + vy * vy)
     level = _weigh(own.level_covariance, variance, norm((miss[0], miss[1], 0.0)))
     vertical = _weigh(own.vertical_covariance, node.position_variance + vz * vz, abs(miss[2]))
     for order, state in enumerate((own.position, own.velocity, own.disturbance)):

@@ -16,7 +16,7 @@ class Tuning:
     vertical_wander: Triple
     attitude_wander: Triple
     floor_wander: float  # times the vertical wander near the floor, where ground effect comes and goes quickly
-    noise_time: float = 0.0  # s: frames closer than this count as one, or a quick camera makes a weak rate loop ring
+    noise_time: float = 0.0  # s: frames closer than this count as one, or a quick camera would shake weak motors
     rate_lead: float = 0.028  # s: the rate command is ω + rate_lead J⁻¹τ
     snap_share: float = 1.0  # of the reference's snap that is fed forward; the rate loop answers sooner than rate_lead
     torque_lag: float = 0.1  # s: the torque command leads the motors so that they seem to lag by this
@@ -60,6 +60,7 @@ TUNINGS: dict[Output, Tuning] = {
         vertical_wander=(0.0, 1e-4, 8.0),
         attitude_wander=(1e-3, 1.0, 0.0),
         floor_wander=2.0,
+        noise_time=0.008,
         follow_lag=2.0,
         shake_allowance=1.4,
     ),

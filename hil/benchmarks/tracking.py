@@ -28,7 +28,8 @@ def _deviations(what: str, flights: list[Flight], most: float) -> Figure:
     failed = [result.details.get("seed") for result in results if result.outcome != "completed" or result.collisions]
     sound = len(flights) - len(failed)
     measured = f"{sound} of {len(flights)} complete; worst {100 * worst:.1f} cm, mean {100 * mean:.1f} cm"
-    beside = f"not seeds {failed[:10]}" if failed else ""
+    worst_seed = max(results, key=lambda result: result.max_deviation).details.get("seed")
+    beside = f"seeds {failed[:10]} did not" if failed else f"the worst is seed {worst_seed}"
     return Figure(what, measured, beside, f"all, {100 * most:g} cm", not failed and worst <= most)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from affineswarm.commands.common import as_they_really_are
 from groundstation.planning.plan import make_plan
-from hil.envelope import CORNERS, hover_job
+from hil.envelope import CORNERS, Corner, hover_job
 from hil.lockstep import simulate
 from hil.world.conditions import Conditions
 from swarmbus.messages import LinkReport
@@ -43,6 +43,12 @@ def test_real_labs_fly_calmly(output, name, values):
     assert (flight.result.outcome, flight.result.events) == ("completed", [])
     assert flight.unplanned_rates < 15
     assert_unharmed(flight)
+
+
+def test_a_quick_camera_neither_shakes_nor_saturates_weak_motors():
+    assert simulate(*hover_job(Corner(0.008, 0.15, 0.8, 0.1, 360, 8), "rates", 2)).unplanned_rates < 11
+    weak = Corner(0.045, 0.15, 0.8, 0.0, 360, 8).job(example("hall49", output="full_state"), 518)
+    assert simulate(*weak).result.max_deviation < 0.05
 
 
 def test_link_delay_camera_latency_and_thrust_are_measured():
