@@ -10,7 +10,7 @@ from onboard import estimator, learning, modes, readouts, sensing, takeoff, watc
 from onboard import vehicle as flight
 from onboard.maths import reference
 from onboard.records import COMMAND, NODE, VEHICLE, Drive, new_vehicles
-from onboard.tuning import TUNINGS, poles_for_delay
+from onboard.tuning import TUNINGS, poles_for_delay, trim_share
 from swarmbus.arrays import Array, Trajectory, read_rests
 from swarmbus.events import Code, codes_in
 from swarmbus.layouts import (
@@ -83,6 +83,9 @@ class NodeCore:
                 record["neighbour_places"][k, STAND] = stands.stands[neighbour.index]
             if not setup.model.fixed_gains:
                 record["gains"] = setup.model.gains * self._pole_share(record, setup) ** np.arange(1, 5)
+        node, tuning = self.node[0], TUNINGS[self.control.output]
+        share = trim_share(node["mocap"]["pose_latency"] + self.vehicles["link_latency"].max())
+        node["trim_damping"], node["trim_inertia"] = share * np.array([tuning.trim_damping, tuning.trim_inertia])
         self.armed = True
 
     def _pole_share(self, record: Array, setup: VehicleSetup) -> float:

@@ -84,6 +84,11 @@ def poles_for_delay(output: Output, delay: float) -> float:
     return float(np.interp(delay, *_POLES["wrench" if output == "wrench" else "rates"]))
 
 
+def trim_share(delay: float) -> float:
+    """Of `trim_damping` and `trim_inertia`. They act on derivatives, which a long prediction makes noisy."""
+    return float(np.interp(delay, (0.04, 0.06), (1.0, 0.75)))
+
+
 def equal_poles(poles: float) -> Gains:
     """k1 to k4 of (s + poles)⁴, for which |k4 / (s⁴ + ... + k4)| never exceeds 1 on the imaginary axis."""
     return 4 * poles, 6 * poles**2, 4 * poles**3, poles**4

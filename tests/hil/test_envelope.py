@@ -51,6 +51,10 @@ def test_a_quick_camera_neither_shakes_nor_saturates_weak_motors():
     assert simulate(*weak).result.max_deviation < 0.05
 
 
+def test_full_state_is_calm_on_strong_slow_motors_behind_a_long_delay():
+    assert simulate(*hover_job(Corner(0.045, 0.15, 1.25, 0.1, 60, 2), "full_state", 0)).unplanned_rates < 14.5
+
+
 def test_link_delay_camera_latency_and_thrust_are_measured():
     plan = hop_plan()
     world = world_of(plan, latency=0.07, max_thrust=0.14)
