@@ -67,7 +67,7 @@ def open_session(plan: Plan, bench: BenchChoice | None, reset: bool) -> Iterator
         raise InputError(f"{mission.source}: {listed(nameless)} has no uri. Give each vehicle one, or use --bench.")
     if bench and bench.real and bench.time_scale != 1:
         raise InputError("--real devices keep real time. Leave out --time-scale.")
-    for ending in (signal.SIGTERM, signal.SIGHUP):
+    for ending in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # a shell may have left SIGINT ignored
         signal.signal(ending, signal.default_int_handler)
     with _interruption_refuses(), Children() as children:
         running = None

@@ -18,6 +18,7 @@ from groundstation.flight.orphans import exit_when_deserted
 from groundstation.flight.radios import radio_budget
 from groundstation.mission.mission import Mission
 from groundstation.mocap.frames import to_y_up
+from hil.bench.arrivals import receive, stamp_arrivals
 from hil.bench.crazyflie import NEWEST_PROTOCOL, VirtualCrazyflie, is_echo, is_emergency_stop
 from hil.bench.mocap_servers import NatNetServer, VrpnServer
 from hil.bench.radio import RadioLink
@@ -88,6 +89,7 @@ class Bench:
         *self._sockets, listening = (socket.socket(fileno=descriptor) for descriptor in job.sockets)
         for vehicle in self._sockets:
             vehicle.setblocking(False)
+            stamp_arrivals(vehicle)
         self._peers: list[Any] = [None] * count
         bodies = [mission.mocap.bodies.get(name, name) for name in mission.names]
         self._mocap = (
@@ -153,8 +155,9 @@ class Bench:
     def _read(self, index: int, vehicle: socket.socket) -> None:
         with contextlib.suppress(OSError):
             for _ in range(64):
-                datagram, self._peers[index] = vehicle.recvfrom(64)
-                if not datagram or self._deaf(index) or (on_air := self._radios[index].send(self._now)) is None:
+                datagram, waited, self._peers[index] = receive(vehicle)
+                sent = self._now - waited * self._clock.scale  # so that a stall of the bench is not one of the link
+                if not datagram or self._deaf(index) or (on_air := self._radios[index].send(sent)) is None:
                     continue
                 if is_emergency_stop(datagram):
                     self._note_stop(index, on_air)

@@ -1,4 +1,5 @@
 import contextlib
+import itertools
 import json
 import select
 import socket
@@ -197,7 +198,8 @@ def test_recorded_motive_packets_pass_through_the_bridge():
         if request[0] in (0, 4):
             server.socket.sendto(recorded("modeldef_packet") if request[0] else info, client)
 
-    server.answer, server.frame = answer, lambda *_: recorded("mocapframe_packet")
+    packet, numbers = recorded("mocapframe_packet"), itertools.count()  # the client passes over a repeated number
+    server.answer, server.frame = answer, lambda *_: packet[:4] + struct.pack("<i", next(numbers)) + packet[8:]
     with serving(server) as port:
         seen = through_the_bridge("optitrack", port, bodies={"cf1": "RaceQuad"})
     assert seen["cf1"][-1].tolist() == pytest.approx(RECORDED, abs=1e-6)

@@ -65,7 +65,7 @@ def assert_landed(bench, vehicles=range(4)):
 def test_each_output_completes_and_leaves_the_vehicles_ready_for_the_next_flight(changes, hardware):
     plan = make_plan(mission(**changes))
     result, bench = fly(plan, **hardware)
-    assert (result.outcome, result.max_deviation < 0.1) == ("completed", True)
+    assert (result.outcome, result.max_deviation < 0.1) == ("completed", True), result.events
     assert_landed(bench)
     assert set(bench.states) <= {"ready", "landed", "disarmed"}
     assert (
@@ -123,6 +123,17 @@ def test_a_stop_reaches_every_vehicle_with_the_conductor_dead_and_names_one_that
     result, bench = fly(far_plan(), "link-loss:cf2@3.3", at_mid_flight=kill_and_stop)
     assert (result.outcome, result.details["unconfirmed_stops"], bench.states) == ("stopped", ["cf2"], ["locked"] * 4)
     assert max(bench.powered_until[k] for k in (0, 2, 3)) < MID_FLIGHT + 0.4
+
+
+def test_a_stall_of_the_bench_itself_is_only_a_gap_in_the_mocap():
+    def stall(session):
+        session.children.processes["bench"].send_signal(signal.SIGSTOP)
+        time.sleep(0.3 / SLOW)
+        session.children.processes["bench"].send_signal(signal.SIGCONT)
+
+    result, bench = fly(hop_plan(), at_mid_flight=stall)
+    assert "pose_gap" in {event.code for event in result.events} and result.max_deviation < 0.1
+    assert_landed(bench)
 
 
 def test_nonsense_on_the_bus_stops_no_loop():
