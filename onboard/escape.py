@@ -109,7 +109,13 @@ def coming_back(vehicle: Record, goal: Goal, dt: float) -> Goal:
     """By the way it left: what it did last, aside or down, it undoes first."""
     offset = vector(vehicle.escaping.offset)
     aside, level = ZERO, clip(-_PULL * offset[2], -DESCENT_SPEED, CLIMB_SPEED)
-    if vehicle.has_refuge and vehicle.side_after <= vehicle.down_after and _goes_aside(vehicle):
+    went_aside = vehicle.has_refuge and _goes_aside(vehicle)
+    if went_aside and vehicle.side_after == vehicle.down_after:  # on a slope, which may pass below a neighbour
+        reach = SIDE_SPEED / DESCENT_SPEED * max(-offset[2], 0.0)
+        aside = shorten((offset[0], offset[1], 0.0), reach)
+        if math.hypot(offset[0], offset[1]) > reach + 2 * _NEAR:
+            level = min(level, 0.0)
+    elif went_aside and vehicle.side_after < vehicle.down_after:
         aside = offset if offset[2] < -_NEAR else ZERO
     elif math.hypot(offset[0], offset[1]) > _NEAR:
         level = min(level, 0.0)

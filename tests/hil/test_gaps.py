@@ -62,3 +62,10 @@ def test_the_swarm_waits_while_one_comes_down_alone_and_then_lands_clear_of_it()
     assert np.delete(samples.positions[down, :, 2], 24).min() > 1 and samples.positions[down, 24, 2] == 0
     assert not flight.verdict.contacts
     assert flight.result.details["max_stray"] > 1 > 0.06 > flight.result.max_deviation
+
+
+def test_a_vehicle_that_left_below_a_neighbour_comes_back_below_it():
+    faults = ("gust:cf43@18.36+0.18", "swap:cf16,cf23@18.87+1.64")
+    flight = fly(example("hall49", output="full_state"), *faults, seed=1337404686)
+    assert ("cf23", "pose_returned") in {(event.vehicle, event.code) for event in flight.result.events}
+    assert not flight.verdict.contacts and flight.verdict.min_separation > 0.25

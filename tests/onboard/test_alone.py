@@ -244,7 +244,6 @@ def test_it_flies_the_way_to_its_refuge_that_the_ground_previewed(side_after, do
     ("fields", "climbs_first"),
     [
         ({"has_refuge": 1, "refuge": (0.5, 0), "down_after": 0.6}, True),
-        ({"has_refuge": 1, "refuge": (0, 0.5)}, True),
         ({"has_refuge": 1, "refuge": (0.5, 0), "side_after": 0.9}, False),
         ({"has_refuge": 1}, False),
         ({"refuge": (0.5, 0)}, False),
@@ -256,6 +255,12 @@ def test_it_comes_back_by_the_way_it_left(fields, climbs_first):
     held, until = (aside, below) if climbs_first else (below, aside)
     assert until[np.argmax(held < 0.5)] == pytest.approx(0.07, abs=0.011)
     assert home and (np.diff(way[:, 2]) < 0.36 * 0.04).all()
+
+
+def test_one_that_went_aside_and_down_at_once_comes_back_up_that_slope():
+    way, home = way_back(8, offset=(1.1, 0, -0.75), has_refuge=1, refuge=(0.8, 0))
+    aside, below = way[:, 0], 1 - way[:, 2]
+    assert home and 0.4 < below[np.argmax(aside < 0.72)] < 0.65 and below[np.argmax(aside < 0.2)] < 0.2
 
 
 def test_coming_back_from_above_it_sinks_no_faster_than_ever():
