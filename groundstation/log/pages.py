@@ -1,11 +1,11 @@
 """The cores' journals in a log: one zstd stream, since nodes hear the same poses and references overlap."""
 
-import contextlib
 from collections.abc import Iterator
 
 import msgspec
 import zstandard
 
+from groundstation.log.reader import whole_records
 from swarmbus.messages import Journal
 
 _WINDOW = 23  # 8 MB
@@ -29,9 +29,7 @@ class Packer:
 
 def unpack(records: list[bytes]) -> Iterator[Journal]:
     """Raises ValueError where the stream is damaged. A last record that was cut off is passed over."""
-    pieces = [msgspec.msgpack.decode(record, type=_Piece) for record in records[:-1]]
-    with contextlib.suppress(ValueError):
-        pieces += [msgspec.msgpack.decode(record, type=_Piece) for record in records[-1:]]
+    pieces = whole_records(records, msgspec.msgpack.Decoder(_Piece).decode)
     stream = zstandard.ZstdDecompressor().decompressobj()
     for piece in pieces:
         plain = bytearray()

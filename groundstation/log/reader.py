@@ -51,7 +51,7 @@ def read_log(path: Path) -> FlightLog:
         raise InputError(f"{path}: is damaged ({error!r}). Use another copy of it.") from error
 
 
-def _whole(records: list[bytes], decode: Any) -> list[Any]:
+def whole_records(records: list[bytes], decode: Any) -> list[Any]:
     """All but a last record that was cut off."""
     decoded = [decode(record) for record in records[:-1]]
     with contextlib.suppress(ValueError):
@@ -66,10 +66,10 @@ def _assemble(found: dict[str, list[bytes]], source: str) -> FlightLog:
             f"{source}: is a log of version {header['version']}; this release reads {VERSION}. Upgrade it."
         )
     mission = mission_from_document(header["plan"], source)
-    traces = _whole(found.get("trace", []), msgspec.msgpack.Decoder(Trace).decode)
-    truths = _whole(found.get("truth", []), msgspec.msgpack.Decoder(Truth).decode)
+    traces = whole_records(found.get("trace", []), msgspec.msgpack.Decoder(Trace).decode)
+    truths = whole_records(found.get("truth", []), msgspec.msgpack.Decoder(Truth).decode)
     tracks, events = Tracks(traces, truths, len(mission.vehicles)), EventBook()
-    events.add(_whole(found.get("event", []), msgspec.json.Decoder(Event).decode))
-    results = _whole(found.get("result", []), json.loads)
+    events.add(whole_records(found.get("event", []), msgspec.json.Decoder(Event).decode))
+    results = whole_records(found.get("result", []), json.loads)
     summary = results[0] if results else tracks.judge(mission, events).summary() | {"outcome": "cut short"}
     return FlightLog(mission, header, tracks, events.in_order(), summary, bool(results), found.get("journal", []))
