@@ -74,6 +74,8 @@ class Console(App[None]):
         self._line.order(kind)
 
     def _draw(self) -> None:
+        if not self.is_running:  # on quitting, the timer outlives the widgets
+            return
         view, top, listing = self._line.snapshot(), self.query_one("#top", Static), self.query_one("#events", Static)
         self.query_one("#banner", Static).update(views.banner(view))
         self.query_one("#vehicles", Static).update(views.vehicle_rows(view))

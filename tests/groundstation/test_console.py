@@ -115,3 +115,18 @@ def test_the_banner_tells_the_roll_call_from_the_flight(t, words):
     state = FlightState(0.0, t, "note", 1.0, 0.0, False, [])
     view = Snapshot(deploy(mission()).card, ages=dict.fromkeys(range(4), 0.0), state=state, state_age=0.0)
     assert words in views.banner(view).plain
+
+
+def test_a_redraw_that_falls_due_while_the_console_quits_is_passed_over():
+    class Quitting(Console):
+        def on_unmount(self):
+            self._draw()
+
+    async def session():
+        async with console.run_test():
+            pass
+
+    with contextlib.closing(Line(lambda: None)) as line:
+        console = Quitting(line)
+        asyncio.run(session())
+    assert console.return_code in (None, 0)
