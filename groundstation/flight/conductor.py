@@ -29,9 +29,9 @@ LEAST_WAITING_HEIGHT = 0.3  # m: lower, the swarm lands rather than wait for a v
 DETOUR = 6.0  # s of path that the swarm may fly to land clear of wrecks
 
 
-def countdown(fleet_size: int) -> float:
-    """Seconds from the first reference to take-off."""
-    return NOTICE + spool_time(fleet_size)
+def countdown(fleet_size: int, *, airborne: bool) -> float:
+    """Seconds from the first reference to take-off. In the air there is no roll call."""
+    return NOTICE + spool_time(1 if airborne else fleet_size)
 
 
 def stands_of(path: Flightpath) -> Stands:
@@ -41,7 +41,7 @@ def stands_of(path: Flightpath) -> Stands:
 class Conductor:
     def __init__(self, plan: Plan, path: Flightpath, nodes: dict[str, list[int]], now: float) -> None:
         self.supervisor = Supervisor(plan.mission, nodes, now)
-        wait = countdown(1 if path.airborne else len(path.places))
+        wait = countdown(len(path.places), airborne=path.airborne)
         self.origin, self._mission = now + wait, plan.mission
         self._refuges: dict[int, Refuge] = {}
         self._path, self._scheduler = path, Scheduler(path)

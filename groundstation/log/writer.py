@@ -46,7 +46,7 @@ class LogWriter:
             ) from error
         self._waiting: queue.Queue[Record | None] = queue.Queue(0 if patient else _BACKLOG)
         # The log's clock cannot go below zero, so it starts with the countdown.
-        take_off = countdown(1 if control.airborne else control.fleet_size)
+        take_off = countdown(control.fleet_size, airborne=control.airborne)
         header = {"version": VERSION, "kind": kind, "control": msgspec.to_builtins(control), "settings": settings}
         header |= {"take_off": take_off, "plan": plan_document(plan), "certified": plan.summary()}
         self._header, self._latest = to_json(header).encode(), -take_off
