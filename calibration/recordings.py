@@ -8,7 +8,6 @@ import numpy as np
 from calibration.tables import read_table
 from firmware_params.airframe import FULL_SCALE, Airframe, load_profile
 from groundstation.log.reader import read_log
-from groundstation.settings import radio_delay
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 from swarmbus.layouts import Mode
@@ -46,10 +45,11 @@ def _from_log(path: Path, base: str | None) -> tuple[list[Recording], str]:
         )
     if len(profiles := {vehicle.profile for vehicle in mission.vehicles}) > 1 and base is None:
         raise InputError(f"{path}: mixes the airframes {', '.join(sorted(profiles))}. Fly each kind by itself.")
-    hidden = log.header["control"]["mocap_latency"] - radio_delay(
-        mission, log.header["settings"].get("radio_turn", 0.0)
-    )
-    for vehicle, times, rows in zip(mission.vehicles, log.tracks.times, log.tracks.rows, strict=True):
+    settings = log.header["settings"]
+    # A log without `radio_waits` is of a release in which a setpoint waited 0.7 of a turn on average.
+    waits = settings.get("radio_waits") or [0.7 * settings.get("radio_turn", 0.0)] * len(mission.vehicles)
+    for vehicle, times, rows, wait in zip(mission.vehicles, log.tracks.times, log.tracks.rows, waits, strict=True):
+        hidden = log.header["control"]["mocap_latency"] - wait
         if len(times) > 1 and np.median(np.diff(times)) > 1.5 / log.header["control"]["rate"]:
             raise InputError(
                 f"{path}: does not hold every tick. Simulate it again with --csv and --csv-rate at the loop's rate."

@@ -1,13 +1,16 @@
 """From a mission to what its nodes are told."""
 
 import math
+from collections.abc import Mapping
+from typing import NamedTuple
 
 from firmware_params.parameters import parameter_set
+from groundstation.downlink import downlink
 from groundstation.mission.mission import Mission, Vehicle
 from groundstation.mocap.frames import PoseCorrection
 from groundstation.planning.topology import Topology
 from onboard.tuning import Gains, default_poles, equal_poles
-from swarmbus.messages import Control, Model, Neighbour, VehicleSetup
+from swarmbus.messages import Control, Model, Neighbour, Reach, VehicleSetup
 
 DEFAULT_RATE = 100.0
 GYRO_DELAY = 0.003  # s
@@ -15,9 +18,13 @@ GYRO_DELAY = 0.003  # s
 LONGEST_RATE_LAG = 0.065  # s
 
 
-def radio_delay(mission: Mission, radio_turn: float) -> float:
-    """A setpoint's mean wait on a shared radio: for its turn, behind keep-alives, and behind its external pose."""
-    return radio_turn * (1.6 if mission.control.output == "full_state" else 0.7)
+class LinkShare(NamedTuple):
+    """A vehicle's share of its dongle. The default is a link of its own."""
+
+    radio: str = ""
+    reach: Reach = "none"
+    wait: float = 0.0  # s from a tick until its setpoint is on the air
+    pose_lead: float = 0.0
 
 
 def control_settings(mission: Mission, rate: float | None = None, paper_gains: Gains | None = None) -> Control:
@@ -45,14 +52,14 @@ def battery_limit(vehicle: Vehicle) -> float:
     return max(vehicle.airframe.battery_low, (vehicle.voltage_critical or 0.0) - vehicle.airframe.battery_sag)
 
 
-def vehicle_gains(mission: Mission, vehicle: Vehicle, control: Control, radio_turn: float = 0.0) -> Gains:
+def vehicle_gains(mission: Mission, vehicle: Vehicle, control: Control, radio_wait: float = 0.0) -> Gains:
     airframe = vehicle.airframe
-    latency = airframe.latency + radio_delay(mission, radio_turn)
+    latency = airframe.latency + radio_wait
     poles = default_poles(control.output, control.rate, latency, airframe.motor_lag, calibrated=airframe.calibrated)
     return equal_poles(mission.control.poles or poles)
 
 
-def _vehicle_model(mission: Mission, vehicle: Vehicle, control: Control, radio_turn: float) -> Model:
+def _vehicle_model(mission: Mission, vehicle: Vehicle, control: Control, share: LinkShare) -> Model:
     airframe = vehicle.airframe
     kp, ki, kd = (
         vehicle.parameters.get(f"pid_rate.roll_{term}", getattr(airframe, f"rate_{term}"))
@@ -70,16 +77,16 @@ def _vehicle_model(mission: Mission, vehicle: Vehicle, control: Control, radio_t
         max_thrust=4 * airframe.max_thrust,
         max_torque=(2 * spread * airframe.lever, 2 * spread * airframe.lever, 2 * spread * airframe.torque_per_thrust),
         motor_lag=airframe.motor_lag,
-        link_latency=max(0.0, airframe.latency - mission.mocap.latency) + radio_delay(mission, radio_turn),
+        link_latency=max(0.0, airframe.latency - mission.mocap.latency) + share.wait,
         rate_gain=kp * per_count,
         rate_damping=max(-0.5, kd * per_count - lost_damping),
         rate_lag=rate_lag,
-        gains=vehicle_gains(mission, vehicle, control, radio_turn),
+        gains=vehicle_gains(mission, vehicle, control, share.wait),
         battery_limit=battery_limit(vehicle),
-        pose_lead=radio_turn,
+        pose_lead=share.pose_lead,
         drag=airframe.drag,
         ground_effect=airframe.ground_effect,
-        radio_wait=radio_delay(mission, radio_turn),
+        radio_wait=share.wait,
         fitted_latency=airframe.calibrated,
         fixed_gains=mission.control.poles is not None,
         older_thrust=[(newest, thrust / airframe.max_thrust) for newest, thrust in airframe.older_max_thrust],
@@ -87,26 +94,30 @@ def _vehicle_model(mission: Mission, vehicle: Vehicle, control: Control, radio_t
 
 
 def vehicle_setups(
-    mission: Mission, topology: Topology, control: Control, radio_turn: float = 0.0
+    mission: Mission, topology: Topology, control: Control, shares: Mapping[int, LinkShare] | None = None
 ) -> list[VehicleSetup]:
-    """`radio_turn` is the time between one vehicle's packets on the busiest radio."""
     alpha = [(a, b, c, d) for a, b, c, d in topology.alpha.tolist()]
     setups = []
     for index, vehicle in enumerate(mission.vehicles):
         parameters = parameter_set(control.output, vehicle.airframe, vehicle.parameters)
         weights = topology.weights.get(index, {}) if mission.control.follow else {}
+        share, logged = (shares or {}).get(index, LinkShare()), downlink(vehicle, control.rate)
         setups.append(
             VehicleSetup(
                 name=vehicle.name,
                 index=index,
                 uri=vehicle.uri,
-                model=_vehicle_model(mission, vehicle, control, radio_turn),
+                model=_vehicle_model(mission, vehicle, control, share),
                 alpha=alpha[index],
                 neighbours=[Neighbour(j, weight, alpha[j]) for j, weight in weights.items()],
                 heading=vehicle.heading,
                 twin_uri=vehicle.twin_uri,
                 parameters=parameters.values,
                 optional_parameters=parameters.from_fleet,
+                radio=share.radio,
+                reach=share.reach,
+                telemetry_period=logged.telemetry_period,
+                logging=logged.blocks,
             )
         )
     return setups

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from groundstation.planning.plan import Plan
-from hil.lockstep import Flight, Options
+from hil.lockstep import Flight, Options, dongles_of
 from hil.parallel import Job
-from hil.world.faults import PAIR_KINDS, SWARM_KINDS, VEHICLE_KINDS, Fault
+from hil.world.faults import PAIR_KINDS, RADIO_KINDS, SWARM_KINDS, VEHICLE_KINDS, Fault, on_dongles
 from onboard.takeoff import spool_time
 
-KINDS = VEHICLE_KINDS + SWARM_KINDS
+KINDS = VEHICLE_KINDS + SWARM_KINDS  # and over radios, RADIO_KINDS
 GAPS = ("occlude", "freeze", "mocap-loss")
-DISABLING = tuple(kind for kind in VEHICLE_KINDS if kind not in ("gust", "battery"))  # their vehicles are not healthy
+DISABLING = tuple(
+    kind for kind in VEHICLE_KINDS + RADIO_KINDS if kind not in ("gust", "battery", "usb-error")
+)  # not healthy
 UNSURVIVABLE = ("mocap-loss", "stop")  # reported apart: no vehicle is under control
 TWO_AT_ONCE, BRIEF_LOSS = "two faults", "mocap-gap"
 ROUTINE_GAP, BRIEF_GAP = 0.5, 1.0  # s
@@ -21,7 +23,7 @@ LANDING_SPEED = 1.2  # m/s
 FLOWN_UP, FLOWN_ASIDE = 0.5, 2.0  # m above the highest that its reference has been, or beside it: it has flown away
 BLIND_ASIDE = 4.0  # m, for one that comes down unseen: it is sent aside, and nothing tells it of a gust
 _LENGTHS = ((0.02, ROUTINE_GAP), (0.02, ROUTINE_GAP), (ROUTINE_GAP, BRIEF_GAP), (BRIEF_GAP, 3.0), None, None)
-_FOR_GOOD = ("motor", "crossed", "abort", "stop")
+_FOR_GOOD = ("motor", "crossed", "abort", "stop", "usb-error")
 
 
 @dataclass
@@ -46,7 +48,7 @@ class Tally:
         self.completed += flight.result.outcome == "completed"
         if (verdict := flight.verdict) is None:
             return
-        struck, helpless = _struck(faults, DISABLING), _struck(faults, ("motor", "link-loss"))
+        struck, helpless = _struck(faults, DISABLING), _struck(faults, ("motor", "link-loss", "unplug"))
         healthy = [index for index in range(len(verdict.touchdown_speeds)) if index not in struck]
         innocent = [pair for pair in verdict.contacts if not struck & set(pair)]
         self.healthy_contacts += sum(first != second for first, second in innocent)
@@ -76,7 +78,7 @@ def _struck(faults: tuple[Fault, ...], kinds: tuple[str, ...]) -> set[int]:
 def _draw_fault(random: np.random.Generator, kind: str, count: int, start: float) -> Fault:
     struck = 0 if kind in SWARM_KINDS else 2 if kind in PAIR_KINDS else 1
     lengths = None if kind in _FOR_GOOD else _LENGTHS[random.integers(4 if kind in ("gust", "hold") else len(_LENGTHS))]
-    length = lengths and round(random.uniform(*lengths), 2)
+    length = 0.01 if kind == "usb-error" else lengths and round(random.uniform(*lengths), 2)
     vehicles = tuple(random.permutation(count)[:struck].tolist())
     return Fault(kind, vehicles, 0.0 if kind == "crossed" else round(start, 2), length)
 
@@ -87,17 +89,20 @@ def draw_jobs(plans: list[Plan], faults: int, clean: int, seed: int, *, radios: 
     A third of the runs have a second fault of any kind, half of them within two seconds of the first.
     """
     random, jobs = np.random.default_rng(seed), []
+    every, dongles = KINDS + RADIO_KINDS * radios, [dongles_of(plan.mission) for plan in plans]
     for number in range(faults):
-        plan = plans[number // len(KINDS) % len(plans)]
+        plan = plans[which := number // len(every) % len(plans)]
         count = len(plan.mission.vehicles)
-        kinds = [kind for kind in KINDS if count > 1 or kind not in PAIR_KINDS]
+        kinds = [kind for kind in every if count > 1 or kind not in PAIR_KINDS]
         span = (0.0 if plan.mission.airborne else -spool_time(count), plan.duration)
         start = random.uniform(*span)
         drawn = [_draw_fault(random, kinds[number % len(kinds)], count, start)]
         if random.random() < 1 / 3:
             start = np.clip(start + random.uniform(-2, 2), *span) if random.random() < 0.5 else random.uniform(*span)
             drawn.append(_draw_fault(random, kinds[random.integers(len(kinds))], count, float(start)))
-        jobs.append((plan, Options(int(random.integers(1 << 31)), faults=tuple(drawn), radios=radios)))
+        jobs.append(
+            (plan, Options(int(random.integers(1 << 31)), faults=on_dongles(drawn, dongles[which]), radios=radios))
+        )
     seeds = random.integers(1 << 31, size=clean).tolist()
     return jobs + [(plans[number % len(plans)], Options(each, radios=radios)) for number, each in enumerate(seeds)]
 

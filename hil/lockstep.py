@@ -8,29 +8,34 @@ from pathlib import Path
 
 import numpy as np
 
+from groundstation.flight.budget import radio_budget
 from groundstation.flight.conductor import Conductor, stands_of
-from groundstation.flight.radios import assign_radios, radio_budget
+from groundstation.flight.linkbook import LinkBook
+from groundstation.flight.preflight import Preflight
+from groundstation.flight.radios import rehearsed
 from groundstation.flight.result import EventBook, FlightResult
-from groundstation.log.tracks import Tracks
+from groundstation.log.tracks import Tracks, Voltages
 from groundstation.log.writer import LogWriter
 from groundstation.mission.mission import Mission
 from groundstation.mocap.clocks import CameraClock, FrameClock
 from groundstation.planning.plan import Plan
 from groundstation.settings import control_settings, pose_correction, vehicle_setups
-from hil.recorder import Recorded, Recorder
+from hil.air import Air
+from hil.linking import echo_delay, rehearse_preflight
+from hil.recorder import Logged, Recorded, Recorder
 from hil.world import link, parameters, wiring
 from hil.world.cameras import Cameras
 from hil.world.conditions import IDEAL, LAB, Conditions, idealised
 from hil.world.craft import STEP, Packet, State
-from hil.world.faults import MAX_HOLD, Fault, operator_orders
+from hil.world.faults import DONGLE_KINDS, MAX_HOLD, Fault, on_dongles, operator_orders
+from hil.world.logged import VARIABLES
 from hil.world.referee import Referee, Verdict
 from hil.world.world import World, draws
 from onboard.core import NodeCore, compile_flight_code
 from onboard.journal import Page
-from onboard.links.delay import link_delay
-from onboard.links.sender import KEEP_ALIVE_PERIOD
+from onboard.links.radio.rota import KEEP_ALIVE_PERIOD
+from onboard.links.watch import LinkWatch
 from onboard.maths import reference
-from onboard.node import STATUS_PERIOD
 from swarmbus.arrays import Array, read_reference
 from swarmbus.clock import Every
 from swarmbus.errors import InputError, NoSafePlan
@@ -40,7 +45,6 @@ from swarmbus.messages import Control, LinkReport, OrderKind, Trace, Truth
 
 NODE = "simulated"
 PREFLIGHT_TIME = 0.4  # s of poses
-ECHOES = 20
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ class Flight:
     worst_deviations: list[float] = field(default_factory=list)
     worst_predicted: float = 0.0  # by the watchdog
     recording: list[Recorded] = field(default_factory=list)
-    radio_turn: float = 0.0
+    radio_waits: list[float] = field(default_factory=list)
     scores: Array = field(default_factory=lambda: np.zeros(0, wiring.SCORE))
     unseen: list[int] = field(default_factory=list)  # the vehicles that came down without poses
 
@@ -72,13 +76,22 @@ class Flight:
 
     def tracks(self) -> Tracks:
         traces = [message for message in self.recording if isinstance(message, Trace)]
-        return Tracks(
-            traces, [message for message in self.recording if isinstance(message, Truth)], self.control.fleet_size
-        )
+        truths = [message for message in self.recording if isinstance(message, Truth)]
+        voltages = [message for message in self.recording if isinstance(message, Voltages)]
+        return Tracks(traces, truths, self.control.fleet_size, voltages)
+
+
+def dongles_of(mission: Mission) -> list[list[int]]:
+    return [radio.vehicles for radio in radio_budget(rehearsed(mission)).radios]
+
+
+class FailedPreflight(Exception):
+    def __init__(self, preflight: Preflight) -> None:
+        self.preflight = preflight
 
 
 class Simulation:
-    """Making one may raise NoSafePlan, as preflight would: the take-off is certified from where the vehicles stand."""
+    """Making one may raise FailedPreflight, or NoSafePlan for the take-off from where the vehicles stand."""
 
     def __init__(self, plan: Plan, options: Options, world_type: type[World] = World) -> None:
         mission, self.options = plan.mission, options
@@ -86,23 +99,25 @@ class Simulation:
         if options.conditions == IDEAL:
             mission, truly = idealised(mission), idealised(truly)
         self.plan, self.mission = plan, mission
-        budget = radio_budget(assign_radios(mission, invent=True)) if options.radios else None
-        rate, turn = (budget.rate, budget.turn) if budget else (None, 0.0)
-        self.control = control_settings(mission, rate, plan.paper.gains if plan.paper else None)
-        setups = vehicle_setups(mission, plan.topology, self.control, turn)
+        budget = radio_budget(rehearsed(mission)) if options.radios and not plan.paper else None
+        self.control = control_settings(
+            mission, budget.rate if budget else None, plan.paper.gains if plan.paper else None
+        )
+        setups = vehicle_setups(mission, plan.topology, self.control, budget.shares() if budget else None)
         compile_flight_code(self.control, setups)
         self._recorder = None
         if options.trace_rate is not None:
             self._recorder = Recorder(len(setups), plan.duration, self.control.rate, options.trace_rate)
         self.core = (self._recorder.node if self._recorder else NodeCore)(NODE, self.control, setups)
-        self.world = world_type(truly, options.seed, options.conditions, options.faults)
+        faults = options.faults
+        if any(fault.kind in DONGLE_KINDS for fault in faults):
+            faults = on_dongles(faults, dongles_of(mission))
+        self.world = world_type(truly, options.seed, options.conditions, faults)
         for address, setup in zip(self.world.addressed.tolist(), setups, strict=True):
             written = setup.optional_parameters | setup.parameters | {"kalman.initialYaw": setup.heading}
             self.world.set_parameters(address, written)
         self.world.crafts["arm_requested"] = 1
-        for radio in budget.radios if budget else ():
-            self.world.crafts["radio_turn"][radio.vehicles] = radio.turn
-            self.world.crafts["last_turn"][radio.vehicles] = np.arange(len(radio.vehicles)) / radio.capacity
+        self._air = Air(self.world, budget, self.control) if budget and budget.radios else None
         self.referee, self.events, self._cameras = Referee(truly, self.world), EventBook(), Cameras(self.world)
         # Only NatNet says when a frame was exposed. It is what the bench streams, too, unless told otherwise.
         self._clock = CameraClock(mission.mocap.latency) if mission.mocap.type in (None, "optitrack") else FrameClock()
@@ -115,12 +130,21 @@ class Simulation:
         self._orders = operator_orders(options.faults)
         self._unheard: deque[OrderKind] = deque()  # an operator repeats an order until it is obeyed
         self._outages = [fault for fault in options.faults if fault.kind == "ground-loss"]
-        self._talk, self._watch, self._telemetry = Every(KNOT), Every(0.01), Every(STATUS_PERIOD)
+        self._talk, self._watch, self._telemetry = Every(KNOT), Every(0.01), Every(setups[0].telemetry_period)
         self._keep_alive = Every(KEEP_ALIVE_PERIOD)
         self._ticks = 0
 
+        links = dict.fromkeys(mission.names, LinkReport(connected=True))
         if self.control.output != "wrench":
-            self.core.hear_links([self._echo(address, turn) for address in self.world.addressed.tolist()])
+            losses = self._air.measure_losses() if self._air else {}
+            for index, (name, address) in enumerate(zip(mission.names, self.world.addressed.tolist(), strict=True)):
+                delay = echo_delay(self.world, address, heard=index in losses)
+                links[name] = LinkReport(connected=True, delay=delay, loss=losses.get(index, math.nan))
+            self.core.hear_links(list(links.values()))
+        self.preflight = budget and rehearse_preflight(mission, budget, links)
+        if self.preflight and not self.preflight.passed:
+            raise FailedPreflight(self.preflight)
+        self._link_watch, self._link_book = LinkWatch(), LinkBook(links)
         stands = self._start_in_the_air() if mission.airborne else self._survey()
         path = plan.launch(stands)[0]
         self.core.arm(stands_of(path))
@@ -128,13 +152,6 @@ class Simulation:
         self.conductor = self._recorder.conductor(*launch, stands) if self._recorder else Conductor(*launch)
         self.world.origin = self.conductor.origin
         self._first_thrust = 0.0 if mission.airborne else -self.core.spool_time
-
-    def _echo(self, address: int, turn: float) -> LinkReport:
-        """As a link finds its delay while it connects."""
-        world = self.world
-        waits = world.crafts["radio_turn"][address] * (1 + world.link_noise.random(ECHOES))
-        trips = [wait + world.packet_delay(address) + world.packet_delay(address) for wait in waits.tolist()]
-        return LinkReport(delay=link_delay(trips, turn))
 
     def _start_in_the_air(self) -> Array:
         """Leave the vehicles hovering until the first pose and the first command have had time to arrive."""
@@ -196,10 +213,16 @@ class Simulation:
         if self._telemetry.due(now):
             link.report(world.crafts, world.addressed, world.links, now, next(self._chances), self._readings)
             self.core.hear_telemetry(self._readings)
+            if self._air:
+                self._air.hear_telemetry(self._readings)
         return given
 
     def _command(self) -> None:
         world, core, control, now = self.world, self.core, self.control, self.world.now
+        self._ticks += 1
+        if self._air:
+            self._air.carry(core.tick(now), core.vehicles, now)
+            return
         keep_alive = control.stop_watchdog and control.output != "wrench" and self._keep_alive.due(now)
         wiring.deliver(
             core.tick(now),
@@ -212,11 +235,12 @@ class Simulation:
             control.send_orientation,
             keep_alive,
         )
-        self._ticks += 1
 
     def _give(self, kind: OrderKind) -> None:
         if kind == "stop":
             self.core.stop(self.world.now)
+            if self._air:
+                self._air.stop()
         else:
             self._unheard.append(kind)
 
@@ -228,6 +252,10 @@ class Simulation:
         core = self.core
         status = core.status(now)
         self.events.add(status.events)
+        if self._air:
+            radios, quality = self._air.radios(now), self._air.quality(self.mission.names, now)
+            self._link_book.add(radios, quality)
+            self.events.add(self._link_watch.look(now, self.t, radios, quality))
         if not self._ground_lost():
             self.conductor.hear(status, now)
             core.accept(read_reference(self.conductor.step(now)), now)
@@ -245,6 +273,8 @@ class Simulation:
             self.referee.watch()
         if self._recorder and round(t * self.control.rate) % self._recorder.stride == 0:
             self._recorder.add(self.core, now, t, self._truth)
+        if self._recorder and self.control.output != "wrench":
+            self._recorder.add_firmware_logs(self.world, t)
 
     def is_over(self) -> bool:
         if not self.core.finished:
@@ -266,6 +296,7 @@ class Simulation:
         self.events.add(self.core.status(self.world.now).events)
         verdict, scores = self.referee.verdict(), self.scores
         written = {name: value for setup in self.core.setups for name, value in setup.optional_parameters.items()}
+        logged = {name: None for setup in self.core.setups for block in setup.logging for name in block.variables}
         result = FlightResult(
             outcome=self.events.outcome() if self.t < overtime else "aborted",
             duration=round(max(self.t, 0.0), 3),
@@ -280,22 +311,22 @@ class Simulation:
                 "max_touchdown_speed": max(verdict.touchdown_speeds),
                 "max_stray": float(scores["stray"].max()),
                 "unmodelled_parameters": parameters.unmodelled(written),
+                "unmodelled_variables": [name for name in logged if name not in VARIABLES],
+                "output": self.control.output,
+                **self._link_book.summary(),
+                **({"preflight": self.preflight.summary()} if self.preflight else {}),
             },
         )
         if self._recorder:
             self._recorder.flush()
-        recording, turn = (
-            self._recorder.messages if self._recorder else [],
-            float(self.world.crafts["radio_turn"].max()),
-        )
         return Flight(
             result,
             self.control,
             verdict,
             scores["worst"].tolist(),
             float(scores["predicted"].max()),
-            recording,
-            turn,
+            self._recorder.messages if self._recorder else [],
+            [setup.model.radio_wait for setup in self.core.setups],
             scores,
             np.flatnonzero(self.core.vehicles["watch"]["flags"] >> Code.POSE_LOST & 1).tolist(),
         )
@@ -306,6 +337,9 @@ def simulate(plan: Plan, options: Options) -> Flight:
         simulation = Simulation(plan, options)
     except NoSafePlan as refusal:
         return Flight(FlightResult("refused", details={"reason": str(refusal)}), control_settings(plan.mission))
+    except FailedPreflight as failure:
+        details = {"reason": "Preflight failed.", "preflight": failure.preflight.summary()}
+        return Flight(FlightResult("refused", details=details), control_settings(plan.mission))
     return simulation.run()
 
 
@@ -315,11 +349,11 @@ def write_log(path: Path, plan: Plan, options: Options, flight: Flight) -> Fligh
         "seed": options.seed,
         "world": asdict(options.conditions),
         "faults": faults,
-        "radio_turn": flight.radio_turn,
+        "radio_waits": flight.radio_waits,
     }
     with LogWriter(path, plan, flight.control, "simulated", settings, patient=True) as log:
         for record in (*flight.recording, *flight.result.events, flight.result):
-            log.write(record.packed() if isinstance(record, Page) else record)
+            log.write(record.packed() if isinstance(record, Page | Logged) else record)
     if log.error:
         raise InputError(f"{log.error}. Choose another place with --log.")
     return replace(flight.result, log=path)

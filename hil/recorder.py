@@ -1,26 +1,47 @@
 """Keep a simulated flight's ticks and its cores' journals, in batches."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from groundstation.downlink import TELEMETRY_PERIOD
 from groundstation.flight.conductor import Conductor
 from groundstation.flight.conductor_journal import JournalledConductor
-from groundstation.log.plots import BATTERY_PERIOD, Voltages
+from groundstation.log.plots import BATTERY_PERIOD
+from groundstation.log.tracks import Voltages
 from groundstation.planning.plan import Plan
 from groundstation.planning.timing.flightpath import Flightpath
+from hil.world.logged import VARIABLES
+from hil.world.world import World
 from onboard.core import NodeCore
 from onboard.journal import JournalledCore, Notebook, Page
 from swarmbus.arrays import Array
 from swarmbus.clock import Every
 from swarmbus.layouts import TRACE
-from swarmbus.messages import Control, Trace, Truth, VehicleSetup
+from swarmbus.messages import ATTITUDE_TOPIC, Control, Sample, Samples, Trace, Truth, VehicleSetup
 
 TRACED_ROWS = 6000  # vehicle samples a second, for large fleets
 TRACED_TOTAL = 1_000_000  # and in all, for long flights
 JOURNALLED = 500_000  # vehicle-ticks, or about 130 MB of memory. The seed repeats a larger flight
 
-Recorded = Trace | Truth | Voltages | Page
+ATTITUDES = 500  # a second, of all vehicles
+
+
+class Logged(NamedTuple):
+    """One log block of several vehicles at one time."""
+
+    t: float
+    topic: str
+    indices: list[int]
+    columns: dict[str, list[float]]
+
+    def packed(self) -> Samples:
+        rows = (dict(zip(self.columns, row, strict=True)) for row in zip(*self.columns.values(), strict=True))
+        return Samples([Sample(k, self.topic, self.t, row) for k, row in zip(self.indices, rows, strict=True)])
+
+
+Recorded = Trace | Truth | Voltages | Page | Logged
 
 
 class Recorder:
@@ -30,6 +51,8 @@ class Recorder:
         self.messages: list[Recorded] = []
         self._journalled, self._battery_due = count * duration * loop_rate <= JOURNALLED, Every(BATTERY_PERIOD)
         self._notebooks: list[Notebook] = []
+        self._attitude_due = Every(max(TELEMETRY_PERIOD, count / ATTITUDES))
+        self._blocks: dict[tuple[str, float, tuple[str, ...]], tuple[Every, list[int]]] = {}
         self.stride, self._used, self._indices = stride, 0, list(range(count))
         size = max(1, 5000 // count)
         self._t, self._rows, self._truth = (
@@ -39,6 +62,11 @@ class Recorder:
         )
 
     def node(self, name: str, control: Control, setups: list[VehicleSetup]) -> NodeCore:
+        for setup in setups:
+            for block in setup.logging:
+                if known := tuple(variable for variable in block.variables if variable in VARIABLES):
+                    _, indices = self._blocks.setdefault((block.topic, block.period, known), (Every(block.period), []))
+                    indices.append(setup.index)
         if not self._journalled:
             return NodeCore(name, control, setups)
         core = JournalledCore(name, control, setups)
@@ -62,6 +90,18 @@ class Recorder:
             self.messages.append(Voltages(t, self._indices, core.vehicles["watch"]["battery"].tolist()))
         if self._used == len(self._t):
             self.flush()
+
+    def add_firmware_logs(self, world: World, t: float) -> None:
+        """As the firmware takes them: none is lost or late."""
+        if self._attitude_due.due(t):
+            angles = world.crafts["believed_angles"][world.addressed].T.tolist()
+            columns = dict(zip(("roll", "pitch", "yaw"), angles, strict=True))
+            self.messages.append(Logged(t, ATTITUDE_TOPIC, self._indices, columns))
+        for (topic, _, names), (every, indices) in self._blocks.items():
+            if every.due(t):
+                rows = world.addressed[indices]
+                columns = {name: VARIABLES[name](world.crafts)[rows].astype(float).tolist() for name in names}
+                self.messages.append(Logged(t, topic, indices, columns))
 
     def flush(self) -> None:
         if used := self._used:

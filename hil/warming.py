@@ -84,6 +84,7 @@ def _world() -> None:
     link.report(world.crafts, world.addressed, world.links, 0.0, chances, np.zeros(count, READING))
     commands = np.zeros(count, COMMAND)
     wiring.deliver(commands, vehicles, world.crafts, world.addressed, world.links, 0.0, chances, True, True)
+    wiring.deliver_turns(commands, vehicles, world.crafts, world.addressed, world.links, np.zeros((0, 4)), True)
     scores, truth = np.zeros(count, wiring.SCORE), np.zeros((count, 6))
     wiring.score(world.crafts, vehicles, *reference.standstill(), 0.0, 0.0, reference.new_frame(), scores, truth)
 

@@ -5,6 +5,7 @@ import math
 import os
 import sys
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -13,6 +14,7 @@ from onboard.core import compile_flight_code
 from onboard.host.process import quiet_collector
 from onboard.journal import JournalledCore
 from onboard.links import Links
+from onboard.links.watch import LinkWatch
 from onboard.links.wrench import WrenchLinks
 from swarmbus.arrays import read_poses, read_reference
 from swarmbus.bus import Bus
@@ -26,9 +28,11 @@ from swarmbus.messages import (
     Pong,
     Poses,
     Reference,
+    Samples,
     Setup,
     Stage,
     Stands,
+    Status,
     Telemetry,
     TickStats,
     Trace,
@@ -41,30 +45,37 @@ GROUND_TIMEOUT = 30.0  # s without the ground station, before take-off
 AFTER_LANDING = 2.3  # s of zero thrust, after which the firmware no longer thinks it is flying
 STOP_PATIENCE = 5.0  # s for which an unconfirmed stop is repeated
 CLOSE_TIME = 12.0
+SAMPLES = 2000  # in one message
 _BIN = 1e-5  # s, of the histogram of tick times
 
 
 class Node:
-    def __init__(self, bus: Bus, setup: Setup, same_host: bool) -> None:
+    def __init__(self, bus: Bus, setup: Setup, same_host: bool, usb_backend: Any = None) -> None:
         self._bus, self._setup, self._clock = bus, setup, Clock(setup.time_scale)
         compile_flight_code(setup.control, setup.vehicles)
-        self._core = JournalledCore(setup.node, setup.control, setup.vehicles, REMEMBERED)
         self._names = [vehicle.name for vehicle in setup.vehicles]
         self._offset = None if same_host else OffsetEstimator()
-        self._links = _open_links(setup, self._clock, bus)
+        self._links = _open_links(setup, self._clock, bus, usb_backend)
+        self._link_watch, self._begun = LinkWatch(), False
+        self._take(setup)
         bus.flight = setup.flight
         bus.subscribe(setup.conductor.outbox, (Reference, Pong))
         bus.subscribe(setup.mocap, (Poses,))
-        self._ticker = Ticker(setup.control.rate, self._clock.local())
         self._status_due, self._ping_due, self._stats_due = Every(STATUS_PERIOD), Every(0.1), Every(1.0)
         self._journal_due, self._journalling = Every(TRACE_PERIOD), False
-        self._trace_t = np.zeros(math.ceil(TRACE_PERIOD * setup.control.rate))
-        self._trace_rows = np.zeros((len(self._trace_t), len(self._names)), TRACE)
-        self._traced = 0
         self._tick_times, self._longest_tick, self._ticks = np.zeros(10_000, np.int64), 0.0, TickStats()
         self._ground_heard, self._pose_stamp = self._clock.local(), math.nan
         self._down_since, self._closing_since = math.inf, math.inf
         self._status_wanted = self._quit = False
+
+    def _take(self, setup: Setup) -> None:
+        """All that follows from the loop's rate, which the radios decide."""
+        self._setup = setup
+        self._core = JournalledCore(setup.node, setup.control, setup.vehicles, REMEMBERED)
+        self._ticker = Ticker(setup.control.rate, self._clock.local())
+        self._trace_t = np.zeros(math.ceil(TRACE_PERIOD * setup.control.rate))
+        self._trace_rows = np.zeros((len(self._trace_t), len(self._names)), TRACE)
+        self._traced = 0
 
     def run(self, give_up: Callable[[], bool]) -> None:
         quiet_collector()
@@ -90,6 +101,10 @@ class Node:
     def _in_step(self) -> bool:
         return self._offset is None or self._offset.settled
 
+    @property
+    def _is_ready(self) -> bool:
+        return self._begun and self._links.settled
+
     def _hear(self, body: Body) -> None:
         now, core = self._clock.now(), self._core
         if isinstance(body, Poses) and self._in_step:
@@ -108,7 +123,11 @@ class Node:
             core.stop(now)
         elif isinstance(body, Order) and body.order == "quit":
             self._quit = True
-        elif isinstance(body, Stands) and self._links.settled and not core.armed:
+        elif isinstance(body, Setup) and body.final and not self._setup.final and not core.stopped:
+            if [vehicle.name for vehicle in body.vehicles] != self._names:
+                raise ValueError("a setup for other vehicles")
+            self._take(body)
+        elif isinstance(body, Stands) and self._is_ready and not core.armed:
             if not self._journalling:
                 core = self._core = core.afresh(now)
                 self._journalling = True
@@ -148,6 +167,9 @@ class Node:
 
     def _housekeep(self, local: float) -> None:
         now, core, links = self._clock.now(), self._core, self._links
+        if not self._begun and self._setup.final and links.surveyed:
+            self._begun = True
+            links.begin(self._setup)
         core.hear_telemetry(np.array(links.readings(), READING))
         if self._ping_due.due(local):
             self._bus.send(self._setup.conductor.inbox, Ping(local))
@@ -161,11 +183,35 @@ class Node:
         if self._journalling and (self._journal_due.due(local) or math.isfinite(self._closing_since)):
             for page in core.notebook.tear_off():
                 self._bus.publish(page.packed())
-        stopped = dict(zip(self._names, links.confirmed_stops(), strict=True)) if core.stopped else {}
-        reports = dict(zip(self._names, links.reports(), strict=True)) if core.held is None or core.finished else {}
-        extras = {"links": reports, "stopped": stopped, "ticks": self._ticks, "dropped": dict(self._bus.dropped)}
-        self._bus.publish(replace(core.status(now, self._stage()), **extras))
+            self._publish_samples()
+        self._bus.publish(self._status(now))
         self._status_wanted = False
+
+    def _publish_samples(self) -> None:
+        samples, held = self._links.samples(), self._core.held
+        if held:
+            first = held.message.origin - self._core.spool_time
+            flown = [replace(each, time=each.time - held.message.origin) for each in samples if each.time >= first]
+            for start in range(0, len(flown), SAMPLES):
+                self._bus.publish(Samples(flown[start : start + SAMPLES]))
+
+    def _status(self, now: float) -> Status:
+        core, links = self._core, self._links
+        status, radios, quality = core.status(now, self._stage()), links.radios(), links.quality()
+        notes = []
+        if core.held and math.isinf(self._closing_since):
+            notes = self._link_watch.look(now, now - core.held.message.origin, radios, quality)
+        return replace(
+            status,
+            events=status.events + notes,
+            links=dict(zip(self._names, links.reports(), strict=True)) if core.held is None or core.finished else {},
+            stopped=dict(zip(self._names, links.confirmed_stops(), strict=True)) if core.stopped else {},
+            ticks=self._ticks,
+            dropped=dict(self._bus.dropped),
+            awaits_setup=not self._setup.final and links.surveyed,
+            radios=radios,
+            quality=quality,
+        )
 
     def _should_close(self, now: float, local: float) -> bool:
         core = self._core
@@ -180,7 +226,7 @@ class Node:
             return "finished"
         if self._core.held or (self._core.armed and self._links.armed):
             return "armed"
-        return "ready" if self._links.settled and self._in_step else "connecting"
+        return "ready" if self._is_ready and self._in_step else "connecting"
 
     def _tick_stats(self) -> TickStats:
         running = np.cumsum(self._tick_times)
@@ -188,15 +234,17 @@ class Node:
         return TickStats(int(running[-1]), self._ticker.missed, median, p99, 1e3 * self._longest_tick)
 
 
-def _open_links(setup: Setup, clock: Clock, bus: Bus) -> Links:
+def _open_links(setup: Setup, clock: Clock, bus: Bus, usb_backend: Any) -> Links:
     if setup.control.output == "wrench":
         return WrenchLinks(setup, clock, bus)
-    from onboard.links.radio import RadioLinks  # a companion computer with its own motor driver never loads cflib
+    from onboard.links.fleet import CrazyflieLinks  # a companion computer with its own motor driver never loads cflib
 
-    return RadioLinks(setup, clock)
+    return CrazyflieLinks(setup, clock, usb_backend)
 
 
-def serve_one_flight(endpoint: Endpoint, keys: str, *, same_host: bool, give_up: Callable[[], bool]) -> None:
+def serve_one_flight(
+    endpoint: Endpoint, keys: str, *, same_host: bool, give_up: Callable[[], bool], usb_backend: Any = None
+) -> None:
     """Wait to be told a flight, and fly it. `give_up` ends the wait, and the flight too if it has not begun."""
     with Bus("node", keys=keys) as bus:
         bus.serve(endpoint)
@@ -205,7 +253,7 @@ def serve_one_flight(endpoint: Endpoint, keys: str, *, same_host: bool, give_up:
                 if isinstance(envelope.body, Setup):
                     node = None
                     with contextlib.suppress(ValueError):  # a setup at odds with itself is no reason to stop waiting
-                        node = Node(bus, envelope.body, same_host)
+                        node = Node(bus, envelope.body, same_host, usb_backend)
                     if node:
                         return node.run(give_up)
     return None

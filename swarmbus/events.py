@@ -51,6 +51,10 @@ class Code(IntEnum):
     IDENTITY = 31
     POSE_RETURNED = 32
     POSE_FALSE = 33
+    LINK_WEAK = 34
+    RADIO_ERROR = 35
+    RADIO_LOST = 36
+    RADIO_SLOW = 37
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,10 @@ RULES: dict[Code, Rule] = {
     Code.HOLD_TOO_LATE: Rule(Action.NOTE, False, "Too late to hold; the swarm is touching down"),
     Code.LOOP_OVERRUN: Rule(Action.NOTE, False, "The control loop ran late"),
     Code.OSCILLATION: Rule(Action.NOTE, False, "Shaking, so its gains were lowered; calibrate it"),
+    Code.LINK_WEAK: Rule(Action.NOTE, False, "Weak link; check the antenna, the distance and the channel"),
+    Code.RADIO_ERROR: Rule(Action.NOTE, False, "A USB transfer failed, and the dongle carries on; check its cable"),
+    Code.RADIO_LOST: Rule(Action.NOTE, False, "The dongle is gone, and NO STOP REACHES its vehicles; plug it in"),
+    Code.RADIO_SLOW: Rule(Action.NOTE, False, "The dongle is not keeping up; unload the computer and its USB"),
     Code.DEVIATION_MARGIN: Rule(Action.SLOW, False, "Deviation is using up the margin; slowing"),
     Code.DEVIATION_HIGH: Rule(Action.HOLD, False, "Deviation is close to δ; holding until it recovers"),
     Code.TAKE_OFF_WAITS: Rule(Action.HOLD, False, "Not yet seen to answer the roll call; take-off waits"),

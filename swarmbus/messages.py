@@ -12,11 +12,15 @@ from msgspec import Meta, Struct
 from swarmbus.events import RULES, Code
 
 VERSION = 1
+ATTITUDE_TOPIC = "attitude"
+WEAK_LOSS = 0.35  # of packets unacknowledged. The envelope's 10 % each way makes 19 %
+WEAK_SILENCE = 0.2  # s
 
 Output = Literal["rates", "full_state", "wrench"]
 OrderKind = Literal["stop", "hold", "resume", "land", "quit"]
 Stage = Literal["waiting", "connecting", "ready", "armed", "finished"]
 MotorMode = Literal["off", "wrench", "level", "stop"]
+Reach = Literal["all", "stop", "none"]  # what may be broadcast on a vehicle's channel
 Triple = tuple[float, float, float]
 Index = Annotated[int, Meta(ge=0, lt=1 << 20)]
 Positive = Annotated[float, Meta(gt=0, lt=1e6)]
@@ -27,15 +31,20 @@ class Body(Struct, frozen=True, tag_field="kind", tag=str.lower):
     """A message's tag is also its topic."""
 
 
-class Event(Struct, frozen=True):
+class Event(Struct, frozen=True, omit_defaults=True):
     t: float
     vehicle: str | None
     code: str
     action: str
+    radio: str = ""  # the dongle, if it is about a link
 
     @classmethod
-    def of(cls, t: float, vehicle: str | None, code: Code) -> "Event":
-        return cls(round(t, 3), vehicle, code.name.lower(), RULES[code].action.name.lower())
+    def of(cls, t: float, vehicle: str | None, code: Code, radio: str = "") -> "Event":
+        return cls(round(t, 3), vehicle, code.name.lower(), RULES[code].action.name.lower(), radio)
+
+    @property
+    def subject(self) -> str:
+        return " on ".join(filter(None, (self.vehicle, self.radio))) or "all"
 
 
 class Endpoint(Struct, frozen=True):
@@ -118,6 +127,14 @@ class Neighbour(Struct, frozen=True):
     alpha: tuple[float, float, float, float]
 
 
+class LogBlock(Struct, frozen=True):
+    """Firmware variables that share a packet."""
+
+    topic: str
+    period: Annotated[float, Meta(ge=0.01, le=2.54)]
+    variables: Annotated[list[str], Meta(max_length=6)]
+
+
 class VehicleSetup(Struct, frozen=True):
     name: str
     index: Index
@@ -129,6 +146,10 @@ class VehicleSetup(Struct, frozen=True):
     parameters: dict[str, float] = {}  # must be written and read back
     optional_parameters: dict[str, float] = {}  # the same, where the firmware has them
     twin_uri: str = ""  # on a mixed bench, the virtual vehicle that gets the same commands
+    radio: str = ""  # its dongle's name
+    reach: Reach = "none"
+    telemetry_period: Annotated[float, Meta(ge=0.01, le=2.54)] = 0.05
+    logging: list[LogBlock] = []
 
 
 class Control(Struct, frozen=True):
@@ -157,6 +178,7 @@ class Setup(Body, frozen=True):
     conductor: Endpoint
     time_scale: Positive = 1.0
     reset: bool = False  # power-cycle vehicles that a stop has locked
+    final: bool = True  # else another follows, once every radio has been measured
 
 
 class Stands(Body, frozen=True):
@@ -184,6 +206,44 @@ class LinkReport(Struct, frozen=True):
     setpoint_age: float = 0.0  # the oldest that a setpoint has been when sent
     setpoints_dropped: int = 0
     delay: float = math.nan  # s from host to vehicle as measured, apart from the wait for a shared radio's turn
+    loss: float = math.nan  # the share of recent packets that were not acknowledged
+    step: str = ""  # what it is doing while it connects
+    self_test_failed: bool = False
+    logs_absent: list[str] = []  # variables that the fleet file asks for
+    left_changed: str = ""  # why its parameters could not be put back
+
+
+class LinkQuality(Struct, frozen=True, array_like=True, gc=False):
+    radio: str
+    loss: float  # as in LinkReport
+    silence: float  # s for which nothing has been acknowledged
+
+    @property
+    def weak(self) -> bool:
+        return self.loss > WEAK_LOSS or self.silence > WEAK_SILENCE
+
+
+class RadioReport(Struct, frozen=True):
+    name: str
+    model: str
+    inline: bool
+    capacity: float = math.nan  # packets a second to each of its vehicles in turn, as measured
+    errors: int = 0  # USB transfers that failed
+    lost: bool = False
+    skipped: float = 0.0  # the share of recent ticks whose commands it had no time for
+
+
+class Sample(Struct, frozen=True, array_like=True, gc=False):
+    index: Index
+    topic: str
+    time: float
+    values: dict[str, float]
+
+
+class Samples(Body, frozen=True):
+    """What the firmware has logged. Each `time` is the t at which it arrived."""
+
+    samples: list[Sample]
 
 
 class TickStats(Struct, frozen=True):
@@ -205,6 +265,9 @@ class Status(Body, frozen=True):
     stopped: dict[str, bool] = {}  # after a stop: whether each vehicle has confirmed it
     ticks: TickStats = TickStats()
     dropped: dict[str, int] = {}
+    awaits_setup: bool = False  # its links have been measured, and it has no final setup
+    radios: list[RadioReport] = []
+    quality: dict[str, LinkQuality] = {}
 
 
 class FlightState(Body, frozen=True):
@@ -285,6 +348,7 @@ AnyBody = (
     | FlightState
     | Trace
     | Truth
+    | Samples
     | Journal
     | Wrench
     | Telemetry

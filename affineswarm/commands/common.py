@@ -4,13 +4,16 @@ import os
 import time
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from affineswarm.commands.compiling import compile_if_cold
 from affineswarm.commands.terminal import say
 from firmware_params.airframe import load_profile
+from groundstation.flight.linkbook import weak_links
+from groundstation.flight.radios import rehearsed
 from groundstation.flight.result import FlightResult
 from groundstation.mission.load import load_mission
-from groundstation.mission.mission import Mission
+from groundstation.mission.mission import Mission, listed
 from groundstation.planning.plan import Plan, make_plan
 from groundstation.planning.storage import is_plan_file, load_plan, plan_document, plan_from_document
 from hil.warming import Part
@@ -69,6 +72,19 @@ def as_they_really_are(mission: Mission, profile_name: str | None) -> Mission | 
     )
 
 
+def say_rehearsed_radios(mission: Mission) -> None:
+    """What a rehearsal had to change about them."""
+    for warning in rehearsed(mission).warnings[len(mission.warnings) :] if mission.control.output != "wrench" else ():
+        say(f"Warning: {warning}.", "yellow")
+
+
+def say_preflight(preflight: dict[str, Any]) -> None:
+    """From a preflight's summary: each radio's budget, and then all the advice."""
+    for key, style in (("radios", ""), ("warnings", "yellow"), ("failures", "bold red")):
+        for line in preflight[key]:
+            say(line, style)
+
+
 def new_log_path(mission: Mission) -> Path:
     folder = Path("flights") if os.access(".", os.W_OK) else state_folder("logs")
     return folder / f"{time.strftime('%Y%m%d-%H%M%S')}-{Path(mission.source).stem[:60]}-{os.urandom(2).hex()}.mcap"
@@ -88,7 +104,7 @@ def keep_inputs(inputs: Iterable[Path], *outputs: Path | None) -> None:
 def say_event(event: Event) -> None:
     style = "" if event.action == "note" else "yellow" if event.action in ("slow", "hold") else "red"
     say(
-        f"  t = {event.t:6.2f} s  {event.vehicle or 'all'}: {operator_text(event.code)} ({event.code}, {event.action})",
+        f"  t = {event.t:6.2f} s  {event.subject}: {operator_text(event.code)} ({event.code}, {event.action})",
         style,
     )
 
@@ -114,6 +130,8 @@ def say_result(result: FlightResult, mission: Mission, kind: str) -> None:
         f"{100 * result.mean_deviation:.1f} cm{separation}, {result.collisions} collisions.",
         "red" if exit_status(result) else "green",
     )
+    for radio, names in weak_links(result.details).items():
+        say(f"The link through {radio} was weak for {listed(names)}. Mend that before anything else.", "yellow")
     if (stray := result.details.get("max_stray", 0.0)) > max(result.max_deviation, mission.safety.delta):
         say(f"Outside the formation, a vehicle was up to {stray:.2f} m from its reference.", "red")
 

@@ -49,6 +49,9 @@ BenchMocap = Annotated[
 BenchProtocol = Annotated[
     int, typer.Option("--bench-protocol", min=1, max=12, help="The virtual firmware's CRTP protocol.")
 ]
+BenchCapacity = Annotated[
+    float | None, number("--bench-capacity", 50, 5000, "Packets a second that the virtual dongles really carry.")
+]
 Real = Annotated[
     list[str] | None, typer.Option("--real", help="With --bench: this vehicle is real, propellers OFF; repeatable.")
 ]

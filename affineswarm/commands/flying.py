@@ -42,15 +42,18 @@ def check(
     seed: flags.Seed = 0,
     bench_mocap: flags.BenchMocap = "natnet-4.1",
     bench_protocol: flags.BenchProtocol = 12,
+    bench_capacity: flags.BenchCapacity = None,
     time_scale: flags.TimeScale = 1.0,
 ) -> None:
     """Run every preflight check on every vehicle. No motor turns."""
     from affineswarm.commands import common, live
 
-    _need_bench(bench, real=bool(real), time_scale=time_scale != 1)
+    _need_bench(bench, real=bool(real), time_scale=time_scale != 1, bench_capacity=bool(bench_capacity))
     needs = common.TO_SIMULATE if bench else common.TO_FLY
     plan = common.get_plan(mission, without, needs, output=output, rate=rate, radios=radios)
-    choice = live.BenchChoice(live.choose_hardware(seed, bench_mocap, bench_protocol), real or [], None, time_scale)
+    choice = live.BenchChoice(
+        live.choose_hardware(seed, bench_mocap, bench_protocol, bench_capacity), real or [], None, time_scale
+    )
     with live.open_session(plan, choice if bench else None, reset) as (session, _):
         preflight = session.preflight()
         live.show_preflight(preflight)
@@ -82,6 +85,7 @@ def fly(
     world: flags.World = None,
     bench_mocap: flags.BenchMocap = "natnet-4.1",
     bench_protocol: flags.BenchProtocol = 12,
+    bench_capacity: flags.BenchCapacity = None,
     time_scale: flags.TimeScale = 1.0,
 ) -> None:
     """Check, arm and fly in real time."""
@@ -92,12 +96,19 @@ def fly(
     from groundstation.report.reports import write_report
     from groundstation.report.tables import write_flight_csv
 
-    _need_bench(bench, fault=bool(fault), real=bool(real), world=bool(world), time_scale=time_scale != 1)
+    _need_bench(
+        bench,
+        fault=bool(fault),
+        real=bool(real),
+        world=bool(world),
+        time_scale=time_scale != 1,
+        bench_capacity=bool(bench_capacity),
+    )
     common.keep_inputs([mission], csv, log)
     needs = common.TO_SIMULATE if bench else common.TO_FLY
     plan = common.get_plan(mission, without, needs, output=output, rate=rate, radios=radios)
     faults = list(common.get_faults(fault, plan))
-    hardware = replace(live.choose_hardware(seed, bench_mocap, bench_protocol), faults=faults)
+    hardware = replace(live.choose_hardware(seed, bench_mocap, bench_protocol, bench_capacity), faults=faults)
     choice = live.BenchChoice(hardware, real or [], common.as_they_really_are(plan.mission, world), time_scale)
     result = live.fly_live(
         plan, choice if bench else None, log or common.new_log_path(plan.mission), ask=not yes, reset=reset
@@ -162,7 +173,7 @@ def bench(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with Children() as children:
         truly = common.as_they_really_are(loaded, world)
-        running = RunningBench(loaded, hardware, children, truly=truly, network=fixed_network(loaded))
+        running = RunningBench(loaded, hardware, children, truly=truly, network=fixed_network(loaded), over_udp=True)
         running.wait_until_ready()
         write_text(out, HEADER + as_yaml(bench_mission_file(running.deployment)))
         for vehicle in running.deployment.mission.vehicles:

@@ -37,12 +37,12 @@ class BenchChoice:
     time_scale: float = 1.0
 
 
-def choose_hardware(seed: int, mocap: str, protocol: int) -> Hardware:
+def choose_hardware(seed: int, mocap: str, protocol: int, capacity: float | None = None) -> Hardware:
     if mocap == "vrpn":
-        return Hardware(seed, mocap="vrpn", protocol=protocol)
+        return Hardware(seed, mocap="vrpn", protocol=protocol, capacity=capacity)
     if not (match := re.fullmatch(r"natnet-(\d)\.(\d)", mocap)):
         raise InputError(f"--bench-mocap {mocap}: is not known. Use vrpn, or natnet-3.0 to natnet-4.3.")
-    return Hardware(seed, natnet_version=(int(match[1]), int(match[2])), protocol=protocol)
+    return Hardware(seed, natnet_version=(int(match[1]), int(match[2])), protocol=protocol, capacity=capacity)
 
 
 @contextlib.contextmanager
@@ -72,15 +72,22 @@ def open_session(plan: Plan, bench: BenchChoice | None, reset: bool) -> Iterator
     with _interruption_refuses(), Children() as children:
         running = None
         if bench:
+            common.say_rehearsed_radios(mission)
             running = RunningBench(
                 mission, bench.hardware, children, real=bench.real, truly=bench.truly, time_scale=bench.time_scale
             )
             say("Starting virtual hardware.")
             running.wait_until_ready()
-        with Session(plan, running.deployment if running else deploy(mission), children, reset=reset) as session:
-            say(f"Connecting to {len(mission.vehicles)} vehicles and the mocap.")
-            session.connect()
-            yield session, running
+        session = Session(plan, running.deployment if running else deploy(mission), children, reset=reset)
+        try:
+            with session:
+                say(f"Connecting to {len(mission.vehicles)} vehicles and the mocap.")
+                with progress("Connecting", 1.0) as update:
+                    session.connect(update)
+                yield session, running
+        finally:
+            for name, why in session.left_changed.items():
+                say(f"Warning: {name} may keep this flight's parameters ({why}). Switch it off and on.", "yellow")
 
 
 def show_preflight(preflight: Preflight) -> None:
@@ -95,11 +102,16 @@ def show_preflight(preflight: Preflight) -> None:
         for name, cells in preflight.cells.items()
     ]
     show_table(("", *({"firmware": "fw", "parameters": "params"}.get(check, check) for check in CHECKS)), rows, gap=1)
-    for line in preflight.budget_lines:
-        say(line)
-    for verdict in ("warn", "fail"):
-        for line in preflight.advice(verdict):
-            say(line, _STYLES[verdict])
+    common.say_preflight(preflight.summary())
+
+
+def _confirm_propellers(real: list[str]) -> None:
+    say(
+        f"{listed(real, len(real))}: real, and will spin up to full thrust. Are the propellers OFF? Type yes to arm:",
+        "bold",
+    )
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        raise Refused(f"Not armed. Take the propellers off {listed(real)}, and answer yes.")
 
 
 def _confirm(count: int) -> None:
@@ -131,16 +143,21 @@ def fly_live(plan: Plan, bench: BenchChoice | None, log_path: Path, *, ask: bool
             preflight = session.preflight()
             show_preflight(preflight)
             if preflight.passed and ask:
-                _confirm(len(plan.mission.vehicles))
+                if bench and bench.real:
+                    _confirm_propellers(bench.real)
+                else:
+                    _confirm(len(plan.mission.vehicles))
                 if not (preflight := session.preflight()).passed:
                     show_preflight(preflight)
             if not preflight.passed:
                 return FlightResult(
                     "refused", details={"reason": "Preflight failed.", "preflight": preflight.summary()}
                 )
-            budget = session.deployment.budget
+            if bench and bench.real and not ask:
+                say(f"{listed(bench.real)}: real, and will spin up to full thrust. Propellers must be OFF.", "bold")
+            shares = session.deployment.budget.shares()
             settings = {
-                "radio_turn": budget.turn,
+                "radio_waits": [shares[k].wait if k in shares else 0.0 for k in range(len(plan.mission.vehicles))],
                 "preflight": preflight.summary(),
                 "bench": bench and to_builtins(bench.hardware),
             }
@@ -178,7 +195,7 @@ def _watch(
             if running:
                 running.inject(session)
             for event in events:
-                if event.action != "note" or event.code in ("oscillation", "hold_too_late"):
+                if event.action != "note" or event.radio or event.code in ("oscillation", "hold_too_late"):
                     common.say_event(event)
             if state := session.operator.state:
                 update(state.progress, f"t = {state.t:.0f} s")

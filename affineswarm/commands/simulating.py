@@ -42,7 +42,8 @@ def simulate(
     from dataclasses import replace
 
     from affineswarm.commands import common
-    from groundstation.flight.radios import assign_radios, radio_budget
+    from groundstation.flight.budget import ACCEPTED, radio_budget
+    from groundstation.flight.radios import assign_radios
     from groundstation.report.tables import write_flight_csv
     from hil import lockstep, rehearsal
     from hil.world.conditions import IDEAL, LAB
@@ -56,6 +57,8 @@ def simulate(
     changes: dict[str, Any] = {"loss": loss, "mocap_rate": mocap_rate, "mocap_burst": mocap_burst}
     conditions = replace(IDEAL if ideal else LAB, **{key: value for key, value in changes.items() if value is not None})
     options = lockstep.Options(seed, conditions, faults, radios=over_radio, world=truly)
+    if over_radio:
+        common.say_rehearsed_radios(plan.mission)
     spread: dict[str, Any] = {}
     if runs:
         seeds = list(range(seed, seed + runs))
@@ -69,12 +72,16 @@ def simulate(
     result = lockstep.write_log(log or common.new_log_path(plan.mission), plan, options, flight)
     if unmodelled := result.details.get("unmodelled_parameters"):
         say(f"Warning: `fly` would write {', '.join(unmodelled)}, which the rehearsal cannot model.", "yellow")
+    if unmodelled := result.details.get("unmodelled_variables"):
+        say(f"Warning: `fly` would log {', '.join(unmodelled)}, which the rehearsal has no values for.", "yellow")
+    if preflight := result.details.get("preflight"):
+        common.say_preflight(preflight)
     common.say_events(result.events)
     common.say_result(
         result, plan.mission, f"simulated, seed {options.seed}, {result.real_time_factor:.0f} times real time"
     )
     budget = radio_budget(assign_radios(plan.mission))
-    if not over_radio and any(budget.fastest_rate(radio) < flight.control.rate for radio in budget.radios):
+    if not over_radio and any(radio.rate_at(ACCEPTED) < flight.control.rate for radio in budget.radios):
         say(f"This fleet's radios cannot carry {flight.control.rate:g} Hz. Add --over-radio to fly at what they can.")
     if csv:
         write_flight_csv(csv, plan.mission.names, flight.tracks(), csv_rate)

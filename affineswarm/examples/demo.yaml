@@ -12,4 +12,4 @@ goals:
   - {center: [7.6, 0, 1.0]}
 safety: {delta: 0.1, radius: 0.07, downwash: 0.3}
 limits: {speed: 1.0, acceleration: 1.5}
-control: {radios: 2, rate: 60}
+control: {rate: 60}

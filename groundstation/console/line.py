@@ -13,7 +13,7 @@ from groundstation.flight.card import FlightCard
 from groundstation.flight.operator import Operator
 from groundstation.flight.result import EventBook
 from swarmbus.layouts import HEALTH
-from swarmbus.messages import Event, FlightState, OrderKind
+from swarmbus.messages import Event, FlightState, LinkQuality, OrderKind
 
 STALE = 0.5  # s
 
@@ -30,6 +30,8 @@ class Snapshot:
     unconfirmed: list[str] = field(default_factory=list)
     pending: OrderKind | None = None
     finished: bool = False
+    links: dict[str, LinkQuality] = field(default_factory=dict)
+    lost_radios: list[str] = field(default_factory=list)
 
 
 class Line:
@@ -98,4 +100,6 @@ class Line:
             unconfirmed=operator.unconfirmed() if stopping else [],
             pending=operator.pending,
             finished=sum(status.stage == "finished" for status in statuses.values()) >= len(card.nodes),
+            links={name: link for status in statuses.values() for name, link in status.quality.items()},
+            lost_radios=[radio.name for status in statuses.values() for radio in status.radios if radio.lost],
         )

@@ -26,8 +26,13 @@ def banner(view: Snapshot) -> Text:
     if stale:
         who = "any vehicle" if len(stale) == len(view.card.vehicles) else ", ".join(stale)
         return Text(f" STALE DATA: nothing heard from {who}. Trust your eyes; SPACE still sends a stop.", _ALARM)
+    if view.lost_radios:
+        return Text(
+            f" {', '.join(view.lost_radios).upper()} UNPLUGGED: no stop reaches its vehicles. Plug it in.", _ALARM
+        )
+    weak = _weak_links(view)
     if view.state is None:
-        return Text(f" {view.card.mission}: on the ground, before take-off.", _CALM)
+        return Text(f" {view.card.mission}: on the ground, before take-off.{weak}", _CAUTION if weak else _CALM)
     if view.state_age > STALE:
         return Text(" CONDUCTOR SILENT: the swarm brakes and lands by itself. SPACE still stops it.", _ALARM)
     state = view.state
@@ -36,8 +41,16 @@ def banner(view: Snapshot) -> Text:
         state.action, "ABORTING: landing"
     )
     sending = f"  (sending {view.pending})" if view.pending else ""
-    line = f" {view.card.mission}: {doing}   t = {state.t:.1f} s   {state.progress:.0%} of the way{sending}"
-    return Text(line, _CALM if state.action == "note" else _CAUTION)
+    line = f" {view.card.mission}: {doing}   t = {state.t:.1f} s   {state.progress:.0%} of the way{sending}{weak}"
+    return Text(line, _CALM if state.action == "note" and not weak else _CAUTION)
+
+
+def _weak_links(view: Snapshot) -> str:
+    weak: dict[str, list[str]] = {}
+    for name, link in view.links.items():
+        if link.weak:
+            weak.setdefault(link.radio, []).append(name)
+    return "".join(f"   WEAK on {radio}: {', '.join(names)}" for radio, names in weak.items())
 
 
 def _age(seconds: float) -> str:
@@ -56,7 +69,8 @@ def vehicle_rows(view: Snapshot) -> Text:
     width = min(16, max(7, *map(len, view.card.vehicles)))
     text, bar_title = Text(no_wrap=True), f"deviation / δ {100 * view.card.delta:g} cm"
     text.append(
-        f"{'vehicle':{width}} {'state':10} {bar_title:19} battery     link    mocap",
+        f"{'vehicle':{width}} {'state':10} {bar_title:19} battery     link    mocap"
+        + "  lost radio" * bool(view.links),
         "bold",
     )
     for index, name in enumerate(view.card.vehicles):
@@ -75,6 +89,8 @@ def vehicle_rows(view: Snapshot) -> Text:
             f" {100 * row['deviation']:5.1f} cm  {row['battery']:4.2f} V {_age(row['link_age'])} "
             f"{_age(row['pose_age'])}"
         )
+        if link := view.links.get(name):
+            text.append(f"  {link.loss:4.0%} {link.radio.removeprefix('radio ')[:10]}", "bold red" if link.weak else "")
     return text
 
 
@@ -125,7 +141,7 @@ def event_list(view: Snapshot, rows: int) -> Text:
     kept = sorted(view.events, key=lambda event: (event.action in ("note", "slow"), -event.t))[: max(rows, 1)]
     lines = [
         Text(
-            f"{event.t:6.1f} s  {event.action:7} {event.vehicle or 'all'}: {operator_text(event.code) or event.code}",
+            f"{event.t:6.1f} s  {event.action:7} {event.subject}: {operator_text(event.code) or event.code}",
             "" if event.action == "note" else "yellow" if event.action in ("slow", "hold") else "bold red",
         )
         for event in sorted(kept, key=lambda event: -event.t)

@@ -10,6 +10,7 @@ from groundstation.flight.operator import Operator
 from groundstation.planning.plan import Plan
 from groundstation.planning.storage import plan_document
 from onboard.core import compile_flight_code
+from onboard.links import STEPS
 from onboard.node import CLOSE_TIME
 from swarmbus.clock import Every
 from swarmbus.errors import Refused
@@ -23,7 +24,8 @@ GONE = 3.0  # s after which a silent node is given up
 class Crew:
     def __init__(self, plan: Plan, deployment: Deployment, children: Children, operator: Operator, reset: bool) -> None:
         self._plan, self._deployment, self._children, self._operator = plan, deployment, children, operator
-        self._card, self._setups = deployment.card, deployment.setups(plan.topology, reset)
+        self._card, self._reset = deployment.card, reset
+        self._setups = deployment.setups(plan.topology, reset, final=False)
         self.bridge_job = deployment.bridge_job()
 
     def start(self) -> None:
@@ -33,14 +35,36 @@ class Crew:
         setup = next(iter(self._setups.values()))
         compile_flight_code(setup.control, setup.vehicles)  # once here, rather than in every node at once
         for node in self._deployment.local_nodes:
-            self._children.start(node.name, "onboard", (node.endpoint, self._card.keys))
+            told = (node.endpoint, self._card.keys, *self._deployment.node_extras)
+            self._children.start(node.name, self._deployment.node_module, told)
         self._started = time.monotonic()
 
     def brief(self) -> None:
         """Tell each node that is still waiting what it is to fly."""
         for node in self._card.nodes:
-            if self.stage(node.name) == "waiting":
-                self._operator.bus.send(node.endpoint.inbox, self._setups[node.name])
+            setup = self._setups[node.name]
+            if self.stage(node.name) == "waiting" or (setup.final and self._awaits_setup(node)):
+                self._operator.bus.send(node.endpoint.inbox, setup)
+
+    def revise(self) -> Deployment:
+        """From now on the nodes are told the rate, waits and gains that follow from the radios as measured."""
+        radios = [radio for status in self._operator.statuses.values() for radio in status.radios]
+        self._deployment = self._deployment.measured(radios)
+        self._setups = self._deployment.setups(self._plan.topology, self._reset)
+        return self._deployment
+
+    def _awaits_setup(self, node: NodeCard) -> bool:
+        return node.name in self._operator.statuses and self._operator.statuses[node.name].awaits_setup
+
+    def is_surveyed(self, node: NodeCard) -> bool:
+        return self._awaits_setup(node) or self.has_settled(node)
+
+    def progress(self) -> tuple[float, str]:
+        """How far connecting has got, from 0 to 1, and what the slowest link is doing."""
+        steps = [link.step for status in self._operator.statuses.values() for link in status.links.values()]
+        done = [STEPS.index(step) if step in STEPS else 0 for step in steps]
+        share = sum(done) / (len(STEPS) - 1) / len(self._card.vehicles)
+        return share, STEPS[min(done)] if len(done) == len(self._card.vehicles) else "starting the nodes"
 
     def check_alive(self) -> None:
         for name in ("conductor", *(node.name for node in self._deployment.local_nodes)):

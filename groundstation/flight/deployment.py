@@ -2,11 +2,12 @@
 
 import os
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+from groundstation.flight.budget import Budget, radio_budget
 from groundstation.flight.card import FlightCard, Footprint, NodeCard
-from groundstation.flight.radios import Budget, assign_radios, radio_budget
+from groundstation.flight.radios import assign_radios
 from groundstation.mission.mission import Mission
 from groundstation.mocap.bridge import BridgeJob
 from groundstation.mocap.sources import Source
@@ -25,7 +26,7 @@ from groundstation.planning.topology import Topology
 from groundstation.settings import control_settings, pose_correction, vehicle_setups
 from swarmbus.bus import LOOPBACK, endpoint_at, free_endpoints, is_loopback
 from swarmbus.errors import InputError
-from swarmbus.messages import Control, Setup
+from swarmbus.messages import Control, RadioReport, Setup
 
 
 @dataclass(frozen=True)
@@ -34,13 +35,18 @@ class Deployment:
     card: FlightCard
     budget: Budget
     local_nodes: list[NodeCard]
+    node_module: str = "onboard"  # what a local node runs, and what that is told beside its endpoint and keys
+    node_extras: tuple[object, ...] = ()
+
+    def measured(self, radios: list[RadioReport]) -> "Deployment":
+        return replace(self, budget=radio_budget(self.mission, radios))
 
     @property
     def control(self) -> Control:
         return control_settings(self.mission, self.budget.rate)
 
-    def setups(self, topology: Topology, reset: bool) -> dict[str, Setup]:
-        card, vehicles = self.card, vehicle_setups(self.mission, topology, self.control, self.budget.turn)
+    def setups(self, topology: Topology, reset: bool, *, final: bool = True) -> dict[str, Setup]:
+        card, vehicles = self.card, vehicle_setups(self.mission, topology, self.control, self.budget.shares())
         return {
             node.name: Setup(
                 card.flight,
@@ -51,6 +57,7 @@ class Deployment:
                 card.conductor,
                 card.time_scale,
                 reset,
+                final,
             )
             for node in card.nodes
         }

@@ -1,125 +1,84 @@
-"""Which radio carries which vehicle, and what command rate that allows."""
+"""Which dongle carries which vehicle."""
 
+import itertools
 import math
-import re
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
 
-from groundstation.mission.mission import Mission
-from groundstation.settings import DEFAULT_RATE
-from onboard.links.sender import KEEP_ALIVE_PERIOD
+from groundstation.mission.mission import Mission, listed
+from onboard.links.radio.address import HIGHEST_CHANNEL, Address, is_index, parse_address
 
-LONE_CAPACITY = 1000.0  # packets a second on a dongle that never changes address
-HEADROOM = 0.9  # of a radio's capacity that a flight may plan to use
-HEADROOM_KEEP_ALIVES = 4.0  # a second that must fit within that; the rest may use the spare capacity
-PACKETS_PER_TICK = {"rates": 1, "full_state": 2, "wrench": 0}
-LEAST_RATE = {"rates": 30.0, "full_state": 18.0, "wrench": 80.0}  # Hz at which each output still tracks well
-_RADIO = re.compile(r"radio://(?P<dongle>[^/]+)/(?P<channel>\d+)(?P<rest>.*)")
-_STAND_IN = re.compile(r"udp://.*\?radio=(?P<dongle>\d+)")
+ON_A_DONGLE = {"crazyradio2": 17, "pa": 6}  # vehicles that are given a uri
+APART = 2  # channels nearer than this overlap at 2M
 
 
-@dataclass(frozen=True)
-class Radio:
-    name: str
-    vehicles: list[int]
-    capacity: float  # packets a second
-
-    @property
-    def turn(self) -> float:
-        """Seconds between one vehicle's packets: the dongle serves its links in turn, idle or not."""
-        return len(self.vehicles) / self.capacity
+def radio_addresses(mission: Mission) -> dict[int, Address]:
+    return {index: address for index, v in enumerate(mission.vehicles) if (address := parse_address(v.uri))}
 
 
-@dataclass(frozen=True)
-class Budget:
-    radios: list[Radio]
-    output: str
-    rate: float  # of the control loop, with one command a tick
-    keep_alives: float  # a second, for each vehicle
-
-    def needed(self, radio: Radio) -> float:
-        return len(radio.vehicles) * (self.rate * PACKETS_PER_TICK[self.output] + self.keep_alives)
-
-    def planned_rate(self, radio: Radio) -> int:
-        """The most that leaves all the headroom free."""
-        return self._rate_within(HEADROOM / radio.turn - self.keep_alives)
-
-    def fastest_rate(self, radio: Radio) -> int:
-        """The most that is accepted."""
-        within_headroom = HEADROOM / radio.turn - min(self.keep_alives, HEADROOM_KEEP_ALIVES)
-        return self._rate_within(min(within_headroom, 1 / radio.turn - self.keep_alives))
-
-    def _rate_within(self, packets: float) -> int:
-        return math.floor(packets / PACKETS_PER_TICK[self.output] + 1e-9)
-
-    def overload(self, radio: Radio) -> str | None:
-        """Why this radio cannot carry its vehicles, with the remedies; None if it can."""
-        # Not by `fastest_rate` alone, which would refuse a fractional rate that just fits the whole capacity.
-        lighter = replace(self, keep_alives=min(self.keep_alives, HEADROOM_KEEP_ALIVES))
-        if self.rate <= lighter.planned_rate(radio) and self.needed(radio) <= radio.capacity + 1e-6:
-            return None
-        each = self.needed(radio) / len(radio.vehicles)
-        radios = math.ceil(len(radio.vehicles) / max(1, math.floor(HEADROOM * radio.capacity / each)))
-        remedies = [f"spread them over {radios} radios (`control.radios` or --radios)"]
-        if self.fastest_rate(radio) >= LEAST_RATE[self.output]:
-            remedies.insert(0, f"lower `control.rate` to {self.fastest_rate(radio)} Hz or remove it")
-        elif self.output == "full_state" and 2 * self.fastest_rate(radio) >= LEAST_RATE["rates"]:
-            remedies.insert(0, "use the `rates` output")
-        return (
-            f"{radio.name} needs {self.needed(radio):.0f} packets/s for {len(radio.vehicles)} vehicles at "
-            f"{self.rate:g} Hz and carries {HEADROOM * radio.capacity:.0f}: {', or '.join(remedies)}"
-        )
-
-    @property
-    def turn(self) -> float:
-        return max((radio.turn for radio in self.radios), default=0.0)
-
-
-def assign_radios(mission: Mission, *, invent: bool = False) -> Mission:
-    """Give every radio URI a definite dongle. With `invent`, for simulated fleets, vehicles without a URI get one."""
-    vehicles = list(mission.vehicles)
-    if invent:
-        nameless = [index for index, vehicle in enumerate(vehicles) if not vehicle.uri]
-        first = len({match["dongle"] for vehicle in vehicles if (match := _RADIO.fullmatch(vehicle.uri))})
-        for count, index in enumerate(nameless):
-            number = first + count % math.ceil(len(nameless) / 6)
-            vehicles[index] = vehicles[index].model_copy(
-                update={"uri": f"radio://{number}/{number % 126}/2M/{index:010X}"}
-            )
-    matches = {index: match for index, vehicle in enumerate(vehicles) if (match := _RADIO.fullmatch(vehicle.uri))}
-    channels = list(dict.fromkeys(match["channel"] for match in matches.values()))
-    for rank, index in enumerate(sorted(matches, key=lambda index: channels.index(matches[index]["channel"]))):
-        match = matches[index]
-        dongle = channels.index(match["channel"]) if match["dongle"] == "*" else match["dongle"]
-        if mission.control.radios:
-            dongle = rank * min(mission.control.radios, len(matches)) // len(matches)
-        vehicles[index] = vehicles[index].model_copy(
-            update={"uri": f"radio://{dongle}/{match['channel']}{match['rest']}"}
-        )
-    return mission.changed(vehicles=vehicles)
-
-
-def radio_budget(mission: Mission) -> Budget:
-    """For a mission whose radios are assigned. Unless `control.rate` is set, the rate is the most they carry."""
-    control, groups = mission.control, dict[str, list[int]]()
-    hosts = {name: f" on {node.host}" for node in mission.network.nodes for name in node.vehicles}
-    for index, vehicle in enumerate(mission.vehicles if control.output != "wrench" else ()):
-        if match := _RADIO.fullmatch(vehicle.uri) or _STAND_IN.fullmatch(vehicle.uri):
-            groups.setdefault(f"radio {match['dongle']}{hosts.get(vehicle.name, '')}", []).append(index)
-    radios = [
-        Radio(name, members, control.radio_capacity if len(members) > 1 else max(LONE_CAPACITY, control.radio_capacity))
-        for name, members in groups.items()
+def _with_addresses(mission: Mission, addresses: dict[int, Address], *warnings: str) -> Mission:
+    vehicles = [
+        vehicle.model_copy(update={"uri": addresses[index].uri}) if index in addresses else vehicle
+        for index, vehicle in enumerate(mission.vehicles)
     ]
-    keep_alives = control.stop_watchdog / KEEP_ALIVE_PERIOD
-    fastest = min(map(Budget(radios, control.output, 0.0, keep_alives).planned_rate, radios), default=DEFAULT_RATE)
-    return Budget(
-        radios, control.output, control.rate or max(LEAST_RATE[control.output], min(DEFAULT_RATE, fastest)), keep_alives
+    return mission.changed(vehicles=vehicles, warnings=[*mission.warnings, *warnings])
+
+
+def assign_radios(mission: Mission) -> Mission:
+    """Give every radio uri a definite dongle."""
+    addresses, spread = radio_addresses(mission), mission.control.radios
+    channels = list(dict.fromkeys(address.channel for address in addresses.values()))
+    for rank, index in enumerate(sorted(addresses, key=lambda index: channels.index(addresses[index].channel))):
+        address = addresses[index]
+        if spread:
+            addresses[index] = address._replace(dongle=str(rank * min(spread, len(addresses)) // len(addresses)))
+        elif address.dongle == "*":
+            addresses[index] = address._replace(dongle=str(channels.index(address.channel)))
+    return _with_addresses(mission, addresses)
+
+
+def _free_channels(addresses: dict[int, Address]) -> Iterator[int]:
+    """Endless: past 51 dongles they must share."""
+    every = range(0, HIGHEST_CHANNEL + 1, APART)
+    taken = {address.channel for address in addresses.values()}
+    return itertools.cycle([c for c in every if all(abs(c - other) >= APART for other in taken)] or every)
+
+
+def _invent_uris(mission: Mission) -> Mission:
+    addresses, control = radio_addresses(mission), mission.control
+    nameless = [index for index, vehicle in enumerate(mission.vehicles) if not vehicle.uri]
+    count = min(control.radios or math.ceil(len(nameless) / ON_A_DONGLE[control.dongle]), len(nameless))
+    numbered = [int(address.dongle) for address in addresses.values() if is_index(address.dongle)]
+    first = max(*numbered, len({address.channel for address in addresses.values()}) - 1, -1) + 1
+    channels = list(itertools.islice(_free_channels(addresses), count))
+    for rank, index in enumerate(nameless):
+        number = rank * count // len(nameless)
+        addresses[index] = Address(str(first + number), channels[number], 2, (0xE7E7E70001 + index).to_bytes(5))
+    return _with_addresses(mission, addresses)
+
+
+def _within_reach(mission: Mission) -> Mission:
+    """Older fleets use settings that only a PA has. A rehearsal goes on, and says what the lab must change."""
+    addresses = radio_addresses(mission)
+    if mission.control.dongle == "pa":
+        return mission
+    if any(address.rate == 0 for address in addresses.values()):
+        warning = "a Crazyradio 2.0 cannot use 250K, so this is rehearsed on a PA. Set the vehicles and uris to 2M"
+        control = mission.control.model_copy(update={"dongle": "pa"})
+        return mission.changed(control=control, warnings=[*mission.warnings, warning])
+    beyond = sorted({address.channel for address in addresses.values() if address.channel > HIGHEST_CHANNEL})
+    if not beyond:
+        return mission
+    moves = dict(zip(beyond, _free_channels(addresses), strict=False))
+    warning = (
+        f"a Crazyradio 2.0 cannot use a channel above {HIGHEST_CHANNEL}, so this is rehearsed with "
+        f"{listed([f'{old} moved to {new}' for old, new in moves.items()])}. Before a real flight, change the "
+        "channel on those vehicles with cfclient, and in the fleet file"
     )
+    moved = {index: a._replace(channel=moves[a.channel]) for index, a in addresses.items() if a.channel in moves}
+    return _with_addresses(mission, moved, warning)
 
 
-def shared_channels(mission: Mission) -> list[str]:
-    """Channels that more than one dongle uses."""
-    dongles: dict[str, set[str]] = {}
-    for vehicle in mission.vehicles:
-        if match := _RADIO.fullmatch(vehicle.uri):
-            dongles.setdefault(match["channel"], set()).add(match["dongle"])
-    return [channel for channel, users in dongles.items() if len(users) > 1]
+def rehearsed(mission: Mission) -> Mission:
+    """As it is flown on simulated or virtual radios: every vehicle has a uri, on a definite dongle."""
+    mission = _within_reach(assign_radios(_invent_uris(mission)))
+    return mission.changed(control=mission.control.model_copy(update={"radios": None}))  # the uris now say it

@@ -8,25 +8,27 @@ from typing import Any
 from msgspec import to_builtins
 
 from groundstation.flight.crew import GONE
+from groundstation.flight.linkbook import LinkBook
 from groundstation.flight.operator import Operator
 from groundstation.flight.result import EventBook, FlightResult
-from groundstation.log.plots import BATTERY_PERIOD, Voltages
-from groundstation.log.tracks import Tracks
+from groundstation.log.plots import BATTERY_PERIOD
+from groundstation.log.tracks import Tracks, Voltages
 from groundstation.log.writer import LogWriter, Record
 from groundstation.mission.mission import Mission
 from swarmbus.arrays import read_health, read_trace
 from swarmbus.clock import Every
 from swarmbus.events import Code
 from swarmbus.layouts import FINISHED
-from swarmbus.messages import Body, Envelope, Event, Journal, Status, Trace
+from swarmbus.messages import Body, Envelope, Event, Journal, Samples, Status, Trace
 
-RECORDED = (Trace, Journal)  # beside what every operator hears
+RECORDED = (Trace, Journal, Samples)  # beside what every operator hears
 
 
 class Recorder:
     def __init__(self, operator: Operator, log: LogWriter | None) -> None:
         self._operator, self._log, self._names = operator, log, operator.card.vehicles
         self._events = EventBook()
+        self._links = LinkBook({name: link for s in operator.statuses.values() for name, link in s.links.items()})
         self._traces: list[Trace] = []
         self._battery_due = {node.name: Every(BATTERY_PERIOD) for node in operator.card.nodes}
 
@@ -50,11 +52,13 @@ class Recorder:
             read_trace(body, len(self._names))
             self._traces.append(body)
             self._write(body)
-        elif isinstance(body, Journal):
+        elif isinstance(body, Journal | Samples):
             self._write(body)
         elif isinstance(body, Status) and (state := self._operator.state) and self._battery_is_due(body):
             health, t = read_health(body, len(self._names)), body.stamp - (state.stamp - state.t)
             self._write(Voltages(t, health["index"].tolist(), health["battery"].tolist()))
+            if body.stage == "armed":
+                self._links.add(body.radios, body.quality)
 
     def _battery_is_due(self, status: Status) -> bool:
         return status.node in self._battery_due and self._battery_due[status.node].due(status.stamp)
@@ -79,6 +83,8 @@ class Recorder:
         ticks = [status.ticks for status in statuses]
         links = [link for status in statuses for link in status.links.values()]
         details: dict[str, Any] = {
+            "output": mission.control.output,
+            **self._links.summary(),
             "tick": {
                 "rate": rate,
                 "count": sum(tick.count for tick in ticks),

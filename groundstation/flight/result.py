@@ -40,14 +40,14 @@ class EventBook:
 
     def __init__(self) -> None:
         self.events: list[Event] = []
-        self._seen: set[tuple[float | None, str | None, str]] = set()
+        self._seen: set[tuple[float | None, str, str]] = set()
 
     def add(self, events: Iterable[Event]) -> list[Event]:
         """Returns those that are new."""
         known = len(self.events)
         for event in events:
             latched = _severity(event) >= Action.LAND
-            key = (None if latched else event.t, event.vehicle, event.code)
+            key = (None if latched else event.t, event.vehicle or event.radio, event.code)
             if key not in self._seen and (latched or len(self.events) < MAX_EVENTS):
                 self._seen.add(key)
                 self.events.append(event)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Self
 
 from groundstation.flight import card as cards
+from groundstation.flight.card import NodeCard
 from groundstation.flight.children import Children
 from groundstation.flight.conductor import stands_of
 from groundstation.flight.crew import START_TIME, Crew
@@ -27,6 +28,7 @@ from swarmbus.errors import NoSafePlan, Refused
 from swarmbus.messages import Event, Launch
 
 MOCAP_TIME = 12.0  # wall seconds for the first frame
+SETTLE_TIME = 30.0  # s for telemetry to start and estimators to settle
 SURVEY_TIME = 1.0  # s of poses for preflight
 ARM_TIME = 5.0
 
@@ -63,6 +65,12 @@ class Session:
         return -math.inf if state is None else self.clock.now() - (state.stamp - state.t)
 
     @property
+    def left_changed(self) -> dict[str, str]:
+        """After `finish`: the vehicles that could not be left as they were found, and why."""
+        links = {name: link for status in self.operator.statuses.values() for name, link in status.links.items()}
+        return {name: link.left_changed for name, link in links.items() if link.left_changed}
+
+    @property
     def stopped(self) -> bool:
         return any(status.stopped for status in self.operator.statuses.values())
 
@@ -82,12 +90,18 @@ class Session:
             self._lookout.listen()
         return True
 
-    def connect(self) -> None:
-        """Wait, within deadlines, for the processes to start, the links to connect and the first poses."""
+    def connect(self, show: Callable[[float, str], None] = lambda share, doing: None) -> None:
+        """Wait, within deadlines, for the processes to start, the links to be measured and the first poses."""
+
+        def all_are(done: Callable[[NodeCard], bool]) -> bool:
+            show(*self._crew.progress())
+            return all(map(done, self.card.nodes))
+
         if not self._wait(lambda: self._lookout.conductor_ready, START_TIME):
             raise Refused(f"The conductor did not start within {START_TIME:g} s. Unload this computer.")
-        connect_time = START_TIME + CONNECT_TIME / self.clock.scale
-        self._wait(lambda: all(map(self._crew.has_settled, self.card.nodes)), connect_time)
+        self._wait(lambda: all_are(self._crew.is_surveyed), START_TIME + CONNECT_TIME / self.clock.scale)
+        self.deployment = self._crew.revise()
+        self._wait(lambda: all_are(self._crew.has_settled), SETTLE_TIME / self.clock.scale)
         self._wait(lambda: self._lookout.mocap_heard or self.children.has_ended("mocap"), MOCAP_TIME)
 
     def preflight(self) -> Preflight:

@@ -4,16 +4,16 @@ import json
 import math
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
-from groundstation.log.topics import BATTERY, DEVIATION, LOG_LINE, POSE, Message
-from groundstation.log.tracks import FRESH
+from groundstation.log.topics import ATTITUDE, BATTERY, DEVIATION, LOG_LINE, POSE, Message, Schema, firmware_schema
+from groundstation.log.tracks import FRESH, Voltages
 from groundstation.mission.mission import Mission
 from swarmbus.arrays import read_trace
 from swarmbus.events import operator_text
-from swarmbus.messages import Event, Trace
+from swarmbus.messages import ATTITUDE_TOPIC, Event, Samples, Trace
 
 FASTEST = 25.0  # samples a second of one vehicle
 FLEET_RATE, FLIGHT_TOTAL = 500.0, 100_000  # of all vehicles: each second, and in a flight as planned
@@ -26,12 +26,6 @@ _POSE = (
     b'{"timestamp":{"sec":%d,"nsec":%d},"frame_id":"room","pose":{"position":{"x":%.4f,"y":%.4f,"z":%.4f},'
     b'"orientation":{"x":%.4f,"y":%.4f,"z":%.4f,"w":%.4f}}}'
 )
-
-
-class Voltages(NamedTuple):
-    t: float
-    indices: list[int]
-    volts: list[float]
 
 
 def topic_names(names: list[str]) -> list[str]:
@@ -53,6 +47,13 @@ class Plots:
         self._topics, self._delta, self._take_off = topic_names(mission.names), mission.safety.delta, take_off
         self._level = [(0.0, 0.0, math.sin(v.heading / 2), math.cos(v.heading / 2)) for v in mission.vehicles]
         self._pose_slots, self._battery_slots, self._worst = [-math.inf] * count, [-math.inf] * count, [0.0] * count
+        self._attitude_slots = [-math.inf] * count
+        self._logged: dict[tuple[int, str], tuple[str, Schema]] = {}
+        for index, vehicle in enumerate(mission.vehicles):
+            self._logged[index, ATTITUDE_TOPIC] = f"{self._topics[index]}/{ATTITUDE_TOPIC}", ATTITUDE
+            for topic, plain in zip(vehicle.logging, topic_names([each.name for each in vehicle.logging]), strict=True):
+                schema = firmware_schema(plain, topic.variables)
+                self._logged[index, f"firmware/{topic.name}"] = f"{self._topics[index]}/firmware/{plain}", schema
 
     def nanoseconds(self, t: float) -> int:
         return round(1e9 * min(t + self._take_off, 1e9)) if t > -self._take_off else 0
@@ -87,13 +88,25 @@ class Plots:
                 data = b'{"t":%.4f,"volts":%.3f}' % (voltages.t, volts)
                 yield Message(f"{self._topics[index]}/battery", BATTERY, voltages.t, data)
 
+    def of_samples(self, samples: Samples) -> Iterator[Message]:
+        """What the fleet file asked for is kept whole."""
+        for sample in samples.samples:
+            if (known := self._logged.get((sample.index, sample.topic))) is None or not math.isfinite(sample.time):
+                continue
+            if sample.topic == ATTITUDE_TOPIC:
+                if (slot := sample.time * self._rate // 1) <= self._attitude_slots[sample.index]:
+                    continue
+                self._attitude_slots[sample.index] = slot
+            values = {name: round(value, 6) for name, value in sample.values.items() if math.isfinite(value)}
+            yield Message(*known, sample.time, msgspec.json.encode({"t": round(sample.time, 4)} | values))
+
     def of_event(self, event: Event) -> Message:
         seconds, nanoseconds = divmod(self.nanoseconds(event.t), 10**9)
         line = {
             "timestamp": {"sec": seconds, "nsec": nanoseconds},
             "level": _LEVELS.get(event.action, _ERROR),
             "message": f"{operator_text(event.code)} ({event.code}, {event.action})",
-            "name": event.vehicle or "all",
+            "name": event.subject,
             "file": "",
             "line": 0,
         }

@@ -11,8 +11,9 @@ from mcap.records import Channel, Message
 from mcap.stream_reader import StreamReader
 
 from groundstation.flight.result import EventBook
+from groundstation.log.plots import topic_names
 from groundstation.log.topics import OWN_TOPICS, VERSION
-from groundstation.log.tracks import Tracks
+from groundstation.log.tracks import Tracks, Voltages
 from groundstation.mission.mission import Mission
 from groundstation.planning.storage import mission_from_document
 from swarmbus.errors import InputError
@@ -30,6 +31,10 @@ class FlightLog:
     journal: list[bytes]  # still compressed; `groundstation.log.pages` opens it
 
 
+def _is_read(topic: str) -> bool:
+    return topic in OWN_TOPICS or topic.partition("/")[2] == "battery"
+
+
 def read_log(path: Path) -> FlightLog:
     found: dict[str, list[bytes]] = {}
     topics: dict[int, str] = {}
@@ -37,7 +42,7 @@ def read_log(path: Path) -> FlightLog:
         # The reader raises one of many things where a file ends early; what came before is kept.
         with path.open("rb") as file, contextlib.suppress(Exception):
             for record in StreamReader(file, record_size_limit=1 << 28).records:
-                if isinstance(record, Channel) and record.topic.removeprefix("/") in OWN_TOPICS:
+                if isinstance(record, Channel) and _is_read(record.topic.removeprefix("/")):
                     topics[record.id] = record.topic.removeprefix("/")
                 elif isinstance(record, Message) and record.channel_id in topics:
                     found.setdefault(topics[record.channel_id], []).append(record.data)
@@ -68,7 +73,12 @@ def _assemble(found: dict[str, list[bytes]], source: str) -> FlightLog:
     mission = mission_from_document(header["plan"], source)
     traces = whole_records(found.get("trace", []), msgspec.msgpack.Decoder(Trace).decode)
     truths = whole_records(found.get("truth", []), msgspec.msgpack.Decoder(Truth).decode)
-    tracks, events = Tracks(traces, truths, len(mission.vehicles)), EventBook()
+    voltages = [
+        Voltages(reading["t"], [index], [reading["volts"]])
+        for index, name in enumerate(topic_names(mission.names))
+        for reading in whole_records(found.get(f"{name}/battery", []), json.loads)
+    ]
+    tracks, events = Tracks(traces, truths, len(mission.vehicles), voltages), EventBook()
     events.add(whole_records(found.get("event", []), msgspec.json.Decoder(Event).decode))
     results = whole_records(found.get("result", []), json.loads)
     summary = results[0] if results else tracks.judge(mission, events).summary() | {"outcome": "cut short"}

@@ -48,6 +48,12 @@ LOG_LINE = _json(
 )
 DEVIATION = _json("affineswarm.Deviation", t="number", metres="number", delta="number")
 BATTERY = _json("affineswarm.Battery", t="number", volts="number")
+ATTITUDE = _json("affineswarm.Attitude", t="number", roll="number", pitch="number", yaw="number")
+
+
+def firmware_schema(name: str, variables: list[str]) -> Schema:
+    return _json(f"affineswarm.firmware.{name}", t="number", **dict.fromkeys(variables, "number"))
+
 
 # What affineswarm itself reads back.
 OWN_TOPICS = {

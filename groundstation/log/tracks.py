@@ -1,10 +1,14 @@
 """Each vehicle's time series, from the traces of a flight."""
 
 import math
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
 
 from groundstation.flight.result import EventBook, FlightResult
 from groundstation.mission.mission import ON_THE_FLOOR, Mission, surfaces_below
@@ -18,6 +22,12 @@ FRESH = 0.1  # s: an older pose says nothing of where a vehicle is
 GENTLE = 1.0  # m/s under which meeting a top is a landing
 
 
+class Voltages(NamedTuple):
+    t: float
+    indices: list[int]
+    volts: list[float]
+
+
 @dataclass(frozen=True)
 class Samples:
     """All vehicles on one time grid: [time, vehicle, ...]."""
@@ -28,9 +38,23 @@ class Samples:
     rows: Array  # the nearest tick
     known: Array  # whether the position is fresh
 
+    @property
+    def angles(self) -> Array:
+        """Roll, pitch and yaw as the mocap measured them; NaN where it gave none."""
+        valid = np.linalg.norm(self.rows["attitude"], axis=2) > 0.5
+        angles = np.full((*valid.shape, 3), math.nan)
+        if valid.any():
+            with warnings.catch_warnings(action="ignore"):  # of gimbal lock, for a vehicle on its nose
+                angles[valid] = Rotation.from_quat(self.rows["attitude"][valid]).as_euler("xyz")
+        return angles
+
 
 class Tracks:
-    def __init__(self, traces: list[Trace], truths: list[Truth], count: int) -> None:
+    def __init__(self, traces: list[Trace], truths: list[Truth], count: int, voltages: Iterable[Voltages] = ()) -> None:
+        self._volts: list[list[tuple[float, float]]] = [[] for _ in range(count)]
+        for t, indices_read, volts in voltages:
+            for index, value in zip(indices_read, volts, strict=True):
+                self._volts[index] += [(t, value)] * math.isfinite(value)
         batches: dict[tuple[int, ...], list[tuple[Array, Array]]] = {}
         for trace in traces:
             batches.setdefault(tuple(trace.indices), []).append(read_trace(trace, count))
@@ -64,6 +88,11 @@ class Tracks:
             for column in range(6):
                 points[:, index, column] = np.interp(t, stamps, values[:, column])
         return Samples(t, points[..., :3], points[..., 3:], rows, known)
+
+    def volts(self, t: Array) -> Array:
+        """[time, vehicle]; NaN for a vehicle of which the log has none."""
+        columns = [np.interp(t, *np.transpose(own)) if own else np.full(len(t), math.nan) for own in self._volts]
+        return np.column_stack(columns)
 
     def judge(self, mission: Mission, events: EventBook) -> FlightResult:
         """The figures of a flight of which only measurements are known."""

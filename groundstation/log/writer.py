@@ -15,18 +15,19 @@ from mcap.writer import Writer
 from groundstation.flight.conductor import countdown
 from groundstation.flight.result import FlightResult
 from groundstation.log.pages import Packer
-from groundstation.log.plots import Plots, Voltages
+from groundstation.log.plots import Plots
 from groundstation.log.topics import OWN_TOPICS, VERSION, Message, Schema
+from groundstation.log.tracks import Voltages
 from groundstation.planning.plan import Plan
 from groundstation.planning.storage import plan_document, to_json
 from swarmbus.errors import InputError
-from swarmbus.messages import Control, Event, Journal, Trace, Truth
+from swarmbus.messages import Control, Event, Journal, Samples, Trace, Truth
 
 FLUSH_PERIOD = 0.25  # s
 _BACKLOG = 4096  # records waiting for a slow disk; beyond that they are lost, and counted
 
 Kind = Literal["simulated", "bench", "flown"]
-Record = Trace | Truth | Journal | Voltages | Event | FlightResult
+Record = Trace | Truth | Journal | Voltages | Samples | Event | FlightResult
 
 
 class LogWriter:
@@ -110,6 +111,8 @@ class LogWriter:
                 yield self._own("journal", self._packer.pack(record))
             case Voltages():
                 yield from self._plots.of_voltages(record)
+            case Samples():
+                yield from self._plots.of_samples(record)
             case Event():
                 yield self._own("event", msgspec.json.encode(record), record.t)
                 yield self._plots.of_event(record)

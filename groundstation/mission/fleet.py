@@ -8,10 +8,18 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from firmware_params.user_files.validation import Name, Number, Point, validate
 from firmware_params.user_files.yamlfile import read_yaml
+from groundstation.mission.mission import LogTopic
 from groundstation.mission.schema import MAX_VEHICLES
 from swarmbus.errors import InputError
 
 _OTHER_FRAMES = ("medium", "large", "big")
+_POSE = "stateEstimate.x stateEstimate.y stateEstimate.z stabilizer.roll stabilizer.pitch stabilizer.yaw"
+_DEFAULT_TOPICS = {
+    "pose": _POSE,
+    "odom": f"{_POSE} stateEstimate.vx stateEstimate.vy stateEstimate.vz gyro.x gyro.y gyro.z",
+    "status": "supervisor.info pm.vbat pm.state radio.rssi",
+    "scan": "range.front range.left range.back range.right",
+}
 
 
 @dataclass(frozen=True)
@@ -24,6 +32,7 @@ class FleetEntry:
     parameters: dict[str, float] = field(default_factory=dict)
     voltage_warning: float | None = None
     voltage_critical: float | None = None
+    logging: list[LogTopic] = field(default_factory=list)
 
 
 class _Foreign(BaseModel):
@@ -60,7 +69,19 @@ class _Tracking(_Foreign):
     tracking: str = ""
 
 
+class _Topic(_Foreign):
+    frequency: Number = 10.0
+    vars: list[str] = Field(default_factory=list)
+
+
+class _Logging(_Foreign):
+    enabled: bool | None = None
+    default_topics: dict[str, _Topic | None] = Field(default_factory=dict)
+    custom_topics: dict[str, _Topic | None] = Field(default_factory=dict)
+
+
 class _Level(_Foreign):
+    firmware_logging: _Logging = _Logging()
     firmware_params: dict[str, dict[str, float] | None] = Field(default_factory=dict)
 
     def parameters(self) -> dict[str, float]:
@@ -148,9 +169,31 @@ def _from_version_2(file: _Version2, path: Path) -> tuple[list[FleetEntry], list
                 parameters=file.all.parameters() | kind.parameters() | robot.parameters(),
                 voltage_warning=kind.battery.voltage_warning,
                 voltage_critical=kind.battery.voltage_critical,
+                logging=_log_topics([level.firmware_logging for level in (file.all, kind, robot)], warnings),
             )
         )
-    return entries, warnings
+    return entries, list(dict.fromkeys(warnings))
+
+
+def _log_topics(levels: list[_Logging], warnings: list[str]) -> list[LogTopic]:
+    """A later level overrides an earlier one."""
+    if not next((level.enabled for level in reversed(levels) if level.enabled is not None), False):
+        return []
+    asked: dict[str, _Topic] = {}
+    for level in levels:
+        for name, topic in level.default_topics.items():
+            asked[name] = (topic or _Topic()).model_copy(update={"vars": _DEFAULT_TOPICS.get(name, "").split()})
+        asked |= {name: topic or _Topic() for name, topic in level.custom_topics.items()}
+    topics = []
+    for name, topic in asked.items():
+        variables = [variable for variable in dict.fromkeys(topic.vars) if variable.count(".") == 1]
+        if odd := [variable for variable in topic.vars if variable not in variables]:
+            warnings.append(f"firmware_logging's {name} names {odd[0]}, which is not group.name, so it is left out")
+        if variables and topic.frequency > 0:
+            topics.append(LogTopic(name=name, frequency=topic.frequency, variables=variables))
+        else:
+            warnings.append(f"firmware_logging's {name} has no known variable or no frequency, so it is not logged")
+    return topics
 
 
 def read_mocap_file(path: Path) -> dict[str, str]:

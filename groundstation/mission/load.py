@@ -16,11 +16,13 @@ from firmware_params.user_files.validation import validate
 from groundstation.mission.fleet import FleetEntry, read_fleet, read_mocap_file
 from groundstation.mission.mission import ON_THE_FLOOR, Mission, Vehicle, listed, surfaces_below
 from groundstation.mission.schema import MAX_OBSTACLES, Cylinder, MissionFile, Mocap, Obstacle
+from onboard.links.radio.address import parse_address
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
 DEFAULT_ALTITUDE = 1.0  # m above the highest surface that a vehicle stands on
 _THINNEST_STAND = 0.01  # m of radius
+_LAST_CHANNEL = 125
 _URI = re.compile(
     r"radio://(\*|\w+)/\d+/(250K|1M|2M)(/[0-9A-Fa-f]{1,10})?(\?\S*)?|usb://\d+|udp://[\w.-]+:\d+(\?radio=\d+)?"
 )
@@ -187,6 +189,7 @@ def _vehicles(
                 parameters=entry.parameters,
                 voltage_warning=entry.voltage_warning,
                 voltage_critical=entry.voltage_critical,
+                logging=entry.logging,
             )
         )
     return vehicles
@@ -203,7 +206,10 @@ def _check_vehicles(file: MissionFile, vehicles: list[Vehicle], source: str) -> 
                 f"{source}: {vehicle.name} has the uri '{vehicle.uri}'. "
                 "Write it as radio://0/80/2M/E7E7E7E701, usb://0 or udp://host:port."
             )
-        address = re.sub(r"^radio://[^/]+", "", vehicle.uri).upper()
+        on_air = parse_address(vehicle.uri)
+        if on_air and on_air.channel > _LAST_CHANNEL:
+            raise InputError(f"{source}: {vehicle.name} is on channel {on_air.channel}. Use 0 to {_LAST_CHANNEL}.")
+        address = on_air._replace(dongle="").uri if on_air else vehicle.uri.upper()
         if not vehicle.uri.startswith("usb") and users.setdefault(address, vehicle.name) != vehicle.name:
             raise InputError(f"{source}: {users[address]} and {vehicle.name} share {vehicle.uri}. Give each its own.")
     remote = [name for node in file.network.nodes for name in node.vehicles]

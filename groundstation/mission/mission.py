@@ -28,6 +28,16 @@ from swarmbus.errors import InputError
 ON_THE_FLOOR = 0.15  # m: how far from its surface a mark may be, for markers on top of the vehicle
 
 
+class LogTopic(BaseModel):
+    """Firmware variables that a fleet file asks to have logged."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    name: str
+    frequency: float = Field(gt=0)
+    variables: list[str]
+
+
 class Vehicle(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
@@ -43,6 +53,7 @@ class Vehicle(BaseModel):
     parameters: dict[str, float] = Field(default_factory=dict)
     voltage_warning: float | None = None
     voltage_critical: float | None = None
+    logging: list[LogTopic] = Field(default_factory=list)
 
     @property
     def heading(self) -> float:

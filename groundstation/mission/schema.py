@@ -131,7 +131,9 @@ class Control(Section):
     stop_watchdog: bool = True
     excitation: Annotated[Number, Field(ge=0, le=2)] = 0.0  # m/s² of thrust dither, for `calibrate flight`
     radios: Annotated[int, Field(ge=1, le=64)] | None = None
-    radio_capacity: Annotated[Number, Field(ge=50, le=5000)] = 300.0
+    dongle: Annotated[Literal["crazyradio2", "pa"], AnyCase] = "crazyradio2"
+    radio_capacity: Annotated[Number, Field(ge=50, le=5000)] | None = None
+    broadcast: bool = True
 
 
 class RemoteNode(Section):

@@ -4,11 +4,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
+from groundstation.flight.linkbook import weak_links
 from groundstation.log.reader import FlightLog
 from groundstation.log.tracks import least_separations
-from groundstation.mission.mission import Mission
+from groundstation.mission.mission import Mission, listed
 from groundstation.planning.plan import Plan
 from groundstation.report import figures
 from groundstation.report.page import Page, chart, line
@@ -92,8 +92,38 @@ def _verdict(log: FlightLog) -> tuple[str, bool]:
     kept = "Every vehicle stayed within" if whole else "While they were in the formation, all stayed within"
     text += f". {kept if within else 'A vehicle went beyond'} δ = {100 * delta:g} cm"
     text += f", with {summary['collisions'] or 'no'} collision{'' if summary['collisions'] in (0, 1) else 's'}."
+    text += "".join(f" Weak link through {radio}: {listed(names)}." for radio, names in weak_links(summary).items())
     text += f" {_KINDS.get(log.header['kind'], log.header['kind'])}."
     return text, summary["outcome"] == "completed" and within and not summary["collisions"]
+
+
+def _link_tables(page: Page, summary: dict[str, Any]) -> None:
+    if not (links := summary.get("links")):
+        return
+    page.table(
+        "Radios",
+        ("Radio", "Kind", "Packets a second", "Failed transfers", ""),
+        [
+            (name, r["model"], str(r["capacity"] or "–"), str(r["usb_errors"]), "UNPLUGGED" * r["unplugged"])
+            for name, r in summary["radios"].items()
+        ],
+    )
+    page.table(
+        "Links",
+        ("Vehicle", "Radio", "Delay", "Unacknowledged", "At worst", "Longest silence", ""),
+        [
+            (
+                name,
+                link["radio"],
+                "–" if link["delay"] is None else f"{1e3 * link['delay']:.0f} ms",
+                f"{link['loss']:.1%}",
+                f"{link['worst_loss']:.0%}",
+                f"{link['longest_silence']:.2f} s",
+                "WEAK" * link["weak"],
+            )
+            for name, link in sorted(links.items(), key=lambda item: (not item[1]["weak"], item[1]["radio"]))
+        ],
+    )
 
 
 def write_report(log: FlightLog, path: Path) -> None:
@@ -116,10 +146,7 @@ def write_report(log: FlightLog, path: Path) -> None:
     page.table(
         "Events" if len(events) == len(log.events) else f"Events ({len(events)} of {len(log.events)})",
         ("t (s)", "Vehicle", "Event", "Action", ""),
-        [
-            (f"{e.t:.2f}", e.vehicle or "all", e.code, e.action, operator_text(e.code))
-            for e in sorted(events, key=lambda e: e.t)
-        ],
+        [(f"{e.t:.2f}", e.subject, e.code, e.action, operator_text(e.code)) for e in sorted(events, key=lambda e: e.t)],
     )
 
     flying = samples.known & among(rows["mode"], IN_FORMATION)
@@ -135,11 +162,12 @@ def write_report(log: FlightLog, path: Path) -> None:
         ]
         page.chart("Least separation", chart(nearest, "t (s)", "m, between centres", yaxis={"rangemode": "tozero"}))
     page.chart("Thrust", chart(figures.per_vehicle(t, rows["thrust"], names), "t (s)", "N"))
-    valid = np.linalg.norm(rows["attitude"], axis=2) > 0.5
-    angles = np.full((*valid.shape, 3), np.nan)
-    angles[valid] = Rotation.from_quat(rows["attitude"][valid]).as_euler("xyz", degrees=True) if valid.any() else 0
+    angles, volts = np.degrees(samples.angles), log.tracks.volts(t)
     for axis, title in enumerate(("Roll", "Pitch")):
         page.chart(title, chart(figures.per_vehicle(t, angles[..., axis], names), "t (s)", "degrees, measured"))
+    if np.isfinite(volts).any():
+        page.chart("Battery", chart(figures.per_vehicle(t, volts, names), "t (s)", "V"))
+    _link_tables(page, summary)
     in_transit = (flying & np.isin(rows["phase"], (Phase.TRANSIT, Phase.BRAKE))).all(axis=1)
     _plan_sections(page, mission, certified, t[in_transit], samples.references[in_transit])
     page.write(path)

@@ -28,8 +28,10 @@ def write_plan_csv(path: Path, plan: Plan, rate: float) -> None:
 
 def write_flight_csv(path: Path, names: list[str], tracks: Tracks, rate: float) -> None:
     samples = tracks.sampled(rate)
-    values = np.concatenate([samples.positions, samples.references], axis=2)
-    _write(path, ("x", "y", "z", "ref_x", "ref_y", "ref_z"), names, samples.t, samples.rows["phase"], values, digits=6)
+    volts = tracks.volts(samples.t)[..., None].round(3)
+    values = np.concatenate([samples.positions, samples.references, samples.angles, volts], axis=2)
+    columns = ("x", "y", "z", "ref_x", "ref_y", "ref_z", "roll", "pitch", "yaw", "battery")
+    _write(path, columns, names, samples.t, samples.rows["phase"], values, digits=6)
 
 
 def _write(

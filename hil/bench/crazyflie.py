@@ -6,65 +6,42 @@ cannot cancel one in the other.
 
 import math
 import struct
-import zlib
 
-from hil.world.craft import Packet, State
-from hil.world.parameters import MODELLED
+from hil.bench.tables import LOGGED, PARAMETERS, READ_ONLY, STORABLE, U8, UNMODELLED
+from hil.world.craft import Packet
+from hil.world.logged import VARIABLES
 from hil.world.world import World
-from onboard.maths.vectors import GRAVITY
 
 NEWEST_PROTOCOL = 12
-BOOT_TIME = 1.0  # s
-_U8, _F32, _READ_ONLY = 8, 6, 0x40
-_TYPES = dict.fromkeys(("stabilizer.estimator", "stabilizer.controller", "supervisor.tmblChckEn"), _U8)
-_UNMODELLED: dict[str, tuple[int, float]] = {
-    "stabilizer.stop": (_U8, 0),
-    "commander.enHighLevel": (_U8, 0),
-    "flightmode.stabModeRoll": (_U8, 1),
-    "flightmode.stabModePitch": (_U8, 1),
-    "flightmode.stabModeYaw": (_U8, 0),
-    "kalman.resetEstimation": (_U8, 0),
-    "kalman.initialX": (_F32, 0.0),
-    "kalman.initialY": (_F32, 0.0),
-    "kalman.initialZ": (_F32, 0.0),
-    "firmware.modified": (_U8 | _READ_ONLY, 0),
-}
-_PARAMETERS = {name: _TYPES.get(name, _F32) for name in MODELLED} | {n: kind for n, (kind, _) in _UNMODELLED.items()}
-_LOGGED = {"supervisor.info": 2, "pm.vbat": 7, "acc.z": 7} | {
-    f"stateEstimate.{name}": 7 for name in ("roll", "pitch", "yaw", *"xyz")
-}
+BOOT_TIME = 3.0  # s
 _LOG_LAYOUTS = {1: "B", 2: "H", 3: "I", 4: "b", 5: "h", 6: "i", 7: "f", 8: "e"}
-# supervisor.info: 0 can arm, 1 armed, 3 can fly, 4 flying, 5 tumbled, 6 locked, 7 crashed.
-_INFO = {
-    State.DISARMED: 0b1,
-    State.READY: 0b1010,
-    State.FLYING: 0b11010,
-    State.LEVEL_OUT: 0b11010,
-    State.LANDED: 0b1010,
-    State.CRASHED: 0b10100000,
-    State.LOCKED: 0b1000000,
-}
+_MOST_LOGGED = 26  # bytes in a block
+_PACKED_POSITION, _PACKED_POSE = struct.Struct("<B3h"), struct.Struct("<B3hI")
 
 
 def _packet(port: int, channel: int, payload: bytes) -> bytes:
     return bytes([port << 4 | 0x0C | channel]) + payload
 
 
-def _table(types: dict[str, int], request: bytes) -> bytes:
-    items = [bytes([kind]) + name.replace(".", "\0").encode() + b"\0" for name, kind in types.items()]
-    if request[0] == 3:
-        return struct.pack("<BHIBB", 3, len(items), zlib.crc32(b"".join(items)), 16, 128)
-    return request[:3] + items[struct.unpack_from("<H", request, 1)[0]]
+def _field(layout: str, value: float) -> bytes:
+    if layout in "fe":
+        return struct.pack(f"<{layout}", value)
+    size = struct.calcsize(f"<{layout}")
+    return (int(value) % 256**size).to_bytes(size, "little")
 
 
-def _heading(packed: int) -> float:
-    """From a quaternion packed as the index of its largest part and three signed 9-bit magnitudes."""
+def _quaternion(packed: int) -> list[float]:
+    """From one packed as the index of its largest part and three signed 9-bit magnitudes."""
     largest, parts = packed >> 30, [0.0] * 4
     for place, index in enumerate(index for index in range(4) if index != largest):
         field = packed >> (20 - 10 * place) & 0x3FF
         parts[index] = (-1 if field & 0x200 else 1) * (field & 0x1FF) / 511 / math.sqrt(2)
     parts[largest] = math.sqrt(max(0.0, 1 - sum(part * part for part in parts)))
-    x, y, z, w = parts
+    return parts
+
+
+def _heading(packed: int) -> float:
+    x, y, z, w = _quaternion(packed)
     return math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
 
 
@@ -80,26 +57,38 @@ class VirtualCrazyflie:
     def __init__(self, world: World, index: int, protocol: int = NEWEST_PROTOCOL) -> None:
         self._world, self._index, self.protocol = world, index, protocol
         self._awake_from = -math.inf
+        self.on_radio, self.radio_id = False, -1  # a radio's model has then drawn what is lost
+        self.passes_self_test = True
         self.power_cycles = 0
         self._boot()
 
     def _boot(self) -> None:
-        self.parameters = self._world.stock_parameters(self._index) | {
-            n: value for n, (_, value) in _UNMODELLED.items()
-        }
+        unmodelled = {name: value for name, (_, value) in UNMODELLED.items()}
+        self.parameters = self._world.stock_parameters(self._index) | unmodelled
         self._blocks: dict[int, list[tuple[str, str]]] = {}
         self._running: dict[int, tuple[float, float]] = {}  # period and next time
         self._thrust_locked = True
         self._world.power_cycle(self._index)
 
+    def is_awake(self, now: float) -> bool:
+        return now >= self._awake_from
+
+    def switch(self, on: bool, now: float) -> None:
+        if on == (self._awake_from == math.inf):
+            self.power_cycles += on
+            self._awake_from = now + BOOT_TIME if on else math.inf
+            self._boot()
+
+    def forget_logs(self) -> None:
+        self._blocks.clear()
+        self._running.clear()
+
     def receive(self, datagram: bytes, now: float) -> bytes | None:
-        """Act on one packet that the radio delivers at the world's time `now`; returns the reply, if any."""
+        """Act on one packet that is delivered at the world's time `now`; returns the reply, if any."""
         port, channel, data = datagram[0] >> 4, datagram[0] & 3, datagram[1:]
-        if datagram[0] & 0xF3 == 0xF3 and data[:1] == b"\xfe":  # for the radio chip, which can switch the rest
+        if datagram[0] & 0xF3 == 0xF3 and data[:1] == b"\xfe":  # over UDP there is no radio chip to take it
             if data[1:] in (b"\x02", b"\x03"):
-                self.power_cycles += data[1] == 3 and self._awake_from == math.inf
-                self._awake_from = math.inf if data[1] == 2 else now + BOOT_TIME
-                self._boot()
+                self.switch(data[1] == 3, now)
             return datagram
         if now < self._awake_from:
             return None
@@ -113,6 +102,12 @@ class VirtualCrazyflie:
     def _dispatch(self, port: int, channel: int, data: bytes, now: float) -> bytes | None:
         modern = self.protocol >= 12
         match port, channel:
+            case 7, 0:
+                self._generic(data, now)
+            case 6, 1 if data[0] == 9:
+                self._packed(_PACKED_POSE, data[1:], now)
+            case 6, 2:
+                self._packed(_PACKED_POSITION, data, now)
             case 15, 0:
                 return data
             case 15, 1:
@@ -122,17 +117,18 @@ class VirtualCrazyflie:
             case 4, 0:
                 return b"\x01\x00"
             case 5, 0:
-                return _table(_LOGGED, data)
+                return LOGGED.answer(data)
             case 5, 1:
                 return self._control_logging(data, now)
             case 2, 0:
-                return _table(_PARAMETERS, data)
+                return PARAMETERS.answer(data)
             case 2, 1 | 2:
                 return self._parameter(data, now, write=channel == 2)
+            case 2, 3 if data[0] in (2, 7):  # whether it can be stored; the newer form has a status too
+                kind = PARAMETERS.types[PARAMETERS.names[struct.unpack_from("<H", data, 1)[0]]]
+                return data[:3] + bytes(data[0] == 7) + bytes([bool(kind & STORABLE)])
             case 3, 0:
                 self._rpyt(data, now)
-            case 7, 0:
-                self._generic(data, now)
             case 6, 0:
                 self._post(now, Packet.POSITION, *struct.unpack("<3f", data))
             case 6, 1 if data[0] == 8:
@@ -145,15 +141,22 @@ class VirtualCrazyflie:
         return None
 
     def _post(self, now: float, kind: Packet, *values: float) -> None:
-        self._world.post(self._index, now, kind, values)
+        self._world.post(self._index, now, kind, values, self.on_radio)
+
+    def _packed(self, layout: struct.Struct, data: bytes, now: float) -> None:
+        for start in range(0, len(data) - layout.size + 1, layout.size):
+            if data[start] == self.radio_id:
+                _, x, y, z, *packed = layout.unpack_from(data, start)
+                attitude = _quaternion(packed[0]) if packed else []
+                self._post(now, Packet.POSE if packed else Packet.POSITION, x / 1000, y / 1000, z / 1000, *attitude)
 
     def _parameter(self, data: bytes, now: float, *, write: bool) -> bytes:
-        name = list(_PARAMETERS)[struct.unpack_from("<H", data)[0]]
-        layout = "<f" if _PARAMETERS[name] == _F32 else "<B"
+        name = PARAMETERS.names[struct.unpack_from("<H", data)[0]]
+        layout = "<B" if PARAMETERS.types[name] & 0x0F == U8 else "<f"
         if not write:
-            value = self.parameters[name]
+            value = self.passes_self_test if name == "system.selftestPassed" else self.parameters.get(name, 0.0)
             return data[:2] + b"\0" + struct.pack(layout, value if layout == "<f" else int(value))
-        if not _PARAMETERS[name] & _READ_ONLY:
+        if not PARAMETERS.types[name] & READ_ONLY:
             (self.parameters[name],) = struct.unpack(layout, data[2:])
             self._world.set_parameters(self._index, {name: self.parameters[name]})
             self.parameters["kalman.resetEstimation"] = 0
@@ -185,12 +188,14 @@ class VirtualCrazyflie:
     def _control_logging(self, data: bytes, now: float) -> bytes:
         command, block = data[0], data[1] if len(data) > 1 else 0
         if command == 5:
-            self._blocks.clear()
-            self._running.clear()
+            self.forget_logs()
         elif command in (6, 7):
             items = struct.iter_unpack("<BH", data[2 : 2 + (len(data) - 2) // 3 * 3])  # less a stray type byte
-            variables = [(list(_LOGGED)[number], _LOG_LAYOUTS[kind & 0x0F]) for kind, number in items]
-            self._blocks[block] = (self._blocks.get(block, []) if command == 7 else []) + variables
+            variables = [(LOGGED.names[number], _LOG_LAYOUTS[kind & 0x0F]) for kind, number in items]
+            variables = (self._blocks.get(block, []) if command == 7 else []) + variables
+            if struct.calcsize("<" + "".join(layout for _, layout in variables)) > _MOST_LOGGED:
+                return bytes([command, block, 7])
+            self._blocks[block] = variables
         elif block not in self._blocks:
             return bytes([command, block, 2])
         elif command == 3:
@@ -205,24 +210,9 @@ class VirtualCrazyflie:
         if not due:
             return []
         craft = self._world.crafts[self._index]
-        roll, pitch, yaw = map(math.degrees, craft["believed_angles"].tolist())
-        estimates = dict(
-            zip(("roll", "pitch", "yaw", *"xyz"), (roll, -pitch, yaw, *craft["believed_position"]), strict=True)
-        )
-        values = {f"stateEstimate.{name}": value for name, value in estimates.items()}
-        values |= {
-            "supervisor.info": _INFO[craft["state"]] | (not craft["needs_arming"]) << 2,
-            "pm.vbat": craft["volts"],
-        }
-        values["acc.z"] = craft["felt"][2] / GRAVITY
-        packets = []
+        packets, stamp = [], (int(1000 * (now - max(self._awake_from, 0.0))) % (1 << 24)).to_bytes(3, "little")
         for block, period, time in due:
             self._running[block] = (period, max(time + period, now))
-            fields = [
-                struct.pack(f"<{layout}", values[name] if layout in "fe" else int(values[name]))
-                for name, layout in self._blocks[block]
-            ]
-            packets.append(
-                _packet(5, 2, bytes([block]) + (int(1000 * now) % (1 << 24)).to_bytes(3, "little") + b"".join(fields))
-            )
+            fields = [_field(layout, VARIABLES[n](craft) if n in VARIABLES else 0) for n, layout in self._blocks[block]]
+            packets.append(_packet(5, 2, bytes([block]) + stamp + b"".join(fields)))
         return packets

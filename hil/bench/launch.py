@@ -6,24 +6,25 @@ import signal
 import socket
 import subprocess
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import msgspec
 
+from groundstation.flight.budget import radio_budget
 from groundstation.flight.children import Children
 from groundstation.flight.crew import START_TIME
 from groundstation.flight.deployment import Deployment, deploy
-from groundstation.flight.radios import assign_radios, radio_budget
+from groundstation.flight.radios import assign_radios, rehearsed
 from groundstation.flight.result import FlightResult
 from groundstation.flight.session import Session
 from groundstation.log.writer import LogWriter
 from groundstation.mission.mission import Mission, listed
 from groundstation.mission.schema import Network
 from groundstation.planning.plan import Plan
-from hil.bench.mocap_servers import udp_socket
+from hil.bench.mocap_servers import udp_socket, unused_udp_port
 from hil.bench.server import BenchJob, BenchReport, Hardware
-from hil.world.faults import operator_orders
+from hil.world.faults import on_dongles, operator_orders
 from swarmbus.bus import LOOPBACK, free_ports
 from swarmbus.errors import InputError, Refused
 
@@ -32,7 +33,13 @@ HEADER = "# Written by `affineswarm bench`; its addresses hold for as long as th
 
 
 class RunningBench:
-    """`deployment` is the mission's, with every address but those of `real` vehicles replaced by the bench's own."""
+    """`deployment` is the mission's, with nothing in it that leads to hardware, but for the uris of `real` vehicles.
+
+    Only nodes that it starts itself can be given virtual dongles, and those cannot reach real ones. So with `real`
+    vehicles, a `network` or `over_udp`, its vehicles are on udp://.
+    """
+
+    server_module, node_module = "hil.bench.server", "hil.bench.node"
 
     def __init__(
         self,
@@ -44,6 +51,7 @@ class RunningBench:
         truly: Mission | None = None,
         time_scale: float = 1.0,
         network: Network | None = None,
+        over_udp: bool = False,
     ) -> None:
         if len(mission.vehicles) > MAX_VEHICLES:
             raise InputError(f"{mission.source}: the bench serves at most {MAX_VEHICLES} vehicles. Use `simulate`.")
@@ -51,34 +59,39 @@ class RunningBench:
             name for name in real if name not in mission.names or not mission.vehicles[mission.names.index(name)].uri
         ]:
             raise InputError(f"--real {listed(unfit)}: {mission.source} has no such vehicle with a uri. Give it one.")
-        sockets = [udp_socket() for _ in mission.vehicles]
-        sockets.append(socket.create_server((LOOPBACK, 0)) if hardware.mocap == "vrpn" else udp_socket())
-        *ports, mocap_port = (bound.getsockname()[1] for bound in sockets)
-        mission = assign_radios(mission, invent=True)
-        mission = mission.changed(control=mission.control.model_copy(update={"radios": None}))  # the URIs now say it
-        dongles = {
-            index: number for number, radio in enumerate(radio_budget(mission).radios) for index in radio.vehicles
-        }
-        uris = [
-            f"udp://{LOOPBACK}:{port}" + (f"?radio={dongles[index]}" if index in dongles else "")
-            for index, port in enumerate(ports)
-        ]
+        over_udp = over_udp or bool(real or network) or mission.control.output == "wrench"
+        sockets = [socket.create_server((LOOPBACK, 0)) if hardware.mocap == "vrpn" else udp_socket(), udp_socket()]
+        sockets += [udp_socket() for _ in mission.vehicles if over_udp]
+        mocap_port, usb_port, *ports = (bound.getsockname()[1] for bound in sockets)
+        in_the_lab = assign_radios(mission)
+        virtual = [v if v.uri.startswith("radio") else v.model_copy(update={"uri": ""}) for v in mission.vehicles]
+        mission = rehearsed(mission.changed(vehicles=virtual, network=Network()))
+        groups = [radio.vehicles for radio in radio_budget(mission).radios]
+        hardware = msgspec.structs.replace(hardware, faults=list(on_dongles(hardware.faults, groups)))
+        dongles = {index: f"?radio={number}" for number, group in enumerate(groups) for index in group}
+        uris = [f"udp://{LOOPBACK}:{port}{dongles.get(index, '')}" for index, port in enumerate(ports)]
+        uris = uris or [vehicle.uri for vehicle in mission.vehicles]
         place = {"type": hardware.mocap, "hostname": LOOPBACK, "port": mocap_port, "interface": None, "file": None}
 
         def moved(source: Mission, keep: Sequence[str]) -> Mission:
             vehicles = [
                 vehicle.model_copy(update={"uri": own.uri, "twin_uri": uri} if vehicle.name in keep else {"uri": uri})
-                for vehicle, own, uri in zip(source.vehicles, mission.vehicles, uris, strict=True)
+                for vehicle, own, uri in zip(source.vehicles, in_the_lab.vehicles, uris, strict=True)
             ]
             return source.changed(
-                vehicles=vehicles, mocap=source.mocap.model_copy(update=place), network=network or Network()
+                control=mission.control,
+                vehicles=vehicles,
+                mocap=source.mocap.model_copy(update=place),
+                network=network or Network(),
             )
 
         self.deployment: Deployment = deploy(moved(mission, real), time_scale)
+        if not over_udp:
+            self.deployment = replace(self.deployment, node_module=self.node_module, node_extras=(usb_port, time_scale))
         descriptors, world = [bound.fileno() for bound in sockets], moved(truly or mission, ()).model_dump(mode="json")
-        job = BenchJob(world, self.deployment.card, hardware, descriptors, free_ports(1)[0])
+        job = BenchJob(world, self.deployment.card, hardware, descriptors, unused_udp_port())
         self._children = children
-        self._process = children.start("bench", "hil.bench.server", job, answers=True, sockets=descriptors)
+        self._process = children.start("bench", self.server_module, job, answers=True, sockets=descriptors)
         for bound in sockets:
             bound.close()
         self._orders = operator_orders(hardware.faults)

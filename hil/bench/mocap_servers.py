@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import random
 import socket
 import struct
 
@@ -16,6 +17,15 @@ def udp_socket() -> socket.socket:
     bound = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     bound.bind((LOOPBACK, 0))
     return bound
+
+
+def unused_udp_port() -> int:
+    """For another process to bind later. It is below the range that is handed to sockets that ask for any."""
+    for port in random.sample(range(10_000, 20_000), 100):
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe, contextlib.suppress(OSError):
+            probe.bind((LOOPBACK, port))
+            return port
+    raise OSError("no UDP port from 10000 to 20000 is free")
 
 
 class NatNetServer:

@@ -15,13 +15,13 @@ import numpy as np
 
 from groundstation.flight.card import FlightCard
 from groundstation.flight.orphans import exit_when_deserted
-from groundstation.flight.radios import radio_budget
 from groundstation.mission.mission import Mission
 from groundstation.mocap.frames import to_y_up
 from hil.bench.arrivals import receive, stamp_arrivals
 from hil.bench.crazyflie import NEWEST_PROTOCOL, VirtualCrazyflie, is_echo, is_emergency_stop
+from hil.bench.crazyradio import CRAZYRADIO_2, CRAZYRADIO_PA
 from hil.bench.mocap_servers import NatNetServer, VrpnServer
-from hil.bench.radio import RadioLink
+from hil.bench.radios import Radios
 from hil.world.cameras import Cameras
 from hil.world.conditions import LAB, Conditions
 from hil.world.craft import FULL_SCALE, STEP, Packet, State
@@ -45,13 +45,16 @@ class Hardware(msgspec.Struct, frozen=True):
     protocol: int = NEWEST_PROTOCOL
     switched_off: list[int] = []
     faults: list[Fault] = []
+    capacity: float | None = None  # of each dongle, if not what the mission assumes
+    dongle_firmware: int | None = None  # as USB gives it, if not the newest of the mission's kind of dongle
+    failing_self_test: list[int] = []
 
 
 class BenchJob(msgspec.Struct, frozen=True):
     mission: dict[str, Any]  # as it truly is, with the bench's own addresses
     card: FlightCard
     hardware: Hardware
-    sockets: list[int]  # inherited and already bound: each vehicle's, then the mocap's
+    sockets: list[int]  # inherited and already bound: the mocap's, USB's, then each vehicle's if they are on udp://
     data_port: int  # to which NatNet frames go
 
 
@@ -64,9 +67,11 @@ class BenchReport(msgspec.Struct, frozen=True):
     power_cycles: list[int]
     masses: list[float]
     motor_lags: list[float]
-    longest_radio_wait: float
-    stop_heard: list[float]  # at the vehicle's socket
-    stop_delivered: list[float]  # after the modelled radio and link
+    longest_radio_wait: float  # of a transfer, for a dongle that was still busy
+    stop_heard: list[float]  # on the air, or at the vehicle's socket
+    stop_delivered: list[float]  # after losses and the link's latency
+    queue_overflows: int  # each restarts a vehicle
+    changed_parameters: dict[str, list[str]]  # since each vehicle was switched on
 
 
 class Bench:
@@ -82,11 +87,18 @@ class Bench:
         self._referee, self._indices = Referee(mission, self._world), {name: k for k, name in enumerate(mission.names)}
         count = len(mission.vehicles)
         self._crazyflies = [VirtualCrazyflie(self._world, index, hardware.protocol) for index in self._addressed]
-        self._radios = [RadioLink() for _ in range(count)]
-        for radio in radio_budget(mission).radios:
-            for place, index in enumerate(radio.vehicles):
-                self._radios[index] = RadioLink(radio.turn, place / radio.capacity)
-        *self._sockets, listening = (socket.socket(fileno=descriptor) for descriptor in job.sockets)
+        for index in hardware.failing_self_test:
+            self._crazyflies[index].passes_self_test = False
+        self._radios = Radios(
+            self._world,
+            [vehicle.uri for vehicle in mission.vehicles],
+            [None if index in hardware.switched_off else each for index, each in enumerate(self._crazyflies)],
+            hardware.dongle_firmware or (CRAZYRADIO_PA if mission.control.dongle == "pa" else CRAZYRADIO_2),
+            hardware.capacity or mission.control.radio_capacity,
+            self._note_stop,
+        )
+        listening, self._usb, *self._sockets = (socket.socket(fileno=descriptor) for descriptor in job.sockets)
+        self._usb.setblocking(False)
         for vehicle in self._sockets:
             vehicle.setblocking(False)
             stamp_arrivals(vehicle)
@@ -103,7 +115,6 @@ class Bench:
         for node in job.card.nodes if self._drives_motors else ():
             self._bus.subscribe(node.endpoint.outbox, (Wrench,))
         self._inboxes = {index: node.endpoint.inbox for node in job.card.nodes for index in node.vehicles}
-        self._in_the_air: list[tuple[float, int, int, bytes]] = []
         self._order = itertools.count()
         self._coming_back: list[tuple[float, int, int, bytes | Telemetry]] = []
         # Physics runs this far behind the clock, so that it does not compete with a frame on its way to the nodes.
@@ -111,6 +122,7 @@ class Bench:
         self._telemetry_due = Every(0.05)
         self._stop_heard, self._stop_delivered = [math.inf] * count, [math.inf] * count
         self._warm_up()
+        self._as_found = [dict(crazyflie.parameters) for crazyflie in self._crazyflies]
         self._clock = Clock(job.card.time_scale)
         self._started = self._clock.now() - self._world.now
 
@@ -132,10 +144,14 @@ class Bench:
         return self._clock.now() - self._started
 
     def serve_a_moment(self) -> None:
-        queues = (self._cameras.on_the_way, self._in_the_air, self._coming_back)
+        queues = (self._cameras.on_the_way, self._coming_back)
         due = min(self._cameras.next_step * STEP + self._lull, *(queue[0][0] for queue in queues if queue), math.inf)
         wait = max(0.0, due - self._now) / self._clock.scale
-        ready = select.select([self._mocap.socket, *self._sockets], [], [], wait)[0]
+        ready = select.select([self._usb, self._mocap.socket, *self._sockets], [], [], wait)[0]
+        if self._usb in ready:
+            self._radios.serve(self._usb, self._started, self._clock)
+            if len(ready) == 1 and self._now < due:
+                return
         if self._mocap.socket in ready:
             self._mocap.answer()
         for index, vehicle in enumerate(self._sockets):
@@ -146,7 +162,8 @@ class Bench:
                 self._world.origin = envelope.body.origin - self._started
             elif isinstance(envelope.body, Wrench):
                 self._drive(envelope.body)
-        self._deliver()
+        while self._coming_back and self._coming_back[0][0] <= self._now:
+            self._reply(*heapq.heappop(self._coming_back)[2:])
         self._catch_up()
 
     def _deaf(self, index: int) -> bool:
@@ -157,28 +174,24 @@ class Bench:
             for _ in range(64):
                 datagram, waited, self._peers[index] = receive(vehicle)
                 sent = self._now - waited * self._clock.scale  # so that a stall of the bench is not one of the link
-                if not datagram or self._deaf(index) or (on_air := self._radios[index].send(sent)) is None:
-                    continue
-                if is_emergency_stop(datagram):
-                    self._note_stop(index, on_air)
-                heapq.heappush(self._in_the_air, (on_air, next(self._order), index, datagram))
+                if datagram and not self._deaf(index):
+                    self._deliver(index, datagram, sent)
 
-    def _note_stop(self, index: int, on_air: float) -> None:
-        delivered = self._started + on_air + float(self._world.crafts["link_latency"][index])
-        self._stop_heard[index] = min(self._stop_heard[index], self._clock.now())
-        self._stop_delivered[index] = min(self._stop_delivered[index], delivered)
+    def _note_stop(self, index: int, sent: float, heard: bool) -> None:
+        self._stop_heard[index] = min(self._stop_heard[index], max(self._started + sent, self._clock.now()))
+        if heard:
+            delivered = self._started + sent + float(self._world.crafts["link_latency"][index])
+            self._stop_delivered[index] = min(self._stop_delivered[index], delivered)
 
-    def _deliver(self) -> None:
-        while self._in_the_air and self._in_the_air[0][0] <= self._now:
-            on_air, _, index, datagram = heapq.heappop(self._in_the_air)
-            if not (reply := self._crazyflies[index].receive(datagram, on_air)):
-                continue
-            if is_echo(datagram):
-                self._send_back(index, on_air + self._world.packet_delay(index) + self._radios[index].turn, reply)
-            else:  # over UDP a lost reply would stall cflib for good, and late ones would only slow connecting
-                self._reply(index, reply)
-        while self._coming_back and self._coming_back[0][0] <= self._now:
-            self._reply(*heapq.heappop(self._coming_back)[2:])
+    def _deliver(self, index: int, datagram: bytes, sent: float) -> None:
+        if is_emergency_stop(datagram):
+            self._note_stop(index, sent, True)
+        if not (reply := self._crazyflies[index].receive(datagram, sent)):
+            return
+        if is_echo(datagram):
+            self._send_back(index, sent + self._world.packet_delay(index), reply)
+        else:  # over UDP a lost reply would stall cflib for good, and late ones would only slow connecting
+            self._reply(index, reply)
 
     def _send_back(self, index: int, sent: float, message: bytes | Telemetry) -> None:
         if not self._deaf(index) and (arrival := sent + self._world.packet_delay(index)) < math.inf:
@@ -208,7 +221,7 @@ class Bench:
                 world.post(index, now, Packet.ZERO, ())
                 world.post(index, now, Packet.EMERGENCY if command.mode == "stop" else Packet.ARM, (1.0,))
             if command.mode == "stop":
-                self._note_stop(index, now)
+                self._note_stop(index, now, True)
 
     def _catch_up(self) -> None:
         now, world, cameras = self._now, self._world, self._cameras
@@ -225,9 +238,10 @@ class Bench:
     def _report_telemetry(self) -> None:
         world = self._world
         if not self._drives_motors:
-            for index, crazyflie in enumerate(self._crazyflies):
+            self._radios.step()
+            for index, crazyflie in enumerate(self._crazyflies if self._sockets else ()):
                 for packet in crazyflie.telemetry(world.now):
-                    self._send_back(index, world.now + self._radios[index].turn / 2, packet)
+                    self._send_back(index, world.now, packet)
         elif self._telemetry_due.due(world.now):
             crafts = world.crafts
             columns = (crafts["volts"], crafts["state"] >= State.CRASHED, crafts["felt"][:, 2] / GRAVITY)
@@ -244,13 +258,23 @@ class Bench:
             power_cycles=[crazyflie.power_cycles for crazyflie in self._crazyflies],
             masses=crafts["mass"].tolist(),
             motor_lags=crafts["motor_lag"].tolist(),
-            longest_radio_wait=max(radio.longest_wait for radio in self._radios),
+            longest_radio_wait=max((usb.radio.longest_wait for usb in self._radios.sockets), default=0.0),
             stop_heard=self._stop_heard,
             stop_delivered=self._stop_delivered,
+            queue_overflows=sum(vehicle.queues.overflows for vehicle in self._radios.vehicles),
+            changed_parameters={
+                name: changed
+                for name, crazyflie, found in zip(self._mission.names, self._crazyflies, self._as_found, strict=True)
+                if (
+                    changed := [
+                        k for k, v in crazyflie.parameters.items() if np.float32(v) != np.float32(found.get(k, 0))
+                    ]
+                )
+            },
         )
 
 
-def _serve(job: BenchJob) -> None:
+def serve(job: BenchJob) -> None:
     """Writes one byte when ready, and its report when asked to end."""
     exit_when_deserted(job.card)
     bench, ending = Bench(job), list[bool]()
@@ -265,4 +289,4 @@ def _serve(job: BenchJob) -> None:
 
 
 if __name__ == "__main__":
-    run_child(BenchJob, _serve)
+    run_child(BenchJob, serve)

@@ -7,7 +7,7 @@ from onboard.maths.compiled import record_type
 STEP = 0.002  # s: physics and the firmware's loops run at 500 Hz
 FULL_SCALE = 65535.0
 QUEUE = 64  # packets on their way to one vehicle
-REPORTS = 4  # and telemetry on its way back
+REPORTS = 6  # and telemetry on its way back
 VALUES = 13
 ARRIVAL, KIND, FIRST_VALUE = range(3)  # columns of a packet on its way to a vehicle
 VOLTS, IS_LOCKED, LIFT, TILT = range(1, 5)  # and after ARRIVAL, of a report on its way back
@@ -75,6 +75,7 @@ CRAFT = record_type(
     dead_motor="i8",
     flat_battery="i8",
     unreachable="i8",
+    lossy="i8",
     # Its IMU.
     accelerometer_bias=3,
     gyro_bias=3,
@@ -136,8 +137,7 @@ CRAFT = record_type(
     covariance=(9, 9),
     # Its link.
     link_latency="f8",
-    radio_turn="f8",  # s between its turns on a shared radio; zero for a link of its own
-    last_turn="f8",
+    reply_wait="f8",  # s for which its telemetry waits for an acknowledgement to ride on
     posted="i8",
     delivered="i8",
     reported="i8",

@@ -4,17 +4,20 @@ import math
 import re
 from collections import deque
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from groundstation.mission.mission import listed
 from swarmbus.errors import InputError
 from swarmbus.messages import OrderKind
 
 VEHICLE_KINDS = ("occlude", "swap", "gust", "motor", "battery", "link-loss", "freeze", "flip", "jump", "crossed")
+DONGLE_KINDS = ("usb-error", "unplug")  # they strike all that share a dongle with the vehicle named
+RADIO_KINDS = ("lossy", *DONGLE_KINDS)
 SWARM_KINDS = ("mocap-loss", "ground-loss", "abort", "stop", "hold")
+KINDS = VEHICLE_KINDS + RADIO_KINDS + SWARM_KINDS
 PAIR_KINDS = ("swap", "crossed")
 GUST = 1.0  # m/s² sideways: ten times the lab's own air
-GUST_SECONDS = 1.0  # unless given
+_SECONDS = {"gust": 1.0, "usb-error": 0.01}  # unless given
 MAX_HOLD = 30.0  # s after which a `hold` without an end becomes a landing
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE]-?\d+)?"
 _FORM = re.compile(rf"(?P<kind>[A-Za-z_-]+)(?::(?P<names>.+))?@(?P<start>-?{_NUMBER})(?:\+(?P<length>{_NUMBER}))?")
@@ -36,7 +39,8 @@ class Fault:
         return f"{self.kind}{who}@{self.start:g}{'' if self.length is None else f'+{self.length:g}'}"
 
     def acts_at(self, t: float) -> bool:
-        return self.start - 1e-9 <= t < self.end - 1e-9
+        from_before_preflight = self.kind == "lossy" and self.start == 0 and self.length is None
+        return from_before_preflight or self.start - 1e-9 <= t < self.end - 1e-9
 
 
 def parse_fault(text: str, names: list[str]) -> Fault:
@@ -45,19 +49,26 @@ def parse_fault(text: str, names: list[str]) -> Fault:
         raise InputError(f"--fault {text}: is not KIND[:VEHICLES]@T[+SECONDS]. Write it like occlude:{names[0]}@8+2.")
     kind, given = match["kind"].lower().replace("_", "-"), match["names"] or ""
     chosen = [given] if given in names else [name.strip() for name in given.split(",") if name.strip()]
-    if kind not in VEHICLE_KINDS + SWARM_KINDS:
-        raise InputError(
-            f"--fault {text}: there is no kind '{kind}'. Use one of {', '.join(VEHICLE_KINDS + SWARM_KINDS)}."
-        )
+    if kind not in KINDS:
+        raise InputError(f"--fault {text}: there is no kind '{kind}'. Use one of {', '.join(KINDS)}.")
     if unknown := [name for name in chosen if name not in names]:
         raise InputError(f"--fault {text}: there is no vehicle {listed(unknown)}. Use {listed(names)}.")
     if kind in SWARM_KINDS and chosen:
         raise InputError(f"--fault {text}: {kind} strikes the whole swarm. Write {kind}@{match['start']}.")
     if kind in PAIR_KINDS and (len(chosen) != 2 or chosen[0] == chosen[1]):
         raise InputError(f"--fault {text}: {kind} needs two different vehicles. Write {kind}:A,B@{match['start']}.")
-    length = float(match["length"]) if match["length"] else GUST_SECONDS if kind == "gust" else None
-    vehicles = tuple(names.index(name) for name in chosen or (names if kind in VEHICLE_KINDS else ()))
+    length = float(match["length"]) if match["length"] else _SECONDS.get(kind)
+    vehicles = tuple(names.index(name) for name in chosen or (() if kind in SWARM_KINDS else names))
     return Fault(kind, vehicles, float(match["start"]), length)
+
+
+def on_dongles(faults: Iterable[Fault], dongles: list[list[int]]) -> tuple[Fault, ...]:
+    """With each fault of a dongle naming all its vehicles."""
+
+    def sharers(struck: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(sorted(set(struck).union(*(each for each in dongles if set(each) & set(struck)))))
+
+    return tuple(replace(f, vehicles=sharers(f.vehicles)) if f.kind in DONGLE_KINDS else f for f in faults)
 
 
 def operator_orders(faults: Iterable[Fault]) -> deque[tuple[float, OrderKind]]:

@@ -8,14 +8,15 @@ from onboard.maths.vectors import GRAVITY, body_z, clip, quaternion
 from swarmbus.arrays import Array
 
 LATE = 0.025  # s by which a frame or packet is now and then held up
+LOSSY_LOSS, LOSSY_DELAY = 0.3, 0.05  # of the fault `lossy`, each way
 
 
 @kernel
-def delay(link: Record, latency: float, chance: float) -> float:
+def delay(link: Record, loss: float, latency: float, chance: float) -> float:
     """One packet's time on the way, from a uniform draw; infinite if it is lost. Jitter leaves the mean as it is."""
-    if chance < link.loss:
+    if chance < loss:
         return math.inf
-    chance = (chance - link.loss) / (1.0 - link.loss)
+    chance = (chance - loss) / (1.0 - loss)
     if chance < link.late:
         return latency + LATE
     jitter = min(link.jitter, latency)
@@ -23,8 +24,15 @@ def delay(link: Record, latency: float, chance: float) -> float:
 
 
 @kernel
-def draw_delay(links: Array, latency: float, chance: float) -> float:
-    return delay(links[0], latency, chance)
+def draw_delay(links: Array, loss: float, latency: float, chance: float) -> float:
+    return delay(links[0], loss, latency, chance)
+
+
+@kernel
+def one_way(craft: Record, link: Record, chance: float, heard: bool) -> float:
+    """`heard` is for a packet whose fate on the air a radio's model has already drawn."""
+    loss = 0.0 if heard else max(link.loss, LOSSY_LOSS * craft.lossy)
+    return delay(link, loss, craft.link_latency + LOSSY_DELAY * craft.lossy, chance)
 
 
 @kernel
@@ -44,13 +52,11 @@ def post_to(crafts: Array, index: int, arrival: float, kind: int, values: tuple[
 
 
 @kernel
-def send(craft: Record, link: Record, now: float, chance: float, kind: int, values: tuple[float, ...]) -> None:
-    """On a shared radio a packet first waits for its vehicle's next free turn."""
-    if craft.radio_turn > 0:
-        waited = max(math.ceil((now - craft.last_turn) / craft.radio_turn), 1)
-        now = craft.last_turn = craft.last_turn + waited * craft.radio_turn
+def send(
+    craft: Record, link: Record, now: float, chance: float, heard: bool, kind: int, values: tuple[float, ...]
+) -> None:
     if not craft.unreachable:
-        post(craft, now + delay(link, craft.link_latency, chance), kind, values)
+        post(craft, now + one_way(craft, link, chance, heard), kind, values)
 
 
 @kernel
@@ -64,7 +70,7 @@ def report(crafts: Array, addressed: Array, links: Array, now: float, chances: A
                 reading.lift, reading.tilt = slot[LIFT], slot[TILT]
         if not craft.unreachable:
             slot = craft.reports[craft.reported % REPORTS]
-            slot[ARRIVAL] = now + craft.radio_turn / 2 + delay(links[0], craft.link_latency, chances[address, 0])
+            slot[ARRIVAL] = now + craft.reply_wait + one_way(craft, links[0], chances[address, 0], False)
             slot[VOLTS], slot[IS_LOCKED], slot[LIFT] = (
                 craft.volts,
                 craft.state >= State.CRASHED,

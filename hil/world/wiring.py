@@ -4,7 +4,8 @@ import math
 
 from hil.world.craft import FULL_SCALE, Packet
 from hil.world.link import send
-from onboard.maths.compiled import kernel, record_type
+from onboard.links.radio.rota import Kind
+from onboard.maths.compiled import Record, kernel, record_type
 from onboard.maths.reference import derivative, evaluate
 from onboard.maths.vectors import GRAVITY, add_scaled, norm, quaternion, rotate, store, sub, vector
 from onboard.records import Drive
@@ -12,6 +13,8 @@ from swarmbus.arrays import Array
 from swarmbus.layouts import IN_FORMATION, MOTORS_OFF, Mode
 
 FREE_AIR = 0.3  # m
+PACKED_POSE = -1  # beside the kinds of a scheduler's turns
+_NOTHING = (0.0, 0.0, 0.0, 0.0, 0.0)
 
 SCORE = record_type(
     worst="f8",  # deviation, from its first thrust for as long as it is in the formation
@@ -29,6 +32,35 @@ SCORE = record_type(
 
 
 @kernel
+def _send_pose(
+    craft: Record, link: Record, c: Record, now: float, chance: float, heard: bool, with_attitude: bool, packed: bool
+) -> None:
+    x, y, z = vector(c.external_position)
+    if packed:  # in millimetres
+        x, y, z = round(1e3 * x) / 1e3, round(1e3 * y) / 1e3, round(1e3 * z) / 1e3
+    kind = Packet.POSE.value if with_attitude else Packet.POSITION.value
+    send(craft, link, now, chance, heard, kind, (x, y, z, *quaternion(c.external_attitude)))
+
+
+@kernel
+def _send_setpoint(
+    craft: Record, link: Record, c: Record, max_thrust: float, now: float, chance: float, heard: bool
+) -> None:
+    counts = min(FULL_SCALE * c.thrust / max_thrust, FULL_SCALE)
+    if c.drive == Drive.RATES:
+        send(craft, link, now, chance, heard, Packet.RATE.value, (counts, *vector(c.rates), 0.0))
+    elif c.drive == Drive.LEVEL:
+        send(craft, link, now, chance, heard, Packet.ANGLE.value, (counts, c.angles[0], c.angles[1], 0.0, 0.0))
+    elif c.drive == Drive.WRENCH:
+        send(craft, link, now, chance, heard, Packet.TORQUE.value, (c.thrust, *vector(c.torque), 0.0))
+    elif c.drive == Drive.FULL_STATE:
+        state = (*vector(c.position), *vector(c.velocity), *vector(c.acceleration), c.heading, *vector(c.rates))
+        send(craft, link, now, chance, heard, Packet.FULL_STATE.value, state)
+    else:
+        send(craft, link, now, chance, heard, Packet.ZERO.value, _NOTHING)
+
+
+@kernel
 def deliver(
     commands: Array,
     vehicles: Array,
@@ -43,28 +75,35 @@ def deliver(
     """Send each command to the firmware that answers to its vehicle's address. `chances` has three draws for each."""
     link = links[0]
     for k in range(len(commands)):
-        c, craft, chance = commands[k], crafts[addressed[k]], chances[k, 0]
-        counts = min(FULL_SCALE * c.thrust / vehicles[k].max_thrust, FULL_SCALE)
+        c, craft = commands[k], crafts[addressed[k]]
         if c.tracked:
-            kind = Packet.POSE.value if with_attitude else Packet.POSITION.value
-            send(
-                craft, link, now, chances[k, 1], kind, (*vector(c.external_position), *quaternion(c.external_attitude))
-            )
-        if c.drive == Drive.RATES:
-            send(craft, link, now, chance, Packet.RATE.value, (counts, *vector(c.rates), 0.0))
-        elif c.drive == Drive.LEVEL:
-            send(craft, link, now, chance, Packet.ANGLE.value, (counts, c.angles[0], c.angles[1], 0.0, 0.0))
-        elif c.drive == Drive.WRENCH:
-            send(craft, link, now, chance, Packet.TORQUE.value, (c.thrust, *vector(c.torque), 0.0))
-        elif c.drive == Drive.FULL_STATE:
-            state = (*vector(c.position), *vector(c.velocity), *vector(c.acceleration), c.heading, *vector(c.rates))
-            send(craft, link, now, chance, Packet.FULL_STATE.value, state)
-        else:
-            if c.drive == Drive.STOP:
-                send(craft, link, now, chances[k, 2], Packet.EMERGENCY.value, (0.0, 0.0, 0.0, 0.0, 0.0))
-            send(craft, link, now, chance, Packet.ZERO.value, (0.0, 0.0, 0.0, 0.0, 0.0))
+            _send_pose(craft, link, c, now, chances[k, 1], False, with_attitude, False)
+        if c.drive == Drive.STOP:
+            send(craft, link, now, chances[k, 2], False, Packet.EMERGENCY.value, _NOTHING)
+        _send_setpoint(craft, link, c, vehicles[k].max_thrust, now, chances[k, 0], False)
         if keep_alive and c.drive != Drive.STOP:
-            send(craft, link, now, chances[k, 2], Packet.KEEP_ALIVE.value, (0.0, 0.0, 0.0, 0.0, 0.0))
+            send(craft, link, now, chances[k, 2], False, Packet.KEEP_ALIVE.value, _NOTHING)
+
+
+@kernel
+def deliver_turns(
+    commands: Array, vehicles: Array, crafts: Array, addressed: Array, links: Array, turns: Array, with_attitude: bool
+) -> None:
+    """The same over radios. A row of `turns` is a packet that was heard: vehicle, time, kind and a draw."""
+    link = links[0]
+    for turn in turns:
+        k, now, kind, chance = int(turn[0]), turn[1], int(turn[2]), turn[3]
+        craft = crafts[addressed[k]]
+        if kind == Kind.SETPOINT:
+            _send_setpoint(craft, link, commands[k], vehicles[k].max_thrust, now, chance, True)
+        elif kind in (Kind.POSE.value, PACKED_POSE):
+            _send_pose(craft, link, commands[k], now, chance, True, with_attitude, kind == PACKED_POSE)
+        elif kind == Kind.KEEP_ALIVE:
+            send(craft, link, now, chance, True, Packet.KEEP_ALIVE.value, _NOTHING)
+        elif kind == Kind.STOP:
+            send(craft, link, now, chance, True, Packet.EMERGENCY.value, _NOTHING)
+        elif kind == Kind.ZERO:
+            send(craft, link, now, chance, True, Packet.ZERO.value, _NOTHING)
 
 
 @kernel

@@ -61,6 +61,14 @@ class World:
         self.gust_headings = drawing.uniform(0, 2 * math.pi, count)
         self._acting: list[Fault] = []
         self._last_poses = np.full((count, 7), _UNSEEN)
+        self._note_links()
+        self._apply_faults()
+
+    def _note_links(self) -> None:
+        crafts = self.crafts
+        losses = np.maximum(link.LOSSY_LOSS * crafts["lossy"], self.conditions.loss)
+        self._losses: list[float] = np.maximum(losses, crafts["unreachable"]).tolist()
+        self._latencies: list[float] = (crafts["link_latency"] + link.LOSSY_DELAY * crafts["lossy"]).tolist()
 
     def _place(self, mission: Mission, random: np.random.Generator) -> None:
         crafts, count = self.crafts, len(self.crafts)
@@ -113,16 +121,27 @@ class World:
         return None if lost else poses
 
     def frame_delay(self) -> float:
-        return link.draw_delay(self._network, self.mocap_latency, next(self._frame_chances))
+        return link.draw_delay(self._network, 0.0, self.mocap_latency, next(self._frame_chances))
 
-    def packet_delay(self, index: int) -> float:
-        """One way over this vehicle's link, apart from a shared radio's turns; infinite if the packet is lost."""
-        return link.draw_delay(self.links, self.crafts["link_latency"][index], next(self._packet_chances))
+    def loss(self, index: int) -> float:
+        """The share of this vehicle's packets that is lost, each way."""
+        return self._losses[index]
 
-    def post(self, index: int, sent: float, kind: Packet, values: tuple[float, ...]) -> None:
+    def is_lost(self, index: int) -> bool:
+        """Draws the fate of one packet on the air."""
+        return bool(next(self._packet_chances) < self._losses[index])
+
+    def packet_delay(self, index: int, *, heard: bool = False) -> float:
+        """One way over this vehicle's link; infinite if the packet is lost, unless it is known to have been `heard`."""
+        loss = 0.0 if heard else self._losses[index]
+        if loss == 1:
+            return math.inf
+        return link.draw_delay(self.links, loss, self._latencies[index], next(self._packet_chances))
+
+    def post(self, index: int, sent: float, kind: Packet, values: tuple[float, ...], heard: bool = False) -> None:
         """Send a decoded packet to one vehicle's firmware."""
         padded = (*map(float, values), *(0.0,) * (VALUES - len(values)))
-        link.post_to(self.crafts, index, sent + self.packet_delay(index), kind.value, padded)
+        link.post_to(self.crafts, index, sent + self.packet_delay(index, heard=heard), kind.value, padded)
 
     def set_parameters(self, index: int, values: dict[str, float]) -> None:
         """Those that the model does not act on are passed over."""
@@ -147,7 +166,8 @@ class World:
         if acting == self._acting:
             return
         self._acting, crafts = acting, self.crafts
-        switches = {"motor": "dead_motor", "battery": "flat_battery", "link-loss": "unreachable"}
+        switches = {"motor": "dead_motor", "battery": "flat_battery", "lossy": "lossy"}
+        switches |= dict.fromkeys(("link-loss", "usb-error", "unplug"), "unreachable")
         for field in ("push", *switches.values()):
             crafts[field] = 0
         for fault in acting:
@@ -157,6 +177,7 @@ class World:
                 crafts["push"][rows, :2] = GUST * np.column_stack([np.cos(headings), np.sin(headings)])
             elif fault.kind in switches:
                 crafts[switches[fault.kind]][rows] = 1
+        self._note_links()
 
 
 def _draw_crafts(mission: Mission, conditions: Conditions, random: np.random.Generator) -> Array:

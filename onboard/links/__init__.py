@@ -4,7 +4,14 @@ import math
 from typing import NamedTuple, Protocol
 
 from swarmbus.arrays import Array
-from swarmbus.messages import LinkReport
+from swarmbus.messages import LinkQuality, LinkReport, RadioReport, Sample, Setup
+
+# What a link does while it connects, in order.
+STEPS = ("connecting", "reading its tables", "writing parameters", "measuring its link", "starting up", "")
+
+
+class LinkFailure(Exception):
+    """Its text gives the cause and the remedy."""
 
 
 class Reading(NamedTuple):
@@ -21,8 +28,15 @@ class Links(Protocol):
     """The links of all the vehicles of a node, in the node's order."""
 
     @property
+    def surveyed(self) -> bool:
+        """Every link has been measured, or has failed."""
+
+    def begin(self, setup: Setup) -> None:
+        """Go on, with the setup that follows from the measurements."""
+
+    @property
     def settled(self) -> bool:
-        """Every link has connected or failed."""
+        """Every link is ready for a flight, or has failed."""
 
     @property
     def armed(self) -> bool: ...
@@ -33,6 +47,14 @@ class Links(Protocol):
     def reports(self) -> list[LinkReport]: ...
 
     def readings(self) -> list[Reading]: ...
+
+    def radios(self) -> list[RadioReport]: ...
+
+    def quality(self) -> dict[str, LinkQuality]:
+        """Of the vehicles that are on radios, by name."""
+
+    def samples(self) -> list[Sample]:
+        """What the firmware has logged since the last call."""
 
     def arm(self) -> None: ...
 

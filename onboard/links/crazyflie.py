@@ -1,274 +1,274 @@
-"""One Crazyflie over cflib, on a thread of its own: connect, configure, send, and leave it ready to fly again."""
+"""One Crazyflie over cflib, on a thread of its own: connect, configure, and leave it as it was found."""
 
 import contextlib
-import functools
 import logging
 import math
-import queue
 import threading
-import time
-import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import cflib.crtp
 from cflib.crazyflie import Crazyflie
-from cflib.crazyflie.log import LogConfig
-from cflib.utils.power_switch import PowerSwitch
 from msgspec.structs import replace
 
-from onboard.host.folders import state_folder
-from onboard.links import Reading
-from onboard.links.delay import link_delay
-from onboard.links.echo import round_trips
-from onboard.links.packets import OLDEST_PROTOCOL, CflibWire
-from onboard.links.sender import Sender
-from swarmbus.clock import Clock
+from onboard.links import STEPS, LinkFailure, packets, parameters, telemetry
+from onboard.links.carrier import Carrier, Line
+from onboard.links.tables import Excerpt, Shelf
 from swarmbus.messages import Control, LinkReport, VehicleSetup
 
-SILENCE = 3.0  # s without any reply while connecting
-CONNECT_TIME = 120.0  # s in all; a first connection reads over a thousand table entries through a shared radio
-BOOT_TIME = 3.0
-TELEMETRY_MS = 50
+SILENCE = 3.0  # s without any reply
+CONNECT_TIME = 120.0  # s for any one step; a first connection reads a thousand table entries
+BOOT_TIME = 8.0  # s for which a vehicle whose radio answers may be starting
+KNOCK_PERIOD = 0.4  # s between tries at the first request
+OFF_TIME = 1.0
+IDLE_TELEMETRY = 0.25  # s, while the others connect
+STALE = 1.2  # s without telemetry, by when the firmware has deleted its log blocks
 ESTIMATOR_TIME = 6.0  # s for the Kalman filter to agree with the mocap
 ESTIMATOR_TOLERANCE = 0.03  # m
-_CAN_FLY, _FLYING, _LOCKED, _CRASHED = 1 << 3, 1 << 4, 1 << 6, 1 << 7  # bits of supervisor.info
-# A block holds 26 bytes. Half precision is good to 0.13 degrees and 0.1 % of a g, but too coarse for positions.
-_LOGGED = (
-    {"supervisor.info": "uint16_t"}
-    | dict.fromkeys(("pm.vbat", "stateEstimate.x", "stateEstimate.y", "stateEstimate.z"), "float")
-    | dict.fromkeys(("stateEstimate.roll", "stateEstimate.pitch", "acc.z"), "FP16")
-)
-_SELF_CLEARING = "kalman.resetEstimation"
 
-
-class _Logged(NamedTuple):
-    stamp: float
-    values: dict[str, float]
-
-
-class LinkFailure(Exception):
-    pass
-
-
-@functools.cache
-def prepare_cflib() -> None:
-    """Once only: each call of init_drivers adds the drivers again."""
-    cflib.crtp.init_drivers()
-    logging.getLogger("cflib").setLevel(logging.CRITICAL)
-    warnings.filterwarnings("ignore", message=".*(CRTP|firmware).*")  # old firmware is supported on purpose
-
-
-def _tilt(roll_deg: float, pitch_deg: float) -> float:
-    if not math.isfinite(roll_deg + pitch_deg):
-        return math.nan
-    return math.acos(math.cos(math.radians(roll_deg)) * math.cos(math.radians(pitch_deg)))
+logging.getLogger("cflib").setLevel(logging.CRITICAL)
 
 
 class CrazyflieLink:
-    def __init__(self, uri: str, setup: VehicleSetup, control: Control, clock: Clock, reset: bool) -> None:
-        self._uri, self._setup, self._control, self._clock, self._reset = uri, setup, control, clock, reset
-        self._report = LinkReport()
-        self._logged = _Logged(-math.inf, {})
-        self._heard = 0.0
-        self._leaving = threading.Event()
+    """`configured` is set when its link may be measured; `begin` then lets it go on to `settled`."""
+
+    def __init__(
+        self, uri: str, setup: VehicleSetup, control: Control, carrier: Carrier, index: int, shelf: Shelf, reset: bool
+    ) -> None:
+        self.uri, self._setup, self._control, self._shelf, self._reset = uri, setup, control, shelf, reset
+        self._carrier, self._index, self._clock = carrier, index, carrier.clock
+        self.lane, self.telemetry = carrier.scheduler.lanes[index], telemetry.Telemetry(setup.index, self._clock.now)
+        self._report = LinkReport(step=STEPS[0])
+        self._heard, self._stop_time = 0.0, math.inf
         self._cf: Any = None
-        self.sender: Sender | None = None
-        self.settled = False
-        self.stopping = False
+        self._parameters: parameters.Parameters | None = None
+        self._armed = self._tidying = self._restarted = self.settled = self.usable = False
+        self.delay = math.nan
+        self.configured, self._begun, self._leaving = threading.Event(), threading.Event(), threading.Event()
         self.thread = threading.Thread(target=self._run, name=f"link-{setup.name}", daemon=True)
 
-    @property
-    def _info(self) -> int:
-        return int(self._logged.values.get("supervisor.info", 0))
-
-    @property
-    def can_fly(self) -> bool:
-        return bool(self._info & _CAN_FLY)
-
-    @property
-    def stop_confirmed(self) -> bool:
-        stamp, locked = self._logged.stamp, self.reading().locked
-        idle = self.stopping and self._clock.now() - stamp < 0.3 and not self._info & _FLYING
-        return locked or idle
-
-    def reading(self) -> Reading:
-        stamp, values = self._logged
-        battery, lift, roll, pitch = (
-            values.get(name, math.nan) for name in ("pm.vbat", "acc.z", "stateEstimate.roll", "stateEstimate.pitch")
-        )
-        return Reading(stamp, battery, bool(self._info & (_LOCKED | _CRASHED)), lift, _tilt(roll, pitch))
-
     def report(self) -> LinkReport:
-        reading, sender = self.reading(), self.sender
+        reading, report = self.telemetry.reading(), self._report
+        if self.settled and self.usable and not self._armed and not self._tidying and self._silence > STALE:
+            error = f"{self.uri} fell silent after it was set up, or restarted. Check its pack, and run this again"
+            report = replace(report, connected=False, error=error)
         return replace(
-            self._report,
+            report,
+            error=report.error or self._carrier.error,
             battery=reading.battery,
             locked=reading.locked,
-            can_fly=self.can_fly,
+            can_fly=self.telemetry.can_fly,
             tilt=0.0 if math.isnan(reading.tilt) else reading.tilt,
-            setpoint_age=sender.oldest_sent if sender else 0.0,
-            setpoints_dropped=sender.dropped if sender else 0,
+            setpoint_age=self.lane.oldest_sent,
+            setpoints_dropped=self.lane.dropped,
+            delay=self.delay,
+            loss=self.lane.loss if self._carrier.over_radio else math.nan,
         )
 
-    def arm(self) -> None:
-        if self.sender:
-            # Only a radio can power-cycle a vehicle, which every use of the stop watchdog makes necessary.
-            self.sender.keeping_alive = self._control.stop_watchdog and not self._uri.startswith("usb")
-            self.sender.wants_arming = True
+    @property
+    def _silence(self) -> float:
+        return self._clock.now() - self.telemetry.stamp
 
-    def stop(self) -> None:
-        self.stopping = True
-        if self.sender:
-            self.sender.stop()
+    def begin(self, setup: VehicleSetup) -> None:
+        """With the periods of logging that the measured radios allow."""
+        self._setup = setup
+        self._begun.set()
+
+    def arm(self) -> None:
+        # Only a radio can power-cycle a vehicle, which every use of the stop watchdog makes necessary.
+        self.lane.keeping_alive = self.usable and self._control.stop_watchdog and not self.uri.startswith("usb")
+        self._armed, self.lane.wants_arming = True, self.usable
+
+    def follow_up(self) -> bool:
+        """End the requests that telemetry shows were heeded. Returns whether a stop has been."""
+        if self.telemetry.can_fly:
+            self.lane.wants_arming = False
+        if self.lane.stopped:
+            self._stop_time = min(self._stop_time, self._clock.now())
+            self.lane.stop_heeded |= self.telemetry.locked_since(self._stop_time)
+        return self.lane.stop_heeded
 
     def close(self) -> None:
         self._leaving.set()
+        self._begun.set()
 
     def _run(self) -> None:
         try:
-            self._connect()
-            if self._reset and self.reading().locked:
-                self._disconnect()
-                self._power_cycle()
-                self._pause(BOOT_TIME)
-                self._connect()
-            self._configure()
+            self._set_up()
         except Exception as error:  # cflib raises bare Exceptions, and a dead thread would tell nobody
+            self.usable = False
             self._report = replace(self._report, connected=False, error=str(error).split("\n")[0] or repr(error))
-        self.settled = True
-        while self.sender and not self._leaving.is_set():
-            self._send()
-        needs_cycle = self.sender is not None and self.sender.keeping_alive and not self.sender.stopped
-        was_locked = self.reading().locked
-        self._disconnect()
-        if needs_cycle and not was_locked:  # a stopped vehicle stays locked until someone resets it on purpose
-            with contextlib.suppress(Exception):
-                self._power_cycle()
+        self._report, self.settled = replace(self._report, step=""), True
+        self.configured.set()
+        while not self._leaving.wait(STALE / 2 / self._clock.scale):
+            # Before arming, silence may be a restart that has undone its parameters, and must not be hidden.
+            if self.usable and (self._armed or self.lane.stopped) and self._silence > STALE and not self.lane.misses:
+                self._start_telemetry(self._setup.telemetry_period, wait=False)
+                self._pause(STALE / 2)
+        self._tidy_up()
 
-    def _send(self) -> None:
-        assert self.sender
-        self.sender.wake.wait(0.01 if self.sender.stopped else 0.05)
-        self.sender.wake.clear()
-        if self.can_fly:
-            self.sender.wants_arming = False
-        if self.stopping:  # the stop may have come before there was a sender
-            self.sender.stopped = True
-        if not (self.sender.stopped and self._info & _LOCKED):
-            try:
-                self.sender.step()
-            except Exception as error:  # the thread must live on to send a stop
-                self._report = replace(self._report, error=f"cannot send: {error!r}")
+    def _step(self, number: int) -> None:
+        self._report = replace(self._report, step=STEPS[number])
+
+    def _set_up(self) -> None:
+        self._connect(may_wake=self._reset)
+        if self._reset and self.telemetry.reading().locked:
+            if self.uri.startswith("usb"):
+                raise LinkFailure(f"--reset cannot restart a vehicle over {self.uri}. Switch it off and on by hand")
+            self._power_cycle()
+            self._connect(may_wake=False)
+        if self._parameters is None:  # its firmware is too old, which preflight will say
+            return
+        self._step(2)
+        errors, absent = self._parameters.configure(self._setup)
+        self._step(3)
+        self.usable = True
+        self.configured.set()
+        if not self._begun.wait(2 * CONNECT_TIME / self._clock.scale) or self._leaving.is_set():
+            raise LinkFailure("it was still connecting when the flight was given up")
+        self._step(4)
+        unknown = self._start_telemetry(self._setup.telemetry_period, wait=True)
+        self.lane.wants_safelink, self.lane.streaming = False, True
+        if self._control.output == "full_state" and not errors:
+            errors = self._settle_estimator(self._parameters)
+        self._report = replace(self._report, parameter_errors=errors, parameters_absent=absent, logs_absent=unknown)
 
     def _pause(self, seconds: float) -> None:
-        self._leaving.wait(seconds / self._clock.scale)
+        (threading.Event() if self._tidying else self._leaving).wait(seconds / self._clock.scale)
 
-    def _wait(self, done: Callable[[], bool], what: str, patience: float = CONNECT_TIME) -> None:
+    def _wait(self, done: threading.Event, what: str, patience: float = 4 * SILENCE) -> None:
         started = self._clock.local()
-        while not done():
-            now = self._clock.local()
-            if self._report.error:
-                raise LinkFailure(self._report.error)
-            if now - max(self._heard, started) > SILENCE or now - started > patience or self._leaving.is_set():
-                raise LinkFailure(f"no answer from {self._uri} while {what}")
-            time.sleep(0.005)
+        while not done.wait(0.1):
+            now, left = self._clock.local(), self._leaving.is_set() and not self._tidying
+            if now - max(self._heard, started) > SILENCE or now - started > patience or left:
+                raise LinkFailure(f"no answer from {self.uri} while {what}. {self._remedy}")
 
-    def _connect(self) -> None:
-        cf = self._cf = Crazyflie(rw_cache=str(state_folder("tables")))  # private: cflib passes these files to eval
-        connected = threading.Event()
-        # cflib's ping thread costs radio time, and can deadlock with a send that fails. This stops it as it starts.
-        cf.connected.add_callback(lambda _: cf.link_statistics.stop())
-        cf.fully_connected.add_callback(lambda _: connected.set())
-        cf.connection_failed.add_callback(lambda _, text: setattr(self, "_report", replace(self._report, error=text)))
+    @property
+    def _remedy(self) -> str:
+        return f"Switch it on and check its uri, or fly --without {self._setup.name}"
+
+    def _connect(self, may_wake: bool) -> None:
+        """cflib's own steps, less the memories and the entries that a flight does not need."""
+        self._step(0)
+        if not (answered := self._knock()) and may_wake and self._radio_answers:
+            self._power_cycle()
+            answered = self._knock()
+        if not answered:
+            if self._radio_answers:
+                raise LinkFailure(f"only the radio chip of {self.uri} answers. Add --reset, or switch it off and on")
+            raise LinkFailure(f"no answer from {self.uri} while connecting. {self._remedy}")
+        cf, setpoints = self._cf, self._carrier.setpoints[self._index]
+        self.lane.forget_losses()
+        setpoints.protocol = max(0, cf.platform.get_protocol_version())
+        self._report = LinkReport(connected=True, protocol=setpoints.protocol, step=STEPS[1])
+        if setpoints.protocol < packets.OLDEST_PROTOCOL:
+            return
+        self._read_tables()
+        self._parameters = parameters.Parameters(cf, self._wait)
+        setpoints.takes_angles = self._parameters.takes_angles
+        self._report = replace(self._report, self_test_failed=not self._parameters.passed_self_test)
+        self.telemetry.start(cf, IDLE_TELEMETRY, [])
+        self._wait(self.telemetry.arrived, "starting its telemetry")
+
+    @property
+    def _radio_answers(self) -> bool:
+        return self._carrier.over_radio and self._clock.now() - self.lane.answered[-1] < 1.0
+
+    def _knock(self) -> bool:
+        """Again and again, since a vehicle that is still starting drops the request."""
+        self._disconnect()
+        self.lane.wants_safelink = self._carrier.over_radio
+        cf = self._cf = Crazyflie(link=Line(self._carrier, self._index))
         cf.packet_received.add_callback(lambda _: setattr(self, "_heard", self._clock.local()))
-        self._logged = _Logged(-math.inf, {})
-        cf.open_link(self._uri)
-        self._wait(connected.is_set, "connecting")
-        self._report = LinkReport(connected=True, protocol=max(0, cf.platform.get_protocol_version()))
-        if self._report.protocol < OLDEST_PROTOCOL:
-            return
-        block = LogConfig("affineswarm", TELEMETRY_MS)
-        for name, fetch_as in _LOGGED.items():
-            block.add_variable(name, fetch_as)
-        block.data_received_cb.add_callback(
-            lambda _, values, __: setattr(self, "_logged", _Logged(self._clock.now(), values))
+        cf.connection_requested.call(self.uri)
+        answered, started = threading.Event(), self._clock.local()
+        while not self._leaving.is_set():
+            if self._clock.local() - self._heard > KNOCK_PERIOD or self._clock.local() - started < KNOCK_PERIOD / 2:
+                cf.platform.fetch_platform_informations(answered.set)
+            if answered.wait(KNOCK_PERIOD / self._clock.scale):
+                return True
+            starting = self._radio_answers or self._restarted
+            if self._clock.local() - started > (BOOT_TIME if starting else SILENCE):
+                break
+        return False
+
+    def _read_tables(self) -> None:
+        wanted = (
+            (self._cf.log, telemetry.needed(self._setup)),
+            (self._cf.param, parameters.needed(self._setup, self._control.output == "full_state")),
         )
-        cf.log.add_config(block)
-        block.start()
-        self._wait(lambda: bool(self._logged.values), "starting its telemetry", SILENCE)
+        if not self._shelf.lock.acquire(timeout=CONNECT_TIME / self._clock.scale):
+            raise LinkFailure("other vehicles' tables took too long to read. Move the dongle closer")
+        try:
+            for part, names in wanted:
+                done = threading.Event()
+                part.refresh_toc(done.set, Excerpt(self._shelf, names))
+                self._wait(done, STEPS[1], CONNECT_TIME)
+        finally:
+            self._shelf.lock.release()
 
-    def _configure(self) -> None:
-        if self._report.protocol < OLDEST_PROTOCOL:
-            return
-        errors, absent = self._write_parameters()
-        self._measure_delay()
-        wire = CflibWire(self._cf, self._setup.model.max_thrust, self._control.send_orientation)
-        self.sender = Sender(wire, self._clock.now)
-        if self._control.output == "full_state" and not errors:
-            errors = self._settle_estimator(wire)
-        self._report = replace(self._report, parameter_errors=errors, parameters_absent=absent)
+    def _start_telemetry(self, period: float, *, wait: bool) -> list[str]:
+        absent = self.telemetry.start(self._cf, period, self._setup.logging)
+        if wait:
+            self._wait(self.telemetry.arrived, "starting its telemetry")
+        return absent
 
-    def _measure_delay(self) -> None:
-        turn = self._setup.model.pose_lead
-        trips = round_trips(self._cf, self._clock, turn, give_up=lambda: self.stopping or self._leaving.is_set())
-        self._report = replace(self._report, delay=link_delay(trips, turn))
-
-    def _write_parameters(self) -> tuple[list[str], list[str]]:
-        """Write each, then ask for it afresh: the answer to a write only echoes it, and get_value only a cache."""
-        param, errors, absent = self._cf.param, [], []
-        answers: queue.SimpleQueue[tuple[str, str]] = queue.SimpleQueue()
-        param.add_update_callback(cb=lambda name, value: answers.put((name, value)) if not self.settled else None)
-        for name, value in (self._setup.optional_parameters | self._setup.parameters).items():
-            if param.toc.get_element_by_complete_name(name) is None:
-                if name in self._setup.parameters:
-                    errors.append(f"the firmware has no {name}")
-                else:
-                    absent.append(name)
-                continue
-            try:
-                param.set_value(name, value)
-            except Exception as error:
-                errors.append(f"{name} cannot be set to {value:g} ({error})")
-                continue
-            param.request_param_update(name)
-            replies: list[str] = []
-            while len(replies) < 2:
-                self._wait(lambda: not answers.empty(), f"writing {name}", SILENCE)
-                replies += [text for answered, text in [answers.get()] if answered == name]
-            if name != _SELF_CLEARING and not math.isclose(float(replies[1]), value, rel_tol=1e-3, abs_tol=1e-9):
-                errors.append(f"{name} reads back as {replies[1]}, not {value:g}")
-        return errors, absent
-
-    def _settle_estimator(self, wire: CflibWire) -> list[str]:
+    def _settle_estimator(self, written: parameters.Parameters) -> list[str]:
         """Reset the Kalman filter once poses flow to it, and wait until it agrees with them."""
         deadline, reset_at, miss = self._clock.local() + ESTIMATOR_TIME, math.inf, math.inf
         while self._clock.local() < deadline and not self._leaving.is_set():
-            self._send()
-            if wire.last_position is None:
+            self._pause(0.1)
+            command = self._carrier.scheduler.commands[self._index]
+            if not command["tracked"] or not self.lane.command:
                 continue
             if math.isinf(reset_at):
-                self._cf.param.set_value("kalman.initialYaw", self._setup.heading)
-                self._cf.param.set_value(_SELF_CLEARING, 1)
+                written.write(parameters.INITIAL_YAW, self._setup.heading)
+                written.write(parameters.RESET_ESTIMATOR, 1)
                 reset_at = self._clock.now()
-            stamp, values = self._logged
-            miss = math.dist(wire.last_position, [values[f"stateEstimate.{axis}"] for axis in "xyz"])
-            if stamp > reset_at + 1.0 and miss < ESTIMATOR_TOLERANCE:
+            miss = math.dist(command["external_position"].tolist(), self.telemetry.position)
+            if self.telemetry.stamp > reset_at + 1.0 and miss < ESTIMATOR_TOLERANCE:
                 return []
-        if wire.last_position is None:
+        if math.isinf(reset_at):
             return ["its estimator has had no pose"]
         return [f"its estimator is {miss:.3f} m from the mocap, past the limit of {ESTIMATOR_TOLERANCE} m"]
 
+    def _tidy_up(self) -> None:
+        """A stopped vehicle stays locked until someone resets it on purpose."""
+        self._tidying, self.lane.streaming, self.lane.wants_arming = True, False, False
+        try:
+            if self.lane.keeping_alive and not self.lane.stopped and not self.telemetry.reading().locked:
+                self._power_cycle()
+            elif self._parameters:
+                if problems := self._parameters.restore():
+                    raise LinkFailure("; ".join(problems))
+                self._cf.log.reset()
+                self._flush()
+        except Exception as error:
+            self._report = replace(self._report, left_changed=str(error).split(". ")[0])
+        self._disconnect()
+        self.lane.open = False
+
+    def _flush(self) -> None:
+        self._carrier.wake.set()
+        deadline = self._clock.local() + SILENCE
+        while self.lane.requests:
+            if self._clock.local() > deadline:
+                raise LinkFailure(f"no answer from {self.uri}. {self._remedy}")
+            self._pause(0.01)
+
     def _disconnect(self) -> None:
-        with contextlib.suppress(Exception):
-            self._cf.close_link()
+        if cf := self._cf:
+            self._cf = self._parameters = None
+            with contextlib.suppress(Exception):
+                cf.incoming.stop()
+                cf.link.close()  # first, so that cflib's parting setpoint goes nowhere
+                cf.incoming.join(1)
+                cf.close_link()
 
     def _power_cycle(self) -> None:
-        """Each half is tried again by itself, lest one lost reply leave the vehicle switched off."""
-        switch = PowerSwitch(self._uri.partition("?")[0])
-        for half, rest in ((switch.stm_power_down, 1.0), (switch.stm_power_up, 0.0)):
-            for _ in range(10):
-                with contextlib.suppress(Exception):
-                    half()
-                    break
-            time.sleep(rest)
-        threading.Thread(target=switch.close, daemon=True).start()  # closing takes a second, and nothing waits on it
+        self._disconnect()
+        self.lane.wants_safelink, self.lane.keeping_alive = False, False
+        for packet, rest in ((packets.POWER_OFF, OFF_TIME), (packets.POWER_ON, 0.0)):
+            for _ in range(1 if self._carrier.over_radio else 3):  # nothing acknowledges a datagram
+                self.lane.request(packet)
+                self._flush()
+            threading.Event().wait(rest / self._clock.scale)  # whoever is leaving, it must be switched on again
+        self._restarted = True

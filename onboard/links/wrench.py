@@ -7,7 +7,17 @@ from onboard.records import Drive
 from swarmbus.arrays import Array
 from swarmbus.bus import Bus
 from swarmbus.clock import Clock
-from swarmbus.messages import LinkReport, MotorCommand, MotorMode, Setup, Telemetry, Wrench
+from swarmbus.messages import (
+    LinkQuality,
+    LinkReport,
+    MotorCommand,
+    MotorMode,
+    RadioReport,
+    Sample,
+    Setup,
+    Telemetry,
+    Wrench,
+)
 
 DRIVER_TIME = 3.0  # s to wait for each driver's first telemetry
 _MODES: dict[int, MotorMode] = {Drive.OFF: "off", Drive.STOP: "stop", Drive.WRENCH: "wrench", Drive.LEVEL: "level"}
@@ -18,7 +28,10 @@ class WrenchLinks:
         self._bus, self._clock, self._started = bus, clock, clock.local()
         self._readings = {vehicle.name: Reading() for vehicle in setup.vehicles}
         self.armed = True  # a driver is armed for as long as it is not locked
-        self.closed = False
+        self.surveyed, self.closed = True, False
+
+    def begin(self, setup: Setup) -> None:
+        """Nothing was measured."""
 
     def hear(self, telemetry: Telemetry) -> None:
         if telemetry.vehicle in self._readings:
@@ -40,6 +53,15 @@ class WrenchLinks:
 
     def readings(self) -> list[Reading]:
         return list(self._readings.values())
+
+    def radios(self) -> list[RadioReport]:
+        return []
+
+    def quality(self) -> dict[str, LinkQuality]:
+        return {}
+
+    def samples(self) -> list[Sample]:
+        return []
 
     def arm(self) -> None:
         """Nothing to ask for."""

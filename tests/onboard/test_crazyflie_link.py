@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from msgspec.structs import replace
+from onboard.links.delay import link_delay
 from scipy.spatial.transform import Rotation
 
 from groundstation.settings import control_settings, vehicle_setups
@@ -17,7 +18,6 @@ from hil.world.craft import Packet, State
 from hil.world.world import World
 from onboard.links import Reading, echo
 from onboard.links.crazyflie import CrazyflieLink, prepare_cflib
-from onboard.links.delay import link_delay
 from onboard.links.packets import CflibWire
 from onboard.links.radio import RadioLinks
 from onboard.links.wrench import WrenchLinks

@@ -2,10 +2,10 @@ from collections import deque
 
 import numpy as np
 import pytest
-
-from groundstation.flight.radios import Budget, Radio, assign_radios, radio_budget
 from hil.bench.radio import RadioLink
 from onboard.links.sender import Sender
+
+from groundstation.flight.radios import Budget, Radio, assign_radios, radio_budget
 from onboard.records import COMMAND, Drive
 from tests.support import mission
 

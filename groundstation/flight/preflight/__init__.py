@@ -1,12 +1,12 @@
 """Every check on every vehicle, from what the links report and a second of poses. Any failure refuses arming."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
-from groundstation.flight.preflight import bodies, links, stream
+from groundstation.flight.budget import Budget
+from groundstation.flight.preflight import bodies, links, radios, stream
 from groundstation.flight.preflight.evidence import Case, Cell, Evidence, Lab
-from groundstation.flight.radios import Budget
 from groundstation.mission.mission import Mission, listed
 from swarmbus.arrays import Array
 
@@ -23,8 +23,11 @@ CHECKS: dict[str, Callable[[Case], Cell]] = {
     "axes": stream.axes,
     "names": bodies.names,
     "mocap": stream.frames,
-    "radio": links.radio_load,
+    "radio": radios.load,
+    "signal": radios.signal,
+    "logging": radios.logging,
 }
+REHEARSED = ("radio", "signal", "logging")  # by `simulate --over-radio`
 
 
 @dataclass(frozen=True)
@@ -48,16 +51,17 @@ class Preflight:
 
     def summary(self) -> dict[str, Any]:
         checks = {name: {check: vars(cell) for check, cell in cells.items()} for name, cells in self.cells.items()}
-        return {"passed": self.passed, "checks": checks, "failures": self.advice("fail"), "radios": self.budget_lines}
+        return {
+            "passed": self.passed,
+            "checks": checks,
+            "failures": self.advice("fail"),
+            "warnings": self.advice("warn"),
+            "radios": self.budget_lines,
+        }
 
 
-def run_preflight(mission: Mission, budget: Budget, evidence: Evidence) -> Preflight:
+def run_preflight(mission: Mission, budget: Budget, evidence: Evidence, checks: Collection[str] = CHECKS) -> Preflight:
     lab = Lab(mission, budget, evidence)
     cases = map(lab.case, range(len(mission.vehicles)))
-    cells = {case.vehicle.name: {name: check(case) for name, check in CHECKS.items()} for case in cases}
-    lines = [
-        f"{radio.name}: {len(radio.vehicles)} vehicles at {budget.rate:g} Hz need {budget.needed(radio):.0f} "
-        f"of the {radio.capacity:.0f} packets/s that it carries"
-        for radio in budget.radios
-    ]
-    return Preflight(cells, lab.stands, lines)
+    cells = {case.vehicle.name: {name: CHECKS[name](case) for name in checks} for case in cases}
+    return Preflight(cells, lab.stands, [budget.line(radio) for radio in budget.radios])

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from groundstation.flight.radios import Budget
+from groundstation.flight.budget import Budget
 from groundstation.mission.mission import Mission, Vehicle
 from swarmbus.arrays import Array
 from swarmbus.messages import LinkReport

@@ -1,4 +1,4 @@
-"""Checks on what each vehicle says over its link, and on its radio."""
+"""Checks on what each vehicle says over its link."""
 
 import math
 
@@ -6,7 +6,6 @@ import numpy as np
 
 from firmware_params.parameters import parameter_set
 from groundstation.flight.preflight.evidence import OK, SKIPPED, Case, Cell
-from groundstation.flight.radios import LEAST_RATE, shared_channels
 from groundstation.mission.mission import listed
 from onboard.links.packets import FULL_STATE_RANGE, MANUAL_PROTOCOL, OLDEST_PROTOCOL
 
@@ -17,7 +16,8 @@ def connection(case: Case) -> Cell:
     vehicle, link = case.vehicle, case.link
     if not link.connected:
         problem = link.error or "it was still connecting at the deadline"
-        return Cell("fail", "none", f"{problem}. Switch it on and check its uri, or fly --without {vehicle.name}")
+        remedy = "" if ". " in problem else f". Switch it on and check its uri, or fly --without {vehicle.name}"
+        return Cell("fail", "none", problem + remedy)
     if link.locked:
         return Cell("fail", "locked", "a stop has locked its motors. With everyone clear of it, add --reset")
     return Cell("ok", f"{1e3 * link.delay:.0f} ms") if math.isfinite(link.delay) else OK
@@ -36,6 +36,9 @@ def firmware(case: Case) -> Cell:
             f"it speaks protocol {link.protocol}, and {OLDEST_PROTOCOL} is the oldest known. Flash 2023.11 or later"
         )
         return Cell("fail", str(link.protocol), advice)
+    if link.self_test_failed:
+        advice = "it failed its self-test. Restart it level and still; cfclient's console says which part fails"
+        return Cell("fail", "self-test", advice)
     return Cell("ok", f"{link.protocol}{' RPYT' if link.protocol < MANUAL_PROTOCOL else ''}")
 
 
@@ -63,16 +66,3 @@ def battery(case: Case) -> Cell:
     if not link.battery >= critical:
         return Cell("fail", value, f"{value} is below the limit of {critical:g} V at rest. Change the pack")
     return Cell("ok", value) if link.battery >= warning else Cell("warn", value, f"{value} will not last long")
-
-
-def radio_load(case: Case) -> Cell:
-    mission, budget, index = case.mission, case.lab.budget, case.index
-    value, least = f"{budget.rate:g} Hz", LEAST_RATE[budget.output]
-    radio = next((radio for radio in budget.radios if index in radio.vehicles), None)
-    if radio and (overload := budget.overload(radio)):
-        return Cell("fail", value, overload)
-    if budget.rate < least:
-        return Cell("fail", value, f"the `{budget.output}` output needs at least {least:g} Hz. Raise `control.rate`")
-    if radio and (shared := shared_channels(mission)):
-        return Cell("warn", value, f"several dongles use channel {listed(shared)} and will collide; give each its own")
-    return Cell("ok", value)
