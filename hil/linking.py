@@ -12,13 +12,17 @@ from hil.world.world import World
 from swarmbus.messages import LinkReport
 
 ECHOES = 20
+POLL_TIME = 0.001  # s: over a radio, a reply is known to have come only between two polls
 
 
 def echo_delay(world: World, index: int, *, heard: bool) -> float:
     """Half the typical round trip. Over a radio echoes are repeated until `heard`."""
-    trips = [world.packet_delay(index, heard=heard) + world.packet_delay(index, heard=heard) for _ in range(ECHOES)]
+    errors = (POLL_TIME * heard * (world.link_noise.random(ECHOES) - 0.5)).tolist()
+    trips = [
+        error + world.packet_delay(index, heard=heard) + world.packet_delay(index, heard=heard) for error in errors
+    ]
     back = [trip for trip in trips if math.isfinite(trip)]
-    return median(back) / 2 if back else math.nan
+    return max(0.0, median(back) / 2) if back else math.nan
 
 
 def rehearse_preflight(mission: Mission, budget: Budget, links: dict[str, LinkReport]) -> Preflight:

@@ -18,10 +18,14 @@ def pytest_sessionstart(session):
 
 
 @pytest.fixture(autouse=True)
-def own_folders(tmp_path, monkeypatch):
+def own_folders(tmp_path, tmp_path_factory, monkeypatch):
     """A stop in one test must not find the flight of another, or of the person running the tests."""
     monkeypatch.setenv("AFFINESWARM_STATE", str(tmp_path / "state"))
     monkeypatch.chdir(tmp_path)
+    tables = tmp_path_factory.getbasetemp().parent / "tables"  # shared, since reading them takes seconds
+    for folder in (tables, tmp_path / "state"):
+        folder.mkdir(exist_ok=True)
+    (tmp_path / "state" / "tables").symlink_to(tables)
 
 
 @pytest.fixture(autouse=True)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from groundstation.flight.radios import APART, radio_addresses
 from groundstation.mission.mission import Mission
 from groundstation.settings import DEFAULT_RATE, LinkShare, control_settings
-from onboard.links.radio.address import Address
+from onboard.links.radio.address import Address, suit_inline
 from onboard.links.radio.rota import INLINE_CAPACITY, Rota, Timing
 from swarmbus.messages import RadioReport, Reach
 
@@ -70,7 +70,7 @@ class Budget:
         if fastest >= LEAST_RATE[self.output]:
             remedies.append(f"lower `control.rate` to {fastest} Hz or remove it")
         if not radio.rota.inline:
-            remedies.append("use a Crazyradio 2.0 with firmware 5.1 or later")
+            remedies.append("use a Crazyradio 2.0 with firmware 5.1 or later, at 2M")
         if radio.overlaps:
             remedies.append(f"move it {APART} or more channels from {', '.join(radio.overlaps)}")
         if count > 1:
@@ -105,7 +105,7 @@ def _radio(mission: Mission, name: str, groups: dict[str, dict[int, Address]], r
         "none" if not control.broadcast else "stop" if address.channel in shared else "all"
         for address in members.values()
     ]
-    inline = report.inline if report else control.dongle == "crazyradio2"
+    inline = report.inline if report else control.dongle == "crazyradio2" and suit_inline(members.values())
     rota = Rota(list(members.values()), reaches, control_settings(mission), inline=inline, shouts=False)
     stated = Timing.of(inline, control.radio_capacity)
     timing, limits = stated, []

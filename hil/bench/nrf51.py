@@ -26,7 +26,7 @@ class Nrf51:
         self._last_source = "queue"
 
     def _is_full(self, now: float) -> bool:
-        return self._line_free - now > QUEUE * SERIAL_TIME  # one more is already on the line
+        return self._line_free - now > (QUEUE + 0.001) * SERIAL_TIME  # one more is already on the line
 
     def hear_broadcast(self, packet: bytes, now: float) -> None:
         if not self._is_full(now):

@@ -64,7 +64,7 @@ class Group:
         addresses = {member.uri: parse_address(member.uri) or NOWHERE for member in members}
         port: Dongle | DirectPort
         if self._address:
-            port = self._dongle = Dongle(self._address.dongle, self._clock, usb_backend)
+            port = self._dongle = Dongle(self._address.dongle, list(addresses.values()), self._clock, usb_backend)
             self._errors = {uri: why for uri, address in addresses.items() if (why := port.cannot_reach(address))}
             if not (members := [member for member in members if member.uri not in self._errors]):
                 return

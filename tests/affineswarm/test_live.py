@@ -2,19 +2,21 @@
 
 import contextlib
 import json
+import re
 import signal
 import subprocess
 from pathlib import Path
 
 import psutil
 import pytest
+import yaml
 
 from groundstation.flight.card import posted
 from groundstation.flight.operator import Operator
 from groundstation.log.reader import read_log
 from swarmbus.arrays import read_health
 from swarmbus.layouts import Mode
-from tests.support import COMMAND, SLOW, run, until, write_mission
+from tests.support import COMMAND, SLOW, run, until, vehicles, write_mission
 
 pytestmark = pytest.mark.processes
 ON_THE_BENCH = ("--bench", "--time-scale", str(SLOW), "--json")
@@ -109,8 +111,22 @@ def test_without_a_yes_nothing_is_armed():
 
 
 def test_an_overloaded_radio_refuses_arming():
-    result = run("fly", write_mission(), "--yes", "--rate", 100, *ON_THE_BENCH, status=1).json
-    assert result["outcome"] == "refused" and "lower `control.rate` to 63 Hz" in result["preflight"]["failures"][0]
+    result = run("fly", write_mission(), "--yes", "--rate", 100, "--bench-capacity", 300, *ON_THE_BENCH, status=1).json
+    measured = re.search(r"needs 417 packets/s .* of the (\d+) that it carries", result["preflight"]["failures"][0])
+    assert result["outcome"] == "refused" and int(measured[1]) <= 303
+
+
+def test_a_real_vehicle_on_the_bench_is_named_in_a_question_about_its_propellers():
+    alone = write_mission("desk.yaml", vehicles=vehicles((0, 0)))
+    with subprocess.Popen([*COMMAND, "bench", alone], stderr=subprocess.DEVNULL) as desk:
+        try:
+            until(Path("bench.yaml").exists)
+            uri = yaml.safe_load(Path("bench.yaml").read_text())["vehicles"][0]["uri"]
+            write_mission(vehicles=[vehicles((0, 0))[0] | {"uri": uri}])
+            done = run("fly", "mission.yaml", "--bench", "--real", "cf1", status=1, input="no\n")
+        finally:
+            desk.terminate()
+    assert re.search("cf1: real.*propellers OFF\\?", done.stderr) and "Not armed" in done.stderr
 
 
 def test_a_bench_on_its_own_is_checked_and_surveyed_like_a_real_lab():

@@ -3,20 +3,21 @@ import pytest
 from msgspec.structs import replace
 from scipy.spatial.transform import Rotation
 
+from groundstation.flight.budget import radio_budget
 from groundstation.flight.deployment import deploy
 from groundstation.flight.preflight import CHECKS, Evidence, run_preflight
-from groundstation.flight.radios import assign_radios, radio_budget
+from groundstation.flight.radios import rehearsed
 from groundstation.mocap.frames import to_y_up
 from swarmbus.errors import InputError
 from swarmbus.messages import LinkReport
 from tests.support import mission
 
-GOOD = LinkReport(connected=True, protocol=12, battery=4.1, can_fly=True)
+GOOD = LinkReport(connected=True, protocol=12, battery=4.1, can_fly=True, loss=0.02, delay=0.01)
 
 
 def check(loaded=None, spoil=lambda poses: poses, link=GOOD, period=0.01, frames=100):
     """cf2 has the link given; `spoil` changes the poses."""
-    loaded = assign_radios(loaded or mission(), invent=True)
+    loaded = rehearsed(loaded or mission())
     poses = np.tile(np.hstack([loaded.marks, [[0, 0, 0, 1]] * len(loaded.marks)]), (frames, 1, 1))
     poses = spoil(poses)
     links = dict.fromkeys(loaded.names, GOOD) | {"cf2": link}
@@ -40,7 +41,7 @@ def test_a_sound_lab_passes_every_check_on_every_vehicle():
     preflight = check()
     assert preflight.passed
     assert [[cells[name].verdict for name in CHECKS] for cells in preflight.cells.values()] == [
-        ["ok"] * len(CHECKS)
+        ["ok"] * (len(CHECKS) - 1) + ["skip"]  # nothing is to be logged
     ] * 4
 
 
@@ -48,6 +49,12 @@ FAILURES = {
     "cf2: link: no answer.*--without cf2": {"link": LinkReport(error="no answer")},
     "cf2: link: .*--reset": {"link": replace(GOOD, locked=True)},
     "cf2: firmware: .*protocol 6": {"link": replace(GOOD, protocol=6)},
+    "cf2: firmware: it failed its self-test": {"link": replace(GOOD, self_test_failed=True)},
+    "cf2: link: there is no Crazyradio 0. Plug it in.$": {
+        "link": LinkReport(error="there is no Crazyradio 0. Plug it in")
+    },
+    "cf2: signal: the link through radio 0 is weak: over 35% of packets are lost. ": {"link": replace(GOOD, loss=0.4)},
+    "cf2: signal: the link through radio 0 is weak: they take over 50 ms": {"link": replace(GOOD, delay=0.06)},
     "cf2: parameters: x reads back": {"link": replace(GOOD, parameter_errors=["x reads back as 0"])},
     "cf2: battery: 3.60 V is below the limit of 3.7 V": {"link": replace(GOOD, battery=3.6)},
     "cf2: battery: nan": {"link": replace(GOOD, battery=np.nan)},
@@ -95,19 +102,19 @@ def six(**control):
 
 
 def test_six_on_one_radio_get_the_rate_it_carries_and_an_overload_is_refused_with_a_remedy():
-    assert check(six()).budget_lines == ["radio 0: 6 vehicles at 36 Hz need 266 of the 300 packets/s that it carries"]
-    (refusal,) = check(six(rate=100)).advice("fail")
-    assert (
-        "needs 650 packets/s" in refusal and "lower `control.rate` to 41 Hz" in refusal and "over 3 radios" in refusal
-    )
-    assert check(six(rate=100, radios=3)).passed
+    assert check(six()).budget_lines == ["radio 0: 6 vehicles at 100 Hz need 617 of the 1000 packets/s that it carries"]
+    assert check(six(dongle="pa")).budget_lines[0].startswith("radio 0: 6 vehicles at 37 Hz need 234 of the 300")
+    (refusal,) = check(six(rate=100, dongle="pa")).advice("fail")
+    assert "needs 612 packets/s" in refusal and "lower `control.rate` to 42 Hz" in refusal
+    assert "over 3 radios" in refusal and "Crazyradio 2.0 with firmware 5.1" in refusal
+    assert check(six(rate=100, radios=3, dongle="pa")).passed
 
 
 def test_there_is_a_node_for_each_radio_and_each_remote_host():
     loaded = six(radios=2).changed(
         network=mission(network={"nodes": [{"host": "127.0.0.1", "vehicles": ["cf1"]}]}).network
     )
-    nodes = deploy(assign_radios(loaded, invent=True)).card.nodes
+    nodes = deploy(rehearsed(loaded)).card.nodes
     assert {node.name: node.vehicles for node in nodes} == {
         "radio 0": [1, 2],
         "radio 1": [3, 4, 5],

@@ -58,7 +58,10 @@ def assert_landed(bench, vehicles=range(4)):
             {"natnet_version": (4, 2), "protocol": 9},
         ),
         ({"control": {"output": "wrench"}}, {"mocap": "vrpn"}),
-        ({"airframe": "cf21bl", "control": {"stop_watchdog": False}}, {"protocol": 7, "natnet_version": (3, 0)}),
+        (
+            {"airframe": "cf21bl", "control": {"stop_watchdog": False, "dongle": "pa"}},
+            {"protocol": 7, "natnet_version": (3, 0)},
+        ),
     ],
     ids=["rates", "full_state", "wrench", "brushless"],
 )
@@ -75,7 +78,7 @@ def test_each_output_completes_and_leaves_the_vehicles_ready_for_the_next_flight
     assert ticks["count"] + ticks["missed"] == pytest.approx(
         ticks["rate"] * (spool_time(4) + result.duration), rel=0.05
     )  # whatever the mocap's
-    assert bench.longest_radio_wait < 0.15
+    assert (bench.queue_overflows, bench.changed_parameters) == (0, {})
 
 
 @pytest.mark.parametrize(
@@ -99,6 +102,14 @@ def test_each_fault_on_the_bench(faults, expected, struck):
     assert result.outcome == "aborted" and expected in codes(result)
     assert_landed(bench, [k for k in range(4) if k not in struck])
     assert expected[1] != "link_lost" or bench.powered_until[2] < MID_FLIGHT + 1.1
+
+
+def test_a_fade_a_usb_error_and_a_replugged_dongle_are_ridden_out_and_named():
+    result, _ = fly(far_plan(), "link-loss:cf1@3.5+0.3", "usb-error:cf2@5", "unplug:cf4@6+0.15", "lossy:cf3@8+2")
+    told = {(event.vehicle, event.radio, event.code) for event in result.events}
+    assert (result.outcome, result.max_deviation < 0.1) == ("completed", True), result.events
+    assert told >= {("cf1", "radio 0", "link_weak"), (None, "radio 0", "radio_error"), (None, "radio 1", "radio_lost")}
+    assert result.details["links"]["cf3"]["weak"] and result.details["radios"]["radio 1"]["unplugged"]
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
@@ -148,7 +159,7 @@ def test_nonsense_on_the_bus_stops_no_loop():
 
 
 def test_one_vehicle_of_twenty_switched_off_is_named_and_the_rest_are_checked():
-    plan = make_plan(mission(grid={"rows": 4, "columns": 5, "spacing": 0.6}, control={"radios": 4}))
+    plan = make_plan(mission(grid={"rows": 4, "columns": 5, "spacing": 0.6}, control={"radios": 2}))
     with open_bench_flight(plan, Hardware(switched_off=[6]), SLOW) as flight:
         (failure,) = flight.session.preflight().advice("fail")
     assert failure.startswith("cf7: link: no answer") and "--without cf7" in failure
@@ -212,6 +223,7 @@ def test_the_bench_stays_on_loopback_whatever_the_mission_holds():
     )
     with Children() as children:
         deployment = RunningBench(far_away, Hardware(), children).deployment
+    assert deployment.node_module == "hil.bench.node"  # which has no way to a real dongle
     told = [deployment.card, deployment.bridge_job(), deployment.setups(make_plan(far_away).topology, False)]
     assert "127.0.0.1" in repr(told) and "192.0.2" not in repr(told)
 

@@ -91,9 +91,7 @@ def test_a_vehicle_that_shakes_says_so_and_is_calmed():
 @pytest.mark.parametrize("loss", [0.05, 0.1])
 def test_lost_packets_cut_no_motors(output, loss):
     for seed in range(2):
-        flight = fly(
-            example("hall49", output=output, radios=9), conditions=Conditions(loss=loss), radios=True, seed=seed
-        )
+        flight = fly(example("hall49", output=output), conditions=Conditions(loss=loss), radios=True, seed=seed)
         assert flight.result.outcome == "completed" and flight.result.max_deviation < 0.08
 
 

@@ -1,250 +1,262 @@
-"""The link, through cflib and UDP, against a virtual Crazyflie whose time stands still."""
+"""A node's links, through cflib and a virtual Crazyradio or UDP."""
 
-import contextlib
+import errno
 import math
-import threading
+import os
+import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from msgspec.structs import replace
-from onboard.links.delay import link_delay
+import usb.core
 from scipy.spatial.transform import Rotation
 
-from groundstation.settings import control_settings, vehicle_setups
-from hil.bench.crazyflie import VirtualCrazyflie
-from hil.bench.mocap_servers import udp_socket
+from hil.bench import crazyflie as virtual
+from hil.bench.crazyradio import CRAZYRADIO_2, CRAZYRADIO_PA
+from hil.bench.tables import Table
 from hil.world.craft import Packet, State
-from hil.world.world import World
-from onboard.links import Reading, echo
-from onboard.links.crazyflie import CrazyflieLink, prepare_cflib
-from onboard.links.packets import CflibWire
-from onboard.links.radio import RadioLinks
+from onboard.links import Reading, crazyflie, direct
+from onboard.links.fleet import joint_reading, joint_report
 from onboard.links.wrench import WrenchLinks
-from onboard.records import COMMAND, Drive
+from onboard.records import Drive
 from swarmbus.clock import Clock
-from swarmbus.messages import LinkReport, Telemetry
-from tests.support import SLOW, hop_plan, until
+from swarmbus.messages import LinkReport, LogBlock, Telemetry
+from tests.onboard.desk import Desk, command
+from tests.support import SLOW, until
+
+RADIO = "radio://0/80/2M/E7E7E7E701"
+FLYING = command(Drive.RATES, thrust=0.24, rates=(0.1, 0.2, 0.3))
 
 
-class Device:
-    def __init__(self, protocol):
-        self.world, self.socket, self.done = World(hop_plan().mission, 0), udp_socket(), False
-        self.firmware, self.decoded, self.datagrams = VirtualCrazyflie(self.world, 0, protocol), [], []
-        self.world.post = lambda _, __, kind, values: self.decoded.append((kind, values))
-        self.uri, self.swallow, self.now = f"udp://127.0.0.1:{self.socket.getsockname()[1]}", lambda _: False, 0.0
-        self.socket.settimeout(0.02)
-
-    def serve(self):
-        peer = None
-        while not self.done:
-            self.now += 0.02
-            with contextlib.suppress(OSError):
-                for packet in self.firmware.telemetry(self.now):
-                    self.socket.sendto(packet, peer)
-                datagram, peer = self.socket.recvfrom(64)
-                self.datagrams.append(datagram)
-                if not self.swallow(datagram) and (reply := self.firmware.receive(datagram, self.now)):
-                    self.socket.sendto(reply, peer)
+@pytest.fixture(autouse=True)
+def short_tables(monkeypatch):
+    """Without their padding. The bench's own tests read the whole."""
+    for name in ("PARAMETERS", "LOGGED"):
+        types = {key: kind for key, kind in getattr(virtual, name).types.items() if not key.startswith("unused")}
+        monkeypatch.setattr(virtual, name, Table(types, len(types), 0))
 
 
-@contextlib.contextmanager
-def linked(protocol=12, prepare=lambda device: None, reset=False, **setup_changes):
-    prepare_cflib()
-    device, plan = Device(protocol), hop_plan()
-    prepare(device)
-    server = threading.Thread(target=device.serve)
-    server.start()
-    setup = replace(vehicle_setups(plan.mission, plan.topology, control_settings(plan.mission))[0], **setup_changes)
-    link = CrazyflieLink(device.uri, setup, control_settings(plan.mission), Clock(SLOW), reset)
-    link.thread.start()
-    try:
-        until(lambda: link.settled)
-        yield device, link
-    finally:
-        link.close()
-        link.thread.join(30)
-        device.done = True
-        server.join()
-        device.socket.close()
+@pytest.fixture
+def quick_boot(monkeypatch):
+    monkeypatch.setattr(virtual, "BOOT_TIME", 0.6)
+    monkeypatch.setattr(crazyflie, "OFF_TIME", 0.1)
 
 
-def command(drive, **values):
-    record = np.zeros(1, COMMAND)[0]
-    record["drive"] = drive
-    for name, value in values.items():
-        record[name] = value
-    return record
+@pytest.mark.parametrize(
+    ("uri", "version", "protocol", "inline"),
+    [
+        (RADIO, CRAZYRADIO_2, 12, [True]),
+        ("radio://E7E7E7E7AB/80/2M/E7E7E7E701", 0x0501, 10, [True]),
+        (RADIO, 0x0500, 9, [False]),
+        ("radio://1/80/1M/E7E7E7E701", CRAZYRADIO_2, 12, [False]),
+        ("radio://0/120/250K/E7E7E7E701", CRAZYRADIO_PA, 7, [False]),
+        (RADIO, 0x9955, 12, [False]),
+        ("udp", CRAZYRADIO_2, 9, []),
+    ],
+)
+def test_setpoints_and_a_stop_arrive_over_every_kind_of_link(uri, version, protocol, inline):
+    desk = Desk([uri], version=version, protocol=protocol)
+    with desk.linked() as links:
+        assert [radio.inline for radio in links.radios()] == inline and links.reports()[0].protocol == protocol
+        desk.arrives(command(Drive.OFF))
+        until(lambda: desk.arrives(FLYING) == (Packet.RATE, pytest.approx((32767, 0.1, 0.2, 0.3, protocol < 10))))
+        level = (Packet.ANGLE, pytest.approx((32767, 0.1, -0.2, 0, protocol < 10), rel=1e-4))
+        until(lambda: desk.arrives(command(Drive.LEVEL, thrust=0.24, angles=(0.1, -0.2))) == level)
+        links.stop()
+        until(lambda: (0, Packet.EMERGENCY, ()) in desk.decoded)
 
 
-def decoded(device, link, record):
-    device.decoded.clear()
-    CflibWire(link._cf, 0.48, True).setpoint(record)
-    return until(lambda: len(device.decoded) > record["tracked"] and device.decoded)
-
-
-@pytest.mark.parametrize("protocol", [7, 9, 10, 12])
-def test_rates_arrive_with_their_signs_and_scale_on_every_protocol(protocol):
-    with linked(protocol) as (device, link):
-        decoded(device, link, command(Drive.OFF))
-        ((kind, values),) = decoded(device, link, command(Drive.RATES, thrust=0.24, rates=(0.1, 0.2, 0.3)))
-        assert kind == Packet.RATE
-        assert values == (pytest.approx(32767, abs=2), *map(pytest.approx, (0.1, 0.2, 0.3)), protocol < 10)
-        assert device.datagrams[-1][0] >> 4 == (7 if protocol >= 10 else 3)
-
-        level = command(Drive.LEVEL, thrust=0.24, angles=(0.1, -0.2))
-        arrived = (Packet.ANGLE, pytest.approx((32767, 0.1, -0.2, 0, protocol < 10), rel=1e-4))
-        until(lambda: decoded(device, link, level)[0] == arrived)
-
-        link.stop()
-        until(lambda: (Packet.EMERGENCY, ()) in device.decoded)
-
-
-def test_idling_unlocks_old_firmwares_thrust_however_many_packets_are_lost():
-    with linked(7) as (device, link):
-        flying = command(Drive.RATES, thrust=0.24)
-        assert decoded(device, link, flying)[0][1][0] == 0
-        decoded(device, link, command(Drive.OFF))
-        assert decoded(device, link, flying)[0][1][0] == 32767
-
-
-def test_a_full_state_arrives_in_si_units_and_what_cannot_be_sent_is_not():
-    state = {
-        "position": (1, -2, 0.5),
-        "velocity": (0.1, 0.2, -0.3),
-        "acceleration": (-1, 2, 3),
-        "rates": (0.4, -0.5, 0.6),
-    }
-    with linked(parameters={"stabilizer.estimator": 2}) as (device, link):
-        pose = {"tracked": 1, "external_position": (1, 2, 3), "external_attitude": (0, 0, 0, 1)}
-        position, setpoint = decoded(device, link, command(Drive.FULL_STATE, heading=-2.0, **state, **pose))
-        assert position == (Packet.POSE, (1, 2, 3, 0, 0, 0, 1))
-        assert setpoint == (
-            Packet.FULL_STATE,
-            pytest.approx((1, -2, 0.5, 0.1, 0.2, -0.3, -1, 2, 3, -2, 0.4, -0.5, 0.6), abs=0.004),
-        )
-
-        wire = CflibWire(link._cf, 0.48, True)
-        device.decoded.clear()
-        wire.setpoint(command(Drive.FULL_STATE, position=(40, 0, 0)))
-        wire.setpoint(command(Drive.RATES, thrust=0.24, rates=(math.nan, 0, 0)))
-        wire.setpoint(command(Drive.RATES, thrust=0.01))  # as 0 %, this would spin the motors
-        assert until(lambda: device.decoded) == [(Packet.ZERO, ())]
-
-
-def test_parameters_are_written_and_read_back_and_nothing_pings():
-    optional = {"kalman.pNAcc_xy": 1.5, "ring.effect": 7, "kalman.resetEstimation": 1}
-    with linked(optional_parameters=optional) as (device, link):
-        report = link.report()
+@pytest.mark.parametrize("uri", [RADIO, "udp"])
+def test_parameters_are_written_read_back_and_left_as_they_were_found(uri):
+    desk, optional = Desk([uri]), {"kalman.pNAcc_xy": 1.5, "ring.effect": 7, "kalman.resetEstimation": 1}
+    values = desk.firmwares[0].parameters
+    values["kalman.pNAcc_xy"] = 0.625  # as another tool left it
+    found = dict(values)
+    with desk.linked(optional_parameters=optional) as links:
+        (report,) = links.reports()
         assert (report.connected, report.parameter_errors, report.parameters_absent) == (True, [], ["ring.effect"])
-        assert (
-            device.firmware.parameters["kalman.pNAcc_xy"],
-            device.firmware.parameters["flightmode.stabModeRoll"],
-        ) == (1.5, 0)
-        assert not any(thread.name == "ping_thread" for thread in threading.enumerate())
+        assert (values["kalman.pNAcc_xy"], values["flightmode.stabModeRoll"]) == (1.5, 0)
+    assert (values, links.reports()[0].left_changed) == (found, "")
 
 
-def test_a_parameter_that_does_not_take_is_reported():
-    with linked(parameters={"stabilizer.controller": 1.5, "firmware.modified": 1, "no.such": 1}) as (_, link):
-        errors = link.report().parameter_errors
-    assert [error.split(" (")[0] for error in errors] == [
-        "stabilizer.controller reads back as 1, not 1.5",
+def test_a_parameter_that_does_not_take_and_a_failed_self_test_are_reported():
+    desk = Desk()
+    desk.firmwares[0].passes_self_test = False
+    with desk.linked(parameters={"stabilizer.controller": 2.5, "firmware.modified": 1, "no.such": 1}) as links:
+        (report,) = links.reports()
+    assert report.self_test_failed and [error.split(" (")[0] for error in report.parameter_errors] == [
+        "stabilizer.controller reads back as 2, not 2.5",
         "firmware.modified cannot be set to 1",
         "the firmware has no no.such",
     ]
 
 
-def test_a_lost_reply_ends_in_a_report_and_not_a_hang():
-    with linked(prepare=lambda device: setattr(device, "swallow", lambda datagram: datagram[0] >> 4 == 4)) as (
-        device,
-        link,
-    ):
-        assert link.report().error == f"no answer from {device.uri} while connecting"
+def test_tables_are_read_once_for_all_and_then_only_what_is_needed(monkeypatch):
+    monkeypatch.setenv("AFFINESWARM_STATE", str(Path("fresh").resolve()))
+    desk, requests = Desk(count=3, loss=0.1), []
+    for firmware in desk.firmwares:
+        firmware.receive = lambda packet, now, own=firmware.receive: requests.append(packet[0] >> 4) or own(packet, now)
+    for entries in (len(virtual.PARAMETERS.names) + len(virtual.LOGGED.names), 0):
+        requests.clear()
+        with desk.linked() as links:
+            assert [report.connected for report in links.reports()] == [True] * 3
+            assert entries < sum(port in (2, 5) for port in requests) <= entries + 3 * 30
+    assert len(os.listdir("fresh/tables")) == 2
 
 
-@pytest.mark.parametrize("reset", [False, True])
-def test_a_locked_vehicle_stays_locked_until_it_is_reset_on_purpose(reset):
-    def lock(device):
-        device.world.crafts["state"][0] = State.LOCKED
-
-    with linked(prepare=lock, reset=reset) as (device, link):
-        assert link.report().locked != reset
-    assert device.firmware.power_cycles == reset
-
-
-@pytest.mark.parametrize(("protocol", "most"), [(9, 60000), (10, 65535)])
-def test_full_thrust_is_all_that_the_packet_carries(protocol, most):
-    with linked(protocol) as (device, link):
-        decoded(device, link, command(Drive.OFF))
-        for thrust in (0.48, 0.6):
-            assert decoded(device, link, command(Drive.RATES, thrust=thrust))[0][1][0] == most
-            assert most.to_bytes(2, "little") in device.datagrams[-1][-3:]
+@pytest.mark.parametrize(("version", "capacity"), [(CRAZYRADIO_2, 250), (CRAZYRADIO_PA, 100)])
+def test_the_dongles_rate_and_each_links_delay_and_loss_are_measured(version, capacity):
+    desk = Desk(count=2, version=version, capacity=capacity)
+    desk.world.crafts["lossy"][1] = 1
+    desk.world._note_links()
+    with desk.linked() as links:
+        (radio,), (sound, lossy) = links.radios(), links.reports()
+    assert 0.4 * capacity < radio.capacity < 1.1 * capacity  # a busy computer does lower it
+    assert sound.loss == 0 and lossy.loss > 0.3 and sound.delay < 0.03 < lossy.delay < 0.12
 
 
-def test_a_reading_has_the_lift_and_the_tilt_right_up_to_upside_down():
-    with linked() as (device, link):
-        for angles in [(20, 0, 0), (30, -40, 100), (0, 120, 0), (175, 0, 45), (0, 180, 0)]:
+def test_a_lost_reply_ends_in_a_report_and_not_a_hang(monkeypatch):
+    monkeypatch.setattr(crazyflie, "SILENCE", 1.0)
+    desk = Desk(["udp"])
+    desk.swallow = lambda datagram: datagram[0] >> 4 == 2
+    with desk.linked() as links:
+        assert links.reports()[0].error.startswith(f"no answer from {desk.uris[0]} while reading its tables")
+
+
+@pytest.mark.parametrize(("uri", "reset"), [(RADIO, False), (RADIO, True), ("udp", True)])
+def test_a_locked_vehicle_stays_locked_until_it_is_reset_on_purpose(quick_boot, uri, reset):
+    desk = Desk([uri])
+    desk.world.crafts["state"][0] = State.LOCKED
+    with desk.linked(reset) as links:
+        assert (links.reports()[0].connected, links.reports()[0].locked) == (True, not reset)
+    assert desk.firmwares[0].power_cycles == reset
+
+
+@pytest.mark.parametrize(("state", "reset"), [("booting", False), ("off", False), ("off", True)])
+def test_an_answering_radio_chip_is_not_taken_for_a_vehicle(quick_boot, monkeypatch, state, reset):
+    monkeypatch.setattr(crazyflie, "BOOT_TIME", 1.5 if state == "off" else 8)
+    desk = Desk()
+    desk.firmwares[0].switch(False, 0.0)
+    if state == "booting":
+        desk.firmwares[0].switch(True, 0.5)
+    with desk.linked(reset) as links:
+        (report,) = links.reports()
+    assert report.connected == (state == "booting" or reset)
+    assert report.connected or ("only the radio chip" in report.error and "--reset" in report.error)
+
+
+def test_a_vehicle_that_restarts_after_it_was_set_up_is_not_ready(quick_boot):
+    desk = Desk()
+    with desk.linked() as links:
+        for on in (False, True):
+            desk.radios.vehicles[0].queues.switch(on, desk.world.now)
+        assert "or restarted" in until(lambda: links.reports()[0].error) and not links.reports()[0].connected
+
+
+def test_a_stop_is_confirmed_only_by_newer_telemetry_that_shows_it_locked():
+    desk = Desk(count=2)
+    desk.world.crafts["state"][:2] = State.READY, State.CRASHED
+    with desk.linked() as links:
+        links.stop()
+        time.sleep(0.3 / SLOW)
+        assert links.confirmed_stops() == [False, False]
+        desk.world.crafts["state"][0] = State.LOCKED
+        assert until(lambda: any(links.confirmed_stops()) and links.confirmed_stops()) == [True, False]
+
+
+@pytest.mark.parametrize("version", [CRAZYRADIO_2, 0x0501, CRAZYRADIO_PA])
+def test_after_usb_errors_and_a_late_reply_each_vehicle_still_has_its_own_telemetry(version):
+    desk = Desk(count=3, version=version)
+    with desk.linked() as links:
+        read, late = desk.backend.bulk_read, [True]
+
+        def read_late(*arguments):
+            if late and late.pop():
+                raise usb.core.USBTimeoutError("late", None, errno.ETIMEDOUT)
+            return read(*arguments)
+
+        desk.backend.bulk_read = read_late
+        until(lambda: links.radios()[0].errors)
+        desk.radios.sockets[0].failures = 1
+        until(lambda: not desk.radios.sockets[0].failures)
+        desk.world.crafts["volts"][:3] = 3.0, 3.25, 3.5
+        until(lambda: [reading.battery for reading in links.readings()] == [3.0, 3.25, 3.5], 30)
+
+
+def test_a_stop_gets_through_and_is_confirmed_once_a_dongle_is_plugged_in_again():
+    desk = Desk([RADIO, "radio://1/90/2M/E7E7E7E702"])
+    with desk.linked() as links:
+        desk.radios.plug(desk.radios.sockets[0], False)  # the other is now the first on USB
+        until(lambda: [radio.lost for radio in links.radios()] == [True, False])
+        links.stop()
+        time.sleep(1.2 / SLOW)  # by when the firmware has dropped its log blocks
+        assert {index for index, kind, _ in list(desk.decoded) if kind == Packet.EMERGENCY} == {1}
+        desk.radios.plug(desk.radios.sockets[0], True)
+        until(lambda: (0, Packet.EMERGENCY, ()) in desk.decoded)
+        desk.world.crafts["state"] = State.LOCKED
+        until(lambda: all(links.confirmed_stops()), 30)
+        assert not links.radios()[0].lost
+
+
+def refusing(number):
+    def refuse(*_):
+        raise usb.core.USBError("refused", None, number)
+
+    return refuse
+
+
+@pytest.mark.parametrize(
+    ("uri", "spoil", "words"),
+    [
+        (RADIO, {"enumerate_devices": list}, "there is no Crazyradio 0: none found on USB. Plug it in"),
+        (RADIO, {"open_device": refusing(errno.EACCES)}, "udev rule"),
+        (RADIO, {"set_configuration": refusing(errno.EBUSY)}, "another program has it"),
+        ("radio://0/110/2M/E7E7E7E701", {}, "cannot use channel 110 (the limit is 100). Change that on the vehicle"),
+        ("radio://0/80/250K/E7E7E7E701", {}, "cannot use 250K"),
+    ],
+)
+def test_a_dongle_that_cannot_serve_gives_the_cause_and_the_remedy(uri, spoil, words):
+    desk = Desk([uri])
+    vars(desk.backend).update(spoil)
+    with desk.linked() as links:
+        assert words in links.reports()[0].error
+
+
+def test_reset_over_usb_says_what_to_do_instead(monkeypatch):
+    desk = Desk(["udp"])
+    address, connect = desk.uris[0], direct.UdpDriver.connect
+
+    class OverUdp(direct.UdpDriver):
+        def connect(self, uri, *callbacks):
+            connect(self, address, *callbacks)
+
+    monkeypatch.setattr(direct, "UsbDriver", OverUdp)
+    desk.world.crafts["state"][0] = State.LOCKED
+    with desk.linked(reset=True, uri="usb://0") as links:
+        assert links.reports()[0].error.endswith("over usb://0. Switch it off and on by hand")
+
+
+def test_telemetry_has_the_lift_the_tilt_the_attitude_and_what_the_fleet_asks_for():
+    desk = Desk()
+    desk.world.crafts["gyro"][0] = 0.5
+    with desk.linked(logging=[LogBlock("firmware/imu", 0.05, ["gyro.x", "no.such"])]) as links:
+        for angles in [(0, 120, 0), (175, 0, 45), (0, 180, 0), (20, 0, 0), (30, -40, 100)]:
             turn = Rotation.from_euler("xyz", angles, degrees=True)
-            device.world.crafts["believed_angles"][0] = turn.as_euler("xyz")
+            desk.world.crafts["believed_angles"][0] = turn.as_euler("xyz")
             tilt = math.acos(np.clip(turn.as_matrix()[2, 2], -1, 1))
-            until(lambda tilt=tilt: abs(link.reading().tilt - tilt) < 0.003, 20)
-        assert (link.reading().battery, link.report().tilt) == pytest.approx((4.15, math.pi), abs=0.003)
-        assert link.reading().lift == 1
-
-
-@pytest.mark.parametrize(("one_in", "measured"), [(1, True), (2, True), (10, False)])
-def test_the_delay_is_measured_unless_nearly_all_echoes_are_lost(one_in, measured):
-    echoes = []
-
-    def swallow(datagram):
-        if datagram[0] & 0xF3 != 0xF0:
-            return False
-        echoes.append(datagram)
-        return len(echoes) % one_in != 0
-
-    with linked(prepare=lambda device: setattr(device, "swallow", swallow)) as (_, link):
-        assert (link.report().connected, link.report().delay >= 0) == (True, measured)
-        assert echo.FEWEST_REPLIES <= len(echoes) <= echo.ECHOES + 1  # cflib may get one ping of its own out
-
-
-@pytest.mark.parametrize("turn", [0.0, 0.002, 0.02, 1 / 30])
-@pytest.mark.parametrize("delay", [0.002, 0.02])
-def test_echoes_find_the_delay_behind_a_shared_radio_in_about_a_second(monkeypatch, turn, delay):
-    clock, coming, listeners = SimpleNamespace(t=0.0, scale=1.0), [], []
-    clock.local = lambda: clock.t
-
-    def send(packet):
-        on_air = math.ceil(clock.t / turn) * turn if turn else clock.t
-        held = 0.025 * (packet.data[-2] == 0x10)
-        coming.append((on_air + turn + 2 * delay + held, packet))
-
-    def sleep(seconds):
-        end = clock.t + seconds + 1e-9
-        while coming and coming[0][0] <= end:
-            clock.t, packet = coming.pop(0)
-            listeners[0](packet)
-        clock.t = end
-
-    monkeypatch.setattr(echo, "time", SimpleNamespace(sleep=sleep))
-    radio = SimpleNamespace(send_packet=send, add_header_callback=lambda hear, *_: listeners.append(hear))
-    trips = echo.round_trips(radio, clock, turn, lambda: False)
-    assert link_delay(trips, turn) == pytest.approx(delay, abs=1e-6 + 0.1 * turn)
-    assert (len(trips), clock.t < 1.2) == (20, True)
-    assert (echo.round_trips(radio, clock, turn, lambda: True), coming) == ([], [])
-
-
-def test_a_delay_is_never_negative_and_unknown_without_a_round_trip():
-    assert link_delay([0.001], 0.02) == 0
-    assert math.isnan(link_delay([], 0.02))
+            until(lambda tilt=tilt: abs(links.readings()[0].tilt - tilt) < 0.003, 20)
+        assert links.readings()[0][1:4] == pytest.approx((4.15, False, 1), abs=0.003)
+        newest = {sample.topic: sample.values for sample in links.samples()}
+        assert links.reports()[0].logs_absent == ["no.such"]
+    assert newest["firmware/imu"] == {"gyro.x": pytest.approx(math.degrees(0.5))}
+    assert list(newest["attitude"].values()) == pytest.approx(np.radians([30, -40, 100]), abs=0.002)
 
 
 def test_with_a_twin_the_delay_and_the_motion_are_the_twins():
-    own = SimpleNamespace(report=lambda: LinkReport(True, protocol=9, delay=0.1), reading=lambda: Reading(1, 3.7, True))
-    twin = SimpleNamespace(report=lambda: LinkReport(True, delay=0.2), reading=lambda: Reading(2, 4.0, False, 0.5, 3))
-    links = RadioLinks(SimpleNamespace(vehicles=[]), Clock())
-    links._by_vehicle = [[own, twin]]
-    assert links.readings() == [Reading(1, 3.7, True, 0.5, 3)]
-    assert [(report.protocol, report.delay) for report in links.reports()] == [(9, 0.2)]
+    assert joint_reading(Reading(1, 3.7, True), Reading(2, 4.0, False, 0.5, 3)) == Reading(1, 3.7, True, 0.5, 3)
+    report = joint_report(LinkReport(True, protocol=9, delay=0.1), LinkReport(True, delay=0.2))
+    assert (report.protocol, report.delay) == (9, 0.2)
 
 
 def test_a_motor_driver_may_tell_its_lift_and_tilt():

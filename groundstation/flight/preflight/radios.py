@@ -40,7 +40,10 @@ def _drawbacks(radio: Radio) -> list[str]:
             f"dongles {APART} or more channels apart"
         )
     if not radio.rota.inline and len(addresses) > 1:
-        notes.append(f"{radio.name} has no inline mode; a Crazyradio 2.0 with firmware 5.1 carries three times as much")
+        notes.append(
+            f"{radio.name} is not in inline mode, which carries three times as much; it takes a Crazyradio 2.0 with "
+            "firmware 5.1 or later, at 2M"
+        )
         if len({address.channel for address in addresses}) > 1:
             notes.append("it loses more time changing channel; give its vehicles one channel")
     if any(address.rate < 2 for address in addresses):

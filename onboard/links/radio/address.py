@@ -1,6 +1,7 @@
 """Where a `radio://` uri is on the air."""
 
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 RATES = ("250K", "1M", "2M")  # by the number that a dongle is told
@@ -42,3 +43,8 @@ def parse_address(uri: str) -> Address | None:
 
 def is_index(dongle: str) -> bool:
     return dongle.isdecimal() and len(dongle) < 10
+
+
+def suit_inline(addresses: Iterable[Address]) -> bool:
+    """Asked for 1M in inline mode, the dongle's firmware (5.1 to 5.4) sends at 2M."""
+    return all(address.rate != 1 for address in addresses)

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import math
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import libusb_package
@@ -11,7 +12,7 @@ import usb.core
 from cflib.drivers.crazyradio import CRADIO_PID, CRADIO_VID, Crazyradio
 
 from onboard.links import LinkFailure
-from onboard.links.radio.address import HIGHEST_CHANNEL, Address, is_index
+from onboard.links.radio.address import HIGHEST_CHANNEL, Address, is_index, suit_inline
 from swarmbus.clock import Clock
 
 BROADCAST = bytes.fromhex("FFE7E7E7E7")
@@ -20,7 +21,7 @@ REOPEN_PERIOD = 0.05
 _OUT, _IN, _VENDOR, _SET_INLINE = 0x01, 0x81, 0x40, 0x23
 _WANTS_ACK, _ACKED, _BAD_SETTINGS = 0x10, 0x01, 0x04
 _FIRST_INLINE, _SWARM_BUILD = 0x0501, 0x9955  # the latter is the PA firmware that Crazyswarm broadcasts with
-_MARKER = bytes([9, 0, 0, *BROADCAST, 0xFF])  # at 250K, so it is answered with "bad settings" and never sent
+_MARKER = bytes([9, 2, 255, *BROADCAST, 0xFF])  # on no channel, so it is answered as "bad settings" and never sent
 _MOST_STALE = 16  # replies; the dongle queues ten commands
 _REMEDIES = {
     errno.EACCES: "this user may not open it. On Linux, install Bitcraze's udev rule, and plug it in again",
@@ -29,7 +30,7 @@ _REMEDIES = {
 
 
 class Dongle:
-    def __init__(self, which: str, clock: Clock, backend: Any = None) -> None:
+    def __init__(self, which: str, addresses: Sequence[Address], clock: Clock, backend: Any = None) -> None:
         """Raises LinkFailure. `which` is an index or a serial number, and `backend` pyusb's."""
         self._clock, self._backend = clock, backend or libusb_package.get_libusb1_backend()
         self._timeout = math.ceil(1000 * TRANSFER_TIME / clock.scale)
@@ -39,6 +40,7 @@ class Dongle:
         try:
             device = self._choose(which)
             self._serial, self._version = device.serial_number, device.bcdDevice
+            self.inline = self._is_second_generation and self._version >= _FIRST_INLINE and suit_inline(addresses)
             self._open(device)
         except (usb.core.USBError, usb.core.NoBackendError, ValueError) as error:
             # pyusb raises ValueError for a serial number that it is not allowed to read.
@@ -91,7 +93,6 @@ class Dongle:
     def _open(self, device: Any) -> None:
         radio = Crazyradio(device=device)
         radio.set_arc(0)  # the scheduler knows better what is worth repeating
-        self.inline = self._is_second_generation and self._version >= _FIRST_INLINE
         if self.inline:  # last, since most other requests switch it off
             device.ctrl_transfer(_VENDOR, _SET_INLINE, 1, 0, (), self._timeout)
         self._radio, self._acknowledging, self._in_step = radio, True, False
@@ -150,7 +151,7 @@ class Dongle:
 
     @staticmethod
     def _is_marker(reply: Any) -> bool:
-        return len(reply) > 1 and bool(reply[1] & _BAD_SETTINGS)
+        return len(reply) < 2 or bool(reply[1] & _BAD_SETTINGS)  # 5.1 answers with one byte
 
     def _inline(self, address: Address, pipe: bytes, packet: bytes, wants_ack: bool) -> bytes | None:
         handle = self._radio.handle

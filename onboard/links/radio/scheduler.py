@@ -21,7 +21,7 @@ ARM_PERIOD = 0.5
 POLL_PERIOD = 0.1  # s; the firmware deletes its log blocks after a second of silence
 RETRIES = 2  # of a setpoint
 SILENT, SILENT_PERIOD = 8, 0.03  # after so many misses in a row, a lane gets spare time only this often
-BACKLOG = 3  # acknowledgements in a row with telemetry, which show that more is waiting
+BACKLOG = 8  # acknowledgements in a row with telemetry, which show that more is waiting
 
 
 class _Offer(NamedTuple):
@@ -75,7 +75,7 @@ class Scheduler:
         self.commands = offer.commands
         if self._place == len(self.rota.turns) and offer.number > self._round:
             owed, self._owes_spare = self._owes_spare, False
-            if owed and (spare := self._spare(now, retries=False)):  # an overloaded dongle must still repeat stops
+            if owed and (spare := self._spare(now, in_a_hurry=True)):  # an overloaded dongle must still repeat stops
                 return spare
             self._begin_round(offer)
         return self._in_round(offer, now) or (self._following.popleft() if self._following else self._spare(now))
@@ -133,7 +133,7 @@ class Scheduler:
                 lane.keep_alive_slot = slot
                 self._following.append(Turn(Kind.KEEP_ALIVE, (index,)))
 
-    def _spare(self, now: float, *, retries: bool = True) -> Turn | None:
+    def _spare(self, now: float, *, in_a_hurry: bool = False) -> Turn | None:
         self._owes_spare = False
         unheeded = self._all_stopped and not all(lane.stop_heeded or not lane.open for lane in self.lanes)
         if unheeded and self.rota.stops and now - self._stop_shouted >= STOP_PERIOD and self._spare_place == 0:
@@ -143,12 +143,12 @@ class Scheduler:
         for _ in order:
             index = order[self._spare_place]
             self._spare_place = (self._spare_place + 1) % len(order)
-            if (kind := self._need(index, now, retries)) is not None:
+            if (kind := self._need(index, now, in_a_hurry)) is not None:
                 return Turn(kind, (index,))
         self._spare_place = 0
         return None
 
-    def _need(self, index: int, now: float, retries: bool) -> Kind | None:
+    def _need(self, index: int, now: float, in_a_hurry: bool) -> Kind | None:
         lane = self.lanes[index]
         if not lane.open:
             return None
@@ -163,7 +163,7 @@ class Scheduler:
         if lane.safelink and lane.unanswered is not None:  # anything else might be taken for a repeat
             return Kind.REQUEST if lane.unanswered == Kind.REQUEST else Kind.POLL
         lost = lane.unanswered == Kind.SETPOINT and lane.misses <= RETRIES and now - self._offer.stamp <= MAX_AGE
-        if retries and lost and self._takes_commands(index):
+        if lost and not in_a_hurry and self._takes_commands(index):
             return Kind.SETPOINT
         if lane.wants_arming and not lane.stopped and now - lane.arming_sent >= ARM_PERIOD:
             lane.arming_sent = now
@@ -171,4 +171,5 @@ class Scheduler:
         if lane.requests:
             return Kind.REQUEST
         has_more = now < lane.listen_until or (lane.streak >= (BACKLOG if being_fed else 1) and not lane.misses)
+        has_more &= not (in_a_hurry and being_fed)
         return Kind.POLL if self._polls and (has_more or now - lane.tried >= POLL_PERIOD) else None
