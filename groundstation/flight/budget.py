@@ -90,7 +90,9 @@ def _groups(mission: Mission) -> dict[str, dict[int, Address]]:
         if match := _STAND_IN.fullmatch(vehicle.uri):
             addresses[index] = Address(match[1], -APART * (1 + int(match[1])), 2, index.to_bytes(5))  # on no air
         if address := addresses.get(index):
-            groups.setdefault(f"radio {address.dongle}{hosts.get(vehicle.name, '')}", {})[index] = address
+            groups.setdefault(f"{'virtual ' * bool(match)}radio {address.dongle}{hosts.get(vehicle.name, '')}", {})[
+                index
+            ] = address
     return groups
 
 

@@ -14,7 +14,7 @@ from onboard.links import STEPS
 from onboard.node import CLOSE_TIME
 from swarmbus.clock import Every
 from swarmbus.errors import Refused
-from swarmbus.messages import LinkReport, Order, Stage
+from swarmbus.messages import LinkReport, Order, RadioReport, Stage
 
 START_TIME = 90.0  # wall seconds for a process to start, compiling included
 REMOTE_TIME = 10.0  # for a node on another host to be heard at all
@@ -46,10 +46,12 @@ class Crew:
             if self.stage(node.name) == "waiting" or (setup.final and self._awaits_setup(node)):
                 self._operator.bus.send(node.endpoint.inbox, setup)
 
+    def radios(self) -> list[RadioReport]:
+        return [radio for status in self._operator.statuses.values() for radio in status.radios]
+
     def revise(self) -> Deployment:
         """From now on the nodes are told the rate, waits and gains that follow from the radios as measured."""
-        radios = [radio for status in self._operator.statuses.values() for radio in status.radios]
-        self._deployment = self._deployment.measured(radios)
+        self._deployment = self._deployment.measured(self.radios())
         self._setups = self._deployment.setups(self._plan.topology, self._reset)
         return self._deployment
 

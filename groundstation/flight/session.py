@@ -6,6 +6,7 @@ This program is not in the control path. If it dies or hangs, the conductor land
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Self
 
 from groundstation.flight import card as cards
@@ -112,7 +113,9 @@ class Session:
         if self.children.has_ended("mocap"):
             error = f"{self._crew.bridge_job.source} hung or crashed its client: {self.children.last_words('mocap')}"
         evidence = self._lookout.evidence(start - 0.05, self._crew.ready_links(), error)
-        return run_preflight(self.deployment.mission, self.deployment.budget, evidence)
+        # A node that came late was given its rate before its radio had been measured.
+        budget = replace(self.deployment.measured(self._crew.radios()).budget, rate=self.deployment.budget.rate)
+        return run_preflight(self.deployment.mission, budget, evidence)
 
     def fly(
         self, preflight: Preflight, log: LogWriter | None, each_pass: Callable[[list[Event]], None]

@@ -8,8 +8,9 @@ from typing import Annotated
 
 import typer
 
-from hil.benchmarks import planning, realtime, simulation, startup, tracking
+from hil.benchmarks import planning, radios, realtime, simulation, startup, tracking
 from hil.benchmarks.figures import Figure
+from hil.benchmarks.stopping.presses import stop_latency
 
 
 def main(
@@ -19,7 +20,7 @@ def main(
     ] = None,
     peers: Annotated[Path | None, typer.Option(help="A Python that has crazyflow and rotorpy.")] = None,
     minutes: Annotated[float, typer.Option(min=0.2, max=10, help="Of each endurance flight.")] = 10.0,
-    presses: Annotated[int, typer.Option(min=1, help="Of the stop key, in each case.")] = 50,
+    presses: Annotated[int, typer.Option(min=1, help="Of the stop key, in each case.")] = 100,
 ) -> None:
     parts: dict[str, Callable[[], Iterator[Figure]]] = {
         "planning": planning.planning,
@@ -32,7 +33,10 @@ def main(
         "follow": tracking.following,
         "latency": realtime.latency,
         "endurance": lambda: realtime.endurance(minutes),
-        "stop": lambda: realtime.stop_latency(presses),
+        "stop": lambda: stop_latency(presses),
+        "air": radios.simulated,
+        "radios": radios.on_the_bench,
+        "connect": radios.connecting,
     }
     if unknown := set(only or ()) - parts.keys():
         raise typer.BadParameter(f"{', '.join(unknown)} is none of {', '.join(parts)}.")

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from groundstation.mission.load import build_mission, load_mission
 from groundstation.mission.mission import Mission
 
@@ -16,6 +18,10 @@ class Figure:
     beside: str  # a peer or a floor, from the same run
     target: str
     met: bool
+
+
+def spread(seconds: list[float]) -> str:
+    return f"median {1e3 * np.median(seconds):.2f} ms, 99th percentile {1e3 * np.percentile(seconds, 99):.2f} ms"
 
 
 def example(name: str) -> Mission:

@@ -1,12 +1,5 @@
-"""Latency, missed ticks, memory and the emergency stop, through the real processes on the bench."""
+"""Latency, missed ticks and memory, through the real processes on the bench."""
 
-import contextlib
-import os
-import pty
-import select
-import subprocess
-import sys
-import time
 from collections.abc import Iterator
 
 import msgspec
@@ -15,8 +8,8 @@ import psutil
 
 from groundstation.flight.session import Session
 from groundstation.planning.plan import make_plan
-from hil.bench.launch import BenchFlight, Hardware, open_bench_flight
-from hil.benchmarks.figures import Figure, grid_mission
+from hil.bench.launch import Hardware, open_bench_flight
+from hil.benchmarks.figures import Figure, grid_mission, spread
 from hil.benchmarks.taps import Tap
 from hil.world.conditions import Conditions
 from swarmbus.bus import free_endpoints
@@ -33,10 +26,6 @@ def _read_tap(session: Session, role: str) -> dict[str, list[float]]:
     return msgspec.msgpack.decode(process.communicate(timeout=10)[0], type=dict[str, list[float]])
 
 
-def _spread(seconds: list[float]) -> str:
-    return f"median {1e3 * np.median(seconds):.2f} ms, 99th percentile {1e3 * np.percentile(seconds, 99):.2f} ms"
-
-
 def latency() -> Iterator[Figure]:
     with open_bench_flight(make_plan(grid_mission(7, 7, hold=30, output="wrench")), Hardware()) as flight:
         relay = free_endpoints(1)[0].outbox
@@ -47,8 +36,8 @@ def latency() -> Iterator[Figure]:
     met = outcome == "completed" and np.median(seen["node"]) <= 1e-3 and np.percentile(seen["node"], 99) <= 5e-3
     yield Figure(
         "Pose published to command out, 49 vehicles",
-        _spread(seen["node"]),
-        f"bare relay: {_spread(seen['relay'])}",
+        spread(seen["node"]),
+        f"bare relay: {spread(seen['relay'])}",
         "1 ms, 5 ms",
         bool(met),
     )
@@ -87,63 +76,3 @@ def _endure(side: int, rate: int, minutes: float) -> Iterator[Figure]:
     yield Figure(
         f"Memory of {name}", f"{megabytes[-1]:.1f} MB", f"{megabytes[0]:.1f} MB at the start", "flat, 250 MB", flat
     )
-
-
-@contextlib.contextmanager
-def _console() -> Iterator[int]:
-    """The real console on a pseudo-terminal; yields the end that a keyboard writes to."""
-    keyboard, terminal = pty.openpty()
-    settings = os.environ | {"TERM": "xterm-256color", "COLUMNS": "120", "LINES": "35"}
-    command = [sys.executable, "-m", "affineswarm", "console"]
-    with subprocess.Popen(command, stdin=terminal, stdout=terminal, stderr=terminal, env=settings) as process:
-        try:
-            yield keyboard
-        finally:
-            process.kill()
-            os.close(keyboard)
-            os.close(terminal)
-
-
-class _Pressed(Exception):
-    pass
-
-
-def _press_stop(flight: BenchFlight, keyboard: int, at: float, kill_conductor: bool) -> tuple[float, float]:
-    """Seconds from the key press until the last vehicle's socket has the stop, and until its firmware has."""
-    session, pressed = flight.session, list[float]()
-
-    def watch(t: float) -> None:
-        while select.select([keyboard], [], [], 0)[0]:
-            os.read(keyboard, 1 << 16)  # a terminal that is not read would block the console
-        if kill_conductor and t > at - 0.3:
-            session.children.processes["conductor"].kill()
-        if t > at and not pressed:
-            pressed.append(time.monotonic())
-            os.write(keyboard, b" ")
-        if pressed and (not session.operator.unconfirmed() or t > at + 3):
-            raise _Pressed
-
-    with contextlib.suppress(_Pressed):
-        flight.fly(watch)
-    report = flight.bench.finish()
-    for process in session.children.processes.values():
-        process.kill()
-    assert report is not None
-    return max(report.stop_heard) - pressed[0], max(report.stop_delivered) - pressed[0]
-
-
-def stop_latency(presses: int) -> Iterator[Figure]:
-    """A stop is latched, so every press takes a flight of its own."""
-    plan, random = make_plan(grid_mission(4, 4, hold=10, radios=4)), np.random.default_rng(0)
-    with _console() as keyboard:
-        for kill_conductor in (False, True):
-            samples = []
-            for seed in range(presses):
-                with open_bench_flight(plan, Hardware(seed)) as flight:
-                    samples.append(_press_stop(flight, keyboard, random.uniform(1.0, 1.5), kill_conductor))
-            heard, delivered = np.transpose(samples).tolist()
-            what = (
-                f"Stop, 16 vehicles on 4 radios, conductor {'dead' if kill_conductor else 'alive'} ({presses} presses)"
-            )
-            beside = f"with the modelled radio, latency and losses: {_spread(delivered)}"
-            yield Figure(what, _spread(heard), beside, "20 ms", bool(np.percentile(heard, 99) <= 0.02))

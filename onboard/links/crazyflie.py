@@ -157,7 +157,7 @@ class CrazyflieLink:
             raise LinkFailure(f"no answer from {self.uri} while connecting. {self._remedy}")
         cf, setpoints = self._cf, self._carrier.setpoints[self._index]
         self.lane.forget_losses()
-        setpoints.protocol = max(0, cf.platform.get_protocol_version())
+        setpoints.protocol = cf.platform.get_protocol_version()
         self._report = LinkReport(connected=True, protocol=setpoints.protocol, step=STEPS[1])
         if setpoints.protocol < packets.OLDEST_PROTOCOL:
             return
@@ -181,10 +181,12 @@ class CrazyflieLink:
         cf.connection_requested.call(self.uri)
         answered, started = threading.Event(), self._clock.local()
         while not self._leaving.is_set():
-            if self._clock.local() - self._heard > KNOCK_PERIOD or self._clock.local() - started < KNOCK_PERIOD / 2:
-                cf.platform.fetch_platform_informations(answered.set)
+            answered.clear()
+            cf.platform.fetch_platform_informations(answered.set)
             if answered.wait(KNOCK_PERIOD / self._clock.scale):
-                return True
+                if cf.platform.get_protocol_version() >= 0:
+                    return True
+                self._pause(KNOCK_PERIOD)  # that was the answer to an earlier try, or it is no Crazyflie
             starting = self._radio_answers or self._restarted
             if self._clock.local() - started > (BOOT_TIME if starting else SILENCE):
                 break

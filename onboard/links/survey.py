@@ -17,7 +17,7 @@ _ECHO = b"\xfc\xa5"
 
 
 def measure_capacity(carrier: Carrier, indices: list[int]) -> float:
-    """Packets a second, to each of these lanes in turn. NaN if too few were sent."""
+    """Packets a second, to each of these lanes in turn."""
     lanes, ends, enough = [carrier.scheduler.lanes[index] for index in indices], list[float](), threading.Event()
 
     def watch(turn: Turn, now: float, _: bytes | None) -> None:
@@ -35,7 +35,7 @@ def measure_capacity(carrier: Carrier, indices: list[int]) -> float:
     carrier.watcher = None
     size = len(lanes) * math.ceil(BATCH / len(lanes))
     batches = [ends[k + size] - ends[k] for k in range(len(lanes), len(ends) - size, size)]
-    return size / median(batches) if batches else math.nan
+    return size / median(batches) if batches else max(len(ends), 1) / LOAD_TIME
 
 
 def measure_delay(carrier: Carrier, index: int, give_up: Callable[[], bool]) -> float:

@@ -202,7 +202,11 @@ def test_on_a_mixed_bench_a_real_device_gets_the_commands_of_its_virtual_twin():
     """A second bench stands in for the device on the desk."""
     with Children() as desk_children, Children() as children:
         desk = RunningBench(
-            mission(vehicles=[{"name": "cf4", "position": [0, 0, 0]}]), Hardware(), desk_children, time_scale=SLOW
+            mission(vehicles=[{"name": "cf4", "position": [0, 0, 0]}]),
+            Hardware(),
+            desk_children,
+            time_scale=SLOW,
+            over_udp=True,
         )
         desk.wait_until_ready()
         device = {"uri": desk.deployment.mission.vehicles[0].uri.partition("?")[0]}

@@ -1,0 +1,41 @@
+"""A bench that notes every stop on the air, and whose vehicles do not obey it."""
+
+import json
+from pathlib import Path
+from unittest.mock import patch
+
+from hil.bench import server
+from hil.bench.crazyflie import VirtualCrazyflie
+from hil.world.craft import Packet
+from onboard.host.folders import state_folder
+from onboard.host.process import run_child
+
+_post = VirtualCrazyflie._post
+_seen: list[tuple[int, float]] = []
+
+
+def record_path() -> Path:
+    """Of a JSON list of [vehicle, time]."""
+    return state_folder("benchmark") / "stops.json"
+
+
+def _note_stop(bench: server.Bench, index: int, sent: float, heard: bool) -> None:
+    _seen.append((index, max(bench._started + sent, bench._clock.now())))
+
+
+def _post_unless_a_stop(crazyflie: VirtualCrazyflie, now: float, kind: Packet, *values: float) -> None:
+    if not (_seen and kind in (Packet.EMERGENCY, Packet.ZERO)):
+        _post(crazyflie, now, kind, *values)
+
+
+def _serve(job: server.BenchJob) -> None:
+    with (
+        patch.object(server.Bench, "_note_stop", _note_stop),
+        patch.object(VirtualCrazyflie, "_post", _post_unless_a_stop),
+    ):
+        server.serve(job)
+    record_path().write_text(json.dumps(_seen))
+
+
+if __name__ == "__main__":
+    run_child(server.BenchJob, _serve)

@@ -1,0 +1,28 @@
+"""The floor: a key from a terminal to a ZeroMQ socket, and from there to a second process."""
+
+import os
+import sys
+import time
+
+import zmq
+
+from groundstation.flight.orphans import exit_when_deserted
+from onboard.host.process import run_child
+
+
+def _run(job: tuple[str, int | None]) -> None:
+    """With a terminal it sends its keys. Without, it prints when each arrives."""
+    (address, terminal), context = job, zmq.Context()
+    exit_when_deserted(None)
+    socket = context.socket(zmq.PULL if terminal is None else zmq.PUSH)
+    (socket.bind if terminal is None else socket.connect)(address)
+    while True:
+        if terminal is None:
+            socket.recv()
+            print(time.monotonic(), file=sys.stdout, flush=True)
+        else:
+            socket.send(os.read(terminal, 1))
+
+
+if __name__ == "__main__":
+    run_child(tuple[str, int | None], _run)
