@@ -27,7 +27,7 @@ class Console(App[None]):
     #middle { height: 1fr; }
     .-wide #middle { layout: horizontal; }
     #scroll { height: auto; max-height: 60%; }
-    .-wide #scroll { width: 68; height: 1fr; max-height: 100%; }
+    .-wide #scroll { width: 79; height: 1fr; max-height: 100%; }
     #top { width: 1fr; height: 1fr; border: round grey; }
     #events { height: 7; border: round grey; }
     """
