@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from groundstation.flight.card import FlightCard
-from groundstation.flight.operator import Operator
+from groundstation.flight.operator import Operator, StopButton
 from groundstation.flight.result import EventBook
 from swarmbus.layouts import HEALTH
 from swarmbus.messages import Event, FlightState, LinkQuality, OrderKind
@@ -40,6 +40,7 @@ class Line:
     def __init__(self, find: Callable[[], FlightCard | None]) -> None:
         self._find, self._lock, self._closing = find, threading.Lock(), threading.Event()
         self._operator: Operator | None = None
+        self._button: StopButton | None = None
         self._events = EventBook()
         self._attach()
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -50,8 +51,12 @@ class Line:
         self._thread.join(2)
         if self._operator:
             self._operator.close()
+        if self._button:
+            self._button.close()
 
     def order(self, kind: OrderKind) -> None:
+        if kind == "stop" and (button := self._button):  # at once; the operator then repeats it until it is confirmed
+            button.press()
         with self._lock:
             if self._operator:
                 self._operator.order(kind)
@@ -60,11 +65,13 @@ class Line:
         card, current = self._find(), self._operator
         # A card made from a mission names no flight, so a fresh start is how it leaves the last one's stop behind.
         if card and (current is None or card != current.card or (not card.flight and self.snapshot().finished)):
-            fresh = Operator(card)
+            fresh, old_button, self._button = Operator(card), self._button, StopButton(card)
             with self._lock:
                 self._operator, self._events = fresh, EventBook()
             if current:
                 current.close()
+            if old_button:
+                old_button.close()
 
     def _run(self) -> None:
         looked = time.monotonic()

@@ -1,5 +1,6 @@
 """The operator's end of the bus: what the console, `affineswarm stop` and Ctrl-C have in common."""
 
+import threading
 import time
 
 from groundstation.flight.card import FlightCard
@@ -84,6 +85,26 @@ class Operator:
         elif self.pending:
             self.bus.send(self.card.conductor.inbox, Order(self.pending))
             self._repeated = time.monotonic()
+
+
+class StopButton:
+    """Sends a stop once, on sockets of its own, and so waits for no thread that is reading an operator's."""
+
+    def __init__(self, card: FlightCard) -> None:
+        self._bus, self._lock = Bus("button", card.flight, card.keys), threading.Lock()
+        self._inboxes = [node.endpoint.inbox for node in card.nodes]
+        for inbox in self._inboxes:
+            self._bus.dial(inbox)
+
+    def press(self) -> None:
+        with self._lock:
+            for inbox in self._inboxes:
+                self._bus.send(inbox, Order("stop"))
+
+    def close(self) -> None:
+        with self._lock:
+            self._inboxes = []
+            self._bus.close()
 
 
 def stop_flights(cards: list[FlightCard], deadline: float) -> list[str]:

@@ -18,6 +18,12 @@ from swarmbus.arrays import Array
 from swarmbus.clock import Clock
 from swarmbus.messages import LinkReport, RadioReport, Setup, VehicleSetup
 
+MEASUREMENTS = 4  # of a dongle's rate, at the most
+
+
+def _agree(rates: list[float]) -> bool:
+    return len(rates) > 1 and sorted(rates)[-2] > 0.95 * max(rates)
+
 
 class Member(NamedTuple):
     row: int  # among the node's vehicles
@@ -98,10 +104,13 @@ class Group:
         usable = [index for index, link in enumerate(links) if link.usable]
         if self._carrier is None or not usable or give_up():
             return
-        if self._dongle:
-            self._capacity = measure_capacity(self._carrier, usable)
+        # A moment in which this computer is busy must not set the rate of a whole flight, nor refuse it.
+        found = [measure_capacity(self._carrier, usable)] if self._dongle else []
         for index in usable:
             links[index].delay = measure_delay(self._carrier, index, give_up)
+        while found and not give_up() and len(found) < MEASUREMENTS and not _agree(found):
+            found.append(measure_capacity(self._carrier, usable))
+        self._capacity = max(found, default=math.nan)
 
     def report(self, uri: str) -> LinkReport:
         if uri in self._errors:

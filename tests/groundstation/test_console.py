@@ -15,7 +15,7 @@ from groundstation.console.line import Line, Snapshot
 from groundstation.flight.card import posted
 from groundstation.flight.deployment import deploy
 from swarmbus.layouts import HEALTH
-from swarmbus.messages import Event, FlightState
+from swarmbus.messages import Event, FlightState, LinkQuality
 from tests.support import COMMAND, SLOW, box, mission, until, vehicles, write_mission
 
 
@@ -130,3 +130,12 @@ def test_a_redraw_that_falls_due_while_the_console_quits_is_passed_over():
         console = Quitting(line)
         asyncio.run(session())
     assert console.return_code in (None, 0)
+
+
+def test_each_link_is_shown_and_a_weak_or_unplugged_radio_is_named():
+    card, health = deploy(mission()).card, dict(enumerate(np.zeros(4, HEALTH)))
+    links = {"cf1": LinkQuality("radio 0", 0.02, 0.0), "cf2": LinkQuality("radio 1", 0.5, 0.0)}
+    seen = {"card": card, "health": health, "ages": dict.fromkeys(health, 0.0), "links": links}
+    assert views.banner(Snapshot(**seen)).plain.endswith("WEAK on radio 1: cf2")
+    assert [row[-5:] for row in views.vehicle_rows(Snapshot(**seen)).plain.splitlines()[1:3]] == [" 2% 0", "50% 1"]
+    assert "RADIO 1 UNPLUGGED" in views.banner(Snapshot(**seen, lost_radios=["radio 1"])).plain

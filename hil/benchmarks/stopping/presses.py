@@ -26,8 +26,7 @@ PERIOD = 0.3  # s between presses, on average
 FIRST, AFTER_DEATH = 3.0, 4.0  # t of the first press; and s for which a swarm without its conductor is still up
 _CONSOLE = """
 from groundstation.flight.operator import Operator
-order = Operator.order
-Operator.order = lambda self, kind: (order(self, kind), setattr(self, "stopping", False))
+Operator.order = lambda *_: None  # which would repeat the stop that the button has sent
 from affineswarm.__main__ import main
 main()
 """
