@@ -1,6 +1,8 @@
 """The console's screen and keys."""
 
+import gc
 import sys
+import time
 from typing import Any, ClassVar
 
 from textual import events
@@ -14,9 +16,11 @@ from textual.widgets import Footer, Static
 from groundstation.console import views
 from groundstation.console.line import Line
 from onboard.host.process import quiet_collector
+from swarmbus.clock import Every
 from swarmbus.messages import OrderKind
 
 REFRESH = 0.15  # s
+TIDYING, FULL_PASS = 0.4, 30.0  # s between collections of garbage
 
 
 class Console(App[None]):
@@ -41,7 +45,7 @@ class Console(App[None]):
     ]
 
     def __init__(self, line: Line) -> None:
-        self._line, self._top = line, views.TopView()
+        self._line, self._top, self._full_pass_due = line, views.TopView(), Every(FULL_PASS)
         super().__init__()
 
     def get_driver_class(self) -> type[Driver]:
@@ -68,7 +72,17 @@ class Console(App[None]):
         self.query_one("#top").border_title = "From above: x to the right, y up"
         self.query_one("#events").border_title = "Events"
         self.set_interval(REFRESH, self._draw)
-        quiet_collector()  # a full pass holds every thread, the keyboard's too
+        quiet_collector()
+        self.set_interval(TIDYING, self._tidy)
+
+    def _tidy(self) -> None:
+        """A pass over the screen's caches would hold every thread for up to 0.1 s, the keyboard's too. So while motors
+        may turn, each pass sees only what is new.
+        """
+        view = self._line.snapshot()
+        if (view.state is None or view.finished) and self._full_pass_due.due(time.monotonic()):
+            gc.unfreeze()
+        quiet_collector()
 
     def action_order(self, kind: OrderKind) -> None:
         self._line.order(kind)

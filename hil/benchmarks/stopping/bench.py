@@ -24,7 +24,7 @@ def _note_stop(bench: server.Bench, index: int, sent: float, heard: bool) -> Non
 
 
 def _post_unless_a_stop(crazyflie: VirtualCrazyflie, now: float, kind: Packet, *values: float) -> None:
-    if not (_seen and kind in (Packet.EMERGENCY, Packet.ZERO)):
+    if kind != Packet.EMERGENCY and not (_seen and kind == Packet.ZERO):
         _post(crazyflie, now, kind, *values)
 
 

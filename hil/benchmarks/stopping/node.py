@@ -1,5 +1,6 @@
 """A node that sends each stop as usual, and then flies on."""
 
+import time
 from unittest.mock import patch
 
 from hil.bench.node import serve
@@ -8,10 +9,14 @@ from onboard.journal import JournalledCore
 from onboard.links.radio.scheduler import Scheduler
 from swarmbus.messages import Endpoint
 
-_stop_all = Scheduler.stop_all
+_stop_all, _stopped = Scheduler.stop_all, [0.0]
 
 
 def _stop_and_forget(scheduler: Scheduler) -> None:
+    """A press comes twice. As a real stop does, it takes the dongle's time only once."""
+    if time.monotonic() - _stopped[0] < 0.1:
+        return
+    _stopped[0] = time.monotonic()
     _stop_all(scheduler)
     scheduler._all_stopped = False
     for lane in scheduler.lanes:
