@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from calibration.results import Calibration, Estimate, as_yaml
 from calibration.tables import read_table
+from groundstation.mission.mission import Vehicle
 from groundstation.mocap.frames import from_y_up, validated
 from groundstation.report.page import chart, line
 from swarmbus.arrays import Array
@@ -56,11 +57,27 @@ def _floor(stands: Array) -> tuple[Array, Array]:
     return slopes, np.sqrt(variance * np.diag(np.linalg.inv(centred[:, :2].T @ centred[:, :2])))
 
 
+def _attitude(name: str, poses: Array, source: str) -> tuple[float, list[Estimate]]:
+    """Its heading in degrees, and its markers' roll and pitch."""
+    turns = Rotation.from_quat(poses[:, 3:])
+    heading, pitch, roll = turns.mean().as_euler("ZYX", degrees=True).tolist()
+    if math.hypot(roll, pitch) > MAX_TILT:
+        raise InputError(
+            f"{source}: {name} is tilted by {math.hypot(roll, pitch):.0f}°, past the limit of {MAX_TILT:g}°. "
+            "Define its body while level."
+        )
+    errors = turns.as_euler("xyz", degrees=True).std(axis=0) / math.sqrt(len(poses))
+    return heading, [
+        Estimate(name, "marker roll", roll, errors[0], "°"),
+        Estimate(name, "marker pitch", pitch, errors[1], "°"),
+    ]
+
+
 def calibrate_frame(recorded: dict[str, Array], source: str) -> Calibration:
-    """`recorded` holds each vehicle's poses as the mocap gave them."""
-    recorded = {
-        name: valid[np.isfinite(valid).all(axis=1)] for name, poses in recorded.items() for valid in [validated(poses)]
-    }
+    """`recorded` holds each vehicle's poses as the mocap gave them. A single marker's have no attitude."""
+    recorded = {name: validated(poses) for name, poses in recorded.items()}
+    unturned = {name for name, poses in recorded.items() if np.isnan(poses[:, 3:]).all()}
+    recorded = {name: p[np.isfinite(p[:, : 3 if name in unturned else 7]).all(axis=1)] for name, p in recorded.items()}
     if not recorded or (unseen := [name for name, poses in recorded.items() if len(poses) < LEAST_FRAMES]):
         who = ", ".join(unseen) if recorded else "any vehicle"
         raise InputError(
@@ -92,29 +109,16 @@ def calibrate_frame(recorded: dict[str, Array], source: str) -> Calibration:
     ]
     by_vehicle, vehicles = {}, {}
     for (name, poses), stand in zip(recorded.items(), stands, strict=True):
-        angles = Rotation.from_quat(poses[:, 3:]).as_euler("xyz", degrees=True)
-        heading, pitch, roll = Rotation.from_quat(poses[:, 3:]).mean().as_euler("ZYX", degrees=True)
-        if math.hypot(roll, pitch) > MAX_TILT:
-            raise InputError(
-                f"{source}: {name} is tilted by {math.hypot(roll, pitch):.0f}°, past the limit of {MAX_TILT:g}°. "
-                "Define its body while level."
-            )
         height, root = stand[2] - stand[:2] @ trusted, math.sqrt(len(poses))
-        offset = max(0.0, height - CENTRE_HEIGHT)
-        estimates += [
-            Estimate(name, "marker height", height, poses[:, 2].std() / root, "m above the floor"),
-            Estimate(name, "marker roll", roll, angles[:, 0].std() / root, "°"),
-            Estimate(name, "marker pitch", pitch, angles[:, 1].std() / root, "°"),
-        ]
-        by_vehicle[name] = {
-            "marker_offset": [0.0, 0.0, round(float(offset), 4)],
-            "marker_tilt_deg": np.round([roll, pitch], 2).tolist(),
-        }
-        vehicles[name] = by_vehicle[name] | {
-            "position": [*stand[:2].round(3).tolist(), 0.0],
-            "heading_deg": round(float(heading), 1),
-        }
-        vehicles[name]["marker_height"] = round(float(height), 4)
+        estimates.append(Estimate(name, "marker height", height, poses[:, 2].std() / root, "m above the floor"))
+        by_vehicle[name] = {"marker_offset": [0.0, 0.0, round(float(max(0.0, height - CENTRE_HEIGHT)), 4)]}
+        placed = {"position": [*stand[:2].round(3).tolist(), 0.0], "marker_height": round(float(height), 4)}
+        if name not in unturned:
+            heading, tilts = _attitude(name, poses, source)
+            estimates += tilts
+            by_vehicle[name]["marker_tilt_deg"] = [round(float(tilt.value), 2) for tilt in tilts]
+            placed["heading_deg"] = round(heading, 1)
+        vehicles[name] = by_vehicle[name] | placed
     summary = {"up": up, "units": units, "floor_slope_deg": np.degrees(slopes).tolist(), "vehicles": vehicles}
     dots = {"mode": "markers", "marker": {"size": 10}}
     across = stands[:, :2] @ (slopes / np.linalg.norm(slopes) if slopes.any() else [1.0, 0.0])
@@ -133,11 +137,15 @@ def calibrate_frame(recorded: dict[str, Array], source: str) -> Calibration:
     return Calibration("Frame calibration", estimates, charts, summary, {}, by_vehicle, notes)
 
 
-def fleet_file(calibration: Calibration, uris: dict[str, str]) -> str:
-    """Where the vehicles stand, as a Crazyswarm2 crazyflies.yaml."""
-    robots: dict[str, Any] = {
-        name: {"enabled": True, "uri": uris.get(name, ""), "initial_position": vehicle["position"], "type": "cf21"}
-        for name, vehicle in calibration.summary["vehicles"].items()
-    }
-    kinds = {"cf21": {"motion_capture": {"tracking": "vendor"}, "big_quad": False}}
+def fleet_file(calibration: Calibration, vehicles: list[Vehicle]) -> str:
+    """Where the vehicles stand, as a Crazyswarm2 crazyflies.yaml. Each keeps its uri and its set of markers."""
+    known, robots, kinds = {vehicle.name: vehicle for vehicle in vehicles}, {}, dict[str, Any]()
+    for name, found in calibration.summary["vehicles"].items():
+        vehicle, kind, tracking = known.get(name), "cf21", {"tracking": "vendor"}
+        if vehicle and vehicle.markers:
+            marker_set = vehicle.marker_set or ("default_single_marker" if vehicle.tracking == "single" else "default")
+            kind, tracking = f"cf21_{marker_set}", {"tracking": "librigidbodytracker", "marker": marker_set}
+        kinds[kind] = {"motion_capture": tracking, "big_quad": False}
+        uri = vehicle.uri if vehicle else ""
+        robots[name] = {"enabled": True, "uri": uri, "initial_position": found["position"], "type": kind}
     return as_yaml({"fileversion": 3, "robots": robots, "robot_types": kinds})

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from firmware_params.parameters import parameter_set
 from groundstation.downlink import downlink
-from groundstation.mission.mission import Mission, Vehicle
-from groundstation.mocap.frames import PoseCorrection
+from groundstation.mission.mission import Mission, Vehicle, listed
+from groundstation.mocap.frames import Markers, PoseCorrection
 from groundstation.planning.topology import Topology
 from onboard.tuning import Gains, default_poles, equal_poles
 from swarmbus.messages import Control, Model, Neighbour, Reach, VehicleSetup
@@ -115,6 +115,7 @@ def vehicle_setups(
                 parameters=parameters.values,
                 optional_parameters=parameters.from_fleet,
                 radio=share.radio,
+                position_only=vehicle.tracking == "single",
                 reach=share.reach,
                 telemetry_period=logged.telemetry_period,
                 logging=logged.blocks,
@@ -127,3 +128,27 @@ def pose_correction(mission: Mission) -> PoseCorrection:
     tilts = [vehicle.airframe.marker_tilt_deg or (0.0, 0.0) for vehicle in mission.vehicles]
     offsets = [vehicle.airframe.marker_offset for vehicle in mission.vehicles]
     return PoseCorrection(tilts, offsets) if any(map(any, [*tilts, *offsets])) else PoseCorrection([], [])
+
+
+def fleet_markers(mission: Mission, *, calibrated: bool = True) -> list[Markers]:
+    """`pose_correction` needs an attitude, so a single marker's calibrated offset is taken out by the tracker."""
+    fleet = []
+    for vehicle in mission.vehicles:
+        dx, dy, dz = vehicle.airframe.marker_offset if calibrated and vehicle.tracking == "single" else (0, 0, 0)
+        layout = [(x + dx, y + dy, z + dz) for x, y, z in vehicle.markers]
+        fleet.append(Markers(layout, vehicle.mark, vehicle.heading))
+    return fleet
+
+
+def with_markers_that_can_fly(mission: Mission) -> Mission:
+    """For a rehearsal: vehicles that could not fly on their markers are given rigid bodies, with a warning."""
+    if mission.mocap.type == "vrpn":
+        names, why = [v.name for v in mission.vehicles if v.markers], "VRPN carries no cloud of markers"
+    elif mission.control.output != "full_state" or mission.method == "paper":
+        output = "wrench" if mission.method == "paper" else mission.control.output
+        names = [vehicle.name for vehicle in mission.vehicles if vehicle.tracking == "single"]
+        why = f"the `{output}` output needs an attitude, which a single marker does not give"
+    else:
+        return mission
+    warning = f"{why}, so this is rehearsed with rigid bodies for {listed(names)}, and a real flight needs them too"
+    return mission.with_bodies(names).changed(warnings=[*mission.warnings, warning]) if names else mission

@@ -10,7 +10,7 @@ from hil.parallel import Job
 from hil.world.faults import PAIR_KINDS, RADIO_KINDS, SWARM_KINDS, VEHICLE_KINDS, Fault, on_dongles
 from onboard.takeoff import spool_time
 
-KINDS = VEHICLE_KINDS + SWARM_KINDS  # and over radios, RADIO_KINDS
+KINDS = VEHICLE_KINDS + SWARM_KINDS  # and RADIO_KINDS over radios, and ghosts in a cloud
 GAPS = ("occlude", "freeze", "mocap-loss")
 DISABLING = tuple(
     kind for kind in VEHICLE_KINDS + RADIO_KINDS if kind not in ("gust", "battery", "usb-error")
@@ -89,7 +89,8 @@ def draw_jobs(plans: list[Plan], faults: int, clean: int, seed: int, *, radios: 
     A third of the runs have a second fault of any kind, half of them within two seconds of the first.
     """
     random, jobs = np.random.default_rng(seed), []
-    every, dongles = KINDS + RADIO_KINDS * radios, [dongles_of(plan.mission) for plan in plans]
+    in_clouds = any(vehicle.markers for plan in plans for vehicle in plan.mission.vehicles)
+    every, dongles = KINDS + RADIO_KINDS * radios + ("ghost",) * in_clouds, [dongles_of(plan.mission) for plan in plans]
     for number in range(faults):
         plan = plans[which := number // len(every) % len(plans)]
         count = len(plan.mission.vehicles)

@@ -14,17 +14,24 @@ from groundstation.flight.linkbook import LinkBook
 from groundstation.flight.preflight import Preflight
 from groundstation.flight.radios import rehearsed
 from groundstation.flight.result import EventBook, FlightResult
-from groundstation.log.tracks import Tracks, Voltages
+from groundstation.log.tracks import Attitudes, Tracks, Voltages
 from groundstation.log.writer import LogWriter
-from groundstation.mission.mission import Mission
+from groundstation.mission.mission import Mission, listed
 from groundstation.mocap.clocks import CameraClock, FrameClock
+from groundstation.mocap.tracking.tracker import Tracker
 from groundstation.planning.plan import Plan
-from groundstation.settings import control_settings, pose_correction, vehicle_setups
+from groundstation.settings import (
+    control_settings,
+    fleet_markers,
+    pose_correction,
+    vehicle_setups,
+    with_markers_that_can_fly,
+)
 from hil.air import Air
 from hil.linking import echo_delay, rehearse_preflight
 from hil.recorder import Logged, Recorded, Recorder
 from hil.world import link, parameters, wiring
-from hil.world.cameras import Cameras
+from hil.world.cameras import Cameras, Frame
 from hil.world.conditions import IDEAL, LAB, Conditions, idealised
 from hil.world.craft import STEP, Packet, State
 from hil.world.faults import DONGLE_KINDS, MAX_HOLD, Fault, on_dongles, operator_orders
@@ -41,7 +48,7 @@ from swarmbus.clock import Every
 from swarmbus.errors import InputError, NoSafePlan
 from swarmbus.events import Code
 from swarmbus.layouts import KNOT, READING, Mode
-from swarmbus.messages import Control, LinkReport, OrderKind, Trace, Truth
+from swarmbus.messages import ATTITUDE_TOPIC, Control, LinkReport, OrderKind, Trace, Truth
 
 NODE = "simulated"
 PREFLIGHT_TIME = 0.4  # s of poses
@@ -78,7 +85,17 @@ class Flight:
         traces = [message for message in self.recording if isinstance(message, Trace)]
         truths = [message for message in self.recording if isinstance(message, Truth)]
         voltages = [message for message in self.recording if isinstance(message, Voltages)]
-        return Tracks(traces, truths, self.control.fleet_size, voltages)
+        attitudes = [
+            Attitudes(message.t, message.indices, list(zip(*message.columns.values(), strict=True)))
+            for message in self.recording
+            if isinstance(message, Logged) and message.topic == ATTITUDE_TOPIC
+        ]
+        return Tracks(traces, truths, self.control.fleet_size, [*voltages, *attitudes])
+
+
+def _unseen(frames: list[Array]) -> list[int]:
+    unseen: list[int] = np.flatnonzero(np.isnan(np.array(frames)[:, :, 0]).all(axis=0)).tolist()
+    return unseen
 
 
 def dongles_of(mission: Mission) -> list[list[int]]:
@@ -94,8 +111,8 @@ class Simulation:
     """Making one may raise FailedPreflight, or NoSafePlan for the take-off from where the vehicles stand."""
 
     def __init__(self, plan: Plan, options: Options, world_type: type[World] = World) -> None:
-        mission, self.options = plan.mission, options
-        truly = options.world or mission
+        mission, self.options = with_markers_that_can_fly(plan.mission), options
+        truly = with_markers_that_can_fly(options.world or mission)
         if options.conditions == IDEAL:
             mission, truly = idealised(mission), idealised(truly)
         self.plan, self.mission = plan, mission
@@ -121,6 +138,8 @@ class Simulation:
         self.referee, self.events, self._cameras = Referee(truly, self.world), EventBook(), Cameras(self.world)
         # Only NatNet says when a frame was exposed. It is what the bench streams, too, unless told otherwise.
         self._clock = CameraClock(mission.mocap.latency) if mission.mocap.type in (None, "optitrack") else FrameClock()
+        self._tracker = Tracker(fleet_markers(mission)) if self.world.in_cloud.any() else None
+        self._wrong_identities = 0
         self._correction, count = pose_correction(mission), len(setups)
         self.scores, self._truth = np.zeros(count, wiring.SCORE), np.zeros((count, 6))
         self.scores["highest_reference"] = mission.marks[:, 2]
@@ -162,16 +181,21 @@ class Simulation:
         self._readings["stamp"], self._readings["battery"] = 0.0, crafts["volts"]
         while (poses := self.world.capture()) is None:
             pass
-        self.core.observe(-self.control.mocap_latency, self._correction.apply(poses))
+        latency = self.control.mocap_latency
+        for early in np.linspace(0.1, 0.0, 11) if self._tracker else [0.0]:  # it must see a marker several times
+            located = self._locate(Frame(0.0, 0.0, 0.0, *self._cameras.as_seen(poses), poses), -latency - early, 0.0)
+        self.core.observe(-latency, located)
         return np.column_stack([starts[:, :2], np.full(len(starts), self.mission.floor)])
 
     def _survey(self) -> Array:
         """Where the vehicles stand, as preflight finds it."""
         seen: list[Array] = []
-        while self.world.now < PREFLIGHT_TIME or not seen:
+        while self.world.now < PREFLIGHT_TIME or not seen or (self.world.now < 5 * PREFLIGHT_TIME and _unseen(seen)):
             seen += self._sense()
             self._command()
-        return np.mean(seen, axis=0)[:, :3]
+        if unseen := [self.mission.names[index] for index in _unseen(seen)]:
+            raise NoSafePlan(f"{listed(unseen)}: the tracker cannot tell its markers from others near its mark.")
+        return np.nanmean(np.array(seen)[:, :, :3], axis=0)
 
     @property
     def t(self) -> float:
@@ -200,15 +224,13 @@ class Simulation:
         world.advance(tick_step - world.steps)
         now, given = world.now, []
         frames = cameras.arrived(now)
-        for k, frame in enumerate(frames, 1):
+        for frame in frames:
             if isinstance(clock, FrameClock):
                 stamp, doubt = clock.stamp(frame.arrival)
                 stamp -= self.control.mocap_latency
-            elif k < len(frames) and frames[k].arrival == frame.arrival:  # the NatNet reader keeps the newest
-                continue
             else:
                 stamp, doubt = clock.stamp(frame.arrival, frame.exposed, frame.sent)
-            given.append(self._correction.apply(frame.poses))
+            given.append(self._locate(frame, stamp, doubt))
             self.core.observe(stamp, given[-1], doubt)
         if self._telemetry.due(now):
             link.report(world.crafts, world.addressed, world.links, now, next(self._chances), self._readings)
@@ -216,6 +238,14 @@ class Simulation:
             if self._air:
                 self._air.hear_telemetry(self._readings)
         return given
+
+    def _locate(self, frame: Frame, stamp: float, doubt: float) -> Array:
+        """As the bridge does."""
+        poses = frame.poses
+        if self._tracker and frame.cloud is not None:
+            poses = self._tracker.locate(stamp, poses, frame.cloud, doubt)
+            self._wrong_identities += wiring.count_wrong(poses, frame.truth)
+        return self._correction.apply(poses)
 
     def _command(self) -> None:
         world, core, control, now = self.world, self.core, self.control, self.world.now
@@ -256,6 +286,8 @@ class Simulation:
             radios, quality = self._air.radios(now), self._air.quality(self.mission.names, now)
             self._link_book.add(radios, quality)
             self.events.add(self._link_watch.look(now, self.t, radios, quality))
+        if self._tracker:
+            self._tracker.hear(status)
         if not self._ground_lost():
             self.conductor.hear(status, now)
             core.accept(read_reference(self.conductor.step(now)), now)
@@ -313,6 +345,8 @@ class Simulation:
                 "unmodelled_parameters": parameters.unmodelled(written),
                 "unmodelled_variables": [name for name in logged if name not in VARIABLES],
                 "output": self.control.output,
+                "tracking": self.mission.tracking,
+                "wrong_identities": self._wrong_identities,
                 **self._link_book.summary(),
                 **({"preflight": self.preflight.summary()} if self.preflight else {}),
             },

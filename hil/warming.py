@@ -47,15 +47,18 @@ def _mission() -> Mission:
         "room": {"min": [-1, -3, 0], "max": [5, 3, 2.5]},
         "obstacles": [{"box": {"min": [1.8, -1, 0], "max": [2.2, 1, 2.5]}}],
         "goals": [{"center": [4, 0, 1]}],
+        "mocap": {"tracking": "single"},
     }
     return build_mission(data, "warming")
 
 
 def _planner() -> None:
     from groundstation.flight.conductor import compile_conductor
+    from groundstation.mocap.tracking.tracker import compile_tracker
     from groundstation.planning.plan import make_plan
 
     compile_conductor(make_plan(_mission()))
+    compile_tracker()
 
 
 def _flight() -> None:
@@ -78,6 +81,8 @@ def _world() -> None:
     vehicles, chances = new_vehicles(count, airborne=False), np.ones((count, 3))
     world.set_parameters(0, {"stabilizer.estimator": 2})
     world.advance(1)
+    world.cloud(poses := np.zeros((count, 7)))
+    wiring.count_wrong(poses, poses)
     world.capture()
     world.packet_delay(0)
     Referee(mission, world).watch()

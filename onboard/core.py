@@ -217,6 +217,9 @@ def _vehicle_records(control: Control, setups: list[VehicleSetup]) -> Array:
             raise ValueError(f"{setup.name} or one of its neighbours has an index outside the fleet")
         for field in set(setup.model.__struct_fields__) & set(VEHICLE.names or ()):
             record[field] = getattr(setup.model, field)
+        record["use_attitude"] = control.output != "full_state" or (
+            control.send_orientation and not setup.position_only
+        )
         record["code"] = codes[setup.index]
         record["index"], record["heading"], record["place"][WEIGHTS] = setup.index, setup.heading, setup.alpha
         estimator.face(record, setup.heading)
@@ -237,7 +240,6 @@ def _node_record(control: Control) -> Array:
     node["spool_time"], node["slots"] = takeoff.spool_time(control.fleet_size), takeoff.slots(control.fleet_size)
     node["lifted"] = max(takeoff.LEAST_HOP, takeoff.SURELY * control.position_noise)
     node["excitation"] = control.excitation
-    node["use_attitude"] = control.send_orientation or control.output != "full_state"
     node["origin"], node["end"], node["abort"] = 1e12, math.inf, math.inf
     if control.paper_gains is not None:
         node["paper_law"], node["paper_gains"] = True, control.paper_gains

@@ -245,7 +245,7 @@ def correct(vehicle: Record, node: Record, position: Vector, attitude: Quaternio
     vertical = _weigh(own.vertical_covariance, node.position_variance + vz * vz, abs(miss[2]))
     for order, state in enumerate((own.position, own.velocity, own.disturbance)):
         store(state, add(vector(state), times(miss, (level[order], level[order], vertical[order]))))
-    if not node.use_attitude:
+    if not vehicle.use_attitude:
         return
     miss = turn_between(quaternion(own.attitude), attitude)
     k0, k1, k2 = _weigh(own.attitude_covariance, crowding * node.attitude_variance, 0.0)

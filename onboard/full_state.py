@@ -1,6 +1,8 @@
 """The `full_state` output: the firmware closes the loop, and the node trims it from the mocap."""
 
-from onboard import learning
+import math
+
+from onboard import heading, learning
 from onboard.controller import THRUST_RESERVE, Goal, most_thrust
 from onboard.estimator import Motion, remember
 from onboard.learning import cushion
@@ -28,14 +30,18 @@ MAX_TRIM = 3.0  # m/s²
 MAX_DRAG = 0.3  # 1/s
 
 FIRMWARE_STIFFNESS, FIRMWARE_DAMPING = 5.0, 2.5  # 1/s² and 1/s: roughly, on an unseen vehicle
+_UNKNOWN = (math.nan, math.nan, math.nan, math.nan)
 
 
 @kernel
 def external_pose(vehicle: Record, node: Record, command: Record, now: float, motion: Motion) -> None:
     """The packet has no time stamp, so it carries the position expected at its arrival."""
     command.tracked = is_seen(vehicle, node, now)
-    store(command.external_position, add_scaled(motion.position, motion.velocity, -vehicle.pose_lead))
-    store(command.external_attitude, attitude_of(vehicle.sight.pose))
+    store(
+        command.external_position,
+        heading.place(vehicle, add_scaled(motion.position, motion.velocity, -vehicle.pose_lead)),
+    )
+    store(command.external_attitude, attitude_of(vehicle.sight.pose) if vehicle.use_attitude else _UNKNOWN)
 
 
 @kernel
@@ -87,7 +93,11 @@ def setpoint(
     store(command.acceleration, sub(scale(thrust, 1.0 / vehicle.learnt.strength), (0.0, 0.0, GRAVITY)))
     jerk = to_heading(add_scaled(goal.jerk, goal.snap, ahead), vehicle.heading)
     store(command.rates, scale((-jerk[1], jerk[0], 0.0), 1.0 / (GRAVITY + acceleration[2])))
-    command.heading = vehicle.heading
+    heading.rock(vehicle, command, now)
+    command.heading = vehicle.heading - vehicle.bearing.error
+    store(command.position, heading.place(vehicle, vector(command.position)))
+    store(command.velocity, to_heading(vector(command.velocity), vehicle.bearing.error))
+    store(command.acceleration, to_heading(vector(command.acceleration), vehicle.bearing.error))
     remember(vehicle, now + vehicle.link_latency, node.drive, GRAVITY + expected[2], expected)
     return thrust[2] > most_thrust(vehicle) / THRUST_RESERVE
 

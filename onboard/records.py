@@ -97,6 +97,23 @@ TRIMMING = record_type(
     slip_velocity=3,
 )
 
+# heading: of a vehicle without an attitude.
+BEARING = record_type(
+    error="f8",  # its true heading less its firmware's, as far as that has been found
+    pivot=3,  # the firmware's world is the room, turned about this point, which it has here:
+    firmwares_pivot=3,
+    since="f8",  # when the newest rocking began
+    due="f8",
+    answers="i8",
+    listening="i8",
+    answer=3,
+    first_off=3,  # its deviation as that began, and at its newest pose
+    last_off=3,
+    longest_gap="f8",
+    found="f8",  # by the newest rocking, beyond `error`
+    known_at="f8",
+)
+
 # outputs: the change of velocity that it has asked of its IMU's angles.
 LEVELLING = record_type(impulse=3)
 
@@ -171,6 +188,7 @@ VEHICLE = record_type(
     pose_lead="f8",
     drag="f8",
     ground_effect="f8",
+    use_attitude="i8",
     heading="f8",
     place=PLACE_COLUMNS,
     stand="f8",  # its z before take-off
@@ -191,6 +209,7 @@ VEHICLE = record_type(
     following=FOLLOWING,
     control=CONTROL,
     trimming=TRIMMING,
+    bearing=BEARING,
     levelling=LEVELLING,
     spooling=SPOOLING,
     escaping=ESCAPING,
@@ -214,7 +233,6 @@ NODE = record_type(
     delta="f8",
     airborne="i8",
     excitation="f8",
-    use_attitude="i8",
     spool_time="f8",
     slots="i8",
     lifted="f8",  # the least height that is surely not noise
@@ -259,6 +277,7 @@ def new_vehicles(count: int, *, airborne: bool) -> Array:
     vehicles["sight"]["pose_stamp"] = vehicles["following"]["correction_stamp"] = -math.inf
     watch["suspect_stamp"], watch["telemetry_stamp"], watch["battery"] = -math.inf, -math.inf, math.nan
     vehicles["spooling"]["rose_at"], vehicles["spooling"]["called_slot"] = -math.inf, -1000
+    vehicles["bearing"]["since"] = vehicles["bearing"]["due"] = -math.inf
     vehicles["state"]["cut_at"] = vehicles["escaping"]["pressing_since"] = math.inf
     learnt["strength"] = learnt["floor_strength"] = vehicles["oscillation"]["calming"] = 1.0
     estimate["sent"], estimate["sent_effective"][:, 0] = 1, -math.inf  # its motors have been as they are for ever

@@ -2,7 +2,7 @@
 
 import math
 
-from onboard import estimator, learning, shaking, watchdog
+from onboard import estimator, heading, learning, shaking, watchdog
 from onboard.follower import follow
 from onboard.maths.compiled import Record, kernel
 from onboard.maths.reference import derivative, evaluate
@@ -16,6 +16,7 @@ from swarmbus.layouts import MOTORS_OFF, ON_ITS_STAND, Mode
 LATE = 0.07  # s beyond its usual age, after which the newest pose is no longer fresh
 STILL_USEFUL = 0.02  # s more for which such a pose is taken if it comes
 SLOWEST_CAMERA = 0.25  # s
+BLINK = 0.035  # s for which a lone marker is missed many times a minute
 SURE_STAMP = 0.006  # s
 
 
@@ -39,12 +40,13 @@ def measure_latency(node: Record, now: float) -> None:
 @kernel
 def _take_pose(vehicle: Record, node: Record, stamp: float, doubt: float, pose: Array) -> bool:
     own = vehicle.sight
-    if not is_pose(pose, node.use_attitude != 0):
-        watchdog.note_pose(vehicle, Code.POSE_GAP)
+    if not is_pose(pose, vehicle.use_attitude != 0):
+        if vehicle.use_attitude or stamp - own.pose_stamp > BLINK:
+            watchdog.note_pose(vehicle, Code.POSE_GAP)
         return False
     if stamp <= own.pose_stamp or stamp < vehicle.estimate.stamp - node.mocap.lookback:
         return False
-    attitude = attitude_of(pose) if node.use_attitude else quaternion(vehicle.estimate.attitude)
+    attitude = attitude_of(pose) if vehicle.use_attitude else quaternion(vehicle.estimate.attitude)
     if own.pose_stamp == -math.inf:
         estimator.begin(vehicle, node, stamp, vector(pose), attitude)
     else:
@@ -91,6 +93,7 @@ def observe_all(
             store(vehicle.sight.pose_reference, derivative(frame, vehicle.place, 0))
             if vehicle.state.mode in ON_ITS_STAND or vehicle.state.mode == Mode.FLYING:
                 shaking.listen(vehicle, node, derivative(frame, vehicle.place, 2), min(since, shaking.LONGEST_STEP))
+            heading.listen(vehicle, min(since, 1.0))
         if doubt < SURE_STAMP:  # a wrong stamp is an error that all share, and the graph would magnify it
             follow(vehicle, node, stamp, poses, down, frame)
     if stamp < node.origin:

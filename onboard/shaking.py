@@ -33,7 +33,7 @@ def listen(vehicle: Record, node: Record, planned: Vector, dt: float) -> None:
     """To the newest pose. `planned` is its reference's acceleration then."""
     own = vehicle.oscillation
     unplanned = scale(sub(vector(vehicle.sight.pose), vector(vehicle.sight.pose_reference)), BOUNCE)
-    if node.use_attitude:
+    if vehicle.use_attitude:
         x, y, _ = sub(scale(body_z(attitude_of(vehicle.sight.pose)), GRAVITY), planned)
         unplanned = (x, y, unplanned[2])
     passed = add_scaled(vector(own.smoothed), sub(unplanned, vector(own.smoothed)), dt / (1 / FASTEST + dt / 2))

@@ -2,7 +2,7 @@
 
 import math
 
-from onboard import escape, estimator, full_state, learning, modes, outputs, shaking, takeoff, watchdog
+from onboard import escape, estimator, full_state, heading, learning, modes, outputs, shaking, takeoff, watchdog
 from onboard.controller import Goal, dither, feed_forward_law, paper_law, share_errors, thrust_and_spin
 from onboard.estimator import Motion
 from onboard.follower import local_offset
@@ -98,7 +98,8 @@ def _track(
             full_state.learn_strength(vehicle, motion, dt)
         else:
             estimator.learn_strength(vehicle, motion, dt)
-    return flags | shaking.react(vehicle, dt * (in_free_air and is_seen(vehicle, node, now)))
+    is_telling = in_free_air and is_seen(vehicle, node, now) and not heading.is_rocking(vehicle, now)
+    return flags | shaking.react(vehicle, dt * is_telling)
 
 
 @kernel
@@ -173,6 +174,10 @@ def _tick(
         as_planned = node.transit_start <= progress <= node.transit_end and frame[1, PROGRESS] > 0.999
         by_paper = node.paper_law != 0 and as_planned and t < node.abort
         local = local_offset(vehicle, node, now, goal.position[2])
+        if not vehicle.use_attitude:
+            error, drift = sub(motion.position, goal.position), sub(motion.velocity, goal.velocity)
+            landing = frame[0, DESCENT] > 0 or progress > node.transit_end
+            flags |= heading.keep(vehicle, node, now, motion.position, error, drift, landing)
         if progress < node.transit_start and frame[0, DESCENT] == 0:
             local = (local[0], local[1], max(local[2], vehicle.stand + WAITING_HEIGHT - goal.position[2]))
     elif mode == Mode.RETURNING:

@@ -111,7 +111,7 @@ def is_believable(vehicle: Record, node: Record, stamp: float, pose: Array) -> b
         return False
     attitude = attitude_of(pose)
     return not (
-        node.use_attitude
+        vehicle.use_attitude
         and _has_flipped(quaternion(vehicle.estimate.attitude), attitude)
         and _has_flipped(attitude_of(vehicle.sight.pose), attitude)
     )
@@ -148,7 +148,7 @@ def check_vehicle(vehicle: Record, node: Record, now: float) -> int:
         flags |= bit(Code.POSE_LOST)
     elif not is_seen(vehicle, node, now):
         flags |= bit(Code.POSE_GAP)
-    elif node.use_attitude:
+    elif vehicle.use_attitude:
         upright = body_z(attitude_of(vehicle.sight.pose))[2]
         flags |= bit(Code.TILT) * (upright < math.cos(TILT)) | bit(Code.TUMBLE) * (upright < math.cos(TUMBLE))
     flags |= bit(Code.TILT) * (own.imu_tilt > TILT) | bit(Code.TUMBLE) * (own.imu_tilt > TUMBLE)

@@ -55,6 +55,8 @@ class Code(IntEnum):
     RADIO_ERROR = 35
     RADIO_LOST = 36
     RADIO_SLOW = 37
+    HEADING_LOST = 38
+    HEADING_WRONG = 39
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,7 @@ RULES: dict[Code, Rule] = {
     Code.NODE_SILENT: Rule(Action.LAND, True, "Its node is silent: if dead or hung it FALLS, if cut off it lands"),
     Code.STATION_LOST: Rule(Action.LAND, True, "The program that started the flight is gone"),
     Code.OSCILLATION_LASTING: Rule(Action.LAND, True, "Still shaking at the lowest gains; check its firmware's gains"),
+    Code.HEADING_LOST: Rule(Action.LAND, True, "Its heading is far off, or cannot be found; restart it at rest"),
     Code.POSE_RETURNED: Rule(Action.LAND, True, "Tracked again; it rejoins the swarm, which then lands"),
     Code.POSE_LOST: Rule(Action.DESCEND, True, "Untracked; it comes down alone, or stays down"),
     Code.POSE_FALSE: Rule(Action.DESCEND, True, "It climbs, but its pose does not; coming down on its own IMU"),
@@ -99,6 +102,7 @@ RULES: dict[Code, Rule] = {
     Code.LINK_LOST: Rule(Action.DESCEND, True, "No telemetry; told to descend, else its firmware stops it"),
     Code.NO_LIFT: Rule(Action.CUT, True, "Not seen to lift; motors cut. Check propellers, pack, uri and body"),
     Code.IDENTITY: Rule(Action.CUT, True, "Its body does not answer to its uri; motors cut. Look for crossed uris"),
+    Code.HEADING_WRONG: Rule(Action.CUT, True, "It faces the wrong way; motors cut. Turn its nose to its heading"),
     Code.TUMBLE: Rule(Action.CUT, True, "Tumbling; motors cut"),
     Code.FENCE: Rule(Action.CUT, True, "Outside the room; motors cut"),
     Code.FIRMWARE_LOCKED: Rule(Action.CUT, True, "Its firmware has stopped the motors"),

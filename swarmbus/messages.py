@@ -65,6 +65,17 @@ class MocapState(Body, frozen=True):
     bodies: list[str]  # every name in the newest frame
     error: str = ""
     latency: float = math.nan  # from exposure to sending, where the system reports it
+    defined: list[str] = []  # the bodies that the system knows, seen or not, where it says
+    twice: list[str] = []  # those that have lately come more than once in a frame
+    has_cloud: bool = False
+    from_cloud: list[bool] = []  # for each vehicle: whether it is looked for there
+    strays: list[Triple] = []  # markers that are no vehicle's
+
+
+class Cloud(Body, frozen=True):
+    """Follows the `Poses` of its frame, when the bridge is asked to leave the tracking to others."""
+
+    points: bytes  # float64 [markers, 3]
 
 
 class Refuge(Struct, frozen=True):
@@ -150,6 +161,7 @@ class VehicleSetup(Struct, frozen=True):
     reach: Reach = "none"
     telemetry_period: Annotated[float, Meta(ge=0.01, le=2.54)] = 0.05
     logging: list[LogBlock] = []
+    position_only: bool = False  # it has a single marker
 
 
 class Control(Struct, frozen=True):
@@ -339,6 +351,7 @@ class Pong(Body, frozen=True):
 AnyBody = (
     Poses
     | MocapState
+    | Cloud
     | Reference
     | Order
     | Setup

@@ -89,29 +89,32 @@ def frame(
 ) -> None:
     """Up axis, units, floor and marker offsets from vehicles at rest, and a fleet file of where they stand."""
     from affineswarm.commands import common
+    from calibration.cloud import poses_from_clouds
     from calibration.frame import calibrate_frame, fleet_file, read_rest_csv
     from groundstation.flight.children import Children
     from groundstation.flight.deployment import deploy
     from groundstation.mission.load import load_mission
     from groundstation.mocap.survey import survey
     from groundstation.report.files import write_text
+    from groundstation.settings import fleet_markers
     from hil.bench.launch import Hardware, RunningBench
 
     out, fleet = out or _unused("frame-profile"), fleet or _unused("frame-fleet")
     common.keep_inputs([file], out, fleet)
-    uris: dict[str, str] = {}
+    mission = None
     if file.suffix.lower() in (".yaml", ".yml"):
         mission = load_mission(file)
-        uris, base = {vehicle.name: vehicle.uri for vehicle in mission.vehicles}, base or mission.vehicles[0].profile
+        base = base or mission.vehicles[0].profile
         with Children() as children:
             truly = common.as_they_really_are(mission, world)
             running = RunningBench(mission, Hardware(seed), children, truly=truly) if bench else None
             if running:
                 running.wait_until_ready()
-            recorded = survey((running.deployment if running else deploy(mission)).bridge_job(), children, 2.0)
+            bodies, clouds = survey((running.deployment if running else deploy(mission)).bridge_job(), children, 2.0)
+        recorded = poses_from_clouds(mission.names, fleet_markers(mission, calibrated=False), bodies, clouds, str(file))
     else:
         recorded = read_rest_csv(file)
     calibration = calibrate_frame(recorded, str(file))
-    write_text(fleet, fleet_file(calibration, uris))
+    write_text(fleet, fleet_file(calibration, mission.vehicles if mission else []))
     say(f"Fleet file: {fleet}")
     _finish(calibration, [file], out, base or "cf21", as_json, fleet=str(fleet))

@@ -16,6 +16,7 @@ from groundstation.mission.load import load_mission
 from groundstation.mission.mission import Mission, listed
 from groundstation.planning.plan import Plan, make_plan
 from groundstation.planning.storage import is_plan_file, load_plan, plan_document, plan_from_document
+from groundstation.settings import with_markers_that_can_fly
 from hil.warming import Part
 from hil.world.faults import Fault, parse_fault
 from onboard.host.folders import state_folder
@@ -75,6 +76,11 @@ def as_they_really_are(mission: Mission, profile_name: str | None) -> Mission | 
 def say_rehearsed_radios(mission: Mission) -> None:
     """What a rehearsal had to change about them."""
     for warning in rehearsed(mission).warnings[len(mission.warnings) :] if mission.control.output != "wrench" else ():
+        say(f"Warning: {warning}.", "yellow")
+
+
+def say_rehearsed_markers(mission: Mission) -> None:
+    for warning in with_markers_that_can_fly(mission).warnings[len(mission.warnings) :]:
         say(f"Warning: {warning}.", "yellow")
 
 

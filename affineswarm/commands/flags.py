@@ -44,7 +44,7 @@ Dask = Annotated[
 ]
 Bench = Annotated[bool, typer.Option("--bench", help="Use virtual hardware on 127.0.0.1.")]
 BenchMocap = Annotated[
-    str, typer.Option("--bench-mocap", help="What the bench streams: natnet-3.0 to natnet-4.3, or vrpn.")
+    str, typer.Option("--bench-mocap", help="What the bench streams: natnet-3.0 to natnet-4.3, qualisys or vrpn.")
 ]
 BenchProtocol = Annotated[
     int, typer.Option("--bench-protocol", min=1, max=12, help="The virtual firmware's CRTP protocol.")

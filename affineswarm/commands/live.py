@@ -38,10 +38,10 @@ class BenchChoice:
 
 
 def choose_hardware(seed: int, mocap: str, protocol: int, capacity: float | None = None) -> Hardware:
-    if mocap == "vrpn":
-        return Hardware(seed, mocap="vrpn", protocol=protocol, capacity=capacity)
+    if mocap in ("vrpn", "qualisys"):
+        return Hardware(seed, mocap="vrpn" if mocap == "vrpn" else "qualisys", protocol=protocol, capacity=capacity)
     if not (match := re.fullmatch(r"natnet-(\d)\.(\d)", mocap)):
-        raise InputError(f"--bench-mocap {mocap}: is not known. Use vrpn, or natnet-3.0 to natnet-4.3.")
+        raise InputError(f"--bench-mocap {mocap}: is not known. Use vrpn, qualisys, or natnet-3.0 to natnet-4.3.")
     return Hardware(seed, natnet_version=(int(match[1]), int(match[2])), protocol=protocol, capacity=capacity)
 
 
@@ -73,6 +73,9 @@ def open_session(plan: Plan, bench: BenchChoice | None, reset: bool) -> Iterator
         running = None
         if bench:
             common.say_rehearsed_radios(mission)
+            common.say_rehearsed_markers(
+                mission.changed(mocap=mission.mocap.model_copy(update={"type": bench.hardware.mocap}))
+            )
             running = RunningBench(
                 mission, bench.hardware, children, real=bench.real, truly=bench.truly, time_scale=bench.time_scale
             )

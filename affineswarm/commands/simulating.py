@@ -57,6 +57,7 @@ def simulate(
     changes: dict[str, Any] = {"loss": loss, "mocap_rate": mocap_rate, "mocap_burst": mocap_burst}
     conditions = replace(IDEAL if ideal else LAB, **{key: value for key, value in changes.items() if value is not None})
     options = lockstep.Options(seed, conditions, faults, radios=over_radio, world=truly)
+    common.say_rehearsed_markers(plan.mission)
     if over_radio:
         common.say_rehearsed_radios(plan.mission)
     spread: dict[str, Any] = {}

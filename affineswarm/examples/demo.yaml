@@ -1,4 +1,4 @@
-# Six vehicles, 1.2 m abreast, go round a pillar and fold through a 0.8 m door.
+# Six vehicles with one marker each, 1.2 m abreast, go round a pillar and fold through a 0.8 m door.
 version: 1
 grid: {rows: 3, columns: 2, spacing: 0.6, center: [0, 0]}
 altitude: 1.0
@@ -12,4 +12,5 @@ goals:
   - {center: [7.6, 0, 1.0]}
 safety: {delta: 0.1, radius: 0.07, downwash: 0.3}
 limits: {speed: 1.0, acceleration: 1.5}
+mocap: {tracking: single}
 control: {rate: 60}

@@ -108,7 +108,10 @@ def _radio(mission: Mission, name: str, groups: dict[str, dict[int, Address]], r
         for address in members.values()
     ]
     inline = report.inline if report else control.dongle == "crazyradio2" and suit_inline(members.values())
-    rota = Rota(list(members.values()), reaches, control_settings(mission), inline=inline, shouts=False)
+    single = [lane for lane, index in enumerate(members) if mission.vehicles[index].tracking == "single"]
+    rota = Rota(
+        list(members.values()), reaches, control_settings(mission), inline=inline, shouts=False, position_only=single
+    )
     stated = Timing.of(inline, control.radio_capacity)
     timing, limits = stated, []
     if report and report.capacity > 0:  # not so if NaN

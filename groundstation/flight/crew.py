@@ -14,7 +14,7 @@ from onboard.links import STEPS
 from onboard.node import CLOSE_TIME
 from swarmbus.clock import Every
 from swarmbus.errors import Refused
-from swarmbus.messages import LinkReport, Order, RadioReport, Stage
+from swarmbus.messages import LinkReport, Order, RadioReport, Setup, Stage
 
 START_TIME = 90.0  # wall seconds for a process to start, compiling included
 REMOTE_TIME = 10.0  # for a node on another host to be heard at all
@@ -25,23 +25,27 @@ class Crew:
     def __init__(self, plan: Plan, deployment: Deployment, children: Children, operator: Operator, reset: bool) -> None:
         self._plan, self._deployment, self._children, self._operator = plan, deployment, children, operator
         self._card, self._reset = deployment.card, reset
-        self._setups = deployment.setups(plan.topology, reset, final=False)
+        self._setups: dict[str, Setup] = {}
         self.bridge_job = deployment.bridge_job()
 
     def start(self) -> None:
         job = ConductorJob(self._card, plan_document(self._plan))
         self._children.start("mocap", "groundstation.mocap.bridge", self.bridge_job)
         self._children.start("conductor", "groundstation.flight.conductor_process", job)
-        setup = next(iter(self._setups.values()))
+        setup = next(iter(self._deployment.setups(self._plan.topology, self._reset).values()))
         compile_flight_code(setup.control, setup.vehicles)  # once here, rather than in every node at once
         for node in self._deployment.local_nodes:
             told = (node.endpoint, self._card.keys, *self._deployment.node_extras)
             self._children.start(node.name, self._deployment.node_module, told)
-        self._started = time.monotonic()
+
+    def prepare(self, with_bodies: list[str]) -> None:
+        """From now on the nodes are told to connect. The mocap has been found to stream these vehicles by name."""
+        self._deployment, self._started = self._deployment.with_bodies(with_bodies), time.monotonic()
+        self._setups = self._deployment.setups(self._plan.topology, self._reset, final=False)
 
     def brief(self) -> None:
         """Tell each node that is still waiting what it is to fly."""
-        for node in self._card.nodes:
+        for node in self._card.nodes if self._setups else ():
             setup = self._setups[node.name]
             if self.stage(node.name) == "waiting" or (setup.final and self._awaits_setup(node)):
                 self._operator.bus.send(node.endpoint.inbox, setup)

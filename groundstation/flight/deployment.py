@@ -9,8 +9,9 @@ from groundstation.flight.budget import Budget, radio_budget
 from groundstation.flight.card import FlightCard, Footprint, NodeCard
 from groundstation.flight.radios import assign_radios
 from groundstation.mission.mission import Mission
+from groundstation.mission.schema import READABLE
 from groundstation.mocap.bridge import BridgeJob
-from groundstation.mocap.sources import Source
+from groundstation.mocap.capture import Source
 from groundstation.planning.geometry.solids import (
     BALL,
     BOTTOM,
@@ -23,7 +24,7 @@ from groundstation.planning.geometry.solids import (
     room_solids,
 )
 from groundstation.planning.topology import Topology
-from groundstation.settings import control_settings, pose_correction, vehicle_setups
+from groundstation.settings import control_settings, fleet_markers, pose_correction, vehicle_setups
 from swarmbus.bus import LOOPBACK, endpoint_at, free_endpoints, is_loopback
 from swarmbus.errors import InputError
 from swarmbus.messages import Control, RadioReport, Setup
@@ -40,6 +41,11 @@ class Deployment:
 
     def measured(self, radios: list[RadioReport]) -> "Deployment":
         return replace(self, budget=radio_budget(self.mission, radios))
+
+    def with_bodies(self, names: list[str]) -> "Deployment":
+        """The mocap streams these by name, whatever markers the fleet file gives them."""
+        mission = self.mission.with_bodies(names)
+        return replace(self, mission=mission, budget=radio_budget(mission))
 
     @property
     def control(self) -> Control:
@@ -69,14 +75,21 @@ class Deployment:
                 f"{self.mission.source}: `mocap` names no system. Add, say, `mocap: {{type: vicon, hostname: "
                 "192.168.1.10}`, or use --bench to fly on virtual hardware."
             )
+        if mocap.type not in READABLE:
+            raise InputError(
+                f"{self.mission.source}: `mocap.type` is {mocap.type}, which cannot be read directly. Switch on that "
+                "system's VRPN stream, and set `mocap: {type: vrpn, hostname: ...}`."
+            )
+        wants_cloud = any(vehicle.markers for vehicle in self.mission.vehicles)
         return BridgeJob(
             card=self.card,
-            source=Source(mocap.type, mocap.hostname, mocap.port, mocap.interface),
+            source=Source(mocap.type, mocap.hostname, mocap.port, mocap.interface, wants_cloud),
             bodies=[mocap.bodies.get(name, name) for name in self.mission.names],
             y_up=mocap.up == "y",
             metres_per_unit=0.001 if mocap.units == "mm" else 1.0,
             latency=mocap.latency,
             correction=pose_correction(self.mission),
+            markers=fleet_markers(self.mission),
         )
 
 

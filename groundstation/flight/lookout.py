@@ -17,6 +17,7 @@ class Lookout:
         self._card, self._bus = card, Bus("preflight", card.flight, card.keys)
         self._frames: deque[tuple[float, Array]] = deque(maxlen=1000)
         self._mocap = MocapState([])
+        self._states = 0
         self.conductor_ready = False
         self._bus.subscribe(card.mocap.outbox, (Poses, MocapState))
         self._bus.subscribe(card.conductor.outbox, (Pong,))
@@ -27,6 +28,14 @@ class Lookout:
     @property
     def mocap_heard(self) -> bool:
         return bool(self._frames or self._mocap.error)
+
+    @property
+    def mocap_is_known(self) -> bool:
+        """For long enough to tell which bodies it streams."""
+        return self._states > 1
+
+    def streamed_by_name(self) -> list[str]:
+        return [name for name, tracked in zip(self._card.vehicles, self._mocap.from_cloud, strict=False) if not tracked]
 
     def ping(self) -> None:
         self._bus.send(self._card.conductor.inbox, Ping(0.0))
@@ -40,7 +49,7 @@ class Lookout:
                     with contextlib.suppress(ValueError):
                         self._frames.append((frame.stamp, read_poses(frame, len(self._card.vehicles))))
                 case MocapState() as state:
-                    self._mocap = state
+                    self._mocap, self._states = state, self._states + 1
 
     def evidence(self, since: float, links: dict[str, LinkReport], bridge_error: str) -> Evidence:
         frames = [(stamp, poses) for stamp, poses in self._frames if stamp > since]
@@ -50,4 +59,5 @@ class Lookout:
             poses=np.reshape([poses for _, poses in frames], (-1, len(self._card.vehicles), 7)),
             bodies=self._mocap.bodies,
             mocap_error=self._mocap.error or bridge_error,
+            mocap=self._mocap,
         )

@@ -84,6 +84,7 @@ class Recorder:
         links = [link for status in statuses for link in status.links.values()]
         details: dict[str, Any] = {
             "output": mission.control.output,
+            "tracking": mission.tracking,
             **self._links.summary(),
             "tick": {
                 "rate": rate,

@@ -100,6 +100,9 @@ class Session:
 
         if not self._wait(lambda: self._lookout.conductor_ready, START_TIME):
             raise Refused(f"The conductor did not start within {START_TIME:g} s. Unload this computer.")
+        if self._crew.bridge_job.source.wants_cloud:
+            self._wait(lambda: self._lookout.mocap_is_known or self.children.has_ended("mocap"), START_TIME)
+        self._crew.prepare(self._lookout.streamed_by_name())
         self._wait(lambda: all_are(self._crew.is_surveyed), START_TIME + CONNECT_TIME / self.clock.scale)
         self.deployment = self._crew.revise()
         self._wait(lambda: all_are(self._crew.has_settled), SETTLE_TIME / self.clock.scale)
@@ -132,7 +135,7 @@ class Session:
             if self.operator.state is None and not self.stopped and self.clock.now() > started + ARM_TIME:
                 raise Refused("The conductor did not start the flight.")
             each_pass(self._recorder.hear(self.operator.poll(0.02)))
-        return self._recorder.result(self.plan.mission, self.deployment.budget.rate, self.t)
+        return self._recorder.result(self.deployment.mission, self.deployment.budget.rate, self.t)
 
     def take_off(self, preflight: Preflight) -> Flightpath:
         """The path from where the vehicles stand, certified."""

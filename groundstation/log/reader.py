@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from mcap.stream_reader import StreamReader
 from groundstation.flight.result import EventBook
 from groundstation.log.plots import topic_names
 from groundstation.log.topics import OWN_TOPICS, VERSION
-from groundstation.log.tracks import Tracks, Voltages
+from groundstation.log.tracks import Attitudes, Tracks, Voltages
 from groundstation.mission.mission import Mission
 from groundstation.planning.storage import mission_from_document
 from swarmbus.errors import InputError
@@ -32,7 +33,7 @@ class FlightLog:
 
 
 def _is_read(topic: str) -> bool:
-    return topic in OWN_TOPICS or topic.partition("/")[2] == "battery"
+    return topic in OWN_TOPICS or topic.partition("/")[2] in ("battery", "attitude")
 
 
 def read_log(path: Path) -> FlightLog:
@@ -78,7 +79,12 @@ def _assemble(found: dict[str, list[bytes]], source: str) -> FlightLog:
         for index, name in enumerate(topic_names(mission.names))
         for reading in whole_records(found.get(f"{name}/battery", []), json.loads)
     ]
-    tracks, events = Tracks(traces, truths, len(mission.vehicles), voltages), EventBook()
+    attitudes = [
+        Attitudes(told["t"], [index], [tuple(told.get(angle, math.nan) for angle in ("roll", "pitch", "yaw"))])
+        for index, name in enumerate(topic_names(mission.names))
+        for told in whole_records(found.get(f"{name}/attitude", []), json.loads)
+    ]
+    tracks, events = Tracks(traces, truths, len(mission.vehicles), [*voltages, *attitudes]), EventBook()
     events.add(whole_records(found.get("event", []), msgspec.json.Decoder(Event).decode))
     results = whole_records(found.get("result", []), json.loads)
     summary = results[0] if results else tracks.judge(mission, events).summary() | {"outcome": "cut short"}

@@ -28,6 +28,14 @@ class Voltages(NamedTuple):
     volts: list[float]
 
 
+class Attitudes(NamedTuple):
+    """By the vehicles' own IMUs."""
+
+    t: float
+    indices: list[int]
+    angles: list[tuple[float, ...]]  # roll, pitch, yaw
+
+
 @dataclass(frozen=True)
 class Samples:
     """All vehicles on one time grid: [time, vehicle, ...]."""
@@ -38,23 +46,18 @@ class Samples:
     rows: Array  # the nearest tick
     known: Array  # whether the position is fresh
 
-    @property
-    def angles(self) -> Array:
-        """Roll, pitch and yaw as the mocap measured them; NaN where it gave none."""
-        valid = np.linalg.norm(self.rows["attitude"], axis=2) > 0.5
-        angles = np.full((*valid.shape, 3), math.nan)
-        if valid.any():
-            with warnings.catch_warnings(action="ignore"):  # of gimbal lock, for a vehicle on its nose
-                angles[valid] = Rotation.from_quat(self.rows["attitude"][valid]).as_euler("xyz")
-        return angles
-
 
 class Tracks:
-    def __init__(self, traces: list[Trace], truths: list[Truth], count: int, voltages: Iterable[Voltages] = ()) -> None:
-        self._volts: list[list[tuple[float, float]]] = [[] for _ in range(count)]
-        for t, indices_read, volts in voltages:
-            for index, value in zip(indices_read, volts, strict=True):
-                self._volts[index] += [(t, value)] * math.isfinite(value)
+    def __init__(
+        self, traces: list[Trace], truths: list[Truth], count: int, told: Iterable[Voltages | Attitudes] = ()
+    ) -> None:
+        self._volts: list[list[tuple[float, ...]]] = [[] for _ in range(count)]
+        self._angles: list[list[tuple[float, ...]]] = [[] for _ in range(count)]
+        for each in told:
+            is_volts = isinstance(each, Voltages)
+            values = [(volts,) for volts in each.volts] if isinstance(each, Voltages) else each.angles
+            for index, row in zip(each.indices, values, strict=True):
+                (self._volts if is_volts else self._angles)[index] += [(each.t, *row)] * math.isfinite(sum(row))
         batches: dict[tuple[int, ...], list[tuple[Array, Array]]] = {}
         for trace in traces:
             batches.setdefault(tuple(trace.indices), []).append(read_trace(trace, count))
@@ -93,6 +96,20 @@ class Tracks:
         """[time, vehicle]; NaN for a vehicle of which the log has none."""
         columns = [np.interp(t, *np.transpose(own)) if own else np.full(len(t), math.nan) for own in self._volts]
         return np.column_stack(columns)
+
+    def angles(self, samples: Samples) -> Array:
+        """Roll, pitch and yaw as the mocap measured them; where it gave none, by the vehicle's IMU, or else NaN."""
+        attitudes = samples.rows["attitude"]
+        valid = np.linalg.norm(attitudes, axis=2) > 0.5
+        angles = np.full((*valid.shape, 3), math.nan)
+        for index in np.flatnonzero(~valid.all(axis=0)):
+            if self._angles[index]:
+                told = np.array(self._angles[index])
+                angles[:, index] = told[np.rint(np.interp(samples.t, told[:, 0], np.arange(len(told)))).astype(int), 1:]
+        if valid.any():
+            with warnings.catch_warnings(action="ignore"):  # of gimbal lock, for a vehicle on its nose
+                angles[valid] = Rotation.from_quat(attitudes[valid]).as_euler("xyz")
+        return angles
 
     def judge(self, mission: Mission, events: EventBook) -> FlightResult:
         """The figures of a flight of which only measurements are known."""

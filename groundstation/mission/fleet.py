@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field
 
 from firmware_params.user_files.validation import Name, Number, Point, validate
 from firmware_params.user_files.yamlfile import read_yaml
+from groundstation.mission.foreign import Foreign
+from groundstation.mission.markers import Layout, MarkerSets, ros_parameters
 from groundstation.mission.mission import LogTopic
 from groundstation.mission.schema import MAX_VEHICLES
 from swarmbus.errors import InputError
@@ -27,7 +29,8 @@ class FleetEntry:
     name: str
     position: tuple[float, float, float]
     uri: str
-    single_marker: bool = False
+    markers: Layout = field(default_factory=list)
+    marker_set: str = ""
     airframe: str | None = None
     parameters: dict[str, float] = field(default_factory=dict)
     voltage_warning: float | None = None
@@ -35,52 +38,45 @@ class FleetEntry:
     logging: list[LogTopic] = field(default_factory=list)
 
 
-class _Foreign(BaseModel):
-    """Another program's mapping: keys that mean nothing here are passed over, and so are empty ones."""
-
-    model_config = ConfigDict(extra="ignore", allow_inf_nan=False)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _lower_case(cls, data: Any) -> Any:
-        if not isinstance(data, dict):
-            return data
-        return {str(key).lower(): value for key, value in data.items() if value is not None}
-
-
-class _Listed(_Foreign):
+class _Listed(Foreign):
     id: Annotated[int, Field(ge=0, le=255)]
     channel: Annotated[int, Field(ge=0, le=125)] = 80
     initialposition: Point
     type: str = "default"
 
 
-class _Version1(_Foreign):
+class _Version1(Foreign):
     crazyflies: list[_Listed]
 
 
-class _Battery(_Foreign):
+class _Battery(Foreign):
     voltage_warning: Number | None = None
     voltage_critical: Number | None = None
 
 
-class _Tracking(_Foreign):
-    marker: str = ""
+class _Tracking(Foreign):
+    enabled: bool = True
+    marker: str | int = ""
     tracking: str = ""
 
+    @property
+    def marker_set(self) -> str:
+        """Empty if the mocap system tracks it itself."""
+        return str(self.marker) if self.enabled and self.tracking.lower() != "vendor" else ""
 
-class _Topic(_Foreign):
+
+class _Topic(Foreign):
     frequency: Number = 10.0
     vars: list[str] = Field(default_factory=list)
 
 
-class _Logging(_Foreign):
+class _Logging(Foreign):
     enabled: bool | None = None
     default_topics: dict[str, _Topic | None] = Field(default_factory=dict)
     custom_topics: dict[str, _Topic | None] = Field(default_factory=dict)
 
 
-class _Level(_Foreign):
+class _Level(Foreign):
     firmware_logging: _Logging = _Logging()
     firmware_params: dict[str, dict[str, float] | None] = Field(default_factory=dict)
 
@@ -103,49 +99,49 @@ class _Robot(_Level):
     type: str = ""
 
 
-class _Version2(_Foreign):
+class _Version2(Foreign):
     robots: dict[Name, _Robot]
     robot_types: dict[str, _Type] = Field(default_factory=dict)
     all: _Level = _Level()
 
 
-def read_fleet(path: Path) -> tuple[list[FleetEntry], list[str]]:
+def read_fleet(path: Path, mocap_file: Path | None = None) -> tuple[list[FleetEntry], list[str]]:
     """The enabled vehicles, and warnings about what was left out or assumed."""
-    data = read_yaml(path)
+    data, sets = read_yaml(path), MarkerSets(path, mocap_file)
     keys = {str(key).lower() for key in data} if isinstance(data, dict) else set()
     if isinstance(data, list) or "crazyflies" in keys:
         listed = validate(_Version1, {"crazyflies": data} if isinstance(data, list) else data, str(path))
-        entries, warnings = _from_version_1(listed)
+        entries, warnings = _from_version_1(listed, sets)
     elif "robots" in keys:
-        entries, warnings = _from_version_2(validate(_Version2, data, str(path)), path)
+        entries, warnings = _from_version_2(validate(_Version2, data, str(path)), path, sets)
     else:
         raise InputError(
             f"{path}: has neither `robots` (Crazyswarm2) nor `crazyflies` (Crazyswarm). Name a fleet file."
         )
     if not 1 <= len(entries) <= MAX_VEHICLES:
         raise InputError(f"{path}: has {len(entries)} enabled vehicles. Enable between 1 and {MAX_VEHICLES}.")
-    return entries, warnings
+    return entries, warnings + sets.warnings
 
 
 def _other_frame(name: str, kind: str) -> str:
     return f"{name} is of type '{kind}', not a stock Crazyflie; give it its own values in an airframe profile"
 
 
-def _from_version_1(file: _Version1) -> tuple[list[FleetEntry], list[str]]:
+def _from_version_1(file: _Version1, sets: MarkerSets) -> tuple[list[FleetEntry], list[str]]:
     channels = list(dict.fromkeys(listed.channel for listed in file.crazyflies))  # Crazyswarm: a radio for each
     entries = [
         FleetEntry(
             f"cf{listed.id}",
             listed.initialposition,
             f"radio://{channels.index(listed.channel)}/{listed.channel}/2M/E7E7E7E7{listed.id:02X}",
-            single_marker="singlemarker" in listed.type.lower(),
+            markers=sets.of_type(listed.type),
         )
         for listed in file.crazyflies
     ]
     return entries, [_other_frame(f"cf{cf.id}", cf.type) for cf in file.crazyflies if cf.type.lower() in _OTHER_FRAMES]
 
 
-def _from_version_2(file: _Version2, path: Path) -> tuple[list[FleetEntry], list[str]]:
+def _from_version_2(file: _Version2, path: Path, sets: MarkerSets) -> tuple[list[FleetEntry], list[str]]:
     entries, warnings = [], []
     for name, robot in file.robots.items():
         kind = file.robot_types.get(robot.type, _Type())
@@ -164,7 +160,8 @@ def _from_version_2(file: _Version2, path: Path) -> tuple[list[FleetEntry], list
                 name,
                 robot.initial_position,
                 robot.uri,
-                single_marker="single" in kind.motion_capture.marker and kind.motion_capture.tracking != "vendor",
+                markers=sets.of_set(marker_set) if (marker_set := kind.motion_capture.marker_set) else [],
+                marker_set=marker_set,
                 airframe="cf21bl" if brushless else None,
                 parameters=file.all.parameters() | kind.parameters() | robot.parameters(),
                 voltage_warning=kind.battery.voltage_warning,
@@ -198,10 +195,6 @@ def _log_topics(levels: list[_Logging], warnings: list[str]) -> list[LogTopic]:
 
 def read_mocap_file(path: Path) -> dict[str, str]:
     """`type` and `hostname` from a Crazyswarm2 motion_capture.yaml."""
-    data = read_yaml(path)
-    for node in data.values() if isinstance(data, dict) else ():
-        parameters = node.get("ros__parameters") if isinstance(node, dict) else None
-        if isinstance(parameters, dict) and "type" in parameters:
-            system = str(parameters["type"]).removesuffix("_closed_source")
-            return {"type": system, "hostname": str(parameters.get("hostname", "127.0.0.1"))}
-    raise InputError(f"{path}: has no `ros__parameters` with a `type`. Name a Crazyswarm2 motion_capture.yaml.")
+    parameters = ros_parameters(path)
+    system = str(parameters["type"]).removesuffix("_closed_source")
+    return {"type": system, "hostname": str(parameters.get("hostname", "127.0.0.1"))}

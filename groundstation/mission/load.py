@@ -14,6 +14,7 @@ from firmware_params.user_files import yamlfile
 from firmware_params.user_files.text import read_text
 from firmware_params.user_files.validation import validate
 from groundstation.mission.fleet import FleetEntry, read_fleet, read_mocap_file
+from groundstation.mission.markers import as_tracked, checked_set
 from groundstation.mission.mission import ON_THE_FLOOR, Mission, Vehicle, listed, surfaces_below
 from groundstation.mission.schema import MAX_OBSTACLES, Cylinder, MissionFile, Mocap, Obstacle
 from onboard.links.radio.address import parse_address
@@ -52,6 +53,9 @@ def build_mission(data: Any, source: str, folder: Path = Path(), text: str = "")
     network = file.network
     if network.keys:
         network = network.model_copy(update={"keys": str((folder / network.keys).resolve())})
+    control = file.control
+    if "output" not in control.model_fields_set and any(vehicle.tracking == "single" for vehicle in vehicles):
+        control = control.model_copy(update={"output": "full_state"})  # the only one that needs no attitude
     centroid = np.mean([vehicle.start for vehicle in vehicles], axis=0)
     return Mission(
         source=source,
@@ -68,7 +72,7 @@ def build_mission(data: Any, source: str, folder: Path = Path(), text: str = "")
         limits=file.limits,
         method=file.method,
         mocap=_mocap(file.mocap, folder),
-        control=file.control,
+        control=control,
         network=network,
         warnings=warnings,
         implied_stands=[entries[index].name for index in stands],
@@ -89,7 +93,8 @@ def _mocap(mocap: Mocap, folder: Path) -> Mocap:
 def _entries(file: MissionFile, folder: Path) -> tuple[list[FleetEntry], list[str]]:
     if file.fleet is not None:
         beside = folder / file.fleet
-        return read_fleet(beside if beside.exists() else folder / file.fleet.replace("\\", "/"))
+        mocap_file = folder / file.mocap.file if file.mocap.file else None
+        return read_fleet(beside if beside.exists() else folder / file.fleet.replace("\\", "/"), mocap_file)
     if grid := file.grid:
         x = grid.center[0] + grid.spacing * (np.arange(grid.columns) - (grid.columns - 1) / 2)
         y = grid.center[1] + grid.spacing * (np.arange(grid.rows) - (grid.rows - 1) / 2)
@@ -97,7 +102,12 @@ def _entries(file: MissionFile, folder: Path) -> tuple[list[FleetEntry], list[st
         z = file.altitude if file.airborne and file.altitude is not None else floor
         spots = [(float(across), float(along), z) for along in y for across in x]
         return [FleetEntry(f"cf{number}", spot, "") for number, spot in enumerate(spots, 1)], []
-    return [FleetEntry(entry.name, entry.position, entry.uri) for entry in file.vehicles or []], []
+    return [
+        FleetEntry(
+            v.name, v.position, v.uri, checked_set({"points": v.markers}, f"{v.name}'s markers") if v.markers else []
+        )
+        for v in file.vehicles or []
+    ], []
 
 
 def _floor(file: MissionFile, entries: list[FleetEntry], source: str) -> float:
@@ -185,7 +195,8 @@ def _vehicles(
                 heading_deg=file.control.heading_deg if heading is None else heading,
                 airframe=profile(kind).airframe(entry.name) if entry.name in profile(kind).by_vehicle else common(kind),
                 profile=profile(kind).source,
-                single_marker=entry.single_marker,
+                markers=as_tracked(entry.markers, file.mocap.tracking),
+                marker_set=entry.marker_set,
                 parameters=entry.parameters,
                 voltage_warning=entry.voltage_warning,
                 voltage_critical=entry.voltage_critical,

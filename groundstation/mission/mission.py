@@ -1,6 +1,7 @@
 """A mission with everything it refers to read in, so that it can be stored whole in a plan or a log."""
 
 import math
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from firmware_params.airframe import Airframe
 from firmware_params.user_files.validation import Point, validate
+from groundstation.mission.markers import MOST_MARKERS
 from groundstation.mission.schema import (
     MAX_GOALS,
     MAX_OBSTACLES,
@@ -21,6 +23,7 @@ from groundstation.mission.schema import (
     Network,
     Obstacle,
     Safety,
+    Tracking,
 )
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
@@ -49,7 +52,8 @@ class Vehicle(BaseModel):
     airframe: Airframe
     profile: str = ""  # where the airframe came from
     twin_uri: str = ""
-    single_marker: bool = False
+    markers: list[Point] = Field(default_factory=list, max_length=MOST_MARKERS)  # if it is found in a cloud
+    marker_set: str = ""  # their name in the fleet file
     parameters: dict[str, float] = Field(default_factory=dict)
     voltage_warning: float | None = None
     voltage_critical: float | None = None
@@ -58,6 +62,10 @@ class Vehicle(BaseModel):
     @property
     def heading(self) -> float:
         return math.radians(self.heading_deg)
+
+    @property
+    def tracking(self) -> Tracking:
+        return "bodies" if not self.markers else "single" if len(self.markers) == 1 else "pattern"
 
 
 class Mission(BaseModel):
@@ -114,6 +122,15 @@ class Mission(BaseModel):
     def changed(self, **fields: Any) -> Self:
         """A copy with other fields, and none of this one's cached arrays."""
         return type(self)(**{name: getattr(self, name) for name in type(self).model_fields} | fields)
+
+    @property
+    def tracking(self) -> dict[str, Tracking]:
+        return {vehicle.name: vehicle.tracking for vehicle in self.vehicles}
+
+    def with_bodies(self, names: Collection[str]) -> Self:
+        """These vehicles are tracked by the mocap system itself."""
+        vehicles = [v.model_copy(update={"markers": []}) if v.name in names else v for v in self.vehicles]
+        return self.changed(vehicles=vehicles) if names else self
 
     def with_control(self, **settings: object) -> Self:
         """Override `control` keys, as command-line flags do. None leaves a key as it is."""

@@ -15,7 +15,9 @@ Count = Annotated[int, Field(ge=1, le=MAX_VEHICLES)]
 Port = Annotated[int, Field(ge=1, le=65000)]
 Factor = Annotated[Number, Field(ge=-100, le=100)]
 Factors = tuple[Factor, Factor, Factor]
-System = Literal["optitrack", "vicon", "qualisys", "vrpn"]
+READABLE = ("optitrack", "vicon", "qualisys", "vrpn")
+System = Literal["optitrack", "vicon", "qualisys", "vrpn", "nokov", "motionanalysis", "fzmotion", "mock"]
+Tracking = Literal["bodies", "single", "pattern"]
 
 
 class VehicleEntry(Section):
@@ -25,6 +27,7 @@ class VehicleEntry(Section):
     uri: str = ""
     airframe: str | None = None
     heading_deg: Number | None = None
+    markers: list[Point] | None = None  # in its own axes, if it is to be found in a cloud
 
 
 class Grid(Section):
@@ -118,6 +121,7 @@ class Mocap(Section):
     up: Annotated[Literal["z", "y"], AnyCase] = "z"
     units: Annotated[Literal["m", "mm"], AnyCase] = "m"
     latency: Annotated[Number, Field(ge=0, le=0.2)] = 0.01
+    tracking: Annotated[Tracking, AnyCase] | None = None
     bodies: dict[Name, Name] = Field(default_factory=dict)  # vehicle: rigid body, where the names differ
 
 

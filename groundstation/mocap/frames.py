@@ -36,6 +36,22 @@ def validated(poses: Array) -> Array:
     return poses
 
 
+class Markers(Struct, frozen=True):
+    """What the tracker is told of one vehicle."""
+
+    layout: list[tuple[float, float, float]]  # in its own axes; empty if the mocap system must track it
+    mark: tuple[float, float, float]
+    heading: float
+
+
+def cloud_from_y_up(points: Array) -> Array:
+    return points[..., [0, 2, 1]] * [1, -1, 1]
+
+
+def cloud_to_y_up(points: Array) -> Array:
+    return points[..., [0, 2, 1]] * [1, 1, -1]
+
+
 class PoseCorrection(Struct, frozen=True):
     """From each rigid body's frame to its vehicle's, by the calibrated marker tilt and offset."""
 

@@ -16,6 +16,9 @@ from swarmbus.arrays import Array
 
 CONNECT, SERVER_INFO, REQUEST_MODELS, MODELS, FRAME, KEEP_ALIVE = 0, 1, 4, 5, 7, 10
 _BODY = np.dtype([("id", "<u4"), ("pose", "<f4", 7), ("error", "<f4"), ("flags", "<i2")])
+_MARKER = np.dtype([("id", "<u4"), ("position", "<f4", 3), ("size", "<f4"), ("flags", "<i2"), ("residual", "<f4")])
+_OCCLUDED, _UNLABELLED = 1, 16
+_RIGID_BODY = 1  # among the kinds of description
 
 Version = tuple[int, int]
 
@@ -40,6 +43,8 @@ class Frame:
     models_changed: bool
     exposed: int  # the middle of the exposure, in the server's ticks
     sent: int
+    cloud: Array | None  # the markers that are no body's
+    twice: list[int]  # the bodies that came more than once
 
 
 class _Cursor:
@@ -90,38 +95,66 @@ def parse_server_info(packet: bytes) -> ServerInfo:
     name = cursor.skip(256).partition(b"\0")[0].decode("utf-8", "replace")
     major, minor = cursor.take("<4x2B2x")
     if not (3, 0) <= (major, minor) < (5, 0):
-        raise NatNetError(f"the server speaks NatNet {major}.{minor}, and only 3.0 to 4.x are known")
+        raise NatNetError(
+            f"the server speaks NatNet {major}.{minor}, and only 3.0 to 4.x are known. "
+            "Switch on its VRPN stream, and set `mocap.type` to vrpn"
+        )
     ticks, port, multicast, *group = cursor.take("<QHB4B")
     return ServerInfo(name, (major, minor), port, ".".join(map(str, group)) if multicast else None, ticks)
 
 
 def parse_names(packet: bytes, version: Version) -> dict[int, str]:
-    _Cursor(packet, MODELS)
+    cursor, descriptions = _Cursor(packet, MODELS), packet[4:]
+    if version >= (4, 1):  # each has its size, which the package ignores, so it is given only the bodies
+        every = [(cursor.take("<i")[0], cursor.skip(cursor.count())) for _ in range(cursor.count())]
+        bodies = [struct.pack("<ii", kind, len(data)) + data for kind, data in every if kind == _RIGID_BODY]
+        descriptions = struct.pack("<i", len(bodies)) + b"".join(bodies)
     try:
-        models = DataDescriptions.read_from_buffer(PacketBuffer(packet[4:]), ProtocolVersion(*version))
+        models = DataDescriptions.read_from_buffer(PacketBuffer(descriptions), ProtocolVersion(*version))
     except (struct.error, ValueError, NatNetProtocolError) as error:
         raise NatNetError(f"its list of bodies cannot be read ({error})") from error
     return {body.id_num: body.name for body in models.rigid_bodies}
 
 
-def parse_frame(packet: bytes, version: Version) -> Frame:
+def _cloud(cursor: _Cursor, sized: bool, legacy: bytes) -> Array:
+    """From after the bodies. The sections' names mislead: free markers are among the labelled ones, and the
+    unlabelled section has copies of the bodies' own. Only a server with no labelled ones means what it says.
+    """
+    skeletons = cursor.count()
+    if sized:
+        cursor.skip(cursor.count())
+        cursor.count()  # assets
+        cursor.skip(cursor.count())
+    for _ in range(0 if sized else skeletons):
+        cursor.skip(4)
+        cursor.skip(cursor.count() * _BODY.itemsize)
+    count = cursor.count()
+    cursor.skip(4 * sized)
+    markers = np.frombuffer(cursor.skip(count * _MARKER.itemsize), _MARKER)
+    free = markers["position"][markers["flags"] & (_OCCLUDED | _UNLABELLED) == _UNLABELLED]
+    points = free if count else np.frombuffer(legacy[: len(legacy) // 12 * 12], "<f4").reshape(-1, 3)
+    with np.errstate(invalid="ignore"):
+        return points.astype(float)
+
+
+def parse_frame(packet: bytes, version: Version, *, with_cloud: bool = False) -> Frame:
     cursor, sized = _Cursor(packet, FRAME), version >= (4, 1)
     (number,) = cursor.take("<i")
-    for section in ("marker sets", "unlabelled markers"):
-        count = cursor.count()
-        if sized:
-            cursor.skip(cursor.count())
-        elif section == "unlabelled markers":
-            cursor.skip(12 * count)
-        else:
-            for _ in range(count):
-                cursor.text()
-                cursor.skip(12 * cursor.count())
+    marker_sets = cursor.count()
+    cursor.skip(cursor.count() if sized else 0)
+    for _ in range(0 if sized else marker_sets):
+        cursor.text()
+        cursor.skip(12 * cursor.count())
+    count = cursor.count()
+    legacy = cursor.skip(cursor.count() if sized else 12 * count)
     count = cursor.count()
     cursor.skip(4 * sized)
     bodies = np.frombuffer(cursor.skip(count * _BODY.itemsize), _BODY)
     tracked = bodies[bodies["flags"] & 1 == 1]
+    ids = tracked["id"].tolist()
     with np.errstate(invalid="ignore"):
-        poses = dict(zip(tracked["id"].tolist(), tracked["pose"].astype(float), strict=True))
+        poses = dict(zip(ids, tracked["pose"].astype(float), strict=True))
+    twice = [each for each in poses if ids.count(each) > 1] if len(poses) < len(ids) else []
+    cloud = _cloud(cursor, sized, legacy) if with_cloud else None
     exposed, sent, flags = cursor.take_last("<Q8xQ8xH4x" if sized else "<Q8xQH4x")
-    return Frame(number, poses, bool(flags & 2), exposed, sent)
+    return Frame(number, poses, bool(flags & 2), exposed, sent, cloud, twice)

@@ -7,41 +7,21 @@ import os
 import select
 import socket
 import time
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
 
-from msgspec import Struct
-
-from groundstation.mocap import natnet
+from groundstation.mocap import natnet, vicon
+from groundstation.mocap.capture import (
+    CONNECT_TIME,
+    MOST_WAITING,
+    Bodies,
+    Capture,
+    Source,
+    SourceError,
+    without_doubles,
+)
 from swarmbus.bus import is_loopback
 
-CONNECT_TIME = 3.0  # s
 STALL = 0.2  # s away from the library, after which the frame it has waiting is old
-MOST_WAITING = 256  # frames in one read, so that a flood cannot keep it from returning
-
-Bodies = dict[str, Sequence[float]]  # position and xyzw quaternion, as the system gives them
-
-
-class Capture(NamedTuple):
-    """One frame. Its times are seconds on the system's own clock, and NaN if it gives none."""
-
-    bodies: Bodies
-    exposed: float = math.nan
-    sent: float = math.nan
-
-
-class Source(Struct, frozen=True):
-    system: str
-    hostname: str
-    port: int | None = None
-    interface: str | None = None
-
-    def __str__(self) -> str:
-        return f"{self.system} at {self.hostname}{f':{self.port}' if self.port else ''}"
-
-
-class SourceError(Exception):
-    pass
 
 
 def frames(source: Source) -> Iterator[list[Capture]]:
@@ -51,6 +31,12 @@ def frames(source: Source) -> Iterator[list[Capture]]:
         yield client.read(CONNECT_TIME)
         while True:
             yield client.read(60.0)
+    if source.system == "qualisys" and source.wants_cloud:
+        from groundstation.mocap import qualisys  # which loads asyncio and SciPy
+
+        yield from qualisys.frames(source)
+    if source.system == "vicon" and source.wants_cloud and vicon.is_installed():
+        yield from vicon.frames(_reachable(source))
     if importlib.util.find_spec("motioncapture") is None:
         raise SourceError("the `motioncapture` package has no wheel for this computer. Use an x86-64 one, or OptiTrack")
     if source.system == "qualisys":
@@ -104,7 +90,7 @@ class NatNetClient:
         if self.info.multicast_group:
             membership = socket.inet_aton(self.info.multicast_group) + socket.inet_aton(source.interface or "0.0.0.0")
             self._data.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
-        self._number, self._kept_alive = -1, 0.0
+        self._number, self._kept_alive, self._wants_cloud = -1, 0.0, source.wants_cloud
 
     def read(self, patience: float) -> list[Capture]:
         """The frames waiting. Broken ones are passed over, and the last fault is told if no sound one follows."""
@@ -129,9 +115,12 @@ class NatNetClient:
         return [self._capture(frame) for frame in taken]
 
     def _capture(self, frame: natnet.Frame) -> Capture:
-        bodies: Bodies = {self._names.get(number, ""): pose.tolist() for number, pose in frame.poses.items()}
+        named = [(self._names.get(number, ""), pose.tolist()) for number, pose in frame.poses.items()]
+        bodies, twice = without_doubles([*named, *((self._names.get(number, ""), ()) for number in frame.twice)])
         ticks = self.info.ticks_per_second or math.nan
-        return Capture(bodies, frame.exposed / ticks, frame.sent / ticks)
+        return Capture(
+            bodies, frame.exposed / ticks, frame.sent / ticks, frame.cloud, list(self._names.values()), twice
+        )
 
     def _take(self, source: socket.socket) -> natnet.Frame | None:
         packet, (host, _) = source.recvfrom(65535)
@@ -141,7 +130,7 @@ class NatNetClient:
             self._names = natnet.parse_names(packet, self.info.version)
         if natnet.kind_of(packet) != natnet.FRAME:
             return None
-        frame = natnet.parse_frame(packet, self.info.version)
+        frame = natnet.parse_frame(packet, self.info.version, with_cloud=self._wants_cloud)
         if self._number - 100 < frame.number <= self._number:  # late or repeated; further back, Motive has restarted
             return None
         self._number = frame.number

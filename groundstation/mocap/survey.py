@@ -11,28 +11,32 @@ from groundstation.mocap.frames import PoseCorrection
 from swarmbus.arrays import Array, read_poses
 from swarmbus.bus import Bus
 from swarmbus.errors import SwarmError
-from swarmbus.messages import MocapState, Poses
+from swarmbus.messages import Cloud, MocapState, Poses
 
 FIRST_FRAME_TIME = 20.0  # s
 
 
-def survey(job: BridgeJob, children: Children, seconds: float) -> dict[str, Array]:
+def survey(job: BridgeJob, children: Children, seconds: float) -> tuple[Array, list[Array]]:
+    """The bodies' poses, [frame, vehicle, 7]; and each frame's cloud, if one is needed and given."""
     children.start(
         "mocap",
         "groundstation.mocap.bridge",
-        replace(job, y_up=False, metres_per_unit=1.0, correction=PoseCorrection([], [])),
+        replace(job, y_up=False, metres_per_unit=1.0, correction=PoseCorrection([], []), markers=[]),
     )
     frames: list[Array] = []
+    clouds: dict[int, Array] = {}
     deadline = time.monotonic() + FIRST_FRAME_TIME
     with Bus("survey", job.card.flight, job.card.keys) as bus:
-        bus.subscribe(job.card.mocap.outbox, (Poses, MocapState))
+        bus.subscribe(job.card.mocap.outbox, (Poses, Cloud, MocapState))
         while time.monotonic() < deadline and not children.has_ended("mocap"):
             for envelope in bus.receive(0.1):
                 if isinstance(envelope.body, Poses):
                     deadline = deadline if frames else time.monotonic() + seconds
                     frames.append(read_poses(envelope.body, len(job.bodies)))
+                elif isinstance(envelope.body, Cloud):
+                    clouds[len(frames) - 1] = np.frombuffer(envelope.body.points, "<f8").reshape(-1, 3)
                 elif isinstance(envelope.body, MocapState) and envelope.body.error:
                     raise SwarmError(f"{envelope.body.error}.")
     if not frames:
         raise SwarmError(f"{job.source}: sent no frame. Check `mocap`, and that the system is streaming.")
-    return dict(zip(job.card.vehicles, np.swapaxes(frames, 0, 1), strict=True))
+    return np.array(frames), [clouds.get(k, np.zeros((0, 3))) for k in range(len(frames))]

@@ -162,7 +162,7 @@ def write_report(log: FlightLog, path: Path) -> None:
         ]
         page.chart("Least separation", chart(nearest, "t (s)", "m, between centres", yaxis={"rangemode": "tozero"}))
     page.chart("Thrust", chart(figures.per_vehicle(t, rows["thrust"], names), "t (s)", "N"))
-    angles, volts = np.degrees(samples.angles), log.tracks.volts(t)
+    angles, volts = np.degrees(log.tracks.angles(samples)), log.tracks.volts(t)
     for axis, title in enumerate(("Roll", "Pitch")):
         page.chart(title, chart(figures.per_vehicle(t, angles[..., axis], names), "t (s)", "degrees, measured"))
     if np.isfinite(volts).any():

@@ -29,7 +29,7 @@ def write_plan_csv(path: Path, plan: Plan, rate: float) -> None:
 def write_flight_csv(path: Path, names: list[str], tracks: Tracks, rate: float) -> None:
     samples = tracks.sampled(rate)
     volts = tracks.volts(samples.t)[..., None].round(3)
-    values = np.concatenate([samples.positions, samples.references, samples.angles, volts], axis=2)
+    values = np.concatenate([samples.positions, samples.references, tracks.angles(samples), volts], axis=2)
     columns = ("x", "y", "z", "ref_x", "ref_y", "ref_z", "roll", "pitch", "yaw", "battery")
     _write(path, columns, names, samples.t, samples.rows["phase"], values, digits=6)
 

@@ -22,6 +22,7 @@ from groundstation.log.writer import LogWriter
 from groundstation.mission.mission import Mission, listed
 from groundstation.mission.schema import Network
 from groundstation.planning.plan import Plan
+from groundstation.settings import with_markers_that_can_fly
 from hil.bench.mocap_servers import udp_socket, unused_udp_port
 from hil.bench.server import BenchJob, BenchReport, Hardware
 from hil.world.faults import on_dongles, operator_orders
@@ -60,7 +61,7 @@ class RunningBench:
         ]:
             raise InputError(f"--real {listed(unfit)}: {mission.source} has no such vehicle with a uri. Give it one.")
         over_udp = over_udp or bool(real or network) or mission.control.output == "wrench"
-        sockets = [socket.create_server((LOOPBACK, 0)) if hardware.mocap == "vrpn" else udp_socket(), udp_socket()]
+        sockets = [udp_socket() if hardware.mocap == "optitrack" else socket.create_server((LOOPBACK, 0)), udp_socket()]
         sockets += [udp_socket() for _ in mission.vehicles if over_udp]
         mocap_port, usb_port, *ports = (bound.getsockname()[1] for bound in sockets)
         in_the_lab = assign_radios(mission)
@@ -71,6 +72,7 @@ class RunningBench:
         dongles = {index: f"?radio={number}" for number, group in enumerate(groups) for index in group}
         uris = [f"udp://{LOOPBACK}:{port}{dongles.get(index, '')}" for index, port in enumerate(ports)]
         uris = uris or [vehicle.uri for vehicle in mission.vehicles]
+        mocap_port -= hardware.mocap == "qualisys"  # its clients are told the port before the one that they use
         place = {"type": hardware.mocap, "hostname": LOOPBACK, "port": mocap_port, "interface": None, "file": None}
 
         def moved(source: Mission, keep: Sequence[str]) -> Mission:
@@ -78,12 +80,13 @@ class RunningBench:
                 vehicle.model_copy(update={"uri": own.uri, "twin_uri": uri} if vehicle.name in keep else {"uri": uri})
                 for vehicle, own, uri in zip(source.vehicles, in_the_lab.vehicles, uris, strict=True)
             ]
-            return source.changed(
+            there = source.changed(
                 control=mission.control,
                 vehicles=vehicles,
                 mocap=source.mocap.model_copy(update=place),
                 network=network or Network(),
             )
+            return with_markers_that_can_fly(there)
 
         self.deployment: Deployment = deploy(moved(mission, real), time_scale)
         if not over_udp:
@@ -165,6 +168,7 @@ def bench_mission_file(deployment: Deployment) -> dict[str, Any]:
     vehicles = [
         {"name": v.name, "position": list(v.mark), "altitude": v.start[2], "uri": v.uri}
         | {"airframe": v.profile, "heading_deg": v.heading_deg}
+        | ({"markers": [list(point) for point in v.markers]} if v.markers else {})
         for v in mission.vehicles
     ]
     return {"version": 1, "vehicles": vehicles} | {key: data[key] for key in kept if key in data}

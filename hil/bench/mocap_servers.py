@@ -47,10 +47,10 @@ class NatNetServer:
             bodies = [self._description(number, name) for number, name in enumerate(self._names, 1)]
             self.socket.sendto(self._message(5, struct.pack("<i", len(bodies)) + b"".join(bodies)), client)
 
-    def stream(self, poses: Array, exposed: float, sent: float | None = None) -> None:
-        self.socket.sendto(self.frame(poses, exposed, sent), (LOOPBACK, self._data_port))
+    def stream(self, poses: Array, exposed: float, sent: float | None = None, cloud: Array | None = None) -> None:
+        self.socket.sendto(self.frame(poses, exposed, sent, cloud), (LOOPBACK, self._data_port))
 
-    def frame(self, poses: Array, exposed: float, sent: float | None = None) -> bytes:
+    def frame(self, poses: Array, exposed: float, sent: float | None = None, cloud: Array | None = None) -> bytes:
         """Times are seconds on the camera's clock. Without `sent`, the frame tells no latency."""
         self._frames += 1
         bodies = b"".join(
@@ -59,7 +59,12 @@ class NatNetServer:
         )
         sized = self._version >= (4, 1)
         empty = self._section(0, b"")
-        sections = 2 * empty + self._section(len(poses), bodies) + (5 if sized else 4) * empty
+        sections = 2 * empty + self._section(len(poses), bodies) + (1 + sized) * empty
+        markers = [
+            struct.pack("<i4fhf", 50_000 + k, *point, 0.006, 18, 2e-4)
+            for k, point in enumerate([] if cloud is None else cloud.tolist())
+        ]
+        sections += self._section(len(markers), b"".join(markers)) + 2 * empty
         first, last = (max(0, round(time * _TICKS)) for time in (exposed, exposed if sent is None else sent))
         suffix = struct.pack("<8xd3Q", exposed, first, (first + last) // 2, last) + bytes(8 * sized + 6)
         return self._message(7, struct.pack("<i", self._frames) + sections + suffix)
@@ -93,8 +98,8 @@ class VrpnServer:
             client, b"vrpn: ver. 07.38  0".ljust(24, b"\0") + senders + self._naming(-2, 0, "vrpn_Tracker Pos_Quat")
         )
 
-    def stream(self, poses: Array, exposed: float, sent: float | None = None) -> None:
-        """VRPN has no field for `sent`."""
+    def stream(self, poses: Array, exposed: float, sent: float | None = None, cloud: Array | None = None) -> None:
+        """VRPN has no field for `sent`, and no markers."""
         reports = b"".join(
             self._message(number, 0, struct.pack(">i4x7d", 0, *pose), exposed)
             for number, pose in enumerate(poses.tolist())

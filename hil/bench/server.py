@@ -16,11 +16,12 @@ import numpy as np
 from groundstation.flight.card import FlightCard
 from groundstation.flight.orphans import exit_when_deserted
 from groundstation.mission.mission import Mission
-from groundstation.mocap.frames import to_y_up
+from groundstation.mocap.frames import cloud_to_y_up, to_y_up
 from hil.bench.arrivals import receive, stamp_arrivals
 from hil.bench.crazyflie import NEWEST_PROTOCOL, VirtualCrazyflie, is_echo, is_emergency_stop
 from hil.bench.crazyradio import CRAZYRADIO_2, CRAZYRADIO_PA
 from hil.bench.mocap_servers import NatNetServer, VrpnServer
+from hil.bench.qualisys import QualisysServer
 from hil.bench.radios import Radios
 from hil.world.cameras import Cameras
 from hil.world.conditions import LAB, Conditions
@@ -39,7 +40,7 @@ class Hardware(msgspec.Struct, frozen=True):
     """What the virtual lab is like. The defaults are a sound one."""
 
     seed: int = 0
-    mocap: Literal["optitrack", "vrpn"] = "optitrack"
+    mocap: Literal["optitrack", "vrpn", "qualisys"] = "optitrack"
     natnet_version: tuple[int, int] = (4, 1)
     conditions: Conditions = LAB
     protocol: int = NEWEST_PROTOCOL
@@ -103,11 +104,12 @@ class Bench:
             vehicle.setblocking(False)
             stamp_arrivals(vehicle)
         self._peers: list[Any] = [None] * count
-        bodies = [mission.mocap.bodies.get(name, name) for name in mission.names]
+        self._named = ~self._world.in_cloud
+        bodies = [mission.mocap.bodies.get(v.name, v.name) for v in mission.vehicles if not v.markers]
         self._mocap = (
             NatNetServer(listening, job.data_port, bodies, hardware.natnet_version)
             if hardware.mocap == "optitrack"
-            else VrpnServer(listening, bodies)
+            else (VrpnServer if hardware.mocap == "vrpn" else QualisysServer)(listening, bodies)
         )
         self._bus = Bus("bench", "", job.card.keys)
         self._bus.subscribe(job.card.conductor.outbox, (Reference,))  # only to learn when t = 0 is, for the faults
@@ -130,6 +132,7 @@ class Bench:
         self._world.post(0, 0.0, Packet.ZERO, ())
         self._world.advance(1)
         self._world.capture()
+        self._world.cloud(np.zeros((len(self._crazyflies), 7)))
         self._world.frame_delay()
         self._world.set_parameters(0, {"stabilizer.estimator": 2})
         self._world.power_cycle(0)
@@ -230,10 +233,13 @@ class Bench:
             self._referee.watch()
             cameras.expose()
             self._report_telemetry()
-        for frame in cameras.arrived(now)[-world.conditions.mocap_burst :]:  # after a stall, only the newest
-            poses = to_y_up(frame.poses) if self._mission.mocap.up == "y" else frame.poses.copy()
-            poses[:, :3] *= 1000 if self._mission.mocap.units == "mm" else 1
-            self._mocap.stream(poses, frame.exposed, frame.sent)
+        for frame in cameras.arrived(now)[-world.conditions.mocap_burst - 3 :]:  # after a stall, only the newest
+            poses, cloud, mocap = frame.poses[self._named], frame.cloud, self._mission.mocap
+            if mocap.up == "y":
+                poses, cloud = to_y_up(poses), None if cloud is None else cloud_to_y_up(cloud)
+            if mocap.units == "mm":
+                poses, cloud = poses * [1e3, 1e3, 1e3, 1, 1, 1, 1], None if cloud is None else 1e3 * cloud
+            self._mocap.stream(poses, frame.exposed, frame.sent, cloud)
 
     def _report_telemetry(self) -> None:
         world = self._world

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from hil.benchmarks import planning, radios, realtime, simulation, startup, tracking
+from hil.benchmarks import markers, planning, radios, realtime, simulation, startup, tracking
 from hil.benchmarks.figures import Figure
 from hil.benchmarks.stopping.presses import stop_latency
 
@@ -21,6 +21,7 @@ def main(
     peers: Annotated[Path | None, typer.Option(help="A Python that has crazyflow and rotorpy.")] = None,
     minutes: Annotated[float, typer.Option(min=0.2, max=10, help="Of each endurance flight.")] = 10.0,
     presses: Annotated[int, typer.Option(min=1, help="Of the stop key, in each case.")] = 100,
+    runs: Annotated[int, typer.Option(min=1, help="With gaps, reflections and ghosts.")] = 2000,
 ) -> None:
     parts: dict[str, Callable[[], Iterator[Figure]]] = {
         "planning": planning.planning,
@@ -37,6 +38,9 @@ def main(
         "air": radios.simulated,
         "radios": radios.on_the_bench,
         "connect": radios.connecting,
+        "tracker": markers.tracker_speed,
+        "single": markers.single_markers,
+        "identities": lambda: markers.identities(runs),
     }
     if unknown := set(only or ()) - parts.keys():
         raise typer.BadParameter(f"{', '.join(unknown)} is none of {', '.join(parts)}.")

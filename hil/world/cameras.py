@@ -4,6 +4,8 @@ import math
 from collections import deque
 from typing import NamedTuple
 
+import numpy as np
+
 from hil.world.craft import STEP
 from hil.world.world import World
 from swarmbus.arrays import Array
@@ -15,7 +17,9 @@ class Frame(NamedTuple):
     arrival: float
     exposed: float
     sent: float
-    poses: Array
+    poses: Array  # of the bodies that the system tracks itself
+    cloud: Array | None
+    truth: Array  # of the others; only a referee may look
 
 
 class Cameras:
@@ -23,7 +27,7 @@ class Cameras:
         self._world, self._rate, self._burst = world, world.conditions.mocap_rate, world.conditions.mocap_burst
         self._processing = max(0.0, world.mocap_latency - world.conditions.jitter)  # the rest is the network's
         self._exposures = 0
-        self._gathering: list[tuple[float, Array]] = []
+        self._gathering: list[tuple[float, Array, Array | None, Array]] = []
         self._last_arrival = -math.inf
         self.on_the_way: deque[Frame] = deque()
         self.next_step = 0  # the world's step at which `expose` is due
@@ -33,14 +37,18 @@ class Cameras:
         self._exposures += 1
         self.next_step = math.ceil(self._exposures / self._rate / STEP - 1e-9)
 
+    def as_seen(self, poses: Array) -> tuple[Array, Array | None]:
+        cloud = self._world.cloud(poses)
+        return poses if cloud is None else np.where(self._world.in_cloud[:, None], math.nan, poses), cloud
+
     def expose(self) -> None:
         world, exposed = self._world, self._exposures / self._rate
         if (poses := world.capture(world.now - exposed)) is not None:
-            self._gathering.append((exposed, poses))
+            self._gathering.append((exposed, *self.as_seen(poses), poses))
         if self._exposures % self._burst == 0:
             arrival = self._last_arrival = max(self._last_arrival, exposed + world.frame_delay())
-            for time, poses in self._gathering:
-                self.on_the_way.append(Frame(arrival, time, time + self._processing, poses))
+            for time, bodies, cloud, truth in self._gathering:
+                self.on_the_way.append(Frame(arrival, time, time + self._processing, bodies, cloud, truth))
             self._gathering.clear()
         self._look_ahead()
 

@@ -26,10 +26,32 @@ class Conditions:
     drain: float = 1.0  # of the packs; 0 is a tether
     mocap_rate: float = MOCAP_RATE
     mocap_burst: int = 1  # frames that arrive together
+    # In a cloud of markers:
+    marker_loss: float = 0.002  # of each, in a frame
+    reflections: int = 3
+    ghosts: float = 0.02  # a second, beside each marker
 
 
 LAB = Conditions()
-IDEAL = Conditions(0.0, (1.0, 1.0), 0.0, 0.0, (0.0, 0.0), 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+IDEAL = Conditions(
+    0.0,
+    (1.0, 1.0),
+    0.0,
+    0.0,
+    (0.0, 0.0),
+    0.0,
+    0.0,
+    0.0,
+    0.0,
+    0.0,
+    0.0,
+    0.0,
+    0.0,
+    0.0,
+    marker_loss=0.0,
+    reflections=0,
+    ghosts=0.0,
+)
 
 
 def idealised(mission: Mission) -> Mission:

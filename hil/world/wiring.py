@@ -13,6 +13,7 @@ from swarmbus.arrays import Array
 from swarmbus.layouts import IN_FORMATION, MOTORS_OFF, Mode
 
 FREE_AIR = 0.3  # m
+WRONG = 0.07  # m: more than any marker offset, and half the way to any other vehicle
 PACKED_POSE = -1  # beside the kinds of a scheduler's turns
 _NOTHING = (0.0, 0.0, 0.0, 0.0, 0.0)
 
@@ -38,7 +39,7 @@ def _send_pose(
     x, y, z = vector(c.external_position)
     if packed:  # in millimetres
         x, y, z = round(1e3 * x) / 1e3, round(1e3 * y) / 1e3, round(1e3 * z) / 1e3
-    kind = Packet.POSE.value if with_attitude else Packet.POSITION.value
+    kind = Packet.POSE.value if with_attitude and abs(c.external_attitude[3]) <= 1.1 else Packet.POSITION.value
     send(craft, link, now, chance, heard, kind, (x, y, z, *quaternion(c.external_attitude)))
 
 
@@ -104,6 +105,15 @@ def deliver_turns(
             send(craft, link, now, chance, True, Packet.EMERGENCY.value, _NOTHING)
         elif kind == Kind.ZERO:
             send(craft, link, now, chance, True, Packet.ZERO.value, _NOTHING)
+
+
+@kernel
+def count_wrong(poses: Array, truth: Array) -> int:
+    """The vehicles that are said to be where they are not, or that are reported while they are hidden."""
+    count = 0
+    for k in range(len(poses)):
+        count += not math.isnan(poses[k, 0]) and not norm(sub(vector(poses[k]), vector(truth[k]))) < WRONG
+    return count
 
 
 @kernel

@@ -9,9 +9,10 @@ from scipy.spatial.transform import Rotation
 
 from groundstation.mission.mission import Mission
 from hil.world import battery, imu, link, parameters, physics
+from hil.world.clouds import Clouds
 from hil.world.conditions import CALIBRATED_SPREAD, LAB, Conditions
 from hil.world.craft import AIR, CRAFT, LINK, STEP, VALUES, Packet, State
-from hil.world.faults import GUST, Fault
+from hil.world.faults import GHOST, GUST, TURNED, Fault
 from hil.world.shapes import TOP, shapes_of, top_below
 from onboard.maths.vectors import GRAVITY
 from swarmbus.arrays import Array
@@ -31,7 +32,7 @@ class World:
         self, mission: Mission, seed: int, conditions: Conditions = LAB, faults: tuple[Fault, ...] = ()
     ) -> None:
         self.conditions, self.faults, count = conditions, faults, len(mission.vehicles)
-        drawing, air, mocap, self.link_noise = np.random.default_rng(seed).spawn(4)
+        drawing, air, mocap, self.link_noise, clutter = np.random.default_rng(seed).spawn(5)
         self._air_noise, self._pose_noise = draws(air.standard_normal, count, 9), draws(mocap.standard_normal, count, 6)
         self._frame_chances, self._packet_chances = draws(mocap.random), draws(self.link_noise.random)
         airframes = [vehicle.airframe for vehicle in mission.vehicles]
@@ -61,6 +62,13 @@ class World:
         self.gust_headings = drawing.uniform(0, 2 * math.pi, count)
         self._acting: list[Fault] = []
         self._last_poses = np.full((count, 7), _UNSEEN)
+        self.in_cloud = np.array([bool(vehicle.markers) for vehicle in mission.vehicles])
+        self._clouds = Clouds(mission, conditions, self._spreads[0], clutter) if self.in_cloud.any() else None
+        self._clutter, self._ghosts = clutter, dict[Fault, Array]()
+        for fault in (fault for fault in faults if fault.kind == "turned"):
+            turn = Rotation.from_euler("z", TURNED if fault.length is None else fault.length, degrees=True)
+            rows = list(fault.vehicles)
+            self.crafts["attitude"][rows] = (turn * Rotation.from_quat(self.crafts["attitude"][rows])).as_quat()
         self._note_links()
         self._apply_faults()
 
@@ -100,9 +108,15 @@ class World:
             self.steps, steps = self.steps + batch, steps - batch
 
     def capture(self, ago: float = 0.0) -> Array | None:
-        """One mocap frame, with NaN for a body not seen; None if the frame is lost."""
+        """One mocap frame, with NaN for a body not seen; None if the frame is lost.
+
+        The poses of vehicles `in_cloud` are the truth, from which `cloud` makes what the cameras see.
+        """
         poses = np.empty((len(self.crafts), 7))
-        physics.measure(self.crafts, ago, next(self._pose_noise), self._spreads, poses)
+        noise = next(self._pose_noise)
+        physics.measure(
+            self.crafts, ago, noise * ~self.in_cloud[:, None] if self._clouds else noise, self._spreads, poses
+        )
         lost = next(self._frame_chances) < self.conditions.frame_loss
         for fault in self._acting:
             rows = list(fault.vehicles)
@@ -119,6 +133,12 @@ class World:
             poses[list(fault.vehicles)] = self._last_poses[list(fault.vehicles)]
         self._last_poses = poses
         return None if lost else poses
+
+    def cloud(self, poses: Array) -> Array | None:
+        """Of a frame from `capture`; None if no vehicle is tracked that way."""
+        if self._clouds is None:
+            return None
+        return self._clouds.frame(poses, self.now, [self._ghosts[f] for f in self._acting if f.kind == "ghost"])
 
     def frame_delay(self) -> float:
         return link.draw_delay(self._network, 0.0, self.mocap_latency, next(self._frame_chances))
@@ -175,6 +195,10 @@ class World:
             if fault.kind == "gust":
                 headings = self.gust_headings[rows]
                 crafts["push"][rows, :2] = GUST * np.column_stack([np.cos(headings), np.sin(headings)])
+            elif fault.kind == "ghost" and fault not in self._ghosts:
+                bearings = self._clutter.uniform(0, 2 * math.pi, len(rows))
+                aside = GHOST * np.column_stack([np.cos(bearings), np.sin(bearings), np.zeros(len(rows))])
+                self._ghosts[fault] = crafts["position"][rows] + aside
             elif fault.kind in switches:
                 crafts[switches[fault.kind]][rows] = 1
         self._note_links()

@@ -75,7 +75,14 @@ class Group:
             if not (members := [member for member in members if member.uri not in self._errors]):
                 return
             reaches = [member.vehicle.reach for member in members]
-            rota = Rota([addresses[m.uri] for m in members], reaches, control, inline=port.inline, shouts=port.shouts)
+            rota = Rota(
+                [addresses[m.uri] for m in members],
+                reaches,
+                control,
+                inline=port.inline,
+                shouts=port.shouts,
+                position_only=[k for k, m in enumerate(members) if m.vehicle.position_only],
+            )
         else:
             port, rota = DirectPort(members[0].uri), Rota([NOWHERE], ["none"], control, inline=False, shouts=False)
         carrier = Carrier(port, rota, [m.vehicle for m in members], control, self._clock, bool(self._address))

@@ -172,7 +172,11 @@ def test_the_frame_and_the_markers_are_found_from_vehicles_at_rest(up, units):
     )
     assert summary["vehicles"]["1e3"]["marker_height"] == pytest.approx(0.045, abs=3e-4)
     assert summary["vehicles"]["1e3"]["marker_tilt_deg"] == pytest.approx([2, -1], abs=0.05)
-    Path("fleet.yaml").write_text(fleet_file(calibration, {"1e3": "usb://0"}))
+    Path("fleet.yaml").write_text(
+        fleet_file(
+            calibration, [mission(vehicles=[{"name": "1e3", "position": [0, 0, 0], "uri": "usb://0"}]).vehicles[0]]
+        )
+    )
     entry = read_fleet(Path("fleet.yaml"))[0][3]
     assert (entry.name, entry.position, entry.uri) == ("1e3", (2, 2, 0), "usb://0")
 

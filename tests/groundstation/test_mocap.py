@@ -19,11 +19,12 @@ from groundstation.flight.children import Children
 from groundstation.flight.deployment import deploy
 from groundstation.mocap import natnet
 from groundstation.mocap.bridge import MAX_RATE, RateLimit
+from groundstation.mocap.capture import Source
 from groundstation.mocap.clocks import CameraClock, FrameClock
 from groundstation.mocap.frames import PoseCorrection, from_y_up, to_y_up, validated
-from groundstation.mocap.sources import NatNetClient, Source
+from groundstation.mocap.sources import NatNetClient
 from groundstation.mocap.survey import survey
-from hil.bench.mocap_servers import NatNetServer, VrpnServer, udp_socket
+from hil.bench.mocap_servers import NatNetServer, VrpnServer, udp_socket, unused_udp_port
 from swarmbus.bus import Bus, free_ports
 from swarmbus.errors import SwarmError
 from swarmbus.messages import MocapState, Poses
@@ -62,11 +63,11 @@ def serving(server, stream=lambda server: server.stream(POSES, 0.0)):
 def through_the_bridge(system, port, **more):
     job = deploy(mission(mocap={"type": system, "hostname": "localhost", "port": port} | more)).bridge_job()
     with Children() as children:
-        return survey(job, children, 0.5)
+        return dict(zip(NAMES, survey(job, children, 0.5)[0].swapaxes(0, 1), strict=True))
 
 
-def motive(version=(4, 1)):
-    return NatNetServer(udp_socket(), free_ports(1)[0], NAMES, version)
+def motive(version=(4, 1), names=NAMES):
+    return NatNetServer(udp_socket(), unused_udp_port(), names, version)
 
 
 @pytest.mark.processes
@@ -108,7 +109,7 @@ def test_every_frame_of_a_burst_is_read_with_its_times(version):
                 server.stream(POSES, exposed, 1.03)
             captures = []
             until(lambda: captures.extend(client.read(30)) or len(captures) == 3)
-    assert [capture[1:] for capture in captures] == [(1.0, 1.03), (1.01, 1.03), (1.02, 1.03)]
+    assert [capture[1:3] for capture in captures] == [(1.0, 1.03), (1.01, 1.03), (1.02, 1.03)]
 
 
 @pytest.mark.processes

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from msgspec.structs import replace
@@ -9,20 +11,25 @@ from groundstation.flight.preflight import CHECKS, Evidence, run_preflight
 from groundstation.flight.radios import rehearsed
 from groundstation.mocap.frames import to_y_up
 from swarmbus.errors import InputError
-from swarmbus.messages import LinkReport
+from swarmbus.messages import LinkReport, MocapState
 from tests.support import mission
 
 GOOD = LinkReport(connected=True, protocol=12, battery=4.1, can_fly=True, loss=0.02, delay=0.01)
 
 
-def check(loaded=None, spoil=lambda poses: poses, link=GOOD, period=0.01, frames=100):
+def check(loaded=None, spoil=lambda poses: poses, link=GOOD, period=0.01, frames=100, **told):
     """cf2 has the link given; `spoil` changes the poses."""
     loaded = rehearsed(loaded or mission())
     poses = np.tile(np.hstack([loaded.marks, [[0, 0, 0, 1]] * len(loaded.marks)]), (frames, 1, 1))
     poses = spoil(poses)
     links = dict.fromkeys(loaded.names, GOOD) | {"cf2": link}
     bodies = [name if np.isfinite(poses[:, k, 0]).any() else name.upper() for k, name in enumerate(loaded.names)]
-    return run_preflight(loaded, radio_budget(loaded), Evidence(links, period * np.arange(frames), poses, bodies))
+    bodies = [] if loaded.vehicles[0].markers else bodies
+    return run_preflight(
+        loaded,
+        radio_budget(loaded),
+        Evidence(links, period * np.arange(frames), poses, bodies, mocap=MocapState(bodies, **told)),
+    )
 
 
 def with_cf2(columns, values, frames=slice(None)):
@@ -33,15 +40,15 @@ def with_cf2(columns, values, frames=slice(None)):
     return spoil
 
 
-def turned(axis, degrees):
-    return with_cf2(slice(3, 7), Rotation.from_euler(axis, degrees, degrees=True).as_quat())
+def turned(axis, degrees, frames=slice(None)):
+    return with_cf2(slice(3, 7), Rotation.from_euler(axis, degrees, degrees=True).as_quat(), frames)
 
 
 def test_a_sound_lab_passes_every_check_on_every_vehicle():
     preflight = check()
     assert preflight.passed
     assert [[cells[name].verdict for name in CHECKS] for cells in preflight.cells.values()] == [
-        ["ok"] * (len(CHECKS) - 1) + ["skip"]  # nothing is to be logged
+        ["ok"] * (len(CHECKS) - 2) + ["skip"] * 2  # nothing is to be logged, and there is no cloud
     ] * 4
 
 
@@ -59,6 +66,13 @@ FAILURES = {
     "cf2: battery: 3.60 V is below the limit of 3.7 V": {"link": replace(GOOD, battery=3.6)},
     "cf2: battery: nan": {"link": replace(GOOD, battery=np.nan)},
     r"cf2: tracked: the mocap has no body 'cf2' \(it has cf1, CF2": {"spoil": with_cf2(slice(None), np.nan)},
+    "cf2: tracked: the mocap knows 'cf2', but it is not seen": {
+        "spoil": with_cf2(slice(None), np.nan),
+        "defined": ["cf2"],
+    },
+    "cf2: tracked: the mocap sends two bodies as 'cf2'": {"twice": ["cf2"]},
+    "^cf2: tracked: its attitude jumps by 30°[^\n]*$": {"spoil": turned("z", 30, slice(None, None, 2))},
+    "^cf2: tracked: its attitude jumps by 180°[^\n]*$": {"spoil": turned("z", 180, slice(None, None, 2))},
     "cf2: tracked: seen in 50%": {"spoil": with_cf2(slice(None), np.nan, slice(None, None, 2))},
     "cf2: tracked: 'cf2' has no valid pose": {"spoil": with_cf2(slice(3, 7), np.nan)},
     "cf2: tracked: its position scatters": {"spoil": with_cf2(1, 0.1, slice(None, None, 3))},
@@ -83,12 +97,43 @@ def test_each_fault_is_caught_on_the_ground(message):
         raise AssertionError("\n".join(preflight.advice("fail")))
 
 
-def test_a_fleet_of_single_markers_is_told_that_it_needs_named_bodies():
-    loaded = mission()
-    loaded = loaded.changed(
-        vehicles=[vehicle.model_copy(update={"single_marker": True}) for vehicle in loaded.vehicles]
-    )
-    assert "Named rigid bodies are needed" in check(loaded, with_cf2(slice(None), np.nan)).advice("fail")[0]
+def test_a_lone_vehicle_far_from_its_mark_at_the_origin_is_off_its_mark_and_not_in_millimetres():
+    alone = mission(vehicles=[{"name": "cf2", "position": [0, 0, 0]}])
+    (failure,) = check(alone, lambda poses: poses + np.eye(7)[0] * 2).advice("fail")
+    assert "2.00 m from its mark" in failure
+
+
+UNSEEN, UNTURNED = with_cf2(slice(None), np.nan), with_cf2(slice(3, 7), np.nan)
+MARKS = mission().marks
+
+
+@pytest.mark.parametrize(
+    ("tracking", "output", "spoil", "told", "words"),
+    [
+        ("single", None, UNSEEN, {"strays": [(1.4, 0.3, 0)]}, "no marker is within 0.15 m.*nearest is at .1.40, 0.30"),
+        ("single", None, UNSEEN, {"strays": [(1.4, 0, 0), (1.45, 0, 0)]}, "not plainly its own"),
+        ("pattern", None, UNSEEN, {"strays": [(1.4, 0, 0)] * 4}, "do not fit its set of 4"),
+        ("single", "rates", UNTURNED, {}, "gives no attitude, which `rates` needs"),
+        ("single", None, UNSEEN, {"has_cloud": False}, "gives no cloud of markers"),
+        (
+            "single",
+            None,
+            lambda poses: poses * np.nan,
+            {"strays": 1000 * MARKS[:, [0, 2, 1]] * [1, 1, -1]},
+            "Y-up and in mill",
+        ),
+    ],
+)
+def test_a_vehicle_that_is_not_found_in_the_cloud_is_told_why(tracking, output, spoil, told, words):
+    loaded = mission(mocap={"tracking": tracking}).with_control(output=output)
+    assert re.search(words, " ".join(check(loaded, spoil, **{"has_cloud": True} | told).advice("fail")))
+
+
+def test_single_markers_pass_without_an_attitude_and_strays_are_shown_with_their_places():
+    preflight = check(mission(mocap={"tracking": "single"}), UNTURNED, has_cloud=True, strays=[(2, 1, 0.5)])
+    assert preflight.passed and "are at (2.00, 1.00, 0.50)" in preflight.advice("warn")[0]
+    tilted = check(mission(mocap={"tracking": "single"}), UNTURNED, replace(GOOD, tilt=0.3))
+    assert "Stand it level" in tilted.advice("fail")[0]
 
 
 def test_position_only_mode_needs_no_orientation():

@@ -15,6 +15,7 @@ from groundstation.flight.children import Children
 from groundstation.flight.session import Session
 from groundstation.log.replay import replay
 from groundstation.log.writer import LogWriter
+from groundstation.mission.markers import PATTERN, SINGLE
 from groundstation.mission.schema import Network, RemoteNode
 from groundstation.planning.plan import make_plan
 from hil.bench.launch import BenchFlight, Hardware, RunningBench, open_bench_flight
@@ -24,10 +25,11 @@ from onboard.takeoff import spool_time
 from swarmbus.bus import free_ports
 from swarmbus.keys import create_keys
 from swarmbus.messages import Poses, Reference, Trace
-from tests.support import SLOW, codes, hop_plan, mission
+from tests.support import SLOW, codes, hop_plan, mission, mission_data
 
 pytestmark = pytest.mark.processes
 MID_FLIGHT = 3.5
+MIXED = [v | {"markers": m} for v, m in zip(mission_data()["vehicles"], (SINGLE, SINGLE, PATTERN, None), strict=True)]
 
 
 def fly(plan, *faults, at_mid_flight=None, **hardware):
@@ -62,8 +64,10 @@ def assert_landed(bench, vehicles=range(4)):
             {"airframe": "cf21bl", "control": {"stop_watchdog": False, "dongle": "pa"}},
             {"protocol": 7, "natnet_version": (3, 0)},
         ),
+        ({"mocap": {"tracking": "pattern", "up": "y"}}, {"conditions": Conditions(mocap_burst=2)}),
+        ({"vehicles": MIXED}, {"mocap": "qualisys"}),
     ],
-    ids=["rates", "full_state", "wrench", "brushless"],
+    ids=["rates", "full_state", "wrench", "brushless", "patterns in pairs", "a mix"],
 )
 def test_each_output_completes_and_leaves_the_vehicles_ready_for_the_next_flight(changes, hardware):
     plan = make_plan(mission(**changes))
@@ -156,6 +160,18 @@ def test_nonsense_on_the_bus_stops_no_loop():
 
     result, _ = fly(hop_plan(), at_mid_flight=pester)
     assert (result.outcome, result.details["messages_dropped"]) == ("completed", {"malformed": 3})
+
+
+def test_a_fleet_of_single_markers_flies_on_the_bodies_that_the_mocap_streams_by_name():
+    plan = make_plan(mission(mocap={"tracking": "single"}))
+    with Children() as children:
+        bodies, conditions = plan.mission.with_bodies(["cf1", "cf2", "cf3"]), Conditions(mocap_burst=2)
+        bench = RunningBench(plan.mission, Hardware(conditions=conditions), children, truly=bodies, time_scale=SLOW)
+        with session_on(bench, plan, children) as flight:
+            cells, tracking = flight.session.preflight().cells, flight.session.deployment.mission.tracking
+    assert list(tracking.values()) == ["bodies"] * 3 + ["single"]
+    assert [cells[name]["heading"].verdict for name in ("cf1", "cf4")] == ["ok", "skip"]
+    assert int(cells["cf1"]["mocap"].value.split()[0]) > 70  # frames come in pairs, and both count
 
 
 def test_one_vehicle_of_twenty_switched_off_is_named_and_the_rest_are_checked():

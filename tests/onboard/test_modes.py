@@ -12,7 +12,7 @@ from tests.onboard.bare import ORIGIN, STANDS, Bare, G, holding, hover, names, n
 
 IDLE, SPOOL, FLYING, TOUCHDOWN, LANDED, DESCENDING, CUT, STOPPED, RETURNING = Mode
 DESCENDS = {Code.POSE_LOST, Code.POSE_FALSE, Code.CONTROL_LOST, Code.LINK_LOST}
-CUTS = {Code.NO_LIFT, Code.IDENTITY, Code.TUMBLE, Code.FENCE, Code.FIRMWARE_LOCKED}
+CUTS = {Code.NO_LIFT, Code.IDENTITY, Code.TUMBLE, Code.FENCE, Code.FIRMWARE_LOCKED, Code.HEADING_WRONG}
 # What follows on any other code, on a descent and on a cut: while the mode lasts, and when it is done.
 TABLE = {
     IDLE: ((IDLE, CUT, CUT), (IDLE, CUT, CUT)),

@@ -15,6 +15,7 @@ OWNERS = {
     "following": "follower",
     "control": "controller",
     "trimming": "full_state",
+    "bearing": "heading",
     "levelling": "outputs",
     "spooling": "takeoff",
     "escaping": "escape",

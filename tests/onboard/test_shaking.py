@@ -11,7 +11,7 @@ from tests.onboard.bare import G, names, pose, put, records
 def loudness(hertz, degrees=0.0, metres=0.0, planned=False, use_attitude=1):
     """The RMS that it hears in a roll and a bounce of these amplitudes, as degrees of tilt."""
     vehicle, node = records(pose_reference=(0, 0, 1), mode=Mode.FLYING)
-    put(node, use_attitude=use_attitude)
+    put(vehicle, use_attitude=use_attitude)
     for k in range(100):
         wave = math.sin(math.tau * hertz * k / 100)
         vehicle["sight"]["pose"] = pose(z=1 + metres * wave, roll=degrees * wave)

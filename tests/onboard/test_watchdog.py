@@ -91,7 +91,7 @@ def test_either_the_mocap_or_the_imu_can_tell_a_tilt_and_a_tumble(degrees, expec
 
 def test_an_attitude_that_is_old_or_not_measured_cuts_nobody():
     vehicle, node = healthy(pose=pose(roll=180))
-    assert not watchdog.check_vehicle(vehicle, put(node, use_attitude=0), NOW)
+    assert not watchdog.check_vehicle(put(vehicle, use_attitude=0), node, NOW)
     assert checked(pose=pose(roll=180), pose_stamp=NOW - 0.1) == {"pose_gap"}
 
 
@@ -187,7 +187,7 @@ def test_suspicion_ends_with_the_next_good_pose():
 )
 def test_a_flip_is_fifty_degrees_from_both_the_prediction_and_the_last_pose(predicted, last, roll, used, believed):
     vehicle, node = healthy(position=(0, 0, 1), attitude=pose(roll=predicted)[3:], pose=pose(roll=last))
-    assert watchdog.is_believable(vehicle, put(node, use_attitude=used), NOW + 0.01, pose(roll=roll)) == believed
+    assert watchdog.is_believable(put(vehicle, use_attitude=used), node, NOW + 0.01, pose(roll=roll)) == believed
 
 
 @pytest.mark.parametrize(

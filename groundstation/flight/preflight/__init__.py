@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from groundstation.flight.budget import Budget
-from groundstation.flight.preflight import bodies, links, radios, stream
+from groundstation.flight.preflight import bodies, links, markers, radios, stream
 from groundstation.flight.preflight.evidence import Case, Cell, Evidence, Lab
 from groundstation.mission.mission import Mission, listed
 from swarmbus.arrays import Array
@@ -26,6 +26,7 @@ CHECKS: dict[str, Callable[[Case], Cell]] = {
     "radio": radios.load,
     "signal": radios.signal,
     "logging": radios.logging,
+    "strays": markers.strays,
 }
 REHEARSED = ("radio", "signal", "logging")  # by `simulate --over-radio`
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from groundstation.flight.preflight import markers
 from groundstation.flight.preflight.evidence import OK, SKIPPED, Case, Cell
 from groundstation.mission.mission import listed
 from swarmbus.arrays import Array
@@ -12,6 +13,7 @@ from swarmbus.arrays import Array
 MARK_TOLERANCE = 0.15  # m
 STILLNESS = 0.01  # m of scatter
 LEVEL_TOLERANCE = 6.0  # degrees
+STEADY_ATTITUDE = 12.0
 HEADING_TOLERANCE = 20.0
 LEAST_SEEN = 0.9  # of the frames
 
@@ -21,25 +23,45 @@ def tracked(case: Case) -> Cell:
     if not len(evidence.stamps):
         return Cell("fail", "never", "no mocap frame arrived")
     share, body = len(own) / len(evidence.stamps), mission.mocap.bodies.get(vehicle.name, vehicle.name)
+    if body in evidence.mocap.twice:
+        return Cell("fail", "twice", f"the mocap sends two bodies as '{body}'. Delete or rename one of them")
     if share >= LEAST_SEEN:
-        scatter = float(own[:, :3].std(axis=0).max())
-        advice = (
-            f"its position scatters by {scatter:.3f} m, past the limit of {STILLNESS} m. Check for look-alike markers"
-        )
-        return Cell("ok", f"{share:.0%}") if scatter <= STILLNESS else Cell("fail", f"{share:.0%}", advice)
+        unsteady = _unsteadiness(case)
+        return Cell("fail", f"{share:.0%}", unsteady) if unsteady else Cell("ok", f"{share:.0%}")
     if share > 0:
         return Cell("fail", f"{share:.0%}", f"seen in {share:.0%} of frames, under {LEAST_SEEN:.0%}. Check its markers")
     if body in evidence.bodies:
         advice = f"'{body}' has no valid pose. Without orientation, use `full_state` and `send_orientation: false`"
-    elif vehicle.single_marker:
+    elif vehicle.markers:
+        advice = markers.why_unseen(case)
+    elif body in evidence.mocap.defined:
         advice = (
-            f"the mocap has no body '{body}', and the fleet file is set up for single markers. Named rigid bodies are "
-            "needed: give each vehicle its own pattern of markers, and define it in the mocap software"
+            f"the mocap knows '{body}', but it is not seen. Uncover its markers, and move it into the cameras' view"
         )
     else:
         others = listed([name or "(added too late to have a name)" for name in evidence.bodies]) or "none"
-        advice = f"the mocap has no body '{body}' (it has {others}). Name it so, or map it in `mocap.bodies`"
+        hidden = "" if evidence.mocap.defined else "It is not seen, or not defined. Uncover it, or "
+        advice = (
+            f"the mocap has no body '{body}' (it has {others}). {hidden}{'n' if hidden else 'N'}ame it so, or map it "
+            "in `mocap.bodies`; for unnamed markers set `mocap.tracking`"
+        )
     return Cell("fail", "never", advice)
+
+
+def _unsteadiness(case: Case) -> str:
+    if (scatter := float(case.poses[:, :3].std(axis=0).max())) > STILLNESS:
+        return (
+            f"its position scatters by {scatter:.3f} m, past the limit of {STILLNESS} m. Check for look-alike markers"
+        )
+    if not case.lab.needs_attitude[case.index]:
+        return ""
+    turns = Rotation.from_quat(case.poses[:, 3:])
+    if (jump := math.degrees((turns[1:] * turns[:-1].inv()).magnitude().max(initial=0.0))) > STEADY_ATTITUDE:
+        return (
+            f"its attitude jumps by {jump:.0f}° between frames while it stands, so its markers fit in more than one "
+            "way. Move one to make them less symmetric, or use `full_state` and `send_orientation: false`"
+        )
+    return ""
 
 
 def mark(case: Case) -> Cell:
@@ -71,16 +93,16 @@ def names(case: Case) -> Cell:
 def _mean_attitude(case: Case) -> Array | None:
     return (
         Rotation.from_quat(case.poses[:, 3:]).mean().as_matrix()
-        if len(case.poses) and case.lab.needs_attitude
+        if len(case.poses) and not _unsteadiness(case) and case.lab.needs_attitude[case.index]
         else None
     )
 
 
 def level(case: Case) -> Cell:
-    if (matrix := _mean_attitude(case)) is None:
+    if (matrix := _mean_attitude(case)) is None and not (len(case.poses) and case.link.connected):
         return SKIPPED
     by_imu = math.degrees(case.link.tilt)
-    tilt = max(math.degrees(math.acos(min(max(matrix[2, 2], -1.0), 1.0))), by_imu)
+    tilt = max(0.0 if matrix is None else math.degrees(math.acos(min(max(matrix[2, 2], -1.0), 1.0))), by_imu)
     if tilt <= LEVEL_TOLERANCE:
         return Cell("ok", f"{tilt:.0f}°")
     cure = "Stand it level" if by_imu > LEVEL_TOLERANCE else "Define its rigid body while it is level"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from groundstation.flight.budget import Budget
 from groundstation.mission.mission import Mission, Vehicle
 from swarmbus.arrays import Array
-from swarmbus.messages import LinkReport
+from swarmbus.messages import LinkReport, MocapState
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Evidence:
     poses: Array  # [frame, vehicle, 7]
     bodies: list[str]
     mocap_error: str = ""
+    mocap: MocapState = field(default_factory=lambda: MocapState([]))
 
 
 class Lab:
@@ -37,9 +38,16 @@ class Lab:
 
     def __init__(self, mission: Mission, budget: Budget, evidence: Evidence) -> None:
         self.mission, self.budget, self.evidence = mission, budget, evidence
-        self.needs_attitude = mission.control.output != "full_state" or mission.control.send_orientation
-        columns = slice(0, 7 if self.needs_attitude else 3)
-        self.seen = [poses[np.isfinite(poses[:, columns]).all(axis=1)] for poses in evidence.poses.swapaxes(0, 1)]
+        control = mission.control
+        self.needs_attitude = [
+            control.output != "full_state" or (control.send_orientation and vehicle.tracking != "single")
+            for vehicle in mission.vehicles
+        ]
+        self.seen = [
+            poses[np.isfinite(poses[:, : 7 if needed else 3]).all(axis=1)]
+            for poses, needed in zip(evidence.poses.swapaxes(0, 1), self.needs_attitude, strict=True)
+        ]
+        self.strays = np.reshape(evidence.mocap.strays, (-1, 3))
         self.stands = np.array([np.median(own[:, :3], axis=0) if len(own) else [math.nan] * 3 for own in self.seen])
         self._shared: dict[Callable[[Lab], Cell], Cell] = {}
 

@@ -5,7 +5,7 @@ The order never changes, so each vehicle's wait is known, and its controller all
 
 import itertools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -64,11 +64,19 @@ class Wait(NamedTuple):
 
 class Rota:
     def __init__(
-        self, addresses: Sequence[Address], reaches: Sequence[Reach], control: Control, *, inline: bool, shouts: bool
+        self,
+        addresses: Sequence[Address],
+        reaches: Sequence[Reach],
+        control: Control,
+        *,
+        inline: bool,
+        shouts: bool,
+        position_only: Collection[int] = (),
     ) -> None:
         """`reaches` is what the lab lets be broadcast, and `shouts` whether a plain dongle can broadcast a stop."""
         self.addresses, self.inline, self._watchdog = list(addresses), inline, control.stop_watchdog
         self.order = sorted(range(len(addresses)), key=lambda lane: addresses[lane].band)
+        self._turned = {k for k in self.order if control.send_orientation and k not in position_only}
         self.turns: list[Turn] = []
         self.stops: list[Turn] = []  # the broadcasts, one for each band
         self.keep_alives: list[Turn] = []
@@ -92,8 +100,10 @@ class Rota:
             return
         ids = Counter(self.addresses[lane].packed_id for lane in lanes)
         packed = [lane for lane in lanes if streams and ids[self.addresses[lane].packed_id] == 1]
-        size = PACKED_POSES if control.send_orientation else PACKED_POSITIONS
-        poses = [Turn(Kind.POSE, tuple(packed[k : k + size]), True) for k in range(0, len(packed), size)]
+        poses = []
+        for turned, size in ((True, PACKED_POSES), (False, PACKED_POSITIONS)):
+            alike = [lane for lane in packed if (lane in self._turned) == turned]
+            poses += [Turn(Kind.POSE, tuple(alike[k : k + size]), True) for k in range(0, len(alike), size)]
         for pose in poses + [Turn(Kind.POSE, (lane,)) for lane in lanes if lane not in packed]:
             self.turns += [pose, *(Turn(Kind.SETPOINT, (lane,)) for lane in pose.lanes)]
 

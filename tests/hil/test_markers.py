@@ -1,0 +1,122 @@
+"""Simulated flights on unlabelled markers, and on position alone."""
+
+import math
+
+import numpy as np
+import pytest
+
+from calibration.cloud import poses_from_clouds
+from calibration.frame import calibrate_frame
+from groundstation.mocap.frames import cloud_to_y_up
+from groundstation.planning.plan import make_plan
+from groundstation.settings import fleet_markers
+from hil import lockstep
+from hil.benchmarks.figures import example
+from hil.benchmarks.markers import cluttered_jobs
+from hil.world.clouds import Clouds
+from hil.world.conditions import LAB, Conditions
+from hil.world.faults import parse_fault
+from swarmbus.errors import InputError
+from tests.support import codes, mission, vehicles
+
+SINGLE = {"tracking": "single"}
+
+
+def simulation(loaded, *faults, **options):
+    parsed = tuple(parse_fault(text, loaded.names) for text in faults)
+    return lockstep.Simulation(make_plan(loaded), lockstep.Options(faults=parsed, **options))
+
+
+def test_49_single_markers_fold_through_a_gap_on_three_dongles():
+    flight = simulation(example("gap49", "single"), radios=True).run()
+    assert (flight.result.outcome, flight.control.output, flight.control.rate) == ("completed", "full_state", 35)
+    assert flight.result.max_deviation < 0.06 and set(flight.result.details["tracking"].values()) == {"single"}
+
+
+def test_gaps_among_reflections_and_ghosts_are_ridden_out_with_no_wrong_identity():
+    results = [lockstep.simulate(*job).result for job in cluttered_jobs(5)]
+    assert [(result.outcome, result.details["wrong_identities"]) for result in results] == [("completed", 0)] * 5
+
+
+def test_a_vehicle_is_found_again_after_it_has_begun_to_come_down():
+    result = simulation(example("lab6", "single"), "occlude:cf3@8+0.9").run().result
+    assert ("cf3", "pose_returned") in codes(result) and not result.details["wrong_identities"] + result.collisions
+
+
+def test_the_roll_call_ties_each_marker_to_its_radio():
+    result = simulation(mission(mocap=SINGLE), "crossed:cf2,cf3@0").run().result
+    assert {name for name, code in codes(result) if code in ("identity", "no_lift")} == {"cf2", "cf3"}
+
+
+def test_a_dead_motor_is_told_by_telemetry():
+    assert ("cf3", "tumble") in codes(
+        simulation(mission(mocap=SINGLE, altitude=1.5, goals=[{"center": [3, 0.4, 1.5]}]), "motor:cf3@5").run().result
+    )
+
+
+@pytest.mark.parametrize("degrees", [90, 180, 270])
+def test_a_vehicle_that_faces_the_wrong_way_is_cut_just_off_the_floor(degrees):
+    flight = simulation(example("lab6", "single"), f"turned:cf3@0+{degrees}").run()
+    assert ("cf3", "heading_wrong") in codes(flight.result) and not flight.result.collisions
+    assert flight.scores["aside"][2] < 0.3 and flight.verdict.touchdown_speeds[2] < 1.5
+
+
+@pytest.mark.parametrize(("degrees", "outcome"), [(20, "completed"), (340, "completed"), (45, "aborted")])
+def test_a_lesser_error_is_put_right_or_landed(degrees, outcome):
+    result = simulation(example("lab6", "single"), f"turned:cf3@0+{degrees}").run().result
+    assert (result.outcome, ("cf3", "heading_lost") in codes(result)) == (outcome, outcome == "aborted")
+
+
+@pytest.mark.parametrize("rocks", [True, False])
+def test_a_drifting_gyro_is_followed_and_without_that_the_flight_ends_before_it_does_harm(rocks):
+    hover = mission(vehicles=vehicles((0, 0)), mocap=SINGLE, goals=[{"center": [0, 0, 0.5], "hold": 80}])
+    flown = simulation(hover)
+    while flown.t < 80 and not flown.is_over():
+        flown.world.crafts["gyro_bias"][:, 2] = math.radians(0.7)
+        if not rocks and flown.t > 3:
+            flown.core.vehicles["bearing"]["due"] = math.inf
+        flown.tick()
+    x, y, z, w = flown.world.crafts["attitude"][0]
+    turned = abs(math.degrees(math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))))
+    events = {event.code for event in flown.events.events if event.action == "land"}
+    assert (turned < 12, events) == ((True, set()) if rocks else (False, {"heading_lost"}))
+    assert flown.scores["worst"][0] < 0.1
+
+
+def test_frames_that_come_in_pairs_raise_no_event():
+    assert simulation(mission(), conditions=Conditions(mocap_burst=2, frame_loss=0)).run().result.events == []
+
+
+def resting_clouds(loaded, moved):
+    poses = np.hstack([loaded.marks + moved, np.tile([0.0, 0, 0, 1], (len(loaded.marks), 1))])
+    clouds = Clouds(loaded, LAB, 3e-4, np.random.default_rng(0))
+    return [clouds.frame(poses, 0.01 * k, []) for k in range(60)]
+
+
+@pytest.mark.parametrize("tracking", ["single", "pattern"])
+@pytest.mark.parametrize(("up", "units"), [("z", "m"), ("y", "mm")])
+def test_the_frame_is_calibrated_from_a_cloud_with_vehicles_well_off_their_marks(tracking, up, units):
+    loaded = mission(mocap={"tracking": tracking})
+    clouds = resting_clouds(loaded, (0.2, -0.1, 0.04))
+    clouds = [1000 * cloud_to_y_up(cloud) for cloud in clouds] if up == "y" else clouds
+    found = poses_from_clouds(loaded.names, fleet_markers(loaded), np.full((60, 4, 7), math.nan), clouds, "")
+    summary = calibrate_frame(found, "").summary
+    assert (summary["up"], summary["units"], "heading_deg" in summary["vehicles"]["cf2"]) == (
+        up,
+        units,
+        tracking == "pattern",
+    )
+    assert summary["vehicles"]["cf2"]["position"] == pytest.approx([1.6, -0.1, 0], abs=0.002)
+    assert summary["vehicles"]["cf2"]["marker_height"] == pytest.approx(0.04, abs=0.001)
+
+
+def test_calibration_does_not_guess_which_marker_is_whose():
+    loaded = mission(mocap=SINGLE)
+    with pytest.raises(InputError, match="cannot tell which markers on the floor are cf1's"):
+        poses_from_clouds(
+            loaded.names,
+            fleet_markers(loaded),
+            np.full((60, 4, 7), math.nan),
+            resting_clouds(loaded, (-0.3, -0.22, 0)),
+            "",
+        )
