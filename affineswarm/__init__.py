@@ -9,7 +9,10 @@ The names in `__all__` are the whole public API; docs/api.md describes them.
 
 from typing import TYPE_CHECKING, Any
 
-from swarmbus.errors import InputError, NoSafePlan, SwarmError
+from affineswarm.shadows import NEEDED, check_not_shadowed
+
+check_not_shadowed("swarmbus")
+from swarmbus.errors import InputError, NoSafePlan, SwarmError  # noqa: E402
 
 if TYPE_CHECKING:
     from affineswarm.api import Event, FlightResult, Mission, Plan, load, plan, save_plan, simulate
@@ -34,6 +37,7 @@ def __getattr__(name: str) -> Any:
     """On first use, so that `affineswarm stop` does not wait for the planner to load."""
     if name not in __all__:
         raise AttributeError(f"module 'affineswarm' has no attribute '{name}'")
+    check_not_shadowed(*NEEDED)
     from affineswarm import api
 
     return getattr(api, name)

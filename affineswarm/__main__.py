@@ -4,25 +4,42 @@ import gc
 import json
 import sys
 
-from affineswarm.commands.stopping import stop_everything
 from affineswarm.commands.terminal import say
-from swarmbus.errors import SwarmError
+from affineswarm.shadows import NEEDED, check_not_shadowed
+from swarmbus.errors import InputError, SwarmError
+
+
+def _run() -> None:
+    try:
+        check_not_shadowed(*NEEDED, *["calibration"] * bool({"calibrate", "bench", "--as-placed"} & {*sys.argv}))
+    except ImportError as error:
+        raise InputError(str(error)) from None
+    if sys.argv[1:] == ["stop"]:  # the argument parser takes as long to load as the rest of a stop does
+        from affineswarm.commands.stopping import stop_everything
+
+        sys.exit(stop_everything())
+    gc.set_threshold(100_000)  # start-up makes a million objects and no garbage; the default is 700
+    from affineswarm.cli import app
+
+    app(prog_name="affineswarm")
+
+
+def _print_error(answer: dict[str, str]) -> None:
+    if "--json" in sys.argv:
+        print(json.dumps(answer))
 
 
 def main() -> None:
     try:
-        if sys.argv[1:] == ["stop"]:  # the argument parser takes as long to load as the rest of a stop does
-            sys.exit(stop_everything())
-        gc.set_threshold(100_000)  # start-up makes a million objects and no garbage; the default is 700
-        from affineswarm.cli import app
-
-        app(prog_name="affineswarm")
+        _run()
     except SwarmError as error:
         say(str(error), "red")
-        if "--json" in sys.argv:
-            refusal = {"outcome": "refused"} if error.exit_status == 1 else {}
-            print(json.dumps(refusal | {"error": str(error)}))
+        _print_error(({"outcome": "refused"} if error.exit_status == 1 else {}) | {"error": str(error)})
         sys.exit(error.exit_status)
+    except SystemExit as ending:
+        if bad_flag := getattr(ending.__context__, "format_message", None):  # the parser has said it already
+            _print_error({"error": bad_flag()})
+        raise
     except KeyboardInterrupt:
         sys.exit(130)
     finally:

@@ -4,12 +4,14 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from firmware_params.user_files.kinds import Kind, is_plan
+from firmware_params.user_files.writing import check_outputs, write_text
 from groundstation.flight.result import FlightResult
 from groundstation.mission.load import load_mission
 from groundstation.mission.mission import Mission
+from groundstation.mission.slips import check_can_fly
 from groundstation.planning.plan import Plan, make_plan
-from groundstation.planning.storage import is_plan_file, load_plan, plan_text
-from groundstation.report.files import write_text
+from groundstation.planning.storage import load_plan, plan_text
 from hil import lockstep
 from hil.world.conditions import IDEAL, LAB
 from hil.world.faults import parse_fault
@@ -30,7 +32,7 @@ def plan(source: Mission | AnyPath) -> Plan:
     """Plan and certify a mission or a mission file, or read a saved plan and certify it again. Raises NoSafePlan."""
     if isinstance(source, Mission):
         return make_plan(source)
-    return load_plan(Path(source)) if is_plan_file(Path(source)) else make_plan(load(source))
+    return load_plan(Path(source)) if is_plan(Path(source)) else make_plan(load(source))
 
 
 def save_plan(plan: Plan, path: AnyPath) -> None:
@@ -50,6 +52,8 @@ def simulate(
     if seed < 0:
         raise InputError(f"seed is {seed}, but must be 0 or more.")
     certified = source if isinstance(source, Plan) else plan(source)
+    check_can_fly(certified.mission)
+    check_outputs((), (None if log is None else Path(log), Kind.LOG))
     texts = [faults] if isinstance(faults, str) else faults
     parsed = tuple(parse_fault(text, certified.mission.names) for text in texts)
     options = lockstep.Options(seed, IDEAL if ideal else LAB, parsed, trace_rate=None if log is None else 0.0)

@@ -7,13 +7,17 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from calibration.frame import HIGHEST_MARKERS, MILLIMETRES
+from firmware_params.user_files.notes import note
+from groundstation.mission.mission import Mission, listed, surfaces_below
 from groundstation.mocap.frames import Markers, cloud_from_y_up, from_y_up, to_y_up
 from groundstation.mocap.tracking.tracker import Tracker
+from groundstation.settings import fleet_markers
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
 STEADY, SAME_POINT = 0.7, 0.005  # the share of the frames in which a marker is seen, and within how many metres
 ONE_VEHICLE = 0.11  # m between the markers of one pattern
+ONE_ROW = 0.15  # m of y between neighbours in a row
 
 
 def _steady_points(clouds: list[Array]) -> Array:
@@ -26,50 +30,77 @@ def _steady_points(clouds: list[Array]) -> Array:
     return points[~np.tril(cdist(points, points) < SAME_POINT, -1).any(axis=1)]
 
 
-def _stands(points: Array, names: list[str], fleet: list[Markers], source: str) -> list[Markers]:
-    """Each takes the group of markers, of its own size, that is plainly the nearest to its mark."""
+def _by_marks(marks: Array, centres: Array) -> Array | None:
+    """For each mark, the group that is plainly the nearest to it; None if one has none."""
+    if len(centres) < len(marks):
+        return None
+    distances = cdist(marks[:, :2], centres[:, :2])
+    nearest, ranked = distances.argmin(axis=1), np.sort(np.pad(distances, ((0, 0), (0, 1)), constant_values=np.inf))
+    mutual = distances[:, nearest].argmin(axis=0) == np.arange(len(marks))
+    return centres[nearest] if (mutual & (ranked[:, 1] > 1.5 * ranked[:, 0])).all() else None
+
+
+def _in_rows(centres: Array) -> Array:
+    """As a `grid` is named: from the least y, with x running fastest."""
+    centres = centres[centres[:, 1].argsort()]
+    rows = np.cumsum(np.diff(centres[:, 1], prepend=centres[0, 1]) > ONE_ROW)
+    return centres[np.lexsort((centres[:, 0], rows))]
+
+
+def _stands(mission: Mission, points: Array, fleet: list[Markers]) -> list[Markers]:
+    """Each takes a group of markers of its own kind: by its mark if that tells, and else by its turn in the fleet."""
     count, labels = connected_components(cdist(points, points) < ONE_VEHICLE)
     centres = np.array([points[labels == label].mean(axis=0) for label in range(count)]).reshape(-1, 3)
-    single, found = np.bincount(labels, minlength=count) == 1, list(fleet)
-    marks = np.array([markers.mark for markers in fleet])
-    for index, (name, markers) in enumerate(zip(names, fleet, strict=True)):
-        if not markers.layout:
+    alone, found = np.bincount(labels, minlength=count) == 1, list(fleet)
+    for single in (True, False):
+        if not (members := [k for k, own in enumerate(fleet) if own.layout and single == (len(own.layout) == 1)]):
             continue
-        alike = centres[single == (len(markers.layout) == 1)]
-        distances = cdist(marks[:, :2], alike[:, :2])
-        order, rivals = (
-            np.argsort(distances[index]),
-            [k for k, m in enumerate(fleet) if len(m.layout) == len(markers.layout)],
-        )
-        plain = len(order) == 1 or (len(order) > 1 and distances[index, order[1]] > 1.5 * distances[index, order[0]])
-        if not plain or rivals[int(distances[rivals, order[0]].argmin())] != index:
+        alike, names = centres[alone == single], listed([mission.names[k] for k in members])
+        places = None if mission.unmeasured else _by_marks(mission.marks[members], alike)
+        if places is None and len(alike) != len(members):
             raise InputError(
-                f"{source}: cannot tell which markers on the floor are {name}'s (there are {len(alike)} groups like "
-                f"them). Stand it nearer to {list(markers.mark)}, and take spare drones and reflections away."
+                f"{mission.source}: the mocap sees {len(alike)} {'single markers' if single else 'patterns'} on the "
+                f"floor, for {len(members)} vehicles ({names}), so it cannot tell which is which. Take spare drones "
+                "and reflections away, and stand each in the cameras' view."
             )
-        x, y, z = alike[order[0]].tolist()
-        found[index] = replace(markers, mark=(x, y, z))
+        if places is None:
+            places = _in_rows(alike)
+            if len(members) > 1:
+                note(
+                    f"markers have no names, so {names} are taken to stand in that order: in rows from the least y, "
+                    "each from the least x. The roll call before each take-off names any that does not"
+                )
+        for index, (x, y, z) in zip(members, places.tolist(), strict=True):
+            found[index] = replace(fleet[index], mark=(x, y, z))
     return found
 
 
 def poses_from_clouds(
-    names: list[str], fleet: list[Markers], bodies: Array, clouds: list[Array], source: str
+    mission: Mission, bodies: Array, clouds: list[Array], *, frame_is_known: bool
 ) -> dict[str, Array]:
-    """`bodies` and `clouds` are by frame, and like the answer are in the mocap's own units and axes."""
-    named = [np.isfinite(own).any() for own in bodies[:, :, 0].T]
+    """`bodies` and `clouds` are by frame, and like the answer are in the mocap's own units and axes.
+
+    Unless the mission's `up`, `units` and surfaces can be trusted, the vehicles must stand at a height of zero.
+    """
+    named = [bool(np.isfinite(own).any()) for own in bodies[:, :, 0].T]
+    fleet = fleet_markers(mission, calibrated=False)
     fleet = [
         replace(markers, layout=[]) if has_body else markers for markers, has_body in zip(fleet, named, strict=True)
     ]
     if not any(markers.layout for markers in fleet):
-        return dict(zip(names, bodies.swapaxes(0, 1), strict=True))
+        return dict(zip(mission.names, bodies.swapaxes(0, 1), strict=True))
     every = np.concatenate([np.zeros((0, 3)), *clouds])
-    metres = 0.001 if len(every) and np.median(np.abs(every).max(axis=1)) > MILLIMETRES else 1.0
+    look_like_mm = len(every) and np.median(np.abs(every).max(axis=1)) > MILLIMETRES
+    metres = 0.001 if (mission.mocap.units == "mm" if frame_is_known else look_like_mm) else 1.0
     clouds, units = [metres * cloud for cloud in clouds], np.array([metres] * 3 + [1.0] * 4)
     points, bodies = _steady_points(clouds), bodies * units
     _, on_y_floor, on_z_floor = (np.abs(points) <= HIGHEST_MARKERS).sum(axis=0)
-    if y_up := on_y_floor > on_z_floor:
+    if y_up := mission.mocap.up == "y" if frame_is_known else on_y_floor > on_z_floor:
         points, clouds, bodies = cloud_from_y_up(points), [cloud_from_y_up(c) for c in clouds], from_y_up(bodies)
-    tracker = Tracker(_stands(points[np.abs(points[:, 2]) <= HIGHEST_MARKERS], names, fleet, source))
+    below = surfaces_below(mission.obstacles, mission.floor, points, sunk=HIGHEST_MARKERS) if frame_is_known else 0.0
+    points = points[np.abs(points[:, 2] - below) <= HIGHEST_MARKERS]
+    of_bodies = (cdist(points, np.nanmedian(bodies[:, named, :3], axis=0)) < ONE_VEHICLE).any(axis=1)
+    tracker = Tracker(_stands(mission, points[~of_bodies], fleet))
     poses = np.array([tracker.locate(0.01 * k, *frame) for k, frame in enumerate(zip(bodies, clouds, strict=True))])
     poses = (to_y_up(poses) if y_up else poses) / units
-    return dict(zip(names, poses.swapaxes(0, 1), strict=True))
+    return dict(zip(mission.names, poses.swapaxes(0, 1), strict=True))

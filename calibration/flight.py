@@ -16,7 +16,7 @@ from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
 from calibration.recordings import Recording
-from calibration.results import Calibration, Estimate
+from calibration.results import Calibration, Estimate, check_fit
 from groundstation.report.page import Figure, chart, line
 from onboard.maths.compiled import allocating_kernel
 from onboard.maths.vectors import GRAVITY
@@ -162,6 +162,8 @@ def _fit(recording: Recording, source: str) -> _Fit:
     }
     if sure_tilt:  # the log's poses were already corrected by the old value
         profile["marker_tilt_deg"] = (tilt + (airframe.marker_tilt_deg or (0, 0))).round(2).tolist()
+    remedy = "Check the columns' units, and that the airframe is the one flown; --base names another"
+    check_fit(profile, airframe, f"{source} ({name})", remedy)
     profile["calibrated"] = all(estimate.used for estimate in estimates)
     return _Fit(estimates, profile, _against_data(model, vertical(found)))
 

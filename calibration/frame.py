@@ -2,14 +2,12 @@
 
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from calibration.results import Calibration, Estimate, as_yaml
-from calibration.tables import read_table
-from groundstation.mission.mission import Vehicle
+from calibration.results import Calibration, Estimate
+from calibration.tables import LENGTH, PLAIN, read_table
 from groundstation.mocap.frames import from_y_up, validated
 from groundstation.report.page import chart, line
 from swarmbus.arrays import Array
@@ -23,12 +21,18 @@ MILLIMETRES = 25.0  # no room has vehicles this many metres from its origin, and
 MAX_SLOPE, MAX_TILT = 2.0, 10.0  # degrees
 
 
-def read_rest_csv(path: Path) -> dict[str, Array]:
+def read_rest_csv(path: Path) -> tuple[dict[str, Array], str | None]:
+    """Also their units, if the header gives any: then millimetres stay so, and all else becomes metres."""
     table = read_table(path, "qw")
     names = np.array(table.texts(table.column("vehicle", "name", "body")))
-    aliases = (("x", "px"), ("y", "py"), ("z", "pz"), ("qx",), ("qy",), ("qz",), ("qw",))
-    poses = np.column_stack([table.numbers(table.column(*either)) for either in aliases])
-    return {name: poses[names == name] for name in dict.fromkeys(names.tolist())}
+    axes = [table.column(axis, f"p{axis}") for axis in "xyz"]
+    stated = {table.headings[column][1] for column in axes} - {""}
+    scales = LENGTH | ({"": LENGTH.get(min(stated), 1.0)} if len(stated) == 1 else {})  # one heading may speak for all
+    positions = np.column_stack([table.numbers(column, scales) for column in axes])
+    units = "mm" if stated == {"mm"} else "m" if stated else None
+    attitudes = [table.numbers(table.column(f"q{axis}"), PLAIN) for axis in "xyzw"]
+    poses = np.column_stack([positions * (1000 if units == "mm" else 1), *attitudes])
+    return {name: poses[names == name] for name in dict.fromkeys(names.tolist())}, units
 
 
 def _up_axis(stands: Array, source: str) -> str:
@@ -42,7 +46,7 @@ def _up_axis(stands: Array, source: str) -> str:
         raise InputError(
             f"{source}: neither y nor z is within {HIGHEST_MARKERS} m of zero for every vehicle (they reach "
             f"{np.abs(stands[:, 1]).max():.2f} and {np.abs(stands[:, 2]).max():.2f} m). Stand them on the floor, "
-            "and set the mocap's ground plane."
+            "and set the mocap's ground plane; or give the unit in a CSV's header, as x[cm]."
         )
     return fitting[0]
 
@@ -73,7 +77,7 @@ def _attitude(name: str, poses: Array, source: str) -> tuple[float, list[Estimat
     ]
 
 
-def calibrate_frame(recorded: dict[str, Array], source: str) -> Calibration:
+def calibrate_frame(recorded: dict[str, Array], source: str, units: str | None = None) -> Calibration:
     """`recorded` holds each vehicle's poses as the mocap gave them. A single marker's have no attitude."""
     recorded = {name: validated(poses) for name, poses in recorded.items()}
     unturned = {name for name, poses in recorded.items() if np.isnan(poses[:, 3:]).all()}
@@ -83,9 +87,8 @@ def calibrate_frame(recorded: dict[str, Array], source: str) -> Calibration:
         raise InputError(
             f"{source}: has fewer than {LEAST_FRAMES} valid poses of {who}. Check the names, and record for longer."
         )
-    units = (
-        "mm" if max(np.abs(np.median(poses[:, :3], axis=0)).max() for poses in recorded.values()) > MILLIMETRES else "m"
-    )
+    furthest = max(np.abs(np.median(poses[:, :3], axis=0)).max() for poses in recorded.values())
+    units = units or ("mm" if furthest > MILLIMETRES else "m")
     recorded = {name: poses * ([0.001 if units == "mm" else 1] * 3 + [1] * 4) for name, poses in recorded.items()}
     for name, poses in recorded.items():
         if (scatter := poses[:, :3].std(axis=0).max()) > STILLNESS:
@@ -135,17 +138,3 @@ def calibrate_frame(recorded: dict[str, Array], source: str) -> Calibration:
     }
     notes = [f"Put `up: {up}` and `units: {units}` under `mocap` in the mission."]
     return Calibration("Frame calibration", estimates, charts, summary, {}, by_vehicle, notes)
-
-
-def fleet_file(calibration: Calibration, vehicles: list[Vehicle]) -> str:
-    """Where the vehicles stand, as a Crazyswarm2 crazyflies.yaml. Each keeps its uri and its set of markers."""
-    known, robots, kinds = {vehicle.name: vehicle for vehicle in vehicles}, {}, dict[str, Any]()
-    for name, found in calibration.summary["vehicles"].items():
-        vehicle, kind, tracking = known.get(name), "cf21", {"tracking": "vendor"}
-        if vehicle and vehicle.markers:
-            marker_set = vehicle.marker_set or ("default_single_marker" if vehicle.tracking == "single" else "default")
-            kind, tracking = f"cf21_{marker_set}", {"tracking": "librigidbodytracker", "marker": marker_set}
-        kinds[kind] = {"motion_capture": tracking, "big_quad": False}
-        uri = vehicle.uri if vehicle else ""
-        robots[name] = {"enabled": True, "uri": uri, "initial_position": found["position"], "type": kind}
-    return as_yaml({"fileversion": 3, "robots": robots, "robot_types": kinds})

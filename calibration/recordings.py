@@ -5,12 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.tables import read_table
+from calibration.tables import COUNTS, LENGTH, NEWTONS, PLAIN, TIME, read_table
 from firmware_params.airframe import FULL_SCALE, Airframe, load_profile
 from groundstation.log.reader import read_log
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 from swarmbus.layouts import Mode
+
+LONGEST_STEP, HIGHEST = 0.3, 20.0  # s and m
 
 
 @dataclass(frozen=True)
@@ -66,17 +68,36 @@ def _from_log(path: Path, base: str | None) -> tuple[list[Recording], str]:
 
 def _from_csv(path: Path, base: str) -> tuple[list[Recording], str]:
     table, profile = read_table(path, "qw"), load_profile(base)
-    names = (("t", "time"), ("px", "x"), ("py", "y"), ("pz", "z"), ("qx",), ("qy",), ("qz",), ("qw",))
-    columns = [table.numbers(table.column(*aliases)) for aliases in names]
+    columns = [
+        table.numbers(table.column("t", "time"), TIME),
+        *(table.numbers(table.column(f"p{axis}", axis), LENGTH) for axis in "xyz"),
+        *(table.numbers(table.column(f"q{axis}"), PLAIN) for axis in "xyzw"),
+    ]
     command = table.column("thrust", "pid_controller_cmd_thrust", "cmd_thrust")
-    in_newtons = table.headings[command][0] == "thrust"
-    data = np.column_stack([*columns, table.numbers(command)])
+    heading, unit = table.headings[command]
+    in_newtons = unit in NEWTONS if unit else heading == "thrust"
+    data = np.column_stack([*columns, table.numbers(command, NEWTONS | COUNTS)])
     owners = np.array(table.texts(column) if (column := table.find("vehicle")) is not None else [""] * len(data))
     recordings = []
     for name in dict.fromkeys(owners.tolist()):
         own, airframe = data[(owners == name) & np.isfinite(data).all(axis=1)], profile.airframe(name)
         own = own[np.unique(own[:, 0], return_index=True)[1]]
         t, floor = own[:, 0] - own[:1, 0], min(own[:, 3].min(initial=0.0), 0.0)
+        _check_scales(path, t, own[:, 3])
         thrusts = own[:, 8] * (1.0 if in_newtons else 4 * airframe.max_thrust / FULL_SCALE)
         recordings.append(Recording(name, airframe, t, own[:, 1:8], t, thrusts, floor, None, False))
     return recordings, profile.source
+
+
+def _check_scales(path: Path, times: Array, heights: Array) -> None:
+    """The fit would fail on these too, but would blame the flight."""
+    if len(times) > 1 and (step := float(np.median(np.diff(times)))) > LONGEST_STEP:
+        raise InputError(
+            f"{path}: its rows are {step:g} s apart, past the limit of {LONGEST_STEP} s. If that is not in seconds, "
+            "give the unit in the header, as t[ms]."
+        )
+    if (highest := heights.max(initial=0.0)) > HIGHEST:
+        raise InputError(
+            f"{path}: z reaches {highest:g} m, past the limit of {HIGHEST:g} m. If that is not in metres, give the "
+            "unit in each position's header, as z[mm]."
+        )

@@ -1,14 +1,15 @@
 """What every calibration gives: estimates with their uncertainty, charts, and a profile."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import yaml
 
-from firmware_params.airframe import shipped
-from groundstation.report.files import write_text
+from firmware_params.airframe import Airframe, Profile, load_profile, shipped
+from firmware_params.plausible import implausible
+from firmware_params.user_files.writing import write_text
 from groundstation.report.page import Figure, Page
 from swarmbus.errors import InputError
 
@@ -45,13 +46,17 @@ class Calibration:
 
     HEADER = ("Of", "Quantity", "Value", "1σ", "Unit", "")
 
+    def keeping(self, profiles: dict[str, str], base: Profile) -> Self:
+        """A vehicle whose profile is not `base` keeps its own values, since a profile has only one base."""
+        by_vehicle = dict(self.by_vehicle)
+        for name in by_vehicle.keys() & {name for name, source in profiles.items() if source != base.source}:
+            own = load_profile(profiles[name]).airframe(name).model_dump(mode="json", exclude_none=True)
+            by_vehicle[name] = own | by_vehicle[name]
+        return replace(self, by_vehicle=by_vehicle)
+
     def write_profile(self, path: Path, base: str) -> None:
         """`base` is a shipped profile's name or a file's path; the new profile refines it."""
         if base not in shipped():
-            if Path(base).resolve() == path.resolve():
-                raise InputError(
-                    f"{path}: is the profile being refined, and cannot be its own base. Choose another --out."
-                )
             base = os.path.relpath(Path(base).resolve(), path.resolve().parent)
         content = {"version": 1, "base": base, "all": self.common, "vehicles": self.by_vehicle}
         write_text(path, "# Use it in a mission with `airframe: <this file>`.\n" + as_yaml(content))
@@ -62,6 +67,12 @@ class Calibration:
         for title, figure in self.charts.items():
             page.chart(title, figure)
         page.write(path)
+
+
+def check_fit(values: dict[str, Any], base: Airframe | None, source: str, remedy: str) -> None:
+    """A fit can be sound and its data in another unit. Nothing is known of a `base` that is no Crazyflie itself."""
+    if (odd := implausible(values)) and not (base and implausible(vars(base))):
+        raise InputError(f"{source}: by the fit, {'; '.join(odd)}. {remedy}.")
 
 
 class _Dumper(yaml.SafeDumper):

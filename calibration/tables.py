@@ -3,12 +3,15 @@
 import csv
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from firmware_params.airframe import FULL_SCALE
 from firmware_params.user_files.text import read_text
+from onboard.maths.vectors import GRAVITY
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
@@ -19,10 +22,23 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
+# What a unit in a heading is multiplied by.
+PLAIN = {"": 1.0, "-": 1.0, "1": 1.0}
+LENGTH = {"": 1.0, "m": 1.0, "cm": 0.01, "mm": 0.001, "in": 0.0254, "ft": 0.3048}
+TIME = {"": 1.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+NEWTONS = {"": 1.0, "n": 1.0, "mn": 1e-3, "g": GRAVITY / 1000, "gf": GRAVITY / 1000, "kg": GRAVITY, "kgf": GRAVITY}
+COUNTS = PLAIN | {"counts": 1.0, "pwm": 1.0, "%": FULL_SCALE / 100}
+_SPELT = {"meter": "m", "metre": "m", "millimeter": "mm", "millimetre": "mm", "sec": "s", "second": "s", "µs": "us"}
+_SPELT |= {"μs": "us", "gram": "g", "newton": "n"}
+_BARE_UNIT = re.compile(r"(.+?)(?:\s*/\s*|\s+in\s+|[\s_])(mm|cm|m|ms|us|ns|s|g|kg|n|mn|%)\s*")
+
+
 def _key(heading: str) -> tuple[str, str]:
-    """A heading's name and unit: `Weight [g]` is weight, in g."""
+    """A heading's name and unit: `Weight [g]` is weight, in g, and so is `weight_g`."""
     name, unit = re.match(r"([^\[(]*)[\[(]?([^\])]*)", heading.lower()).groups()  # type: ignore[union-attr]
-    return re.sub(r"[^a-z0-9]", "", name), unit.strip()
+    if not unit and (bare := _BARE_UNIT.fullmatch(name)):
+        name, unit = bare.groups()
+    return re.sub(r"[^a-z0-9]", "", name), _SPELT.get(unit.strip().removesuffix("s"), _SPELT.get(unit, unit.strip()))
 
 
 @dataclass(frozen=True)
@@ -52,8 +68,12 @@ class Table:
     def texts(self, column: int) -> list[str]:
         return [cells[column].strip() if column < len(cells) else "" for _, cells in self.rows]
 
-    def numbers(self, column: int) -> Array:
-        """NaN where a cell is empty."""
+    def numbers(self, column: int, units: Mapping[str, float]) -> Array:
+        """Converted from the heading's unit; NaN where a cell is empty."""
+        name, unit = self.headings[column]
+        if unit not in units:
+            known = ", ".join(other for other in units if other not in PLAIN)
+            raise InputError(f"{self.path}: {name} is in '{unit}'. Give it {f'in {known}' if known else 'no unit'}.")
         values = np.full(len(self.rows), math.nan)
         for index, text in enumerate(self.texts(column)):
             if text.lower() in _BLANKS:
@@ -68,7 +88,7 @@ class Table:
                     "separators."
                 )
             values[index] = float(plain)
-        return values
+        return values * units[unit]
 
 
 def read_table(path: Path, *landmarks: str) -> Table:

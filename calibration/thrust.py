@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from calibration.results import Calibration, Estimate
-from calibration.tables import read_table
-from firmware_params.airframe import FULL_SCALE
+from calibration.results import Calibration, Estimate, check_fit
+from calibration.tables import COUNTS, NEWTONS, PLAIN, read_table
+from firmware_params.airframe import FULL_SCALE, Airframe
 from groundstation.report.page import chart, line
 from onboard.maths.vectors import GRAVITY
 from swarmbus.arrays import Array
@@ -16,28 +16,27 @@ from swarmbus.errors import InputError
 LEAST_ROWS, LEAST_LEVELS = 10, 5
 LEAST_SPAN = 0.3  # of the PWM's full scale
 LEAST_EXPLAINED = 0.9  # of the variance
-_GRAMS = {"": 1.0, "g": 1.0, "gf": 1.0, "kg": 1000.0, "n": 1000.0 / GRAVITY}
+_GRAMS = {unit: newtons * 1000 / GRAVITY for unit, newtons in NEWTONS.items()} | {"": 1.0, "g": 1.0}
+_RPM = PLAIN | {"rpm": 1.0, "1/min": 1.0, "hz": 60.0, "rad/s": 30 / np.pi}
 
 
 def _read(path: Path) -> Array:
     """Rows of PWM, grams for one motor, and mean rpm (NaN if not recorded)."""
     table = read_table(path, "pwm")
     weight = table.column("weight", "thrust")
-    if (unit := table.headings[weight][1]) not in _GRAMS:
-        raise InputError(f"{path}: the thrust is in '{unit}'. Give it in g, kg or N, for all four motors together.")
-    motors = [table.numbers(column) for k in range(1, 5) if (column := table.find(f"rpm{k}")) is not None]
-    pwm = table.numbers(table.column("pwm"))
-    if len(outside := np.flatnonzero((pwm < 0) | (pwm > FULL_SCALE))):
+    motors = [table.numbers(column, _RPM) for k in range(1, 5) if (column := table.find(f"rpm{k}")) is not None]
+    pwm = table.numbers(table.column("pwm"), COUNTS)
+    if len(outside := np.flatnonzero((pwm < 0) | (pwm > FULL_SCALE + 1e-6))):
         raise InputError(
             f"{path}, line {table.rows[outside[0]][0]}: pwm is {pwm[outside[0]]:g}, outside 0 to {FULL_SCALE}. "
             "Correct it."
         )
     return np.column_stack(
-        [pwm, table.numbers(weight) * _GRAMS[unit] / 4, np.mean(motors, axis=0) if motors else np.nan * pwm]
+        [pwm, table.numbers(weight, _GRAMS) / 4, np.mean(motors, axis=0) if motors else np.nan * pwm]
     )
 
 
-def calibrate_thrust(paths: list[Path]) -> Calibration:
+def calibrate_thrust(paths: list[Path], base: Airframe | None = None) -> Calibration:
     """Plain least squares on all rows of all files."""
     source, everything = ", ".join(map(str, paths)), np.vstack([_read(path) for path in paths])
     pwm, grams, rpm = everything[np.isfinite(everything[:, :2]).all(axis=1)].T
@@ -45,7 +44,8 @@ def calibrate_thrust(paths: list[Path]) -> Calibration:
         raise InputError(
             f"{source}: has {len(pwm)} rows at {len(set(pwm))} PWM levels spanning "
             f"{np.ptp(pwm) if len(pwm) else 0:.0f}; a fit needs {LEAST_ROWS} rows, {LEAST_LEVELS} levels and a "
-            f"span of {LEAST_SPAN * FULL_SCALE:.0f}. Record a full ramp."
+            f"span of {LEAST_SPAN * FULL_SCALE:.0f}. Record a full ramp; or, if it is in per cent, "
+            "write pwm[%] in the header."
         )
     curve, covariance = np.polyfit(pwm, grams, 2, cov=True)
     misses = grams - np.polyval(curve, pwm)
@@ -57,6 +57,8 @@ def calibrate_thrust(paths: list[Path]) -> Calibration:
             "cell and its sign."
         )
 
+    remedy = "Give the thrust of all four motors together, with its unit in the header, as weight[g]"
+    check_fit({"pwm_to_grams": curve}, base, source, remedy)
     errors, top = np.sqrt(np.diag(covariance)), np.array([FULL_SCALE**2, FULL_SCALE, 1.0])
     estimates = [
         Estimate("one motor", name, curve[k], errors[k], "g") for k, name in enumerate(("pwm²", "pwm", "constant"))

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
+from firmware_params.user_files.kinds import Kind, expect
 from firmware_params.user_files.validation import Name, Number, Positive, Section, Version, validate
 from firmware_params.user_files.yamlfile import read_yaml
 from swarmbus.errors import InputError
@@ -81,6 +82,7 @@ class Profile:
     source: str
     common: dict[str, Any]
     by_vehicle: dict[str, dict[str, Any]]
+    files: tuple[Path, ...] = ()  # its own, and its bases'
 
     def airframe(self, vehicle: str = "") -> Airframe:
         own = self.by_vehicle.get(vehicle, {})
@@ -95,18 +97,20 @@ def load_profile(name: str, folder: Path = Path(), _depth: int = 0) -> Profile:
     """`name` is a shipped profile, or a file relative to `folder`."""
     path = FOLDER / f"{name.lower()}.yaml" if name.lower() in shipped() else folder / name
     if not path.is_file():
-        raise InputError(f"airframe '{name}' is neither a file ({path}) nor one of {', '.join(shipped())}.")
+        raise InputError(f"airframe '{name}' is neither a file ({path}) nor one of {', '.join(shipped())}. Correct it.")
     if _depth > _MAX_BASES:
         raise InputError(f"{path}: `base` goes round in a circle, or past the limit of {_MAX_BASES} files. End it.")
-    file = validate(_File, read_yaml(path), str(path))
+    expect(Kind.PROFILE, data := read_yaml(path), path)
+    file = validate(_File, data, str(path))
     base = load_profile(file.base, path.parent, _depth + 1) if file.base else Profile("", {}, {})
     by_vehicle = {
         vehicle: base.by_vehicle.get(vehicle, {}) | _own_values(file.vehicles.get(vehicle, {}))
         for vehicle in base.by_vehicle | file.vehicles
     }
-    return Profile(
-        name.lower() if path.parent == FOLDER else str(path.resolve()), base.common | _own_values(file.all), by_vehicle
-    )
+    common, files = base.common | _own_values(file.all), (path, *base.files)
+    if path.parent == FOLDER:
+        return Profile(name.lower(), common, by_vehicle, files)
+    return Profile(str(path.resolve()), common, by_vehicle, files)
 
 
 def _own_values(values: dict[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """The firmware parameters that each output needs, merged with a fleet file's own."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from pydantic import Field
@@ -12,6 +12,7 @@ from firmware_params.user_files.yamlfile import read_yaml
 from swarmbus.messages import Output
 
 FOLDER = Path(__file__).parent / "outputs"
+LEEWAY = 1.25  # the factor by which a fleet's value may differ from a default, unless the output's file says more
 
 
 class _File(Section):
@@ -19,6 +20,7 @@ class _File(Section):
     required: dict[str, float]  # the output does not work with other values
     defaults: dict[str, float]  # a fleet file may choose others
     for_each_kilogram: dict[str, float] = Field(default_factory=dict)
+    leeway: dict[str, float] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class ParameterSet:
     values: dict[str, float]
     from_fleet: dict[str, float]  # may name decks or features that a vehicle lacks
     overridden: list[str]
+    set_aside: list[str] = field(default_factory=list)  # the fleet's, which are too far from the defaults to fly on
 
 
 @functools.cache
@@ -47,5 +50,12 @@ def parameter_set(output: Output, airframe: Airframe, fleet: dict[str, float]) -
         if fleet.get(name, value) != value
     ]
     defaults = file.defaults | {name: value * airframe.mass for name, value in file.for_each_kilogram.items()}
-    values = defaults | {name: value for name, value in fleet.items() if name in defaults} | required
-    return ParameterSet(values, {name: value for name, value in fleet.items() if name not in values}, overridden)
+    chosen = {name: fleet[name] for name in defaults if name in fleet}
+    usable = {
+        name: value
+        for name, value in chosen.items()
+        if 1 / (leeway := file.leeway.get(name, LEEWAY)) <= value / defaults[name] <= leeway
+    }
+    values, set_aside = defaults | usable | required, [name for name in chosen if name not in usable]
+    others = {name: value for name, value in fleet.items() if name not in values}
+    return ParameterSet(values, others, overridden, set_aside)

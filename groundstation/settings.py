@@ -124,6 +124,20 @@ def vehicle_setups(
     return setups
 
 
+def gains_set_aside(mission: Mission) -> list[str]:
+    """A warning, if the fleet file has gains or weights that the output cannot fly on."""
+    output = mission.control.output
+    aside = {
+        v.name: parameter_set(output, v.airframe, v.parameters).set_aside for v in mission.vehicles if v.parameters
+    }
+    names = list(dict.fromkeys(name for own in aside.values() for name in own))
+    warning = (
+        f"the fleet's {listed(names, 10)} would not fly steadily with `{output}`, so for the flight ours are written "
+        f"to {listed([name for name in aside if aside[name]])}"
+    )
+    return [warning] * bool(names)
+
+
 def pose_correction(mission: Mission) -> PoseCorrection:
     tilts = [vehicle.airframe.marker_tilt_deg or (0.0, 0.0) for vehicle in mission.vehicles]
     offsets = [vehicle.airframe.marker_offset for vehicle in mission.vehicles]

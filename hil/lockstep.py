@@ -3,7 +3,7 @@
 import math
 import time
 from collections import deque
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -390,4 +390,4 @@ def write_log(path: Path, plan: Plan, options: Options, flight: Flight) -> Fligh
             log.write(record.packed() if isinstance(record, Page | Logged) else record)
     if log.error:
         raise InputError(f"{log.error}. Choose another place with --log.")
-    return replace(flight.result, log=path)
+    return log.holding(flight.result)

@@ -1,6 +1,8 @@
 """`calibrate thrust`, `calibrate flight` and `calibrate frame`."""
 
+import contextlib
 import itertools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,6 +13,7 @@ from affineswarm.commands.terminal import print_json, say, show_table
 
 if TYPE_CHECKING:
     from calibration.results import Calibration
+    from firmware_params.airframe import Profile
 
 app = typer.Typer(
     help="Fit airframe values to recordings, and write a profile.", no_args_is_help=True, rich_markup_mode=None
@@ -30,13 +33,35 @@ def _unused(stem: str) -> Path:
     return next(path for path in names if not path.exists() and not path.with_suffix(".html").exists())
 
 
-def _finish(calibration: "Calibration", inputs: list[Path], out: Path, base: str, as_json: bool, **more: str) -> None:
-    from affineswarm.commands.common import keep_inputs
-    from firmware_params.airframe import load_profile
+@contextlib.contextmanager
+def _calibrating(inputs: list[Path], out: Path) -> Iterator[None]:
+    """Checks the outputs before the work, and tells of what its reading noticed, even if it fails."""
+    from affineswarm.commands.common import say_warnings
+    from firmware_params.user_files.kinds import Kind
+    from firmware_params.user_files.notes import taking_notes
+    from firmware_params.user_files.writing import check_outputs
 
+    check_outputs(inputs, (out, Kind.PROFILE), (out.with_suffix(".html"), Kind.PAGE))
+    with taking_notes() as warnings:
+        try:
+            yield
+        finally:
+            say_warnings(warnings)
+
+
+def _base_of(out: Path, base: str) -> "Profile":
+    from firmware_params.airframe import load_profile
+    from firmware_params.user_files.kinds import Kind
+    from firmware_params.user_files.writing import check_outputs
+
+    profile = load_profile(base)
+    check_outputs(profile.files, (out, Kind.PROFILE))
+    return profile
+
+
+def _finish(calibration: "Calibration", out: Path, base: "Profile", as_json: bool, **more: str) -> None:
     plot = out.with_suffix(".html")
-    keep_inputs(inputs, out, plot)
-    calibration.write_profile(out, load_profile(base).source)
+    calibration.write_profile(out, base.source)
     calibration.write_page(plot)
     show_table(calibration.HEADER, [estimate.row() for estimate in calibration.estimates])
     for note in calibration.notes:
@@ -56,7 +81,10 @@ def thrust(
     """The thrust curve, from thrust-stand CSV files with the columns weight[g] and pwm."""
     from calibration.thrust import calibrate_thrust
 
-    _finish(calibrate_thrust(files), files, out or _unused("thrust-profile"), base or "cf21", as_json)
+    with _calibrating(files, out := out or _unused("thrust-profile")):
+        profile = _base_of(out, base or "cf21")
+        calibration = calibrate_thrust(files, profile.airframe())
+    _finish(calibration, out, profile, as_json)
 
 
 @app.command()
@@ -70,8 +98,10 @@ def flight(
     from calibration.flight import calibrate_flight
     from calibration.recordings import read_recordings
 
-    recordings, base = read_recordings(file, base)
-    _finish(calibrate_flight(recordings, str(file)), [file], out or _unused("flight-profile"), base, as_json)
+    with _calibrating([file], out := out or _unused("flight-profile")):
+        recordings, base = read_recordings(file, base)
+        profile, calibration = _base_of(out, base), calibrate_flight(recordings, str(file))
+    _finish(calibration, out, profile, as_json)
 
 
 @app.command()
@@ -80,7 +110,10 @@ def frame(
         Path, typer.Argument(metavar="FILE", help="A mission, to record from its mocap; or a CSV of poses.")
     ],
     out: Out = None,
-    fleet: Annotated[Path | None, typer.Option(help="The fleet file to write. [default: a new file]")] = None,
+    fleet: Annotated[
+        Path | None,
+        typer.Option(help="The fleet file to write; or a lab's own, to copy with new positions. [default: a new file]"),
+    ] = None,
     base: Base = None,
     bench: flags.Bench = False,
     seed: flags.Seed = 0,
@@ -89,32 +122,34 @@ def frame(
 ) -> None:
     """Up axis, units, floor and marker offsets from vehicles at rest, and a fleet file of where they stand."""
     from affineswarm.commands import common
-    from calibration.cloud import poses_from_clouds
-    from calibration.frame import calibrate_frame, fleet_file, read_rest_csv
-    from groundstation.flight.children import Children
-    from groundstation.flight.deployment import deploy
+    from affineswarm.commands.measured_fleet import airframes_of, write_measured_fleet
+    from affineswarm.commands.surveying import record_at_rest
+    from calibration.frame import calibrate_frame, read_rest_csv
+    from firmware_params.airframe import load_profile
+    from firmware_params.user_files.kinds import Kind, kind_of
+    from firmware_params.user_files.writing import check_outputs
     from groundstation.mission.load import load_mission
-    from groundstation.mocap.survey import survey
-    from groundstation.report.files import write_text
-    from groundstation.settings import fleet_markers
-    from hil.bench.launch import Hardware, RunningBench
+    from hil.bench.launch import Hardware
 
     out, fleet = out or _unused("frame-profile"), fleet or _unused("frame-fleet")
-    common.keep_inputs([file], out, fleet)
-    mission = None
-    if file.suffix.lower() in (".yaml", ".yml"):
-        mission = load_mission(file)
-        base = base or mission.vehicles[0].profile
-        with Children() as children:
+    with _calibrating([file], out):
+        mission, units = None, None
+        if file.suffix.lower() in (".yaml", ".yml") or kind_of(file) in (Kind.MISSION, Kind.BENCH):
+            mission = load_mission(file, to_measure=True)
+        named = {vehicle.profile for vehicle in mission.vehicles} if mission else set()
+        read = [file, *(path for name in named | {world or "cf21"} for path in load_profile(name).files)]
+        check_outputs(read, (out, Kind.PROFILE), (fleet, Kind.FLEET))
+        airframes = airframes_of(mission, fleet)
+        profile = _base_of(out, base or next(iter(airframes.values()), "cf21"))
+        if mission:
             truly = common.as_they_really_are(mission, world)
-            running = RunningBench(mission, Hardware(seed), children, truly=truly) if bench else None
-            if running:
-                running.wait_until_ready()
-            bodies, clouds = survey((running.deployment if running else deploy(mission)).bridge_job(), children, 2.0)
-        recorded = poses_from_clouds(mission.names, fleet_markers(mission, calibrated=False), bodies, clouds, str(file))
-    else:
-        recorded = read_rest_csv(file)
-    calibration = calibrate_frame(recorded, str(file))
-    write_text(fleet, fleet_file(calibration, mission.vehicles if mission else []))
-    say(f"Fleet file: {fleet}")
-    _finish(calibration, [file], out, base or "cf21", as_json, fleet=str(fleet))
+            recorded = record_at_rest(mission, Hardware(seed) if bench else None, truly, frame_is_known=False)
+        else:
+            recorded, units = read_rest_csv(file)
+        calibration = calibrate_frame(recorded, str(file), units)
+        if not base:
+            calibration = calibration.keeping(airframes, profile)
+        positions = {name: found["position"] for name, found in calibration.summary["vehicles"].items()}
+        written = write_measured_fleet(fleet, positions, mission)
+    say(f"Fleet file: {written}. Use it in a mission with `fleet: {written}`.")
+    _finish(calibration, out, profile, as_json, fleet=str(written))

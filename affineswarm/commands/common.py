@@ -9,18 +9,20 @@ from typing import Any
 from affineswarm.commands.compiling import compile_if_cold
 from affineswarm.commands.terminal import say
 from firmware_params.airframe import load_profile
+from firmware_params.user_files.kinds import is_plan
+from firmware_params.user_files.notes import taking_notes
 from groundstation.flight.linkbook import weak_links
 from groundstation.flight.radios import rehearsed
 from groundstation.flight.result import FlightResult
 from groundstation.mission.load import load_mission
 from groundstation.mission.mission import Mission, listed
+from groundstation.mission.slips import check_can_fly
 from groundstation.planning.plan import Plan, make_plan
-from groundstation.planning.storage import is_plan_file, load_plan, plan_document, plan_from_document
-from groundstation.settings import with_markers_that_can_fly
+from groundstation.planning.storage import load_plan, load_planned_mission
+from groundstation.settings import gains_set_aside, with_markers_that_can_fly
 from hil.warming import Part
 from hil.world.faults import Fault, parse_fault
 from onboard.host.folders import state_folder
-from swarmbus.errors import InputError
 from swarmbus.events import operator_text
 from swarmbus.messages import Event
 
@@ -28,6 +30,7 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 TO_FLY: tuple[Part, ...] = ("flight",)
 TO_SIMULATE: tuple[Part, ...] = ("flight", "world")
 _MAX_EVENTS = 12
+_TUNING = ("pid_rate.", "pid_attitude.", "ctrlMel.k", "kalman.pN", "kalman.mN")
 
 
 def get_plan(path: Path, without: list[str] | None = None, needs: tuple[Part, ...] = (), **control: object) -> Plan:
@@ -35,24 +38,29 @@ def get_plan(path: Path, without: list[str] | None = None, needs: tuple[Part, ..
 
     `needs` is what the command will run beside the planner, and is compiled along with it.
     """
-    if is_plan_file(path):
-        compile_if_cold("planner", *needs)
-        saved = load_plan(path)
-        mission = saved.mission.with_control(**control)
-    else:
-        saved, mission = None, load_mission(path).with_control(**control)
-        compile_if_cold("planner", *needs)  # only now, so that a typo is told at once
+    mission = get_mission(path, without, needs, to_measure=False, **control)
+    return load_plan(path, mission) if is_plan(path) and not without else make_plan(mission)
+
+
+def get_mission(
+    path: Path, without: list[str] | None, needs: tuple[Part, ...], *, to_measure: bool = False, **control: object
+) -> Mission:
+    mission = load_planned_mission(path) if is_plan(path) else load_mission(path, to_measure=to_measure)
+    mission = mission.with_control(**control)
     if without:
         mission = mission.without(
             *(name for names in without for name in ([names] if names in mission.names else names.split(",")))
         )
-    for warning in mission.warnings:
+    if "flight" in needs:
+        check_can_fly(mission)
+    say_warnings(mission.warnings + gains_set_aside(mission) * ("flight" in needs))
+    compile_if_cold("planner", *needs)  # only now, so that a typo is told at once
+    return mission
+
+
+def say_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
         say(f"Warning: {warning}.", "yellow")
-    if saved is None or without:
-        return make_plan(mission)
-    if all(value is None for value in control.values()):
-        return saved
-    return plan_from_document(plan_document(saved) | {"mission": mission.model_dump(mode="json")}, str(path))
 
 
 def get_faults(texts: list[str] | None, plan: Plan) -> tuple[Fault, ...]:
@@ -67,7 +75,9 @@ def get_faults(texts: list[str] | None, plan: Plan) -> tuple[Fault, ...]:
 def as_they_really_are(mission: Mission, profile_name: str | None) -> Mission | None:
     if profile_name is None:
         return None
-    profile = load_profile(profile_name)
+    with taking_notes() as warnings:
+        profile = load_profile(profile_name)
+    say_warnings(warnings)
     return mission.changed(
         vehicles=[v.model_copy(update={"airframe": profile.airframe(v.name)}) for v in mission.vehicles]
     )
@@ -75,13 +85,12 @@ def as_they_really_are(mission: Mission, profile_name: str | None) -> Mission | 
 
 def say_rehearsed_radios(mission: Mission) -> None:
     """What a rehearsal had to change about them."""
-    for warning in rehearsed(mission).warnings[len(mission.warnings) :] if mission.control.output != "wrench" else ():
-        say(f"Warning: {warning}.", "yellow")
+    if mission.control.output != "wrench":
+        say_warnings(rehearsed(mission).warnings[len(mission.warnings) :])
 
 
 def say_rehearsed_markers(mission: Mission) -> None:
-    for warning in with_markers_that_can_fly(mission).warnings[len(mission.warnings) :]:
-        say(f"Warning: {warning}.", "yellow")
+    say_warnings(with_markers_that_can_fly(mission).warnings[len(mission.warnings) :])
 
 
 def say_preflight(preflight: dict[str, Any]) -> None:
@@ -94,17 +103,6 @@ def say_preflight(preflight: dict[str, Any]) -> None:
 def new_log_path(mission: Mission) -> Path:
     folder = Path("flights") if os.access(".", os.W_OK) else state_folder("logs")
     return folder / f"{time.strftime('%Y%m%d-%H%M%S')}-{Path(mission.source).stem[:60]}-{os.urandom(2).hex()}.mcap"
-
-
-def keep_inputs(inputs: Iterable[Path], *outputs: Path | None) -> None:
-    """Refuse, before any work, an output that would replace an input or another output."""
-    taken = {path.resolve() for path in inputs}
-    for output in filter(None, outputs):
-        if output.resolve() in taken or output.is_dir():
-            raise InputError(
-                f"{output}: is a folder, or a file that this command reads or already writes. Choose another name."
-            )
-        taken.add(output.resolve())
 
 
 def say_event(event: Event) -> None:
@@ -138,8 +136,16 @@ def say_result(result: FlightResult, mission: Mission, kind: str) -> None:
     )
     for radio, names in weak_links(result.details).items():
         say(f"The link through {radio} was weak for {listed(names)}. Mend that before anything else.", "yellow")
+    tuned = list(dict.fromkeys(n for v in mission.vehicles for n in v.parameters if n.startswith(_TUNING)))
+    if tuned and any(event.code in ("deviation_bound", "oscillation", "control_lost") for event in result.events):
+        say(f"The fleet file sets {listed(tuned)}, which may be the cause. Rehearse without them first.", "yellow")
     if (stray := result.details.get("max_stray", 0.0)) > max(result.max_deviation, mission.safety.delta):
         say(f"Outside the formation, a vehicle was up to {stray:.2f} m from its reference.", "red")
+
+
+def say_log(result: FlightResult) -> None:
+    earlier = result.details.get("earlier_log")
+    say(f"Log: {result.log}" + (f". The flight that had this name is kept as {earlier}" if earlier else ""))
 
 
 def exit_status(result: FlightResult) -> int:

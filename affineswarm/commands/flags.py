@@ -57,3 +57,6 @@ Real = Annotated[
 ]
 Reset = Annotated[bool, typer.Option("--reset", help="Power-cycle vehicles that a stop has locked.")]
 TimeScale = Annotated[float, number("--time-scale", 0.05, 1, "Run the bench this much slower than real time.")]
+AsPlaced = Annotated[
+    bool, typer.Option("--as-placed", help="Plan from where the vehicles stand, not from their marks.")
+]

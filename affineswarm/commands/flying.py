@@ -33,6 +33,7 @@ def check(
     mission: flags.MissionPath,
     bench: flags.Bench = False,
     reset: flags.Reset = False,
+    as_placed: flags.AsPlaced = False,
     without: flags.Without = None,
     as_json: flags.Json = False,
     output: flags.Output = None,
@@ -46,15 +47,20 @@ def check(
     time_scale: flags.TimeScale = 1.0,
 ) -> None:
     """Run every preflight check on every vehicle. No motor turns."""
-    from affineswarm.commands import common, live
+    from affineswarm.commands import live
 
     _need_bench(bench, real=bool(real), time_scale=time_scale != 1, bench_capacity=bool(bench_capacity))
-    needs = common.TO_SIMULATE if bench else common.TO_FLY
-    plan = common.get_plan(mission, without, needs, output=output, rate=rate, radios=radios)
-    choice = live.BenchChoice(
-        live.choose_hardware(seed, bench_mocap, bench_protocol, bench_capacity), real or [], None, time_scale
+    hardware = live.choose_hardware(seed, bench_mocap, bench_protocol, bench_capacity)
+    plan, choice = live.prepare(
+        mission,
+        without,
+        live.BenchChoice(hardware, real or [], None, time_scale) if bench else None,
+        as_placed=as_placed,
+        output=output,
+        rate=rate,
+        radios=radios,
     )
-    with live.open_session(plan, choice if bench else None, reset) as (session, _):
+    with live.open_session(plan, choice, reset) as (session, _):
         preflight = session.preflight()
         live.show_preflight(preflight)
         if preflight.passed:
@@ -71,6 +77,7 @@ def fly(
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Arm without asking.")] = False,
     fault: flags.Faults = None,
     reset: flags.Reset = False,
+    as_placed: flags.AsPlaced = False,
     without: flags.Without = None,
     as_json: flags.Json = False,
     csv: flags.Csv = None,
@@ -89,9 +96,9 @@ def fly(
     time_scale: flags.TimeScale = 1.0,
 ) -> None:
     """Check, arm and fly in real time."""
-    from msgspec.structs import replace
-
     from affineswarm.commands import common, live
+    from firmware_params.user_files.kinds import Kind
+    from firmware_params.user_files.writing import check_outputs
     from groundstation.log.reader import read_log
     from groundstation.report.reports import write_report
     from groundstation.report.tables import write_flight_csv
@@ -104,29 +111,40 @@ def fly(
         time_scale=time_scale != 1,
         bench_capacity=bool(bench_capacity),
     )
-    common.keep_inputs([mission], csv, log)
-    needs = common.TO_SIMULATE if bench else common.TO_FLY
-    plan = common.get_plan(mission, without, needs, output=output, rate=rate, radios=radios)
-    faults = list(common.get_faults(fault, plan))
-    hardware = replace(live.choose_hardware(seed, bench_mocap, bench_protocol, bench_capacity), faults=faults)
-    choice = live.BenchChoice(hardware, real or [], common.as_they_really_are(plan.mission, world), time_scale)
-    result = live.fly_live(
-        plan, choice if bench else None, log or common.new_log_path(plan.mission), ask=not yes, reset=reset
+    page = _page_beside(log) if log and report else None
+    check_outputs([mission], (csv, Kind.TABLE), (log, Kind.LOG), (page, Kind.PAGE))
+    hardware = live.choose_hardware(seed, bench_mocap, bench_protocol, bench_capacity)
+    plan, choice = live.prepare(
+        mission,
+        without,
+        live.BenchChoice(hardware, real or [], None, time_scale) if bench else None,
+        as_placed=as_placed,
+        world=world,
+        output=output,
+        rate=rate,
+        radios=radios,
     )
+    if choice:
+        choice = choice.with_faults(common.get_faults(fault, plan))
+    result = live.fly_live(plan, choice, log or common.new_log_path(plan.mission), ask=not yes, reset=reset)
     common.say_result(result, plan.mission, "on the bench" if bench else "measured")
     summary = result.summary()
     if result.log and result.log.is_file():
-        say(f"Log: {result.log}")
+        common.say_log(result)
         if csv:
             write_flight_csv(csv, plan.mission.names, read_log(result.log).tracks, csv_rate)
         if report:
-            page = result.log.with_name(f"{result.log.name.removesuffix('.mcap')}.html")
+            page = _page_beside(result.log)
             write_report(read_log(result.log), page)
             summary["report"] = str(page)
             say(f"Report: {page.resolve()}")
     if as_json:
         print_json(summary)
     raise typer.Exit(common.exit_status(result))
+
+
+def _page_beside(log: Path) -> Path:
+    return log.with_name(f"{log.name.removesuffix('.mcap')}.html")
 
 
 def _need_bench(bench: bool, **given: bool) -> None:
@@ -155,14 +173,15 @@ def bench(
     from affineswarm.commands import common, live
     from affineswarm.commands.compiling import compile_if_cold
     from calibration.results import as_yaml
+    from firmware_params.user_files.kinds import BENCH_HEADER, Kind
+    from firmware_params.user_files.writing import check_outputs, write_text
     from groundstation.flight.children import Children
     from groundstation.mission.load import load_mission
-    from groundstation.report.files import write_text
-    from hil.bench.launch import HEADER, RunningBench, bench_mission_file, fixed_network
+    from hil.bench.launch import RunningBench, bench_mission_file, fixed_network
 
-    if out.is_file() and not out.read_bytes().startswith(HEADER.encode()):
-        raise InputError(f"{out}: exists, and the bench did not write it. Choose another name with --out.")
+    check_outputs([mission] if mission else [], (out, Kind.BENCH))
     loaded = load_mission(mission or common.EXAMPLES / "demo.yaml").with_control(output=output, radios=radios)
+    common.say_warnings(loaded.warnings)
     if unknown := [name for name in off or () if name not in loaded.names]:
         raise InputError(
             f"--off {unknown[0]}: {loaded.source} has no such vehicle. Use one of {', '.join(loaded.names[:8])}."
@@ -175,7 +194,7 @@ def bench(
         truly = common.as_they_really_are(loaded, world)
         running = RunningBench(loaded, hardware, children, truly=truly, network=fixed_network(loaded), over_udp=True)
         running.wait_until_ready()
-        write_text(out, HEADER + as_yaml(bench_mission_file(running.deployment)))
+        write_text(out, BENCH_HEADER + as_yaml(bench_mission_file(running.deployment)))
         for vehicle in running.deployment.mission.vehicles:
             say(f"{vehicle.name}: {vehicle.uri}")
         say(

@@ -4,15 +4,16 @@ import contextlib
 import re
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from msgspec import to_builtins
+from msgspec import structs, to_builtins
 from rich.text import Text
 
 from affineswarm.commands import common
 from affineswarm.commands.terminal import progress, say, show_table
+from firmware_params.user_files.notes import taking_notes
 from groundstation.flight.children import Children
 from groundstation.flight.deployment import deploy
 from groundstation.flight.preflight import CHECKS, Preflight
@@ -20,8 +21,9 @@ from groundstation.flight.result import FlightResult
 from groundstation.flight.session import Session
 from groundstation.log.writer import LogWriter
 from groundstation.mission.mission import Mission, listed
-from groundstation.planning.plan import Plan
+from groundstation.planning.plan import Plan, make_plan
 from hil.bench.launch import Hardware, RunningBench
+from hil.world.faults import Fault
 from swarmbus.errors import InputError, Refused
 from swarmbus.messages import Event
 
@@ -35,6 +37,43 @@ class BenchChoice:
     real: list[str] = field(default_factory=list)
     truly: Mission | None = None
     time_scale: float = 1.0
+
+    def with_faults(self, faults: Iterable[Fault]) -> "BenchChoice":
+        return replace(self, hardware=structs.replace(self.hardware, faults=list(faults)))
+
+
+def prepare(
+    path: Path,
+    without: list[str] | None,
+    bench: BenchChoice | None,
+    *,
+    as_placed: bool,
+    world: str | None = None,
+    **control: object,
+) -> tuple[Plan, BenchChoice | None]:
+    """The plan, and the bench with what its vehicles really are."""
+    needs = common.TO_SIMULATE if bench else common.TO_FLY
+    if not as_placed:
+        plan = common.get_plan(path, without, needs, **control)
+        return plan, bench and replace(bench, truly=common.as_they_really_are(plan.mission, world))
+    from affineswarm.commands.surveying import placed_as_seen, record_at_rest
+
+    mission = common.get_mission(path, without, needs, to_measure=True, **control)
+    _check_for_real_time(mission)
+    truly = common.as_they_really_are(mission, world) or mission
+    say("Looking where the vehicles stand.")
+    with taking_notes() as warnings:
+        placed = placed_as_seen(
+            mission, record_at_rest(mission, bench.hardware if bench else None, truly, frame_is_known=True)
+        )
+    common.say_warnings(warning for warning in warnings if warning not in mission.warnings)
+    return make_plan(placed), bench and replace(bench, truly=truly)
+
+
+def _check_for_real_time(mission: Mission) -> None:
+    if mission.airborne or mission.method == "paper":
+        key = "airborne: true" if mission.airborne else "method: paper"
+        raise InputError(f"{mission.source}: `{key}` is for `simulate` only. Remove it to fly.")
 
 
 def choose_hardware(seed: int, mocap: str, protocol: int, capacity: float | None = None) -> Hardware:
@@ -56,9 +95,7 @@ def _interruption_refuses() -> Iterator[None]:
 @contextlib.contextmanager
 def open_session(plan: Plan, bench: BenchChoice | None, reset: bool) -> Iterator[tuple[Session, RunningBench | None]]:
     mission = plan.mission
-    if mission.airborne or plan.paper:
-        key = "airborne: true" if mission.airborne else "method: paper"
-        raise InputError(f"{mission.source}: `{key}` is for `simulate` only. Remove it to fly.")
+    _check_for_real_time(mission)
     if (
         bench is None
         and mission.control.output != "wrench"
@@ -180,7 +217,7 @@ def fly_live(plan: Plan, bench: BenchChoice | None, log_path: Path, *, ask: bool
         say(f"Warning: {log.error or f'the disk was too slow for {log.lost} records of the log'}.", "yellow")
     if unconfirmed := result.details["unconfirmed_stops"]:
         say(f"{listed(unconfirmed)} DID NOT CONFIRM THE STOP. Keep clear.", "bold red")
-    return replace(result, log=log_path)
+    return log.holding(result)
 
 
 def _watch(

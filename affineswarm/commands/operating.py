@@ -40,15 +40,17 @@ def console(
     """The emergency stop console. SPACE stops all motors; H holds, R resumes, L lands."""
     import msgspec
 
+    from firmware_params.user_files.kinds import Kind
+    from firmware_params.user_files.writing import check_outputs, write_text
     from groundstation.console.app import run_console
     from groundstation.console.line import Line
     from groundstation.flight.card import posted
-    from groundstation.report.files import write_text
 
     given = card_from(file) if file else None
     if save_card:
         if given is None or save_card == file:
             raise InputError("--save-card needs a mission with `network.port`, and a name of its own. Give both.")
+        check_outputs([file] if file else [], (save_card, Kind.CARD))
         write_text(save_card, msgspec.json.encode(given).decode())
     elif not sys.stdin.isatty():
         raise InputError("The console needs a terminal. From a script, use `affineswarm stop`.")

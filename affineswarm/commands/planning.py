@@ -1,5 +1,7 @@
 """`init` and `plan`."""
 
+import os
+import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -21,9 +23,9 @@ def init(
 ) -> None:
     """Write a commented mission to start from."""
     from affineswarm.commands.template import example_text, mission_text
-    from groundstation.report.files import write_text
+    from firmware_params.user_files.writing import write_text
 
-    if path.exists():
+    if os.path.lexists(path):
         raise InputError(f"{path}: exists already, and is left as it is. Give another name.")
     identify = example == "identify"
     if fleet and example and not identify:
@@ -31,7 +33,28 @@ def init(
     write_text(
         path, example_text(example) if example and not identify else mission_text(path, fleet, identify=identify)
     )
-    say(f"Wrote {path}. Next: affineswarm simulate {path}")
+    if fleet:
+        _say_verdict(path)
+    else:
+        say(f"Wrote {path}. Next: affineswarm simulate {shlex.quote(str(path))}")
+
+
+def _say_verdict(path: Path) -> None:
+    from affineswarm.commands.common import say_warnings
+    from affineswarm.commands.compiling import compile_if_cold
+    from affineswarm.commands.verdict import judge
+
+    compile_if_cold("planner")
+    verdict = judge(path)
+    say_warnings(verdict.warnings)
+    say(f"Wrote {path}. Its room is a guess: measure yours before you fly.")
+    for label, words in verdict.facts.items():
+        say(f"  {label + ':':<11}{words}")
+    if verdict.obstacles:
+        say("\n  - ".join(["It cannot be flown yet:", *verdict.obstacles]), "red")
+    else:
+        say("Nothing in these files stands in the way of a flight.", "green")
+    say(f"Next: {verdict.next_command}")
 
 
 def plan(
@@ -46,12 +69,16 @@ def plan(
     without: flags.Without = None,
 ) -> None:
     """Plan and certify a mission, and print its margins."""
-    from affineswarm.commands.common import get_plan, keep_inputs
+    from affineswarm.commands.common import get_plan
+    from firmware_params.user_files.kinds import Kind
+    from firmware_params.user_files.writing import check_outputs, write_text
     from groundstation.mission.mission import listed
     from groundstation.planning.storage import plan_text
-    from groundstation.report import crazyswarm, files, reports, tables
+    from groundstation.report import crazyswarm, reports, tables
 
-    keep_inputs([mission], csv, save, preview, picture)
+    check_outputs([mission], (csv, Kind.TABLE), (save, Kind.PLAN), (preview, Kind.PAGE), (picture, Kind.PICTURE))
+    if export and export.exists() and not export.is_dir():
+        raise InputError(f"{export}: is a file, and is left as it is. Give --export a folder.")
     certified = get_plan(mission, without)
     summary = certified.summary()
     say(
@@ -75,6 +102,12 @@ def plan(
             f"Exported {fit.pieces} pieces a vehicle; they use {1e3 * fit.error:.2f} mm of the "
             f"{1e3 * fit.margin:.1f} mm margin."
         )
+        if fit.left_over:
+            say(
+                f"Warning: {export} also holds {listed(fit.left_over, 50)}, which this plan did not write. Do not fly "
+                "them with the new ones.",
+                "yellow",
+            )
         if fit.pieces > crazyswarm.MEMORY_PIECES:
             say(
                 f"Warning: a Crazyflie's memory holds {crazyswarm.MEMORY_PIECES} pieces; upload them in parts.",
@@ -83,11 +116,11 @@ def plan(
     if csv:
         tables.write_plan_csv(csv, certified, csv_rate)
     if save:
-        files.write_text(save, plan_text(certified))
+        write_text(save, plan_text(certified))
     if preview:
         reports.write_preview(certified, preview)
     if picture:
-        files.write_text(picture, reports.plan_picture(certified))
+        write_text(picture, reports.plan_picture(certified))
     for written in filter(None, (export, csv, save, preview, picture)):
         say(f"Wrote {written}")
     if as_json:

@@ -17,13 +17,14 @@ def report(
     as_json: flags.Json = False,
 ) -> None:
     """Make one offline HTML page from a flight log."""
-    from affineswarm.commands.common import keep_inputs
+    from firmware_params.user_files.kinds import Kind
+    from firmware_params.user_files.writing import check_outputs
     from groundstation.log.reader import read_log
     from groundstation.report.reports import write_report
     from groundstation.report.tables import write_flight_csv
 
     flight, out = read_log(log), out or log.with_suffix(".html")
-    keep_inputs([log], out, csv)
+    check_outputs([log], (out, Kind.PAGE), (csv, Kind.TABLE))
     if not flight.complete:
         say(f"Warning: {log} was cut short at t = {flight.tracks.duration:.1f} s.", "yellow")
     write_report(flight, out)

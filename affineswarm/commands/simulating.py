@@ -42,6 +42,8 @@ def simulate(
     from dataclasses import replace
 
     from affineswarm.commands import common
+    from firmware_params.user_files.kinds import Kind
+    from firmware_params.user_files.writing import check_outputs
     from groundstation.flight.budget import ACCEPTED, radio_budget
     from groundstation.flight.radios import assign_radios
     from groundstation.report.tables import write_flight_csv
@@ -50,7 +52,7 @@ def simulate(
 
     if dask and not runs:
         raise InputError("--dask spreads the runs of a rehearsal. Add --runs N.")
-    common.keep_inputs([mission], csv, log)
+    check_outputs([mission], (csv, Kind.TABLE), (log, Kind.LOG))
     plan = common.get_plan(mission, without, common.TO_SIMULATE, output=output, rate=rate, radios=radios)
     faults = common.get_faults(fault, plan)
     truly = common.as_they_really_are(plan.mission, world)
@@ -86,7 +88,7 @@ def simulate(
         say(f"This fleet's radios cannot carry {flight.control.rate:g} Hz. Add --over-radio to fly at what they can.")
     if csv:
         write_flight_csv(csv, plan.mission.names, flight.tracks(), csv_rate)
-    say(f"Log: {result.log}")
+    common.say_log(result)
     if as_json:
         print_json(result.summary() | spread)
     raise typer.Exit(

@@ -1,5 +1,7 @@
 """The missions that `init` writes."""
 
+import contextlib
+import functools
 import json
 import math
 import os
@@ -9,7 +11,16 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from affineswarm.commands.common import EXAMPLES
-from groundstation.mission.fleet import read_fleet
+from firmware_params.user_files.yamlfile import parse_yaml
+from groundstation.flight.budget import radio_budget
+from groundstation.flight.radios import rehearsed
+from groundstation.mission.fleet import FleetEntry, read_fleet
+from groundstation.mission.load import are_measured, build_mission
+from groundstation.mission.markers import mocap_file_beside
+from groundstation.mission.mission import ON_THE_FLOOR
+from groundstation.mission.schema import Safety
+from groundstation.mission.stands import stand_in_marks
+from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
 _ONE_VEHICLE = """# In place of `vehicles`: `fleet: crazyflies.yaml`, or `grid: {rows: 2, columns: 3, spacing: 0.6}`.
@@ -20,14 +31,14 @@ _TEMPLATE = """# Metres and seconds; x forward, y left, z up. Try it with `affin
 version: 1
 {vehicles}
 altitude: {altitude}                   # of the initial formation, straight above where the vehicles stand
-airframe: cf21                  # cf21, cf21plus, cf21bl, or a file from `affineswarm calibrate`
+# airframe: lab.yaml            # from `affineswarm calibrate`, or cf21, cf21plus, cf21bl. Else each keeps its type's
 
 # MEASURE THESE. The proof is only as good as the room it is given.
 room: {{min: {low}, max: {high}}}
-obstacles:
-  # - box: {{min: [2, -1, 0], max: [2.2, 0, 2.5]}}
-  # - cylinder: {{center: [1, 1], radius: 0.2}}
-  # - sphere: {{center: [1, 0, 2], radius: 0.3}}
+# obstacles:
+#   - box: {{min: [2, -1, 0], max: [2.2, 0, 2.5]}}
+#   - cylinder: {{center: [1, 1], radius: 0.2}}
+#   - sphere: {{center: [1, 0, 2], radius: 0.3}}
 
 goals:                          # where the formation's centre goes; it lands below the last
 {goals}
@@ -39,11 +50,12 @@ safety:
   downwash: 0.3                 # half the height that one must keep above another
 limits: {{speed: 0.5, acceleration: 1.0}}
 
-# For a real flight, name your mocap system. Rigid bodies are named as the vehicles are.
-# mocap: {{type: vicon, hostname: 192.168.1.10}}    # or optitrack, qualisys, vrpn; add `up: y` for Motive's default
-control:
-  output: rates                 # or full_state, or wrench
+{mocap}
 {control}"""
+
+_NO_MOCAP = """# For a real flight, name your mocap system.
+# mocap: {type: vicon, hostname: 192.168.1.10}    # or optitrack, qualisys, vrpn; add `up: y` for Motive's default"""
+_HIGHEST_STAND, _WIDEST = 3.0, 100.0  # m; positions beyond are in another unit
 
 
 def example_text(name: str) -> str:
@@ -55,24 +67,59 @@ def example_text(name: str) -> str:
     return known[name].read_text(encoding="utf-8")
 
 
+def _quoted(file: Path, mission: Path) -> str:
+    return json.dumps(Path(os.path.relpath(file, mission.parent)).as_posix(), ensure_ascii=False)
+
+
+def _marks(entries: list[FleetEntry]) -> Array:
+    if are_measured(entries, 2 * Safety().radius):
+        marks = np.array([entry.position for entry in entries])
+        if np.abs(marks[:, :2]).max() < _WIDEST and np.abs(marks[:, 2]).max() < _HIGHEST_STAND:
+            return marks
+    return stand_in_marks(len(entries), (0, 0), 0.0)
+
+
+def _output(text: str, path: Path) -> str:
+    """`full_state` for a single marker, and for a fleet whose radios carry that but not `rates`."""
+    with contextlib.suppress(InputError):  # the verdict tells of it
+        mission = build_mission(parse_yaml(text, str(path)), str(path), path.parent, to_measure=True)
+        for output in (mission.control.output, "full_state"):
+            budget = radio_budget(rehearsed(mission.with_control(output=output)))
+            if not any(map(budget.overload, budget.radios)):
+                return output
+        return mission.control.output
+    return "rates"
+
+
 def mission_text(path: Path, fleet: Path | None, *, identify: bool) -> str:
     """A short hop for a first flight, or a hover with dithered thrust for `calibrate flight`."""
-    vehicles, marks = _ONE_VEHICLE, np.array([[0, 0.5]])
+    vehicles, marks, mocap = _ONE_VEHICLE, np.array([[0, 0.5, 0]]), _NO_MOCAP
     if fleet:
-        vehicles = f"fleet: {json.dumps(Path(os.path.relpath(fleet, path.parent)).as_posix(), ensure_ascii=False)}"
-        marks = np.array([entry.position[:2] for entry in read_fleet(fleet)[0]])
-    x, y = marks.mean(axis=0).round(3).tolist()
-    room_for = (pdist(marks).min(initial=math.inf) - 0.06) / 2 - 0.07  # with each 3 cm off its mark
-    altitude = 0.8 if identify else 0.6
+        vehicles, marks = f"fleet: {_quoted(fleet, path)}", _marks(read_fleet(fleet)[0])
+        if beside := mocap_file_beside(fleet):
+            mocap = f"mocap:\n  file: {_quoted(beside, path)}    # the system, its address and the marker sets"
+    level, (lowest, highest) = marks[:, :2], np.sort(marks[:, 2])[[0, -1]].tolist()
+    x, y = level.mean(axis=0).round(3).tolist()
+    room_for = (pdist(level).min(initial=math.inf) - 0.06) / 2 - 0.07  # with each 3 cm off its mark
+    above = highest if abs(highest) > ON_THE_FLOOR else 0
+    altitude, top = round(above + (0.8 if identify else 0.6), 3), round(above + 0.8, 3)
+    # From a table that is not listed yet, the swarm must get clear of wherever that may be.
+    hop = round(float(np.ptp(level[:, 0])) + 1.0, 2) if highest > ON_THE_FLOOR else 0.5
     goals = [f"{{center: [{x}, {y}, {altitude}], hold: {20 if identify else 2}}}"]
-    goals += [] if identify else [f"{{center: [{round(x + 0.5, 3)}, {y}, 0.8]}}"]
-    return _TEMPLATE.format(
+    goals += [] if identify else [f"{{center: [{round(x + hop, 3)}, {y}, {top}]}}"]
+    fill = functools.partial(
+        _TEMPLATE.format,
         vehicles=vehicles,
         altitude=altitude,
-        low=[*(marks.min(axis=0) - 1).round(2).tolist(), 0],
-        high=[*(marks.max(axis=0) + np.array([1.5, 1])).round(2).tolist(), 2],
+        low=[*(level.min(axis=0) - 1).round(2).tolist(), lowest if lowest < -ON_THE_FLOOR else 0],
+        high=[*(level.max(axis=0) + np.array([hop + 1, 1])).round(2).tolist(), round(above + 2, 2)],
         goals="\n".join(f"  - {goal}" for goal in goals),
         delta=0.1 if room_for >= 0.1 else max(0.05, math.floor(100 * room_for) / 100),
-        control="  excitation: 1.5               # m/s² of thrust dither, which shows motor lag and latency\n"
-        * identify,
+        mocap=mocap,
     )
+    with contextlib.suppress(OSError):  # writing tells of it
+        path.parent.mkdir(parents=True, exist_ok=True)  # the fleet is found by way of it
+    output = "rates" if identify else _output(fill(control=""), path)
+    control = f"control:\n  output: {output:<22}# rates, full_state or wrench\n"
+    dither = "  excitation: 1.5               # m/s² of thrust dither, which shows motor lag and latency\n"
+    return fill(control=control + dither * identify)

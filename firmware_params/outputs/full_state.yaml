@@ -21,3 +21,7 @@ for_each_kilogram:
   ctrlMel.kd_xy: 2.35
   ctrlMel.kp_z: 26
   ctrlMel.kd_z: 13
+# The node's loop is tuned round these defaults, so a fleet's own are used only within a factor of 1.25, or of this.
+leeway:
+  locSrv.extPosStdDev: 3
+  locSrv.extQuatStdDev: 12     # down to the firmware's own

@@ -1,1 +1,1 @@
-"""The one way in for users' files: bytes to text, text to YAML, YAML to checked records."""
+"""The one way in and out for users' files: text, YAML and checked records; and writing that loses nothing."""

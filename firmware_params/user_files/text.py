@@ -1,16 +1,19 @@
 """The one place where users' files become text."""
 
 import codecs
+import re
 from pathlib import Path
 
+from firmware_params.user_files.notes import note
 from swarmbus.errors import InputError
 
+LEGACY = "cp1252"
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 
 
@@ -27,27 +30,56 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
     return data
 
 
-def read_text(path: Path, max_bytes: int) -> str:
-    """UTF-8, UTF-16 or UTF-32, else Windows-1252; every line ends in a line feed."""
+def read_as_saved(path: Path, max_bytes: int) -> tuple[str, str]:
+    """The text, with its byte-order mark and line endings; and the encoding that gives the same bytes again."""
     data = read_bytes(path, max_bytes)
+    encoding = _encoding(data)
     try:
-        text = _decode(data)
+        # A byte that Windows-1252 lacks is of another code page, which does no harm in a comment.
+        text = data.decode(encoding, "surrogateescape" if encoding == LEGACY else "strict")
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise InputError(f"{path}, line {line}: is not in a known text encoding. Save the file as UTF-8.") from error
     if "\0" in text:
-        raise InputError(f"{path}: is not a text file. Save it as plain text in UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").replace("\xa0", " ").lstrip("\ufeff")
+        found = "is a flight log" if data.startswith(b"\x89MCAP") else "is not a text file"
+        raise InputError(f"{path}: {found}, where text is expected. Check that it is the right file.")
+    return text, encoding
 
 
-def _decode(data: bytes) -> str:
+def plain(text: str) -> str:
+    """Character for character, without what a parser would stumble on."""
+    return re.sub("[\udc80-\udcff]", "\ufffd", text).replace("\xa0", " ").rstrip("\x1a")
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """UTF-8, UTF-16 or UTF-32, else Windows-1252; every line ends in a line feed."""
+    text, encoding = read_as_saved(path, max_bytes)
+    text = plain(text).replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff")
+    if encoding == LEGACY:
+        _name_the_guess(path, text)
+    return text
+
+
+def _name_the_guess(path: Path, text: str) -> None:
+    """Nothing in a file says which code page it is in, and a name read in the wrong one matches no rigid body."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if not line.isascii() and (word := re.search(r"\w*[^\0-\x7f]\S*", re.sub(r"(^|\s)#.*", "", line))):
+            note(
+                f"{path} is not in UTF-8, so it is read as Windows-1252, in which line {number} has "
+                f"'{word[0][:40].rstrip(',:')}'. Save it as UTF-8"
+            )
+            return
+
+
+def _encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
-            return data.decode(encoding)
+            return encoding
     head = data[:200]
     if head.count(0) > len(head) // 4:  # UTF-16 without a mark: every other byte of plain text is zero
-        return data.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        return data.decode("utf-8")
+        data.decode("utf-8")
     except UnicodeDecodeError:
-        return data.decode("cp1252")
+        return LEGACY
+    return "utf-8"

@@ -1,11 +1,14 @@
 """Typed records from parsed YAML, with errors that name the key, the value, the limit and the remedy."""
 
 import difflib
+import re
+from collections.abc import Collection, Iterator
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 from pydantic_core import PydanticCustomError
 
+from firmware_params.user_files.yamlfile import SplitDecimals
 from swarmbus.errors import InputError
 
 
@@ -50,43 +53,85 @@ class Section(BaseModel):
             if name in lowered:
                 raise PydanticCustomError("key", "the key '{key}' is repeated. Keep one of them", {"key": str(key)})
             if name not in cls.model_fields:
-                close = difflib.get_close_matches(name, cls.model_fields, n=1)
-                hint = f"Did you mean '{close[0]}'?" if close else f"The keys are: {', '.join(cls.model_fields)}"
-                raise PydanticCustomError("key", "unknown key '{key}'. {hint}", {"key": str(key), "hint": hint})
+                problem = _unknown_key(key, value, list(lowered.items())[-1:], cls.model_fields)
+                raise PydanticCustomError("key", "{problem}", {"problem": problem})
             lowered[name] = value
         return lowered
+
+
+def _unknown_key(key: Any, value: Any, before: list[tuple[str, Any]], known: Collection[str]) -> str:
+    if before and value is None and isinstance(key, int) and isinstance(before[0][1], int):
+        name, whole = before[0]
+        return f"{name} has a decimal comma after {whole}, where YAML starts another key. Decimals take a point"
+    if value is None and ":" in str(key) and str(key).partition(":")[0].lower() in known:
+        return f"'{key}' is read as one key. Put a space after its colon"
+    close = difflib.get_close_matches(str(key).strip().lower(), known, n=1)
+    return f"unknown key '{key}'. " + (f"Did you mean '{close[0]}'?" if close else f"The keys are: {', '.join(known)}")
+
+
+def empty_keys(data: Any, where: str = "") -> Iterator[str]:
+    """The paths of the keys that have nothing after them."""
+    if isinstance(data, dict):
+        for key, value in data.items():
+            path = f"{where}.{key}".removeprefix(".")
+            yield from [path] if value is None else empty_keys(value, path)
+    elif isinstance(data, list):
+        for index, value in enumerate(data):
+            yield from empty_keys(value, f"{where}[{index}]")
 
 
 Parsed = TypeVar("Parsed", bound=BaseModel)
 
 
-def validate(model: type[Parsed], data: Any, source: str) -> Parsed:
+def validate(model: type[Parsed], data: Any, source: str, within: str = "") -> Parsed:
+    """`within` is the path of `data` in its file."""
     if not isinstance(data, dict):
         found = "is empty" if data is None else f"holds {repr(data)[:60]}"
-        raise InputError(f"{source}: {found}, where keys and values are expected. Check that it is the right file.")
+        remedy = "Check its indentation" if within else "Check that it is the right file"
+        raise InputError(f"{source}: {f'{within} {found}'.strip()}, where keys and values are expected. {remedy}.")
     try:
         return model.model_validate(data)
     except ValidationError as error:
-        problems = [_describe(problem, data) for problem in error.errors()[:5]]
+        problems = [_describe(problem, data, within) for problem in error.errors()[:5]]
         raise InputError("\n".join(f"{source}: {problem}" for problem in dict.fromkeys(problems))) from error
 
 
-def _describe(problem: Any, data: Any) -> str:
-    where = _path(problem["loc"], data)
-    message = problem["msg"].removeprefix("Value error, ").removeprefix("Input ").removeprefix("Tuple ")
-    if problem["type"] == "missing":
+def _describe(problem: Any, data: Any, within: str) -> str:
+    kind, value, location = problem["type"], problem["input"], problem["loc"]
+    if kind == "missing" and isinstance(location[-1], int):
+        return f"{_path(location[:-1], data, within)} is {repr(value)[:60]}, which is too few values. Add the rest."
+    where = _path(location, data, within)
+    message = problem["msg"].removeprefix("Value error, ").removeprefix("Input ").replace(" after validation", "")
+    if kind == "missing":
         return f"{where} is missing. Add it."
-    if isinstance(problem["input"], dict) and problem["type"] in ("key", "value_error"):
+    if isinstance(value, dict) and kind in ("key", "value_error"):
         return f"{where + ': ' if where else ''}{message}{'' if message.endswith('?') else '.'}"
-    value = problem["input"]
-    comma = (isinstance(value, str) and "," in value) or problem["type"] == "too_long"
-    remedy = "Correct it; decimals take a point, not a comma." if comma else "Correct the value."
-    return f"{where} is {repr(value)[:60]}, but {message.replace(' after validation', '')}. {remedy}"
+    if value is None:
+        return f"{where} is empty. Give it a value, or remove it."
+    return f"{where} is {repr(value)[:60]}, but {_cause(problem, message)}."
 
 
-def _path(location: tuple[Any, ...], data: Any) -> str:
+def _cause(problem: Any, message: str) -> str:
+    kind, value = problem["type"], problem["input"]
+    if kind == "too_long" and problem["ctx"]["field_type"] == "Tuple":
+        wanted = problem["ctx"]["max_length"]
+        remedy = "Decimals take a point, not a comma" if isinstance(value, SplitDecimals) else "Remove the rest"
+        return f"takes {wanted} values, not {len(value)}. {remedy}"
+    if kind == "tuple_type" and isinstance(value, int | float):
+        return f"takes a list with a number for each axis. Write it in brackets, as [{value}, {value}, ...]"
+    if kind in ("tuple_type", "list_type"):
+        return "takes a list. Write it as [a, b, ...], or with a dash before each item"
+    if kind in ("model_type", "dict_type"):
+        return "takes keys and values. Write it as {key: value}, or check its indentation"
+    if kind == "float_parsing" and re.fullmatch(r"[-+]?\d+,\d+", str(value)):
+        return "should be a number. Decimals take a point, not a comma"
+    if kind == "float_parsing" and re.fullmatch(r"[-+]?[\d.]+ ?[^\d\s.,]\S{0,5}", str(value)):
+        return "should be a plain number. Leave out the unit, and give it in SI units, or degrees for a `_deg` key"
+    return f"{message.removeprefix('List ')}. Correct the value"
+
+
+def _path(location: tuple[Any, ...], data: Any, text: str) -> str:
     """`vehicles[2] (cf3).position`, from pydantic's tuple."""
-    text = ""
     for step in location:
         text += f"[{step}]" if isinstance(step, int) else f".{step}"
         try:

@@ -1,5 +1,6 @@
 """YAML as people write it, within limits, with no silent surprises."""
 
+import itertools
 import re
 from pathlib import Path
 from typing import Any, ClassVar
@@ -17,6 +18,10 @@ _TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels"
 _Base: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
+class SplitDecimals(list[Any]):
+    """A list such as `[0,5, 1]`: most of its commas have a space after them, but one between digits has none."""
+
+
 class _Loader(_Base):
     """YAML 1.2's plain scalars: `1e-3` is a number, `010` is ten, and `1:30`, `no` and dates stay text."""
 
@@ -32,6 +37,14 @@ class _Loader(_Base):
                 lines[key.value] = key.start_mark.line + 1
         return dict(super().construct_mapping(node, deep))
 
+    def construct_list(self, node: yaml.SequenceNode) -> list[Any]:
+        items, pairs = self.construct_sequence(node, deep=True), list(itertools.pairwise(node.value))
+        tight = [a.end_mark.index + 1 == b.start_mark.index for a, b in pairs]
+        split = any(
+            near and a.tag == b.tag and a.tag.endswith(":int") for near, (a, b) in zip(tight, pairs, strict=True)
+        )
+        return SplitDecimals(items) if split and not all(tight) else list(items)
+
     def flatten_mapping(self, node: Any) -> None:
         node.checked = True  # merging repeats keys on purpose
         super().flatten_mapping(node)
@@ -45,6 +58,7 @@ for _tag, _pattern in (
     ("merge", r"<<"),
 ):
     _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^(?:{_pattern})$"), None)
+_Loader.add_constructor("tag:yaml.org,2002:seq", _Loader.construct_list)
 _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value, 16 if "x" in node.value else 10))
 
 

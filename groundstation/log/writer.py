@@ -5,6 +5,7 @@ import queue
 import threading
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -12,6 +13,7 @@ import msgspec
 import numpy as np
 from mcap.writer import Writer
 
+from firmware_params.user_files.writing import open_log
 from groundstation.flight.conductor import countdown
 from groundstation.flight.result import FlightResult
 from groundstation.log.pages import Packer
@@ -20,7 +22,6 @@ from groundstation.log.topics import OWN_TOPICS, VERSION, Message, Schema
 from groundstation.log.tracks import Voltages
 from groundstation.planning.plan import Plan
 from groundstation.planning.storage import plan_document, to_json
-from swarmbus.errors import InputError
 from swarmbus.messages import Control, Event, Journal, Samples, Trace, Truth
 
 FLUSH_PERIOD = 0.25  # s
@@ -38,13 +39,7 @@ class LogWriter:
     ) -> None:
         """A `patient` writer, for records that are all in memory already, loses none to a slow disk."""
         self.path, self.error, self.lost = path, "", 0
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            self._file = path.open("wb")
-        except OSError as error:
-            raise InputError(
-                f"{path}: cannot be written ({error.strerror}). Choose another place with --log."
-            ) from error
+        self._file, self.earlier = open_log(path)
         self._waiting: queue.Queue[Record | None] = queue.Queue(0 if patient else _BACKLOG)
         # The log's clock cannot go below zero, so it starts with the countdown.
         take_off = countdown(control.fleet_size, airborne=control.airborne)
@@ -64,6 +59,11 @@ class LogWriter:
         with contextlib.suppress(queue.Full):
             self._waiting.put(None, timeout=10)
         self._thread.join(60)
+
+    def holding(self, result: FlightResult) -> FlightResult:
+        """The result, with where its log is, and where an earlier log of that name went."""
+        earlier = {"earlier_log": str(self.earlier)} if self.earlier else {}
+        return replace(result, log=self.path, details=result.details | earlier)
 
     def write(self, record: Record) -> None:
         try:

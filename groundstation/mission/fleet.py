@@ -1,52 +1,74 @@
-"""Crazyswarm's own files, read unchanged: fleets of versions 1 and 2, and Crazyswarm2's motion_capture.yaml."""
+"""Fleet files of Crazyswarm and Crazyswarm2, read unchanged. Only what an enabled vehicle uses is checked."""
 
+import functools
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, ClassVar
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
-from firmware_params.user_files.validation import Name, Number, Point, validate
+from firmware_params.user_files.kinds import Kind, expect
+from firmware_params.user_files.notes import note, taking_notes
+from firmware_params.user_files.validation import Name, Number, Point
 from firmware_params.user_files.yamlfile import read_yaml
-from groundstation.mission.foreign import Foreign
-from groundstation.mission.markers import Layout, MarkerSets, ros_parameters
+from groundstation.mission.fleet_logging import Logging, log_topics
+from groundstation.mission.foreign import Foreign, nearest, plain_key
+from groundstation.mission.markers import Layout, MarkerSets, marked_by_name, numbered_set
 from groundstation.mission.mission import LogTopic
+from groundstation.mission.robot_types import OTHER_FRAME, airframe_of
 from groundstation.mission.schema import MAX_VEHICLES
 from swarmbus.errors import InputError
 
-_OTHER_FRAMES = ("medium", "large", "big")
-_POSE = "stateEstimate.x stateEstimate.y stateEstimate.z stabilizer.roll stabilizer.pitch stabilizer.yaw"
-_DEFAULT_TOPICS = {
-    "pose": _POSE,
-    "odom": f"{_POSE} stateEstimate.vx stateEstimate.vy stateEstimate.vz gyro.x gyro.y gyro.z",
-    "status": "supervisor.info pm.vbat pm.state radio.rssi",
-    "scan": "range.front range.left range.back range.right",
-}
+TYPES_FILE = "crazyflieTypes.yaml"
+_TRACKERS = ("vendor", "librigidbodytracker")
 
 
 @dataclass(frozen=True)
 class FleetEntry:
     name: str
-    position: tuple[float, float, float]
+    position: tuple[float, float, float] | None
     uri: str
     markers: Layout = field(default_factory=list)
     marker_set: str = ""
-    airframe: str | None = None
+    type: str = ""
+    airframe: str | None = None  # as far as its type tells: a shipped profile, or OTHER_FRAME
     parameters: dict[str, float] = field(default_factory=dict)
     voltage_warning: float | None = None
     voltage_critical: float | None = None
     logging: list[LogTopic] = field(default_factory=list)
 
 
-class _Listed(Foreign):
+class _Parameters(Foreign):
+    firmware_params: dict[str, dict[str, float] | None] = Field(default_factory=dict)
+
+    def parameters(self) -> dict[str, float]:
+        groups = self.firmware_params.items()
+        return {f"{group}.{name}": value for group, values in groups for name, value in (values or {}).items()}
+
+
+class _Listed(_Parameters):
     id: Annotated[int, Field(ge=0, le=255)]
     channel: Annotated[int, Field(ge=0, le=125)] = 80
-    initialposition: Point
+    initial_position: Point | None = None
     type: str = "default"
 
 
+class _ListedType(_Parameters):
+    spellings: ClassVar = {"batteryvoltatecritical": "battery_voltage_critical"}  # as Crazyswarm ships it
+
+    big_quad: bool = False
+    battery_voltage_warning: Number | None = None
+    battery_voltage_critical: Number | None = None
+    marker_configuration: str = "0"
+
+
+class _ListedTypes(Foreign):
+    crazyflie_types: dict[str, Any] = Field(default_factory=dict)
+    marker_configurations: dict[str, Any] = Field(default_factory=dict)
+
+
 class _Version1(Foreign):
-    crazyflies: list[_Listed]
+    crazyflies: list[Any]
 
 
 class _Battery(Foreign):
@@ -56,145 +78,155 @@ class _Battery(Foreign):
 
 class _Tracking(Foreign):
     enabled: bool = True
-    marker: str | int = ""
+    marker: str = ""
     tracking: str = ""
 
-    @property
-    def marker_set(self) -> str:
-        """Empty if the mocap system tracks it itself."""
-        return str(self.marker) if self.enabled and self.tracking.lower() != "vendor" else ""
 
-
-class _Topic(Foreign):
-    frequency: Number = 10.0
-    vars: list[str] = Field(default_factory=list)
-
-
-class _Logging(Foreign):
-    enabled: bool | None = None
-    default_topics: dict[str, _Topic | None] = Field(default_factory=dict)
-    custom_topics: dict[str, _Topic | None] = Field(default_factory=dict)
-
-
-class _Level(Foreign):
-    firmware_logging: _Logging = _Logging()
-    firmware_params: dict[str, dict[str, float] | None] = Field(default_factory=dict)
-
-    def parameters(self) -> dict[str, float]:
-        groups = self.firmware_params.items()
-        return {f"{group}.{name}": value for group, values in groups for name, value in (values or {}).items()}
+class _Level(_Parameters):
+    firmware_logging: Logging = Logging()
 
 
 class _Type(_Level):
-    connection: str = "crazyflie"
+    connection: Annotated[str, BeforeValidator(lambda value: str(value).lower())] = "crazyflie"
     big_quad: bool = False
     battery: _Battery = _Battery()
     motion_capture: _Tracking = _Tracking()
 
 
-class _Robot(_Level):
+class _Switch(Foreign):
+    """All that is read of a robot, unless it is enabled."""
+
+    decisive: ClassVar = ("enabled",)
+    is_whole: ClassVar = False
+
     enabled: bool = True
+
+
+class _Robot(_Level):
     uri: str = ""
     initial_position: Point | None = None
     type: str = ""
 
 
 class _Version2(Foreign):
-    robots: dict[Name, _Robot]
-    robot_types: dict[str, _Type] = Field(default_factory=dict)
+    robots: dict[Name, Any]
+    robot_types: dict[str, Any] = Field(default_factory=dict)
     all: _Level = _Level()
 
 
 def read_fleet(path: Path, mocap_file: Path | None = None) -> tuple[list[FleetEntry], list[str]]:
     """The enabled vehicles, and warnings about what was left out or assumed."""
-    data, sets = read_yaml(path), MarkerSets(path, mocap_file)
-    keys = {str(key).lower() for key in data} if isinstance(data, dict) else set()
-    if isinstance(data, list) or "crazyflies" in keys:
-        listed = validate(_Version1, {"crazyflies": data} if isinstance(data, list) else data, str(path))
-        entries, warnings = _from_version_1(listed, sets)
-    elif "robots" in keys:
-        entries, warnings = _from_version_2(validate(_Version2, data, str(path)), path, sets)
-    else:
-        raise InputError(
-            f"{path}: has neither `robots` (Crazyswarm2) nor `crazyflies` (Crazyswarm). Name a fleet file."
-        )
+    with taking_notes() as warnings:
+        expect(Kind.FLEET, data := read_yaml(path), path)
+        keys = {plain_key(key) for key in data} if isinstance(data, dict) else set()
+        if isinstance(data, list) or "crazyflies" in keys:
+            entries = _from_version_1(
+                _Version1.read({"crazyflies": data} if isinstance(data, list) else data, path), path
+            )
+        elif nearest("robots", keys):
+            entries = _from_version_2(_Version2.read(data, path), path, MarkerSets(path, mocap_file))
+            _name_strays(data, path)
+        else:
+            raise InputError(
+                f"{path}: has neither `robots` (Crazyswarm2) nor `crazyflies` (Crazyswarm). Name a fleet file."
+            )
     if not 1 <= len(entries) <= MAX_VEHICLES:
         raise InputError(f"{path}: has {len(entries)} enabled vehicles. Enable between 1 and {MAX_VEHICLES}.")
-    return entries, warnings + sets.warnings
+    return entries, warnings
 
 
-def _other_frame(name: str, kind: str) -> str:
-    return f"{name} is of type '{kind}', not a stock Crazyflie; give it its own values in an airframe profile"
+def _name_undefined(name: str, defined: dict[str, Any], source: Path, where: str) -> None:
+    close = nearest(name, defined)
+    note(
+        f"{source}: the type '{name}' is not under {where}, so its vehicles have no battery limits, markers or "
+        f"parameters of their own. {f'If it means {close}, spell it so' if close else 'Define it there'}"
+    )
 
 
-def _from_version_1(file: _Version1, sets: MarkerSets) -> tuple[list[FleetEntry], list[str]]:
-    channels = list(dict.fromkeys(listed.channel for listed in file.crazyflies))  # Crazyswarm: a radio for each
-    entries = [
-        FleetEntry(
-            f"cf{listed.id}",
-            listed.initialposition,
-            f"radio://{channels.index(listed.channel)}/{listed.channel}/2M/E7E7E7E7{listed.id:02X}",
-            markers=sets.of_type(listed.type),
+def _from_version_1(file: _Version1, path: Path) -> list[FleetEntry]:
+    listed = [_Listed.read(data, path, f"crazyflies[{index}]") for index, data in enumerate(file.crazyflies)]
+    channels = list(dict.fromkeys(cf.channel for cf in listed))  # Crazyswarm has a radio for each
+    beside = path.with_name(TYPES_FILE)
+    types = _ListedTypes.read(read_yaml(beside), beside) if beside.is_file() else None
+
+    @functools.cache
+    def of_type(name: str) -> tuple[_ListedType, Layout]:
+        if types is None or name not in types.crazyflie_types:
+            if types:
+                _name_undefined(name, types.crazyflie_types, path, f"crazyflieTypes in {TYPES_FILE}")
+            return _ListedType(), marked_by_name(name)
+        kind = _ListedType.read(types.crazyflie_types[name], beside, f"crazyflieTypes.{name}")
+        return kind, numbered_set(types.marker_configurations, kind.marker_configuration, name, beside)
+
+    entries = []
+    for cf in listed:
+        kind, markers = of_type(cf.type)
+        entries.append(
+            FleetEntry(
+                f"cf{cf.id}",
+                cf.initial_position,
+                f"radio://{channels.index(cf.channel)}/{cf.channel}/2M/E7E7E7E7{cf.id:02X}",
+                markers=markers,
+                type=cf.type,
+                airframe=OTHER_FRAME if kind.big_quad else airframe_of(cf.type),
+                parameters=kind.parameters() | cf.parameters(),
+                voltage_warning=kind.battery_voltage_warning,
+                voltage_critical=kind.battery_voltage_critical,
+            )
         )
-        for listed in file.crazyflies
-    ]
-    return entries, [_other_frame(f"cf{cf.id}", cf.type) for cf in file.crazyflies if cf.type.lower() in _OTHER_FRAMES]
+    return entries
 
 
-def _from_version_2(file: _Version2, path: Path, sets: MarkerSets) -> tuple[list[FleetEntry], list[str]]:
-    entries, warnings = [], []
-    for name, robot in file.robots.items():
-        kind = file.robot_types.get(robot.type, _Type())
-        if not robot.enabled:
+def _from_version_2(file: _Version2, path: Path, sets: MarkerSets) -> list[FleetEntry]:
+    @functools.cache
+    def of_type(name: str) -> _Type:
+        if name and name not in file.robot_types:
+            _name_undefined(name, file.robot_types, path, "robot_types")
+        return _Type.read(file.robot_types.get(name), path, f"robot_types.{name}")
+
+    entries = []
+    for name, data in file.robots.items():
+        if not _Switch.read(data, path, f"robots.{name}").enabled:
             continue
-        if kind.connection.lower() == "none":
-            warnings.append(f"{name} is tracked but is no vehicle; the plan does not avoid it, so keep it clear")
+        robot = _Robot.read(data, path, f"robots.{name}")
+        kind = of_type(robot.type)
+        if kind.connection in ("none", "false"):
+            note(f"{name} is tracked but is no vehicle; the plan does not avoid it, so keep it clear")
             continue
-        if robot.initial_position is None:
-            raise InputError(f"{path}: robots.{name}.initial_position is missing. Add it, or disable the vehicle.")
-        if kind.big_quad:
-            warnings.append(_other_frame(name, robot.type))
-        brushless = robot.type.lower().endswith(("21bl", "_bl")) or "brushless" in robot.type.lower()
+        if file.robot_types and not robot.type:
+            note(f"{path}: robots.{name} has no `type`, so it has no battery limits or markers of its own. Give it one")
+        marker_set = _marker_set(kind.motion_capture, path, robot.type)
         entries.append(
             FleetEntry(
                 name,
                 robot.initial_position,
                 robot.uri,
-                markers=sets.of_set(marker_set) if (marker_set := kind.motion_capture.marker_set) else [],
+                markers=sets.layout(marker_set) if marker_set else [],
                 marker_set=marker_set,
-                airframe="cf21bl" if brushless else None,
+                type=robot.type,
+                airframe=OTHER_FRAME if kind.big_quad else airframe_of(robot.type),
                 parameters=file.all.parameters() | kind.parameters() | robot.parameters(),
                 voltage_warning=kind.battery.voltage_warning,
                 voltage_critical=kind.battery.voltage_critical,
-                logging=_log_topics([level.firmware_logging for level in (file.all, kind, robot)], warnings),
+                logging=log_topics([level.firmware_logging for level in (file.all, kind, robot)], path),
             )
         )
-    return entries, list(dict.fromkeys(warnings))
+    return entries
 
 
-def _log_topics(levels: list[_Logging], warnings: list[str]) -> list[LogTopic]:
-    """A later level overrides an earlier one."""
-    if not next((level.enabled for level in reversed(levels) if level.enabled is not None), False):
-        return []
-    asked: dict[str, _Topic] = {}
-    for level in levels:
-        for name, topic in level.default_topics.items():
-            asked[name] = (topic or _Topic()).model_copy(update={"vars": _DEFAULT_TOPICS.get(name, "").split()})
-        asked |= {name: topic or _Topic() for name, topic in level.custom_topics.items()}
-    topics = []
-    for name, topic in asked.items():
-        variables = [variable for variable in dict.fromkeys(topic.vars) if variable.count(".") == 1]
-        if odd := [variable for variable in topic.vars if variable not in variables]:
-            warnings.append(f"firmware_logging's {name} names {odd[0]}, which is not group.name, so it is left out")
-        if variables and topic.frequency > 0:
-            topics.append(LogTopic(name=name, frequency=topic.frequency, variables=variables))
-        else:
-            warnings.append(f"firmware_logging's {name} has no known variable or no frequency, so it is not logged")
-    return topics
+def _marker_set(tracking: _Tracking, path: Path, type_name: str) -> str:
+    """Empty if the mocap system tracks it itself."""
+    tracker = tracking.tracking.lower()
+    where = f"{path}: robot_types.{type_name}.motion_capture"
+    if tracker and tracker not in _TRACKERS:
+        tracker = nearest(tracker, _TRACKERS) or _TRACKERS[bool(tracking.marker)]
+        note(f"{where}.tracking is '{tracking.tracking}', which is taken as {tracker}. Write {' or '.join(_TRACKERS)}")
+    if tracker == "librigidbodytracker" and not tracking.marker:
+        note(f"{where} has no `marker`, so its vehicles need rigid bodies of their own names. Name their marker set")
+    return tracking.marker if tracking.enabled and tracker != "vendor" else ""
 
 
-def read_mocap_file(path: Path) -> dict[str, str]:
-    """`type` and `hostname` from a Crazyswarm2 motion_capture.yaml."""
-    parameters = ros_parameters(path)
-    system = str(parameters["type"]).removesuffix("_closed_source")
-    return {"type": system, "hostname": str(parameters.get("hostname", "127.0.0.1"))}
+def _name_strays(data: dict[Any, Any], path: Path) -> None:
+    for key, value in data.items():
+        if isinstance(value, dict) and "uri" in value and value.get("enabled") is not False:
+            note(f"{path}: {key} has a uri but is not under `robots`, so it is left out. Indent it")

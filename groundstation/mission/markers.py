@@ -1,21 +1,23 @@
 """The markers on each vehicle, as Crazyswarm's files describe them."""
 
-from collections.abc import Mapping
+import functools
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic import Field
 
-from firmware_params.user_files.validation import Point, validate
+from firmware_params.user_files.kinds import Kind, expect
+from firmware_params.user_files.notes import note
+from firmware_params.user_files.validation import Point
 from firmware_params.user_files.yamlfile import read_yaml
-from groundstation.mission.foreign import Foreign
+from groundstation.mission.foreign import Foreign, nearest
 from swarmbus.errors import InputError
 
 Layout = list[tuple[float, float, float]]  # in the vehicle's axes
 
 MOST_MARKERS, FURTHEST, NEAREST = 12, 0.5, 0.012  # m from the centre, and between two
-MOCAP_FILE, TYPES_FILE = "motion_capture.yaml", "crazyflieTypes.yaml"
+MOCAP_FILE = "motion_capture.yaml"
 SINGLE: Layout = [(0.0, 0.0, 0.02)]
 PATTERN: Layout = [(0.0, 0.0, 0.022), (-0.042, 0.042, 0.0), (-0.042, -0.042, 0.0), (0.042, -0.042, 0.0)]
 # As Crazyswarm2 ships them, for a fleet file that comes without its motion_capture.yaml.
@@ -35,31 +37,35 @@ class _Set(Foreign):
         return [(x + self.offset[0], y + self.offset[1], z + self.offset[2]) for x, y, z in points]
 
 
-class _Parameters(Foreign):
-    marker_configurations: dict[str | int, Any] = Field(default_factory=dict)
+class MocapFile(Foreign):
+    type: str
+    hostname: str | None = None
+    marker_configurations: dict[str, Any] = Field(default_factory=dict)
 
 
-class _Type(Foreign):
-    markerconfiguration: int | str = 0
+def read_mocap_file(path: Path) -> MocapFile:
+    """The tracking node's, from a Crazyswarm2 motion_capture.yaml."""
+    expect(Kind.MOCAP, data := read_yaml(path), path)
+    nodes = (
+        [node.get("ros__parameters") for node in data.values() if isinstance(node, dict)]
+        if isinstance(data, dict)
+        else []
+    )
+    nodes = sorted((node for node in nodes if isinstance(node, dict)), key=lambda node: "type" not in (node or ()))
+    if not nodes:
+        raise InputError(f"{path}: has no `ros__parameters`. Name a Crazyswarm2 motion_capture.yaml.")
+    return MocapFile.read(nodes[0], path, "ros__parameters")
 
 
-class _Types(Foreign):
-    crazyflietypes: dict[str, _Type] = Field(default_factory=dict)
-    markerconfigurations: dict[str | int, Any] = Field(default_factory=dict)
-
-
-def ros_parameters(path: Path) -> dict[str, Any]:
-    """Those of the node that has a `type`, in a Crazyswarm2 motion_capture.yaml."""
-    data = read_yaml(path)
-    for node in data.values() if isinstance(data, dict) else ():
-        parameters = node.get("ros__parameters") if isinstance(node, dict) else None
-        if isinstance(parameters, dict) and "type" in parameters:
-            return parameters
-    raise InputError(f"{path}: has no `ros__parameters` with a `type`. Name a Crazyswarm2 motion_capture.yaml.")
+def mocap_file_beside(fleet: Path) -> Path | None:
+    """`lab-motion_capture.yaml` goes with `lab-crazyflies.yaml`, before the usual name does."""
+    own = fleet.name.replace("crazyflies", "motion_capture")
+    names = [own] * (own != fleet.name) + [MOCAP_FILE]
+    return next((path for name in names if (path := fleet.with_name(name)).is_file()), None)
 
 
 def checked_set(data: Any, where: str) -> Layout:
-    layout = validate(_Set, data, where).layout()
+    layout = _Set.read(data, where).layout()
     points = np.reshape(layout, (-1, 3))
     apart = np.linalg.norm(points[:, None] - points, axis=2)[np.triu_indices(len(points), 1)]
     if len(points) in (0, 2) or len(points) > MOST_MARKERS:
@@ -75,51 +81,39 @@ def checked_set(data: Any, where: str) -> Layout:
 
 
 class MarkerSets:
-    """Only the sets that a vehicle uses are checked."""
+    """Those of a Crazyswarm2 fleet. Only the sets that a vehicle uses are checked."""
 
     def __init__(self, fleet: Path, mocap_file: Path | None) -> None:
-        self._fleet, self._mocap_file = fleet, mocap_file or fleet.with_name(MOCAP_FILE)
-        self._layouts: dict[tuple[bool, str], Layout] = {}
-        self.warnings: list[str] = []
+        self._fleet, self._mocap_file = fleet, mocap_file or mocap_file_beside(fleet)
+        self.layout = functools.cache(self._read)
 
-    def of_set(self, name: str) -> Layout:
-        """By a Crazyswarm2 type's `marker`."""
-        if (True, name) not in self._layouts:
-            self._layouts[True, name] = self._read_set(name)
-        return self._layouts[True, name]
-
-    def of_type(self, name: str) -> Layout:
-        """By a Crazyswarm vehicle's `type`. Without the types file, only a name tells of a single marker."""
-        if (False, name) not in self._layouts:
-            self._layouts[False, name] = self._read_type(name)
-        return self._layouts[False, name]
-
-    def _read_set(self, name: str) -> Layout:
-        path, sets = self._mocap_file, dict[str | int, Any]()
-        if path.is_file():
-            sets = validate(_Parameters, ros_parameters(path), str(path)).marker_configurations
-        if name in (named := _by_text(sets)):
-            return checked_set(named[name], f"{path} (marker set {name})")
-        if name not in _STOCK:
-            self.warnings.append(
+    def _read(self, name: str) -> Layout:
+        path = self._mocap_file
+        sets = read_mocap_file(path).marker_configurations if path else {}
+        if name in sets:
+            return checked_set(sets[name], f"{path} (marker set {name})")
+        if path:
+            close = nearest(name, sets)
+            remedy = f"If it means {close}, spell it so" if close else "Add it there"
+            note(f"{path} has no marker set '{name}', so a stock one is assumed. {remedy}")
+        elif name not in _STOCK:
+            note(
                 f"no {MOCAP_FILE} describes the marker set '{name}', so a stock one is assumed. Put that file beside "
                 f"{self._fleet.name}, or name it in `mocap.file`"
             )
         return _STOCK.get(name, SINGLE if "single" in name.lower() else PATTERN)
 
-    def _read_type(self, name: str) -> Layout:
-        path = self._fleet.with_name(TYPES_FILE)
-        types = validate(_Types, read_yaml(path), str(path)) if path.is_file() else _Types()
-        if name not in types.crazyflietypes:
-            return _STOCK["default_single_marker"] if "singlemarker" in name.lower() else []
-        number, sets = str(types.crazyflietypes[name].markerconfiguration), _by_text(types.markerconfigurations)
-        if number not in sets:
-            raise InputError(f"{path}: type {name} has markerConfiguration {number}, which is not listed. Add it.")
-        return checked_set(sets[number], f"{path} (markerConfigurations.{number})")
+
+def marked_by_name(type_name: str) -> Layout:
+    """Without Crazyswarm's types file, only a type's name tells of a single marker."""
+    return _STOCK["default_single_marker"] if "singlemarker" in type_name.lower() else []
 
 
-def _by_text(sets: Mapping[str | int, Any]) -> dict[str, Any]:
-    return {str(key): value for key, value in sets.items()}
+def numbered_set(sets: dict[str, Any], number: str, type_name: str, path: Path) -> Layout:
+    """From Crazyswarm's types file."""
+    if number not in sets:
+        raise InputError(f"{path}: type {type_name} has markerConfiguration {number}, which is not listed. Add it.")
+    return checked_set(sets[number], f"{path} (markerConfigurations.{number})")
 
 
 def as_tracked(layout: Layout, tracking: str | None) -> Layout:

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Collection
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from firmware_params.airframe import Airframe
-from firmware_params.user_files.validation import Point, validate
+from firmware_params.user_files.validation import Name, Point, validate
 from groundstation.mission.markers import MOST_MARKERS
 from groundstation.mission.schema import (
     MAX_GOALS,
@@ -19,6 +20,7 @@ from groundstation.mission.schema import (
     Control,
     GoalEntry,
     Limits,
+    Method,
     Mocap,
     Network,
     Obstacle,
@@ -44,7 +46,7 @@ class LogTopic(BaseModel):
 class Vehicle(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
-    name: str
+    name: Name
     mark: Point  # where it stands
     start: Point  # r_i0
     uri: str
@@ -85,12 +87,14 @@ class Mission(BaseModel):
     goals: list[GoalEntry] = Field(min_length=1, max_length=MAX_GOALS)
     safety: Safety
     limits: Limits
-    method: str
+    method: Method
     mocap: Mocap
     control: Control
     network: Network
     warnings: list[str] = Field(default_factory=list)
     implied_stands: list[str] = Field(default_factory=list)  # the vehicles whose stands are the last of `obstacles`
+    unmeasured: bool = Field(False, exclude=True)  # the marks only stand in until the vehicles have been seen
+    fleet_file: Path | None = Field(None, exclude=True)
 
     @property
     def names(self) -> list[str]:

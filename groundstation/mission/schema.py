@@ -17,6 +17,7 @@ Factor = Annotated[Number, Field(ge=-100, le=100)]
 Factors = tuple[Factor, Factor, Factor]
 READABLE = ("optitrack", "vicon", "qualisys", "vrpn")
 System = Literal["optitrack", "vicon", "qualisys", "vrpn", "nokov", "motionanalysis", "fzmotion", "mock"]
+Method = Literal["default", "paper"]
 Tracking = Literal["bodies", "single", "pattern"]
 
 
@@ -167,8 +168,9 @@ class MissionFile(Section):
     goals: Annotated[list[GoalEntry], Field(min_length=1, max_length=MAX_GOALS)]
     safety: Safety = Safety()
     limits: Limits = Limits()
-    method: Annotated[Literal["default", "paper"], AnyCase] = "default"
+    method: Annotated[Method, AnyCase] = "default"
     airframe: str | None = None
+    airframes: dict[Name, str] = Field(default_factory=dict)  # by the fleet file's type; these go before `airframe`
     mocap: Mocap = Mocap()
     control: Control = Control()
     network: Network = Network()

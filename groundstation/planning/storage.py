@@ -1,6 +1,5 @@
 """Plans as files. A plan holds its whole mission, and is certified afresh each time it is read."""
 
-import contextlib
 import json
 import math
 import time
@@ -10,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from firmware_params.user_files.kinds import MAX_PLAN_BYTES
 from firmware_params.user_files.text import read_text
 from firmware_params.user_files.validation import validate
+from groundstation.mission.checks import checked
 from groundstation.mission.mission import Mission
 from groundstation.planning.geometry.curve import Curve, channels
 from groundstation.planning.paper.method import PaperFigures
@@ -25,7 +26,6 @@ from swarmbus.errors import InputError, NoSafePlan
 from swarmbus.layouts import CHANNELS, DEGREE
 
 FORMAT, VERSION = "affineswarm-plan", 1
-MAX_BYTES = 256 << 20
 
 
 def to_json(value: Any, indent: int | None = None) -> str:
@@ -48,21 +48,21 @@ def plan_text(plan: Plan) -> str:
     return to_json(plan_document(plan)) + "\n"
 
 
-def is_plan_file(path: Path) -> bool:
-    """A saved plan is known by its content, whatever it is called."""
-    with contextlib.suppress(OSError, ValueError):
-        if path.is_file():
-            with path.open("rb") as file:
-                return f'"{FORMAT}"'.encode() in file.read(400).replace(b"\0", b"")
-    return False
-
-
-def load_plan(path: Path) -> Plan:
+def _read(path: Path) -> Any:
     try:
-        document = json.loads(read_text(path, MAX_BYTES))
+        return json.loads(read_text(path, MAX_PLAN_BYTES))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: is not valid JSON ({error}). Save the plan again with `plan --save`.") from error
-    return plan_from_document(document, str(path))
+
+
+def load_planned_mission(path: Path) -> Mission:
+    """A saved plan's, through the same checks as a mission file's."""
+    return checked(mission_from_document(_read(path), str(path)), str(path))
+
+
+def load_plan(path: Path, mission: Mission | None = None) -> Plan:
+    """`mission` is the plan's own, as `load_planned_mission` gave it but for its `control`."""
+    return plan_from_document(_read(path), str(path), mission or load_planned_mission(path))
 
 
 def mission_from_document(document: Any, source: str) -> Mission:
@@ -75,8 +75,8 @@ def mission_from_document(document: Any, source: str) -> Mission:
     return validate(Mission, document.get("mission"), source)
 
 
-def plan_from_document(document: Any, source: str) -> Plan:
-    started, mission = time.perf_counter(), mission_from_document(document, source)
+def plan_from_document(document: Any, source: str, mission: Mission | None = None) -> Plan:
+    started, mission = time.perf_counter(), mission or mission_from_document(document, source)
     try:
         breaks, pieces = np.array(document["breaks"], float), np.array(document["pieces"], float)
         if pieces.shape != (len(breaks) - 1, DEGREE + 1, CHANNELS) or breaks[0] != 0 or not (np.diff(breaks) > 0).all():

@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 from numpy.polynomial import polynomial
 
+from firmware_params.user_files.kinds import Kind, kind_of
+from firmware_params.user_files.writing import check_outputs, write_text
 from groundstation.planning.geometry.curve import to_vehicles
 from groundstation.planning.plan import Plan
-from groundstation.report.files import write_text
 from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan
 
@@ -27,6 +28,7 @@ class Export:
     pieces: int
     error: float  # the most by which any exported position differs from the plan's
     margin: float  # the error that the certificate could absorb
+    left_over: list[str]  # trajectories in the folder that are not of this plan
 
 
 def _fit(plan: Plan, start: float, end: float) -> tuple[Array, float]:
@@ -64,15 +66,23 @@ def export_trajectories(plan: Plan, folder: Path) -> Export:
         del fits[start, end]
         fits |= {span: _fit(plan, *span) for span in ((start, (start + end) / 2), ((start + end) / 2, end))}
 
-    taken: set[str] = set()
-    for index, vehicle in enumerate(plan.mission.vehicles):
-        stem = re.sub(r"[^\w-]", "_", vehicle.name)
-        while stem.lower() in taken:
-            stem += f"_{index}"
-        taken.add(stem.lower())
+    paths = _paths(plan.mission.names, folder)
+    check_outputs((), *((path, Kind.TRAJECTORY) for path in paths))
+    for index, (vehicle, path) in enumerate(zip(plan.mission.vehicles, paths, strict=True)):
         rows = [
             ",".join(map(repr, [end - start, *powers[:, index].T.ravel().tolist(), vehicle.heading, *[0.0] * 7]))
             for (start, end), (powers, _) in sorted(fits.items())
         ]
-        write_text(folder / f"{stem}.csv", "\n".join([_HEADER, *rows, ""]))
-    return Export(len(fits), error, margin)
+        write_text(path, "\n".join([_HEADER, *rows, ""]))
+    others = sorted(set(folder.glob("*.csv")) - set(paths))
+    return Export(len(fits), error, margin, [path.name for path in others if kind_of(path) is Kind.TRAJECTORY])
+
+
+def _paths(names: list[str], folder: Path) -> list[Path]:
+    stems: dict[str, str] = {}
+    for index, name in enumerate(names):
+        stem = re.sub(r"[^\w-]", "_", name)
+        while stem.lower() in stems:
+            stem += f"_{index}"
+        stems[stem.lower()] = stem
+    return [folder / f"{stem}.csv" for stem in stems.values()]

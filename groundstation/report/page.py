@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from plotly.offline import get_plotlyjs
 
+from firmware_params.user_files.writing import write_text
 from groundstation.planning.storage import to_json
-from groundstation.report.files import write_text
 from swarmbus.arrays import Array
 
 Figure = dict[str, Any]  # Plotly's `data` and `layout`

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from firmware_params.user_files.writing import writing
 from groundstation.log.tracks import Tracks
 from groundstation.planning.plan import Plan
-from groundstation.report.files import writing
 from swarmbus.arrays import Array
 from swarmbus.layouts import Phase
 

@@ -30,7 +30,6 @@ from swarmbus.bus import LOOPBACK, free_ports
 from swarmbus.errors import InputError, Refused
 
 MAX_VEHICLES = 200
-HEADER = "# Written by `affineswarm bench`; its addresses hold for as long as that runs.\n"
 
 
 class RunningBench:

@@ -1,20 +1,57 @@
 """Where this user's running flights and caches are kept."""
 
+import contextlib
 import os
+import tempfile
 from pathlib import Path
 
-from platformdirs import user_state_path
+from platformdirs import user_cache_path, user_state_path
 
 from swarmbus.errors import InputError
 
 
+def _is_writable(folder: Path) -> bool:
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        return True
+    return False
+
+
+def _last_resort() -> Path:
+    """For a user with no home to write in. Others can make a folder of this name, and code is loaded from it."""
+    folder = Path(tempfile.gettempdir()) / f"affineswarm-{os.getuid()}"
+    folder.mkdir(exist_ok=True, mode=0o700)
+    if (status := folder.lstat()).st_uid != os.getuid() or status.st_mode & 0o022:
+        raise PermissionError(0, f"{folder} is not this user's alone")
+    return folder
+
+
 def state_folder(name: str) -> Path:
     """A private folder of this user's; AFFINESWARM_STATE moves it."""
-    folder = Path(os.environ.get("AFFINESWARM_STATE") or user_state_path("affineswarm")) / name
+    chosen = os.environ.get("AFFINESWARM_STATE")
+    root = Path(chosen or user_state_path("affineswarm"))
     try:
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        # One that exists is kept even on a full disk, since `stop` must look where `fly` wrote.
+        if not (chosen or os.access(root, os.W_OK) or _is_writable(root)):
+            root = _last_resort()
+        (root / name).mkdir(parents=True, exist_ok=True, mode=0o700)
     except OSError as error:
         raise InputError(
-            f"{folder}: cannot be made ({error.strerror}). Set AFFINESWARM_STATE to a folder of yours."
+            f"{root / name}: cannot be made ({error.strerror}). Set AFFINESWARM_STATE to a folder of yours."
         ) from error
-    return folder
+    return root / name
+
+
+def cache_folder(wanted: Path) -> Path:
+    """`wanted`, or else one of its name where this user can write."""
+    for folder in (wanted, user_cache_path("affineswarm") / wanted.name):
+        if _is_writable(folder):
+            return folder
+    try:
+        return _last_resort() / wanted.name
+    except OSError as error:
+        raise InputError(
+            f"{wanted}: compiled code cannot be kept there, nor elsewhere ({error.strerror}). Set NUMBA_CACHE_DIR to a "
+            "folder of yours."
+        ) from error

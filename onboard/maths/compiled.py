@@ -11,6 +11,7 @@ import numba
 import numpy as np
 from numba.extending import typeof_impl
 
+from onboard.host.folders import cache_folder
 from onboard.maths.linking import PartCompiler, PartType, WholeCompiler
 
 Record = Any  # one element of a structured array; its fields are given by the dtype
@@ -85,4 +86,4 @@ def _cache_folder(package: str, chosen_root: str) -> str:
         source = path.read_bytes()
         if b"kernel\n" in source or b"record_type(" in source or path in shared:
             digest.update(source)
-    return str(Path(chosen_root or root / package / "__pycache__") / f"kernels-{digest.hexdigest()[:12]}")
+    return str(cache_folder(Path(chosen_root or root / package / "__pycache__") / f"kernels-{digest.hexdigest()[:12]}"))

@@ -82,6 +82,8 @@ def follow(strays: Array, tracks: Array, points: Array, owners: Array, stamp: fl
                 if point >= 0 and owners[point] < 0 and stray_of[point] == FREE:
                     _continue(stray, vector(points[point]), stamp)
                     stray.point, stray_of[point] = point, index
+                elif point >= 0 and owners[point] >= 0 and tracks[owners[point]].markers > 1 and not is_fixed(stray):
+                    stray.seen = -math.inf  # it was that pattern's marker, in a frame that had too few for a fit
     vacant = 0
     for point in range(len(points)):
         if owners[point] >= 0 or stray_of[point] != FREE:

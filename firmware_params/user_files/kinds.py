@@ -1,0 +1,99 @@
+"""What kind of file stands at a path, by its content."""
+
+import contextlib
+import re
+import shlex
+from enum import StrEnum
+from pathlib import Path
+
+from firmware_params.user_files.yamlfile import read_yaml
+from swarmbus.errors import InputError
+
+BENCH_HEADER = "# Written by `affineswarm bench`; its addresses hold for as long as that runs.\n"
+
+
+class Kind(StrEnum):
+    """Each in the words of a message."""
+
+    LOG = "a flight log"
+    PLAN = "a saved plan"
+    PAGE = "a report page"
+    PICTURE = "a picture of a plan"
+    TABLE = "a table of a plan or flight"
+    TRAJECTORY = "a Crazyswarm trajectory"
+    CARD = "a flight's card"
+    BENCH = "the bench's mission"
+    MISSION = "a mission"
+    FLEET = "a fleet file"
+    MOCAP = "a motion_capture.yaml"
+    PROFILE = "an airframe profile"
+    OTHER = "a file of another kind"
+
+
+_OPENINGS = {
+    Kind.LOG: rb"\x89MCAP",
+    Kind.PAGE: rb'<!doctype html>.*<link rel="icon" href="data:,">',
+    Kind.PICTURE: rb'<svg xmlns=[^>]* role="img"><title>',
+    Kind.TABLE: rb"t,vehicle,phase,",
+    Kind.TRAJECTORY: rb"[dD]uration,x\^0,",
+    Kind.CARD: rb'\{"flight":"[^"]*","mission":',
+    Kind.BENCH: re.escape(BENCH_HEADER.encode()),
+}
+_KEYS = {
+    Kind.FLEET: {"robots", "crazyflies"},
+    Kind.MISSION: {"room", "goals", "fleet", "grid", "altitude"},
+    Kind.PROFILE: {"base", "all", "vehicles"},
+}
+MAX_PLAN_BYTES = 256 << 20
+
+
+def _head(path: Path, size: int = 2000) -> bytes:
+    with contextlib.suppress(OSError, ValueError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(size)
+    return b""
+
+
+def is_plan(path: Path) -> bool:
+    """Whatever it is called, however it is encoded, and in whatever order its keys are."""
+    if not re.match(rb"[\0\x80-\xff\s]*\{", _head(path)):
+        return False
+    return any(b'"affineswarm-plan"' in _head(path, size).replace(b"\0", b"") for size in (2000, MAX_PLAN_BYTES))
+
+
+def kind_of(path: Path) -> Kind:
+    head = _head(path)
+    for kind, opening in _OPENINGS.items():
+        if re.match(opening, head, re.DOTALL):
+            return kind
+    if is_plan(path):
+        return Kind.PLAN
+    with contextlib.suppress(InputError):
+        return kind_of_yaml(read_yaml(path))
+    return Kind.OTHER
+
+
+def expect(kind: Kind, data: object, source: object) -> None:
+    """Say so if parsed YAML is plainly of another kind, since its keys would each be called unknown."""
+    if (found := kind_of_yaml(data)) not in (kind, Kind.OTHER):
+        remedy = "Name the right file."
+        if (kind, found) == (Kind.MISSION, Kind.FLEET):
+            remedy = f"Make a mission for it: affineswarm init --fleet {shlex.quote(str(source))}"
+        raise InputError(f"{source}: is {found}, where {kind} is expected. {remedy}")
+
+
+def kind_of_yaml(data: object) -> Kind:
+    if isinstance(data, list):
+        return Kind.FLEET if data and isinstance(data[0], dict) and "id" in data[0] else Kind.OTHER
+    if not isinstance(data, dict):
+        return Kind.OTHER
+    if data.get("format") == "affineswarm-plan":
+        return Kind.PLAN
+    keys = {str(key).strip().lower(): value for key, value in data.items()}
+    if any(isinstance(node, dict) and "ros__parameters" in node for node in data.values()):
+        return Kind.MOCAP
+    kind = next((kind for kind, own in _KEYS.items() if own & keys.keys()), Kind.OTHER)
+    if kind is Kind.PROFILE and ("version" not in keys or isinstance(keys.get("vehicles"), list)):
+        return Kind.OTHER
+    return kind

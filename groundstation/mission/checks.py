@@ -1,0 +1,88 @@
+"""What every mission must pass, whether it comes from its file or from a saved plan."""
+
+import re
+import shlex
+from collections import Counter
+
+from scipy.spatial import KDTree
+
+from groundstation.mission.markers import checked_set
+from groundstation.mission.mission import Mission, listed
+from groundstation.mission.slips import check_obstacle_units, slips
+from groundstation.mission.stands import find_floor
+from onboard.links.radio.address import parse_address
+from swarmbus.arrays import Array
+from swarmbus.errors import InputError
+
+_LAST_CHANNEL = 125
+_URI = re.compile(
+    r"radio://(\*|\w+)/\d+/(250K|1M|2M)(/[0-9A-Fa-f]{1,10})?(\?\S*)?|usb://\d+|udp://[\w.-]+:\d+(\?radio=\d+)?"
+)
+
+
+def checked(mission: Mission, source: str) -> Mission:
+    """The same mission, with warnings of what is legal but is probably a slip. Raises InputError."""
+    if repeated := _repeated(mission.names):
+        raise InputError(f"{source}: more than one vehicle is named {listed(repeated)}. Give each its own name.")
+    _check_uris(mission, source)
+    check_names(mission, "leaders", mission.leaders or [], source)
+    for vehicle in mission.vehicles:
+        if vehicle.markers:
+            checked_set({"points": vehicle.markers}, f"{source} ({vehicle.name}'s markers)")
+    if not mission.airborne:
+        find_floor(mission.room, mission.names, mission.marks, source)
+    if not mission.room.min[2] <= mission.floor < mission.room.max[2]:
+        raise InputError(f"{source}: its floor at {mission.floor:g} is outside its room. Plan the mission again.")
+    _check_apart(mission, source)
+    check_obstacle_units(mission, source)
+    return mission.changed(warnings=list(dict.fromkeys([*mission.warnings, *slips(mission)])))
+
+
+def _repeated(names: list[str]) -> list[str]:
+    return [name for name, count in Counter(names).items() if count > 1]
+
+
+def check_names(mission: Mission, key: str, used: list[str], source: str) -> None:
+    names = mission.names
+    if unknown := [name for name in used if name not in names]:
+        raise InputError(f"{source}: {key} names {listed(unknown)}, but the vehicles are {listed(names)}. Correct it.")
+    if twice := _repeated(used):
+        raise InputError(f"{source}: {key} names {listed(twice)} twice. Name each vehicle once.")
+
+
+def _check_uris(mission: Mission, source: str) -> None:
+    users: dict[str, str] = {}
+    for vehicle in (vehicle for vehicle in mission.vehicles if vehicle.uri):
+        if not _URI.fullmatch(vehicle.uri):
+            raise InputError(
+                f"{source}: {vehicle.name} has the uri '{vehicle.uri}'. "
+                "Write it as radio://0/80/2M/E7E7E7E701, usb://0 or udp://host:port."
+            )
+        on_air = parse_address(vehicle.uri)
+        if on_air and on_air.channel > _LAST_CHANNEL:
+            raise InputError(f"{source}: {vehicle.name} is on channel {on_air.channel}. Use 0 to {_LAST_CHANNEL}.")
+        address = on_air._replace(dongle="").uri if on_air else vehicle.uri.upper()
+        if not vehicle.uri.startswith("usb") and users.setdefault(address, vehicle.name) != vehicle.name:
+            raise InputError(f"{source}: {users[address]} and {vehicle.name} share {vehicle.uri}. Give each its own.")
+
+
+def closest_pair(marks: Array) -> tuple[int, int, float]:
+    """Infinitely far apart, if there is one mark."""
+    distances, nearest = KDTree(marks).query(marks, k=2)
+    first = int(distances[:, 1].argmin())
+    second = next(int(index) for index in nearest[first] if index != first)
+    return first, second, float(distances[first, 1])
+
+
+def how_to_measure(source: str) -> str:
+    return f"measure where they stand with `affineswarm calibrate frame {shlex.quote(source)}`, or fly with --as-placed"
+
+
+def _check_apart(mission: Mission, source: str) -> None:
+    first, second, distance = closest_pair(mission.marks)
+    if distance < (width := 2 * mission.safety.radius):
+        raise InputError(
+            f"{source}: {mission.names[first]} and {mission.names[second]} are {distance:.3f} m apart at "
+            f"{mission.marks[first].tolist()}, less than their own width of {width:g} m. Move one; or "
+            f"{how_to_measure(mission.source)}."
+        )
