@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from groundstation.planning.geometry.curve import batches
 from swarmbus.arrays import Array
 
 _BEAM = 4000  # cells kept in each round of the global search
@@ -75,6 +76,15 @@ def axis_angles(axis: Array) -> tuple[float, float]:
     return math.asin(min(max(-axis[2], -1), 1)) + 0.0, math.atan2(axis[1], axis[0]) % math.pi
 
 
+def _least_gaps(points: Array, axes: Array, turn: float) -> Array:
+    """For each axis: d_min, and the most that it can be within `turn` radians of that axis."""
+    projections = axes @ points.T
+    order = np.argsort(projections, axis=1)
+    gaps = np.diff(np.take_along_axis(projections, order, axis=1), axis=1)
+    ceilings = gaps + np.linalg.norm(np.diff(points[order], axis=1), axis=2) * turn
+    return np.array([gaps.min(axis=1), ceilings.min(axis=1)])
+
+
 def _search(points: Array, rank: int) -> Array:
     """Cells of azimuth and elevation. Turning the axis by ρ changes a pair's projection by at most ρ |offset|."""
     half = math.pi / (1024 if rank == 2 else 128)
@@ -87,15 +97,12 @@ def _search(points: Array, rank: int) -> Array:
         axes = np.column_stack(
             [np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)]
         )
-        projections = axes @ points.T
-        order = np.argsort(projections, axis=1)
-        gaps = np.diff(np.take_along_axis(projections, order, axis=1), axis=1)
-        values = gaps.min(axis=1)
+        turn = half * math.sqrt(rank - 1)
+        values, ceilings = np.hstack(
+            [_least_gaps(points, axes[part], turn) for part in batches(len(axes), len(points))]
+        )
         if values.max() > best + 1e-12:
             best, best_axis = values.max(), axes[values.argmax()]
-        ceilings = (gaps + np.linalg.norm(np.diff(points[order], axis=1), axis=2) * half * math.sqrt(rank - 1)).min(
-            axis=1
-        )
         promising = np.argsort(-ceilings, kind="stable")[: max(100, min(_BEAM, 400_000 // len(points)))]
         half /= 2
         cells = (cells[promising[ceilings[promising] >= best - 1e-12], None] + half * children).reshape(-1, 2)

@@ -147,16 +147,14 @@ class Space:
 
 def _distinct_pairs(points: Array) -> Array:
     """Nearest first, since those fail soonest. A grid has few distinct offsets, however large."""
-    pairs = np.column_stack(np.triu_indices(len(points), 1))
-    if len(points) > _ALL_PAIRS:
+    if len(points) <= _ALL_PAIRS:
+        pairs = np.column_stack(np.triu_indices(len(points), 1))
+    else:
         near = KDTree(points).query(points, k=_NEAREST + 1)[1]
         hubs = np.unique([points.argmin(axis=0), points.argmax(axis=0)])  # and these few with everyone
-        pairs = np.vstack(
-            [
-                np.column_stack([np.repeat(near[:, 0], _NEAREST), near[:, 1:].ravel()]),
-                pairs[np.isin(pairs, hubs).any(axis=1)],
-            ]
-        )
+        spokes = np.array([sorted((hub, other)) for hub in hubs for other in range(len(points)) if other != hub])
+        neighbours = np.column_stack([np.repeat(near[:, 0], _NEAREST), near[:, 1:].ravel()])
+        pairs = np.vstack([neighbours, np.unique(spokes, axis=0)])
     offsets = points[pairs[:, 1]] - points[pairs[:, 0]]
     offsets *= np.where(offsets @ [1.0, 1e-3, 1e-6] < 0, -1, 1)[:, None]
     distinct = np.unique(offsets.round(9) + 0.0, axis=0, return_index=True)[1]

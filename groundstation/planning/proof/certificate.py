@@ -1,18 +1,19 @@
 """The continuous-time safety certificate of a curve: separation, clearance, limits and ways down."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from groundstation.mission.mission import Mission
-from groundstation.planning.geometry.curve import Curve, to_vehicles
+from groundstation.planning.geometry.curve import Curve, batches, to_vehicles
 from groundstation.planning.geometry.solids import keep_out, room_solids, shadows, solid_name
 from groundstation.planning.proof.bounds import clearance_bounds, separation_bounds
 from onboard.maths.vectors import GRAVITY
 from swarmbus.arrays import Array
-from swarmbus.layouts import DEGREE
+from swarmbus.layouts import ANCHORS, DEGREE
 
 # The share of an airframe that a plan may use; the rest is for feedback and for braking.
 THRUST_SHARE = 0.85
@@ -20,6 +21,7 @@ LEAST_THRUST = 0.5 * GRAVITY
 MAX_TILT = math.radians(20)
 MAX_BODY_RATE = 3.0  # rad/s
 ROUNDING = 1e-9
+_PRECISION = 0.2  # s to which a finding on a long cruise is timed
 
 
 @dataclass(frozen=True)
@@ -78,39 +80,64 @@ def certify(mission: Mission, curve: Curve, places: Array, *, surfaces: Array | 
     """
     safety, names, control = mission.safety, mission.names, curve.bezier()
     reach, room = safety.radius + safety.delta, room_solids(mission)
-    order = np.argsort(to_vehicles(control[:, 0], places)[..., 0], axis=1)
 
-    def least(found: Array, limit: float, where: Any) -> Finding:
+    exempt = np.full(len(places), -math.inf) if surfaces is None else surfaces
+
+    def clearances(arcs: Array) -> Array:
+        return clearance_bounds(arcs, places, exempt, room, reach - ROUNDING, True)
+
+    def separations(arcs: Array) -> Array:
+        return _separations(mission, arcs, places, tight=True)
+
+    def least(found: Array, bounds: Callable[[Array], Array], limit: float, where: Any) -> Finding:
         piece = int(found[:, 0].argmin())
         value, first, second = found[piece]
-        middle = float(curve.breaks[piece : piece + 2].mean())
-        return Finding(float(value), limit, float(value - limit), "m", middle, where(int(first), int(second)))
+        t = _nearest_moment(curve.piece(piece), bounds) + float(curve.breaks[piece])
+        return Finding(float(value), limit, float(value - limit), "m", t, where(int(first), int(second)))
 
-    aloft = np.full(len(places), -math.inf)
-    clearance = clearance_bounds(control, places, aloft if surfaces is None else surfaces, room, reach - ROUNDING, True)
-    separation = separation_bounds(control, places, keep_out(safety), 2 * safety.delta - ROUNDING, True, order)
-    findings = {"clearance": least(clearance, reach, lambda i, k: f"{names[i]} from {solid_name(mission, k)}")}
+    clearance, separation = clearances(control), separations(control)
+    findings = {
+        "clearance": least(clearance, clearances, reach, lambda i, k: f"{names[i]} from {solid_name(mission, k)}")
+    }
     if len(names) > 1:
-        findings["separation"] = least(separation, 2 * safety.delta, lambda i, j: f"{names[i]} and {names[j]}")
+        pair = least(separation, separations, 2 * safety.delta, lambda i, j: f"{names[i]} and {names[j]}")
+        findings["separation"] = pair
     unsafe = (clearance[:, 0] < reach - ROUNDING) | (separation[:, 0] < 2 * safety.delta - ROUNDING)
+    return Certificate(findings | _limits(mission, curve, control, places), unsafe, landable(mission, control, places))
 
+
+def _nearest_moment(piece: Curve, bounds: Callable[[Array], Array]) -> float:
+    """The middle of a piece, or of that part of a long cruise in which the bound is least."""
+    start = 0.0
+    while piece.duration > _PRECISION and piece.steady[0] and not piece.still[0]:
+        halves = piece.cut_steady(np.array([piece.duration / 2]))
+        nearer = int(bounds(halves.bezier())[:, 0].argmin())
+        start, piece = start + float(halves.breaks[nearer]), halves.piece(nearer)
+    return start + piece.duration / 2
+
+
+def landable(mission: Mission, control: Array, places: Array) -> Array:
+    """For each piece's Bézier points: all may descend straight to the floor from any point of it."""
+    safety, aloft = mission.safety, np.full(len(places), -math.inf)
+    reach = safety.radius + safety.delta
     # A descent may scale every height difference down to nothing, so it is safe only if the view from above is.
     control_from_above, places_from_above = control.copy(), places.copy()
     control_from_above[:, :, 2:12:3] = places_from_above[:, 6] = 0.0
-    apart = separation_bounds(
-        control_from_above, places_from_above, keep_out(safety), 2 * safety.delta - ROUNDING, False, order
-    )
+    apart = _separations(mission, control_from_above, places_from_above, tight=False)
     below = clearance_bounds(control, places, aloft, shadows(mission), reach - ROUNDING, False)
-    landable = (apart[:, 0] >= 2 * safety.delta - ROUNDING) & (below[:, 0] >= reach - ROUNDING)
-    return Certificate(findings | _limits(mission, curve, control, places), unsafe, landable)
+    return np.asarray((apart[:, 0] >= 2 * safety.delta - ROUNDING) & (below[:, 0] >= reach - ROUNDING))
+
+
+def _separations(mission: Mission, control: Array, places: Array, *, tight: bool) -> Array:
+    solid, required, found = keep_out(mission.safety), 2 * mission.safety.delta - ROUNDING, []
+    for part in batches(len(control), len(places)):
+        order = np.argsort(to_vehicles(control[part, 0], places)[..., 0], axis=1)
+        found.append(separation_bounds(control[part], places, solid, required, tight, order))
+    return np.concatenate(found)
 
 
 def _limits(mission: Mission, curve: Curve, control: Array, places: Array) -> dict[str, Finding]:
     """By differential flatness, at constant heading. Each derivative lies in the hull of its own control points."""
-    lengths = np.diff(curve.breaks)[:, None, None]
-    velocity = np.diff(control, axis=1) * DEGREE / lengths
-    acceleration = np.diff(velocity, axis=1) * (DEGREE - 1) / lengths
-    jerk = np.diff(acceleration, axis=1) * (DEGREE - 2) / lengths
     ceilings = {
         "speed": (mission.limits.speed, "m/s"),
         "acceleration": (mission.limits.acceleration, "m/s²"),
@@ -121,9 +148,12 @@ def _limits(mission: Mission, curve: Curve, control: Array, places: Array) -> di
     }
     full_thrust = most_thrust(mission) / THRUST_SHARE
     findings: dict[str, Finding] = {}
-    batch = max(1, 50_000 // len(places))
-    for first in range(0, len(control), batch):
-        v, a, j = (to_vehicles(values[first : first + batch], places) for values in (velocity, acceleration, jerk))
+    for part in batches(len(control), DEGREE * max(len(places), ANCHORS)):
+        lengths = np.diff(curve.breaks[part.start : part.stop + 1])[:, None, None]
+        velocity = np.diff(control[part], axis=1) * DEGREE / lengths
+        acceleration = np.diff(velocity, axis=1) * (DEGREE - 1) / lengths
+        jerk = np.diff(acceleration, axis=1) * (DEGREE - 2) / lengths
+        v, a, j = (to_vehicles(values, places) for values in (velocity, acceleration, jerk))
         lift = GRAVITY + a[..., 2].min(axis=1)
         bounds = {
             "speed": _longest(v),
@@ -137,7 +167,7 @@ def _limits(mission: Mission, curve: Curve, control: Array, places: Array) -> di
             piece, vehicle = np.unravel_index(values.argmax(), values.shape)
             value, (limit, unit) = float(values[piece, vehicle]), ceilings[name]
             if name not in findings or not value <= findings[name].value:
-                t = float(curve.breaks[first + piece])
+                t = float(curve.breaks[part.start + piece])
                 findings[name] = Finding(value, limit, limit - value, unit, t, mission.vehicles[vehicle].name)
     return findings
 
