@@ -1,6 +1,7 @@
 """A certified plan, and the one way to make one."""
 
 import functools
+import math
 import time
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from groundstation.mission.mission import Mission
-from groundstation.planning.geometry.curve import Curve, channels, make_pose, to_vehicles
+from groundstation.planning.geometry.curve import Curve, batches, channels, make_pose, to_vehicles
 from groundstation.planning.geometry.goals import mission_poses
 from groundstation.planning.geometry.space import Space
 from groundstation.planning.paper.method import PaperFigures, plan_by_paper
@@ -23,18 +24,20 @@ from groundstation.planning.proof.surfaces import (
 )
 from groundstation.planning.timing.flightpath import Flightpath, landing_sites
 from groundstation.planning.timing.pace import Corner, Pace, fastest, timed_curve
-from groundstation.planning.timing.schedule import Scheduler
+from groundstation.planning.timing.schedule import AUTHORITY, MAX_REFERENCE_BYTES, Scheduler
 from groundstation.planning.topology import Topology, build_topology
 from groundstation.planning.transit import plan_transit
 from groundstation.settings import control_settings, vehicle_gains
 from onboard.maths import reference
 from onboard.tuning import decay_rate
 from swarmbus.arrays import Array
-from swarmbus.errors import NoSafePlan
-from swarmbus.layouts import DEGREE, KNOT, SHIFT, Phase
+from swarmbus.errors import InputError, NoSafePlan
+from swarmbus.layouts import CHANNELS, DEGREE, KNOT, SHIFT, Phase
 
 CLIMB_SPEED = 0.6  # m/s
 CLIMB_ACCELERATION = 0.35  # m/s²: gently, so that the estimator can follow ground effect as it fades
+_MOST_STEPS = 20_000  # in which the length of the path is measured
+_SCHEDULED = 600.0  # s at the end of the path for which the planned timing is kept. Until then s = t
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ class Plan:
             gentle = Pace(
                 min(pace.speed, CLIMB_SPEED), 0.999 * min(pace.acceleration, CLIMB_ACCELERATION), pace.jerk / 2
             )
-            climb = timed_curve(ends, places, gentle)[0]
+            climb = timed_curve(ends, places, gentle, mission.source, long_cruise=math.inf)[0]
             take_off = certify(mission, climb, places, surfaces=mission.surfaces)
             if not take_off.safe:
                 raise NoSafePlan(
@@ -91,6 +94,7 @@ class Plan:
             acceleration_limit=pace.acceleration,
             airborne=mission.airborne,
         )
+        _check_references(mission, path)
         return path, certificate
 
     @functools.cached_property
@@ -108,10 +112,14 @@ class Plan:
     def from_marks(self) -> tuple[Flightpath, Certificate]:
         return self.launch(self.mission.marks)
 
+    @property
+    def _scheduled_since(self) -> float:
+        return max(-AUTHORITY, float(math.floor(self.from_marks[0].curve.duration - _SCHEDULED)))
+
     @functools.cached_property
     def _timing(self) -> tuple[float, Array]:
         scheduler = Scheduler(self.from_marks[0])
-        return scheduler.control_points(scheduler.as_planned())
+        return scheduler.control_points(scheduler.as_planned(self._scheduled_since))
 
     @property
     def duration(self) -> float:
@@ -124,9 +132,13 @@ class Plan:
         path, (start, timing) = self.from_marks[0], self._timing
         frame, points = reference.new_frame(), np.empty((len(times), len(path.places), 3))
         pieces, places = np.ascontiguousarray(path.curve.pieces), path.places_resting_at(path.goal_rests)
-        for t, out in zip(times, points, strict=True):
-            reference.evaluate(path.curve.breaks, pieces, timing, float(t) - start, frame)
-            reference.positions(frame, places, out)
+        since = self._scheduled_since
+        early = np.flatnonzero(np.less(times, since))
+        for part in batches(len(early), max(len(places), CHANNELS)):
+            points[early[part]] = to_vehicles(path.curve.at(np.take(times, early[part])), places)
+        for k in np.flatnonzero(~np.less(times, since)):
+            reference.evaluate(path.curve.breaks, pieces, timing, float(times[k]) - start, frame)
+            reference.positions(frame, places, points[k])
         return points
 
     def phases(self, times: Array) -> Array:
@@ -136,13 +148,16 @@ class Plan:
 
     @functools.cached_property
     def _steps(self) -> Array:
-        times = np.linspace(0, self.transit.duration, min(4000, 20 + int(20 * self.transit.duration)))
+        busy = self.transit.duration - self.transit.idle.sum()
+        times = self.transit.spread(min(_MOST_STEPS, 20 + int(20 * busy)), 0.0, self.transit.duration)
         return np.diff(self.transit.at(times), axis=0)
 
     @property
     def travel_distance(self) -> float:
         """Metres that a vehicle flies in transit, on average."""
-        return float(np.linalg.norm(to_vehicles(self._steps, self.mission.coefficients), axis=2).sum(axis=0).mean())
+        steps, places = self._steps, self.mission.coefficients
+        moves = (to_vehicles(steps[part], places) for part in batches(len(steps), len(places)))
+        return float(np.mean(sum(np.linalg.norm(each, axis=2).sum(axis=0) for each in moves)))
 
     @property
     def transit_floor(self) -> float:
@@ -176,9 +191,20 @@ class Plan:
 
 def _longest_way_down(path: Flightpath) -> float:
     """The most seconds of path between any point and a site for landing."""
-    sites = path.sites[np.argsort(path.sites[:, 0])]
-    gaps = sites[1:, 0] - np.maximum.accumulate(sites[:-1, 1])
-    return 0.0 if path.airborne else max(0.0, float(gaps.max()) / 2)
+    return float(np.diff(path.gaps).max(initial=0.0)) / 2
+
+
+def _check_references(mission: Mission, path: Flightpath) -> None:
+    """Refuse a flight in which a node would be sent more than it takes."""
+    middles = path.gaps.mean(axis=1)  # from either side of which the way down is longest
+    trials = np.concatenate([np.linspace(0, path.curve.duration, 100), middles - KNOT, middles + KNOT])
+    sizes = Scheduler(path).reference_bytes(trials)
+    if sizes.max() > MAX_REFERENCE_BYTES:
+        raise InputError(
+            f"{mission.source}: at t = {trials[sizes.argmax()]:.0f} s the way down is so long that it would take "
+            f"{sizes.max() / 2**20:.1f} MB to tell a node, past the limit of {MAX_REFERENCE_BYTES >> 20} MB. Add a "
+            "goal above free floor near there, shorten the holds, or raise `limits`."
+        )
 
 
 def checked_poses(mission: Mission) -> list[Array]:

@@ -1,7 +1,6 @@
 """Plans as files. A plan holds its whole mission, and is certified afresh each time it is read."""
 
 import json
-import math
 import time
 from dataclasses import asdict
 from pathlib import Path
@@ -18,7 +17,8 @@ from groundstation.planning.geometry.curve import Curve, channels
 from groundstation.planning.paper.method import PaperFigures
 from groundstation.planning.plan import Plan, check_stability, checked_poses
 from groundstation.planning.proof.certificate import certify
-from groundstation.planning.timing.pace import MAX_DURATION, fastest
+from groundstation.planning.proof.passing import first_missed
+from groundstation.planning.timing.pace import MAX_TRANSIT, fastest
 from groundstation.planning.topology import build_topology
 from groundstation.planning.transit import GOAL_TOLERANCE
 from swarmbus.arrays import Array
@@ -81,7 +81,7 @@ def plan_from_document(document: Any, source: str, mission: Mission | None = Non
         breaks, pieces = np.array(document["breaks"], float), np.array(document["pieces"], float)
         if pieces.shape != (len(breaks) - 1, DEGREE + 1, CHANNELS) or breaks[0] != 0 or not (np.diff(breaks) > 0).all():
             raise ValueError("its pieces and breaks do not fit together")
-        if not (np.abs(pieces).max() < 1e12 and breaks[-1] <= 10 * MAX_DURATION):
+        if not (np.abs(pieces).max() < 1e12 and breaks[-1] <= MAX_TRANSIT):
             raise ValueError("it holds numbers that are not finite, or are far too large")
         paper = PaperFigures(**document["paper"]) if mission.method == "paper" else None
     except (KeyError, TypeError, ValueError, IndexError) as error:
@@ -116,11 +116,5 @@ def _unfit(mission: Mission, curve: Curve, smooth_to: int) -> str | None:
 def _missed_goal(curve: Curve, poses: list[Array], places: Array) -> str | None:
     if len(poses) == 2:
         return None
-    points = curve.at(np.linspace(0, curve.duration, min(20_000, math.ceil(50 * curve.duration)) + 2))
-    slack = GOAL_TOLERANCE + fastest(np.diff(points, axis=0), places).max()
-    for number, pose in enumerate(poses[1:]):
-        passes = np.flatnonzero(fastest(points - channels(pose), places) <= slack)
-        if not len(passes):
-            return f"its path does not pass goals[{number}]"
-        points = points[passes[0] :]
-    return None
+    missed = first_missed(curve, poses[1:], places, GOAL_TOLERANCE)
+    return None if missed is None else f"its path does not pass goals[{missed}]"

@@ -7,15 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from groundstation.mission.mission import Mission
-from groundstation.planning.geometry.curve import Curve, channels
+from groundstation.planning.geometry.curve import Curve, batches, channels
 from groundstation.planning.geometry.space import Space
-from groundstation.planning.proof.certificate import Certificate, certify
+from groundstation.planning.proof.certificate import Certificate, certify, landable
 from groundstation.planning.search.refusal import explain_no_route
 from groundstation.planning.search.route import NoRoute, Route, find_route
-from groundstation.planning.timing.pace import Corner, Pace, fastest, rounding, timed_curve
+from groundstation.planning.timing.pace import SPACING, Corner, Pace, fastest, rounding, timed_curve
 from groundstation.planning.topology import Topology
 from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan
+from swarmbus.layouts import CHANNELS
 
 SEARCH_TIME = 30.0  # s after which no further stage of a search begins
 GOAL_TOLERANCE = 0.01  # m by which a vehicle may miss a goal that it flies through
@@ -39,7 +40,8 @@ def plan_transit(mission: Mission, topology: Topology, poses: list[Array]) -> tu
     corners = _corners(mission, routes, roomy, hull, pace)
     places = np.hstack([mission.coefficients, np.zeros((len(mission.vehicles), 3))])
     for _ in range(_ATTEMPTS):
-        curve, times = timed_curve(corners, hull, pace)
+        curve, times = timed_curve(corners, hull, pace, mission.source)
+        curve = _cut_at_landing_sites(mission, curve, places)
         certificate = certify(mission, curve, places)
         missed = [
             t for corner, t in zip(corners, times, strict=True) if corner.is_goal and _miss(curve, corner, t, hull)
@@ -53,6 +55,18 @@ def plan_transit(mission: Mission, topology: Topology, poses: list[Array]) -> tu
             excess = max(finding.value / finding.limit for finding in certificate.failures.values())
             pace = replace(pace, acceleration=pace.acceleration / (1.005 * excess))
     raise NoSafePlan(f"{mission.source}: the route found could not be certified: {certificate.explain()}. Add a goal.")
+
+
+def _cut_at_landing_sites(mission: Mission, curve: Curve, places: Array) -> Curve:
+    """A piece is landable whole or not at all, so a long cruise needs a break wherever that changes along it."""
+    cuts, spans = [], np.rint(np.diff(curve.breaks) / SPACING).astype(int)
+    for k in np.flatnonzero((spans > 1) & ~curve.still).tolist():
+        cruise = curve.piece(k)
+        if not landable(mission, cruise.bezier(), places)[0]:
+            fine = cruise.cut_steady(SPACING * np.arange(1, spans[k])).bezier()
+            free = np.concatenate([landable(mission, fine[part], places) for part in batches(len(fine), CHANNELS)])
+            cuts += list(curve.breaks[k] + SPACING * (1 + np.flatnonzero(np.diff(free))))
+    return curve.cut_steady(np.array(cuts)) if cuts else curve
 
 
 def _corners(mission: Mission, routes: list[Route], space: Space, hull: Array, pace: Pace) -> list[Corner]:

@@ -47,6 +47,13 @@ class Flightpath:
         """Above the stands during take-off, above where they land at the last goal, and else above the floor."""
         return self.altitudes(s) - self.rests(0.0 if s < self.transit_start else s)
 
+    @property
+    def gaps(self) -> Array:
+        """The ranges of s between sites."""
+        sites = self.sites[np.argsort(self.sites[:, 0])]
+        gaps = np.column_stack([np.maximum.accumulate(sites[:-1, 1]), sites[1:, 0]])
+        return gaps[(gaps[:, 0] < gaps[:, 1]) & (not self.airborne)]
+
     @cached_property
     def _upward(self) -> tuple[Array, Array]:
         weights = np.asfortranarray(np.column_stack([self.places[:, WEIGHTS], self.places[:, SHIFT][:, 2]]))

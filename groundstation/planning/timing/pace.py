@@ -6,18 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from groundstation.mission.mission import Mission
-from groundstation.planning.geometry.curve import Curve, to_vehicles
+from groundstation.planning.geometry.curve import LONG_HOLD, Curve, batches, runs, spline_pieces, to_vehicles
 from groundstation.planning.proof.certificate import LEAST_THRUST, MAX_TILT, most_thrust
 from onboard.maths.vectors import GRAVITY
 from swarmbus.arrays import Array
-from swarmbus.errors import NoSafePlan
+from swarmbus.errors import InputError, NoSafePlan
 from swarmbus.layouts import DEGREE
 
 SPACING = 0.1  # s between control points
-MAX_DURATION = 7200.0  # s
+MAX_DURATION = 7200.0  # s from one stop to the next
+MAX_TRANSIT = 1e6  # s in all, which is more than the most goals take with the longest legs and holds
+MAX_PIECES = 100_000  # with more, a saved plan could be too large to read
+LONG_CRUISE = 20.0  # s beyond which a straight line at constant speed is one piece
 JERK_PER_DELTA = 36.0  # 1/s³: the δ budget. In the lab world tracking error grows with jerk, and hardly with speed
 MAX_JERK = 12.0  # m/s³
 _TURNING_SHARE = 0.85  # of the acceleration; the rest lets speed change within a turn
+_STRAIGHT = 1e-11  # m: a second difference of control points that is only rounding
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,8 @@ class Corner:
 
 def fastest(displacements: Array, places: Array) -> Array:
     """The furthest that any vehicle moves: the measure in which limits are kept."""
+    if displacements.ndim > 1 and len(parts := list(batches(len(displacements), len(places)))) > 1:
+        return np.concatenate([fastest(displacements[part], places) for part in parts])
     moves = to_vehicles(displacements, places)
     return np.sqrt(np.einsum("...c,...c->...", moves, moves).max(axis=-1))
 
@@ -66,10 +72,13 @@ def rounding(before: Array, corner: Corner, after: Array, places: Array, count: 
     return corner.channels + (1 - share) ** 2 * sides[0] + share**2 * sides[1]
 
 
-def timed_curve(corners: list[Corner], places: Array, pace: Pace) -> tuple[Curve, Array]:
+def timed_curve(
+    corners: list[Corner], places: Array, pace: Pace, source: str, *, long_cruise: float = LONG_CRUISE
+) -> tuple[Curve, Array]:
     """The curve, from rest to rest, and the time at which it passes each corner. `places` must include the hull's."""
     window = np.convolve(np.ones(max(2, round(pace.acceleration / pace.jerk / SPACING))), np.ones(2))
-    points, times, first = [np.tile(corners[0].channels, (DEGREE, 1))], [0.0], 0
+    pieces, spans, times = [], [], [0.0]  # a span is a piece's length, in units of SPACING
+    first = elapsed = total = 0
     for last in range(1, len(corners)):
         if corners[last].reach > 0 and last < len(corners) - 1:
             continue
@@ -77,18 +86,68 @@ def timed_curve(corners: list[Corner], places: Array, pace: Pace) -> tuple[Curve
         padded = np.pad(samples - samples[0], ((len(window) - 2,) * 2, (0, 0)), mode="edge")
         count = len(padded) - len(window) + 1  # by hand, since scipy.signal takes a second to import
         smooth = samples[0] + sum(weight * padded[k : k + count] for k, weight in enumerate(window / window.sum()))
-        elapsed = (sum(map(len, points)) - DEGREE) * SPACING
-        times += list(elapsed + passing + (len(window) + DEGREE - 2) * SPACING / 2)
-        points += [
-            smooth,
-            np.tile(corners[last].channels, (DEGREE + math.ceil(corners[last].hold / SPACING - 1e-9), 1)),
-        ]
+        times += list(elapsed * SPACING + passing + (len(window) + DEGREE - 2) * SPACING / 2)
+        start, end = (np.tile(corners[k].channels, (DEGREE, 1)) for k in (first, last))
+        for own_pieces, own_spans in _leg(np.vstack([start, smooth, end]), long_cruise), _hold(corners[last]):
+            pieces.append(own_pieces)
+            spans.append(own_spans)
+            elapsed, total = elapsed + int(own_spans.sum()), total + len(own_spans)
+        _check_size(source, total, elapsed * SPACING, corners[last])
         first = last
-    return Curve.from_control_points(np.vstack(points), SPACING), np.array(times)
+    return Curve(SPACING * np.cumsum(np.concatenate([[0], *spans])), np.concatenate(pieces)), np.array(times)
+
+
+def _leg(points: Array, long_cruise: float) -> tuple[Array, Array]:
+    """The pieces of the spline on these control points, with each long cruise as one; and their spans."""
+    unbent = np.abs(np.diff(points, 2, axis=0)).max(axis=1) <= _STRAIGHT
+    cruises = runs(np.asarray(np.lib.stride_tricks.sliding_window_view(unbent, DEGREE - 1).all(axis=1)))
+    cruises = cruises[SPACING * (cruises[:, 1] - cruises[:, 0]) > long_cruise]
+    kept = np.ones(len(points) - DEGREE, bool)
+    for first, beyond in cruises:
+        kept[first + 1 : beyond] = False
+    starts = np.flatnonzero(kept)
+    pieces = spline_pieces(points, SPACING, starts)
+    for first, beyond in cruises:
+        piece = pieces[starts.searchsorted(first)]
+        piece[1], piece[2:] = (points[beyond + 2] - piece[0]) / (SPACING * (beyond - first)), 0.0
+    return pieces, np.diff(starts, append=len(kept))
+
+
+def _hold(corner: Corner) -> tuple[Array, Array]:
+    count = math.ceil(corner.hold / SPACING - 1e-9)
+    spans = np.array([count]) if corner.hold > LONG_HOLD else np.ones(count, int)
+    pieces = np.zeros((len(spans), DEGREE + 1, len(corner.channels)))
+    pieces[:, 0] = corner.channels
+    return pieces, spans
+
+
+def _check_size(source: str, pieces: int, duration: float, stop: Corner) -> None:
+    where = f"{source}: by its stop at {stop.channels[:3].round(2).tolist()} the flight"
+    if pieces > MAX_PIECES:
+        raise InputError(
+            f"{where} turns or changes speed for so long that its path has {pieces:,} pieces, past the limit of "
+            f"{MAX_PIECES:,}. Raise `limits`, or split the goals between missions."
+        )
+    if duration > MAX_TRANSIT:
+        raise InputError(
+            f"{where} takes {duration:,.0f} s, past the limit of {MAX_TRANSIT:,.0f} s. Raise `limits`, or split the "
+            "goals between missions."
+        )
+
+
+def _check_leg(duration: float) -> None:
+    if not duration <= MAX_DURATION:
+        raise NoSafePlan(
+            f"The flight would take {duration:.0f} s or more without a stop, past the limit of {MAX_DURATION:.0f} s. "
+            "Raise `limits`."
+        )
 
 
 def _time_leg(corners: list[Corner], places: Array, pace: Pace) -> tuple[Array, Array]:
     """Samples, SPACING apart, of the quickest motion between two stops; and when it passes each later corner."""
+    # Before it is traced. Rounding a corner saves no more than its reach.
+    sides = fastest(np.diff([corner.channels for corner in corners], axis=0), places)
+    _check_leg((sides.sum() - sum(corner.reach for corner in corners[1:-1])) / pace.speed)
     path, shares, marks = _trace(corners, places, pace)
     steps = np.diff(path, axis=0)
     lengths = np.maximum(fastest(steps, places), 1e-12)
@@ -106,10 +165,7 @@ def _time_leg(corners: list[Corner], places: Array, pace: Pace) -> tuple[Array, 
 
     speeds = np.sqrt(squares)
     times = np.append(0.0, np.cumsum(2 * lengths / (speeds[1:] + speeds[:-1])))
-    if not times[-1] <= MAX_DURATION:
-        raise NoSafePlan(
-            f"The flight would take {times[-1]:.0f} s, past the limit of {MAX_DURATION:.0f} s. Raise `limits`."
-        )
+    _check_leg(times[-1])
     clock = np.minimum(SPACING * np.arange(math.ceil(times[-1] / SPACING) + 1), times[-1])
     k = np.minimum(np.searchsorted(times, clock, side="right"), len(lengths)) - 1
     since = clock - times[k]

@@ -11,12 +11,14 @@ import numpy as np
 
 from groundstation.planning.timing.flightpath import Flightpath
 from swarmbus.arrays import Array
-from swarmbus.layouts import DEGREE, KNOT
+from swarmbus.layouts import CHANNELS, DEGREE, KNOT
 
 AUTHORITY = 1.0  # s of flight granted ahead; a node that hears no more starts to brake this long after
 LEAD = 0.05  # s that a change needs to reach every node
 DESCENT_SPEED = 0.5  # m/s
 BRAKING = 1.5  # m/s² at most, on top of the path's own acceleration
+MAX_REFERENCE_BYTES = 3 << 20  # which leaves room, in the largest message of the bus, for detours and the rest
+_PIECE_BYTES, _KNOT_BYTES = 8 * (1 + (DEGREE + 1) * CHANNELS), 8 * 2
 _REACH = 3  # knots to each side over which a control point acts
 _EASING = 4  # knots over which braking sets in
 
@@ -101,8 +103,20 @@ class Scheduler:
         progress = KNOT * np.arange(first, _fixed_until(t)) + self._delay
         return self.revise(Timing(first, np.column_stack([progress, 0 * progress]), self.path.rests(0.0)), t, 1.0)
 
-    def as_planned(self) -> Timing:
-        return self.revise(self.opening(-AUTHORITY), -AUTHORITY, 1.0, grant=self._arrival + 2 * AUTHORITY)
+    def as_planned(self, since: float = -AUTHORITY) -> Timing:
+        """From a t before the path's end until all are down."""
+        return self.revise(self.opening(since), since, 1.0, grant=self._arrival + AUTHORITY - since)
+
+    def reference_bytes(self, s: Array) -> Array:
+        """About how large a reference is at each s, since it holds the whole of its way down."""
+        path, around = self.path, AUTHORITY + self._settling * KNOT
+        sites, descents = s, np.zeros(len(s))
+        if not path.airborne:
+            options = (np.clip(each, *path.sites.T) for each in s)
+            sites = np.array([near[np.abs(near - each).argmin()] for each, near in zip(s, options, strict=True)])
+            descents = np.array([path.heights(site).max() for site in sites]) / self._descent_speed
+        first, last = path.curve.breaks.searchsorted([np.minimum(s, sites) - around, np.maximum(s, sites) + around])
+        return (last - first + 1) * _PIECE_BYTES + (np.abs(s - sites) + descents + 3 * around) / KNOT * _KNOT_BYTES
 
     def revise(
         self, timing: Timing, t: float, rate: float | None, grant: float = AUTHORITY, *, hover: float = 0.0
