@@ -1,8 +1,10 @@
 """Each vehicle's time series, from the traces of a flight."""
 
+import functools
 import math
 import warnings
-from collections.abc import Iterable
+from array import array
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,6 +22,7 @@ from swarmbus.messages import Trace, Truth
 
 FRESH = 0.1  # s: an older pose says nothing of where a vehicle is
 GENTLE = 1.0  # m/s under which meeting a top is a landing
+BATCH = 100_000  # vehicle samples that are made at once
 
 
 class Voltages(NamedTuple):
@@ -51,13 +54,14 @@ class Tracks:
     def __init__(
         self, traces: list[Trace], truths: list[Truth], count: int, told: Iterable[Voltages | Attitudes] = ()
     ) -> None:
-        self._volts: list[list[tuple[float, ...]]] = [[] for _ in range(count)]
-        self._angles: list[list[tuple[float, ...]]] = [[] for _ in range(count)]
+        volts, angles = ([array("d") for _ in range(count)] for _ in range(2))
         for each in told:
-            is_volts = isinstance(each, Voltages)
-            values = [(volts,) for volts in each.volts] if isinstance(each, Voltages) else each.angles
+            kept, values = (volts, zip(each.volts)) if isinstance(each, Voltages) else (angles, iter(each.angles))
             for index, row in zip(each.indices, values, strict=True):
-                (self._volts if is_volts else self._angles)[index] += [(each.t, *row)] * math.isfinite(sum(row))
+                if math.isfinite(sum(row)):
+                    kept[index].extend((each.t, *row))
+        self._volts = [np.frombuffer(own).reshape(-1, 2) for own in volts]
+        self._angles = [np.frombuffer(own).reshape(-1, 4) for own in angles]
         batches: dict[tuple[int, ...], list[tuple[Array, Array]]] = {}
         for trace in traces:
             batches.setdefault(tuple(trace.indices), []).append(read_trace(trace, count))
@@ -74,27 +78,43 @@ class Tracks:
         self.first_thrust = min((float(times[0]) for times in self.times if len(times)), default=0.0)
 
     def sampled(self, rate: float, start: float = 0.0) -> Samples:
-        t = np.arange(math.ceil(start * rate - 1e-6), math.floor(self.duration * rate + 1e-6) + 1) / rate
+        numbers = self._numbers(rate, start)
+        return self._at(np.arange(numbers.start, numbers.stop) / rate)
+
+    def in_batches(self, rate: float, start: float = 0.0, overlap: int = 0) -> Iterator[Samples]:
+        """The same as `sampled`, a little at a time."""
+        return map(self._at, time_grids(self._numbers(rate, start), rate, len(self.rows), overlap))
+
+    def _numbers(self, rate: float, start: float) -> range:
+        return range(math.ceil(start * rate - 1e-6), math.floor(self.duration * rate + 1e-6) + 1)
+
+    @functools.cached_property
+    def _pose_times(self) -> list[Array]:
+        ages = (np.minimum(own["pose_age"], 1e6) for own in self.rows)
+        return [np.maximum.accumulate(times - age) for times, age in zip(self.times, ages, strict=True)]
+
+    def _at(self, t: Array) -> Samples:
         shape = (len(t), len(self.rows))
         points, rows, known = np.full((*shape, 6), math.nan), np.zeros(shape, TRACE), np.zeros(shape, bool)
         for index, (times, own) in enumerate(zip(self.times, self.rows, strict=True)):
             if not len(times):
                 continue
-            nearest = np.rint(np.interp(t, times, np.arange(len(times)))).astype(int)
+            nearest = _nearest(times, t)
             rows[:, index] = own[nearest]
+            stamps = self._truth_times if len(self._truth) else self._pose_times[index]
+            near = _around(stamps, t)
             if len(self._truth):
-                stamps, values, known[:, index] = self._truth_times, self._truth[:, index], True
+                values, known[:, index] = self._truth[near, index], True
             else:
-                stamps = np.maximum.accumulate(times - np.minimum(own["pose_age"], 1e6))
-                values = np.hstack([own["measured"], own["reference"]])
+                values = np.hstack([own["measured"][near], own["reference"][near]])
                 known[:, index] = np.abs(t - stamps[nearest]) < FRESH
             for column in range(6):
-                points[:, index, column] = np.interp(t, stamps, values[:, column])
+                points[:, index, column] = np.interp(t, stamps[near], values[:, column])
         return Samples(t, points[..., :3], points[..., 3:], rows, known)
 
     def volts(self, t: Array) -> Array:
         """[time, vehicle]; NaN for a vehicle of which the log has none."""
-        columns = [np.interp(t, *np.transpose(own)) if own else np.full(len(t), math.nan) for own in self._volts]
+        columns = [np.interp(t, *own.T) if len(own) else np.full(len(t), math.nan) for own in self._volts]
         return np.column_stack(columns)
 
     def angles(self, samples: Samples) -> Array:
@@ -103,9 +123,8 @@ class Tracks:
         valid = np.linalg.norm(attitudes, axis=2) > 0.5
         angles = np.full((*valid.shape, 3), math.nan)
         for index in np.flatnonzero(~valid.all(axis=0)):
-            if self._angles[index]:
-                told = np.array(self._angles[index])
-                angles[:, index] = told[np.rint(np.interp(samples.t, told[:, 0], np.arange(len(told)))).astype(int), 1:]
+            if len(told := self._angles[index]):
+                angles[:, index] = told[_nearest(told[:, 0], samples.t), 1:]
         if valid.any():
             with warnings.catch_warnings(action="ignore"):  # of gimbal lock, for a vehicle on its nose
                 angles[valid] = Rotation.from_quat(attitudes[valid]).as_euler("xyz")
@@ -113,16 +132,18 @@ class Tracks:
 
     def judge(self, mission: Mission, events: EventBook) -> FlightResult:
         """The figures of a flight of which only measurements are known."""
-        rows = np.concatenate(self.rows)
-        rows = rows[rows["pose_age"] < FRESH]
-        strays = np.linalg.norm(rows["measured"] - rows["reference"], axis=1)
-        deviations, spooling = strays[rows["mode"] == Mode.FLYING], strays[rows["mode"] == Mode.SPOOL]
-        samples, radius = self.sampled(50.0, self.first_thrust), mission.safety.radius
-        contacts = {(index, index) for index in _hit_solids(mission, samples)}
-        for points, known in zip(samples.positions, samples.known, strict=True):
-            seen = np.flatnonzero(known)
-            contacts |= {(seen[i], seen[j]) for i, j in KDTree(points[seen]).query_pairs(2 * radius)}
-        least = least_separations(samples).min()
+        fresh = (own[own["pose_age"] < FRESH] for own in self.rows)
+        parts = [(np.linalg.norm(own["measured"] - own["reference"], axis=1), own["mode"].copy()) for own in fresh]
+        strays, modes = (np.concatenate(column) for column in zip(*parts, strict=True))
+        deviations, spooling = strays[modes == Mode.FLYING], strays[modes == Mode.SPOOL]
+        contacts: set[tuple[int, int]] = set()
+        least = math.inf
+        for samples in self.in_batches(50.0, self.first_thrust, overlap=1):  # an impact is told by the sample before
+            contacts |= {(index, index) for index in _hit_solids(mission, samples)}
+            for points, known in zip(samples.positions, samples.known, strict=True):
+                seen = np.flatnonzero(known)
+                contacts |= {(seen[i], seen[j]) for i, j in KDTree(points[seen]).query_pairs(2 * mission.safety.radius)}
+            least = min(least, least_separations(samples).min())
         return FlightResult(
             outcome=events.outcome(),
             duration=round(self.duration, 3),
@@ -131,8 +152,26 @@ class Tracks:
             min_separation=float(least) if math.isfinite(least) else None,
             collisions=len(contacts),
             events=events.in_order(),
-            details={"max_stray": float(strays[~among(rows["mode"], MOTORS_OFF)].max(initial=0.0))},
+            details={"max_stray": float(strays[~among(modes, MOTORS_OFF)].max(initial=0.0))},
         )
+
+
+def time_grids(numbers: range, rate: float, count: int, overlap: int = 0) -> Iterator[Array]:
+    """The times of these samples, in batches for `count` vehicles. Each repeats `overlap` times of the one before."""
+    size = max(1, BATCH // count)
+    for first in numbers[::size]:
+        yield np.arange(max(first - overlap, numbers.start), min(first + size, numbers.stop)) / rate
+
+
+def _around(stamps: Array, t: Array) -> slice:
+    """As much of `stamps` as interpolation at t reads."""
+    first, last = stamps.searchsorted(t[[0, -1]], "right") if len(t) else (0, 0)
+    return slice(max(first - 1, 0), min(last + 1, len(stamps)))
+
+
+def _nearest(stamps: Array, t: Array) -> Array:
+    near = _around(stamps, t)
+    return np.asarray(np.rint(np.interp(t, stamps[near], np.arange(near.start, near.stop))), int)
 
 
 def _hit_solids(mission: Mission, samples: Samples) -> set[int]:
