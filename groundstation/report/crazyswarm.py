@@ -11,8 +11,9 @@ from numpy.polynomial import polynomial
 
 from firmware_params.user_files.kinds import Kind, kind_of
 from firmware_params.user_files.writing import check_outputs, write_text
-from groundstation.planning.geometry.curve import to_vehicles
+from groundstation.planning.geometry.curve import Curve, batches, to_vehicles
 from groundstation.planning.plan import Plan
+from groundstation.planning.timing.pace import LONG_CRUISE, SPACING
 from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan
 
@@ -31,20 +32,36 @@ class Export:
     left_over: list[str]  # trajectories in the folder that are not of this plan
 
 
+def _for_vehicles(powers: Array, places: Array) -> Array:
+    """In the single precision of the firmware."""
+    return to_vehicles(powers, places).astype("f4").astype(float)
+
+
 def _fit(plan: Plan, start: float, end: float) -> tuple[Array, float]:
-    """Degree 7, matching up to jerk at both ends, in the single precision of the firmware; and a bound on its error."""
+    """Degree 7 for each channel, matching up to jerk at both ends; and a bound on any vehicle's error."""
     curve, places, length = plan.transit, plan.mission.coefficients, end - start
-    ends = np.array(
-        [to_vehicles(curve.at(s, order), places) * length**order for s in (start, end) for order in range(4)]
-    )
-    powers = (np.tensordot(_HERMITE, ends, 1) / length ** np.arange(8)[:, None, None]).astype("f4").astype(float)
+    ends = np.array([curve.at(s, order) * length**order for s in (start, end) for order in range(4)])
+    powers = _HERMITE @ ends / length ** np.arange(8)[:, None]
     elapsed = np.linspace(0, length, min(1000, math.ceil(length / _STEP)) + 1)
+    if elapsed[1] > SPACING:  # a whole move could lie between two samples
+        elapsed = np.union1d(elapsed, curve.breaks[(start < curve.breaks) & (curve.breaks < end)] - start)
 
     def miss(order: int) -> float:
-        fitted = np.moveaxis(polynomial.polyval(elapsed, polynomial.polyder(powers, order)), -1, 0)
-        return float(np.linalg.norm(fitted - to_vehicles(curve.at(start + elapsed, order), places), axis=2).max())
+        derivative, worst = polynomial.polyder(_for_vehicles(powers, places), order), 0.0
+        for part in batches(len(elapsed), len(places)):
+            fitted = np.moveaxis(polynomial.polyval(elapsed[part], derivative), -1, 0)
+            planned = to_vehicles(curve.at(start + elapsed[part], order), places)
+            worst = max(worst, float(np.linalg.norm(fitted - planned, axis=2).max()))
+        return worst
 
-    return powers, miss(0) + miss(2) * elapsed[1] ** 2 / 4  # twice what it can bulge between samples
+    return powers, miss(0) + miss(2) * np.diff(elapsed).max() ** 2 / 4  # twice what it can bulge between samples
+
+
+def _first_cuts(curve: Curve) -> list[float]:
+    """A long hold or cruise is one polynomial exactly, whose ends halving would take many pieces to find."""
+    long = np.flatnonzero(curve.steady & (np.diff(curve.breaks) > LONG_CRUISE))
+    inner = curve.breaks[[*long, *(long + 1)]] if len(long) else [curve.duration / 2]
+    return list(np.union1d([0.0, curve.duration], inner).tolist())
 
 
 def export_trajectories(plan: Plan, folder: Path) -> Export:
@@ -52,8 +69,7 @@ def export_trajectories(plan: Plan, folder: Path) -> Export:
     margin = min(
         findings["clearance"].margin, findings["separation"].margin / 2 if "separation" in findings else math.inf
     )
-    cuts = np.linspace(0, curve.duration, 3).tolist()
-    fits = {span: _fit(plan, *span) for span in itertools.pairwise(cuts)}
+    fits = {span: _fit(plan, *span) for span in itertools.pairwise(_first_cuts(curve))}
     while True:
         (start, end), (_, error) = max(fits.items(), key=lambda item: item[1][1])
         if error <= margin and (error <= WANTED_ERROR or len(fits) >= MEMORY_PIECES):
@@ -66,12 +82,14 @@ def export_trajectories(plan: Plan, folder: Path) -> Export:
         del fits[start, end]
         fits |= {span: _fit(plan, *span) for span in ((start, (start + end) / 2), ((start + end) / 2, end))}
 
-    paths = _paths(plan.mission.names, folder)
+    paths, spans = _paths(plan.mission.names, folder), sorted(fits)
     check_outputs((), *((path, Kind.TRAJECTORY) for path in paths))
+    powers = np.array([fits[span][0] for span in spans])
     for index, (vehicle, path) in enumerate(zip(plan.mission.vehicles, paths, strict=True)):
+        own = _for_vehicles(powers, plan.mission.coefficients[index : index + 1])[:, :, 0]
         rows = [
-            ",".join(map(repr, [end - start, *powers[:, index].T.ravel().tolist(), vehicle.heading, *[0.0] * 7]))
-            for (start, end), (powers, _) in sorted(fits.items())
+            ",".join(map(repr, [end - start, *piece.T.ravel().tolist(), vehicle.heading, *[0.0] * 7]))
+            for (start, end), piece in zip(spans, own, strict=True)
         ]
         write_text(path, "\n".join([_HEADER, *rows, ""]))
     others = sorted(set(folder.glob("*.csv")) - set(paths))

@@ -10,6 +10,7 @@ from groundstation.planning.geometry.solids import BALL, DISC, HIGH_CORNER, LOW_
 from groundstation.report.page import Figure, chart, line, listed
 from swarmbus.arrays import Array
 
+MAX_FINE_MESHES = 100  # with more obstacles than this, each is drawn coarsely
 MAX_LINES = 12  # with more vehicles than this, a chart shows their range
 _LEADER, _FOLLOWER, _LIMIT = "#dc2626", "#2563eb", {"color": "#dc2626", "dash": "dash", "width": 1.5}
 
@@ -34,9 +35,11 @@ def _colours(mission: Mission, leaders: list[str]) -> list[str]:
     return [_LEADER if name in leaders else _FOLLOWER for name in mission.names]
 
 
-def _mesh(solid: Array, low: Array, high: Array) -> dict[str, Any]:
+def _mesh(solid: Array, low: Array, high: Array, *, fine: bool) -> dict[str, Any]:
     """Every solid is convex, so Plotly can wrap points of its surface."""
-    around, up = np.meshgrid(np.linspace(0, 2 * np.pi, 24, endpoint=False), np.linspace(-np.pi / 2, np.pi / 2, 11))
+    meridians, parallels = (24, 11) if fine else (8, 5)
+    longitudes = np.linspace(0, 2 * np.pi, meridians, endpoint=False)
+    around, up = np.meshgrid(longitudes, np.linspace(-np.pi / 2, np.pi / 2, parallels))
     ball = np.stack([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)], -1).reshape(-1, 3)
     disc = np.column_stack([np.cos(around.ravel()), np.sin(around.ravel()), np.zeros(around.size)])
     points = np.where(ball >= 0, solid[HIGH_CORNER], solid[LOW_CORNER]) + solid[BALL] * ball + solid[DISC] * disc
@@ -61,7 +64,10 @@ def scene(mission: Mission, leaders: list[str], positions: Array) -> Figure:
         | {axis: listed(positions[0, :, k], 3) for k, axis in enumerate("xyz")},
         {"type": "scatter3d", "mode": "lines", "line": {"color": "#93c5fd", "width": 2}, "hoverinfo": "skip"}
         | {axis: listed(trails[..., k].T.ravel(), 3) for k, axis in enumerate("xyz")},
-        *(_mesh(solid, low, high) for solid in room_solids(mission)[OBSTACLES]),
+        *(
+            _mesh(solid, low, high, fine=len(mission.obstacles) <= MAX_FINE_MESHES)
+            for solid in room_solids(mission)[OBSTACLES]
+        ),
     ]
     size = 2.4 * (high - low) / np.linalg.norm(high - low)
     axes: dict[str, Any] = {

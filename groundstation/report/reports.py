@@ -56,13 +56,13 @@ def _plan_sections(page: Page, mission: Mission, certified: dict[str, Any], t: A
 
 
 def plan_picture(plan: Plan) -> str:
-    t = plan.from_marks[0].transit_start + np.linspace(0, plan.transit.duration, 400)
+    t = plan.from_marks[0].transit_start + plan.transit.spread(400, 0.0, plan.transit.duration)
     caption = f"{Path(plan.mission.source).stem}: {len(plan.mission.vehicles)} vehicles, as planned, from above"
     return top_view(plan.mission, t, plan.positions(t), caption)
 
 
 def write_preview(plan: Plan, path: Path) -> None:
-    mission, certified, t = plan.mission, plan.summary(), np.linspace(0, plan.duration, 400)
+    mission, certified, t = plan.mission, plan.summary(), plan.from_marks[0].curve.spread(400, 0.0, plan.duration)
     positions, in_transit = plan.positions(t), plan.phases(t) == Phase.TRANSIT
     page = Page(
         f"Plan: {Path(mission.source).stem}",
