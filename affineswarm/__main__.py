@@ -9,11 +9,17 @@ from affineswarm.shadows import NEEDED, check_not_shadowed
 from swarmbus.errors import InputError, SwarmError
 
 
+def _check_packages(command: list[str]) -> None:
+    """Nothing that a stop can do without may get in its way."""
+    if command[:1] not in (["stop"], ["console"]):
+        try:
+            check_not_shadowed(*NEEDED, *["calibration"] * bool({"calibrate", "bench", "--as-placed"} & {*command}))
+        except ImportError as error:
+            raise InputError(str(error)) from None
+
+
 def _run() -> None:
-    try:
-        check_not_shadowed(*NEEDED, *["calibration"] * bool({"calibrate", "bench", "--as-placed"} & {*sys.argv}))
-    except ImportError as error:
-        raise InputError(str(error)) from None
+    _check_packages(sys.argv[1:])
     if sys.argv[1:] == ["stop"]:  # the argument parser takes as long to load as the rest of a stop does
         from affineswarm.commands.stopping import stop_everything
 

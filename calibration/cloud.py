@@ -95,7 +95,7 @@ def poses_from_clouds(
     clouds, units = [metres * cloud for cloud in clouds], np.array([metres] * 3 + [1.0] * 4)
     points, bodies = _steady_points(clouds), bodies * units
     _, on_y_floor, on_z_floor = (np.abs(points) <= HIGHEST_MARKERS).sum(axis=0)
-    if y_up := mission.mocap.up == "y" if frame_is_known else on_y_floor > on_z_floor:
+    if y_up := mission.mocap.up == "y" if frame_is_known or on_y_floor == on_z_floor else on_y_floor > on_z_floor:
         points, clouds, bodies = cloud_from_y_up(points), [cloud_from_y_up(c) for c in clouds], from_y_up(bodies)
     below = surfaces_below(mission.obstacles, mission.floor, points, sunk=HIGHEST_MARKERS) if frame_is_known else 0.0
     points = points[np.abs(points[:, 2] - below) <= HIGHEST_MARKERS]

@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from calibration.results import Calibration, Estimate
 from calibration.tables import LENGTH, PLAIN, read_table
+from firmware_params.user_files.notes import note
 from groundstation.mocap.frames import from_y_up, validated
 from groundstation.report.page import chart, line
 from swarmbus.arrays import Array
@@ -35,8 +36,11 @@ def read_rest_csv(path: Path) -> tuple[dict[str, Array], str | None]:
     return {name: poses[names == name] for name in dict.fromkeys(names.tolist())}, units
 
 
-def _up_axis(stands: Array, source: str) -> str:
+def _up_axis(stands: Array, source: str, expected: str | None) -> str:
     fitting = [axis for axis in "zy" if np.abs(stands[:, "xyz".index(axis)]).max() <= HIGHEST_MARKERS]
+    if len(fitting) == 2 and expected:
+        note(f"every vehicle stands on the x axis, so up could be y or z. It is taken as {expected}, as {source} says")
+        return expected
     if len(fitting) == 2:
         raise InputError(
             f"{source}: every vehicle is within {HIGHEST_MARKERS} m of the x axis, so up could be y or z. Move "
@@ -77,7 +81,9 @@ def _attitude(name: str, poses: Array, source: str) -> tuple[float, list[Estimat
     ]
 
 
-def calibrate_frame(recorded: dict[str, Array], source: str, units: str | None = None) -> Calibration:
+def calibrate_frame(
+    recorded: dict[str, Array], source: str, units: str | None = None, expected_up: str | None = None
+) -> Calibration:
     """`recorded` holds each vehicle's poses as the mocap gave them. A single marker's have no attitude."""
     recorded = {name: validated(poses) for name, poses in recorded.items()}
     unturned = {name for name, poses in recorded.items() if np.isnan(poses[:, 3:]).all()}
@@ -95,7 +101,7 @@ def calibrate_frame(recorded: dict[str, Array], source: str, units: str | None =
             raise InputError(
                 f"{source}: {name} scatters by {scatter:.3f} m, past the limit of {STILLNESS} m. Leave it at rest."
             )
-    up = _up_axis(np.array([poses[:, :3].mean(axis=0) for poses in recorded.values()]), source)
+    up = _up_axis(np.array([poses[:, :3].mean(axis=0) for poses in recorded.values()]), source, expected_up)
     recorded = {name: from_y_up(poses) if up == "y" else poses for name, poses in recorded.items()}
     stands = np.array([poses[:, :3].mean(axis=0) for poses in recorded.values()])
     slopes, slope_errors = _floor(stands)

@@ -146,7 +146,7 @@ def frame(
             recorded = record_at_rest(mission, Hardware(seed) if bench else None, truly, frame_is_known=False)
         else:
             recorded, units = read_rest_csv(file)
-        calibration = calibrate_frame(recorded, str(file), units)
+        calibration = calibrate_frame(recorded, str(file), units, mission.mocap.up if mission else None)
         if not base:
             calibration = calibration.keeping(airframes, profile)
         positions = {name: found["position"] for name, found in calibration.summary["vehicles"].items()}

@@ -118,7 +118,7 @@ def _parsed(data: Any, source: str) -> MissionFile:
     if isinstance(data, dict):
         data = {key: _mocap_shorthand(value) if str(key).lower() == "mocap" else value for key, value in data.items()}
     file = validate(MissionFile, data, source)
-    if empty := list(empty_keys(data)):
+    if empty := [key for key in empty_keys(data) if key.lower() != "altitude"]:  # which has a warning of its own
         note(f"{source} has nothing after {listed(empty)}, which is taken as left out. Give a value, or remove the key")
     return file
 
@@ -215,10 +215,10 @@ def _vehicles(
         )
         if entry.type not in file.airframes and (doubt := _doubt(entry, vehicles[-1], kind, chosen=bool(named))):
             doubts[doubt].append(entry)
-    for doubt, own in doubts.items():
-        types = list(dict.fromkeys(entry.type for entry in own))
+    for doubt, doubted in doubts.items():
+        types = list(dict.fromkeys(entry.type for entry in doubted))
         note(
-            f"{listed([entry.name for entry in own])}: the type {listed([repr(name) for name in types], 4)} {doubt}. "
+            f"{listed([entry.name for entry in doubted])}: the type {listed(list(map(repr, types)), 4)} {doubt}. "
             f"Say what it is with `airframes: {{{types[0]}: PROFILE}}`"
         )
     if unused := sorted(file.airframes.keys() - {entry.type for entry in entries}):

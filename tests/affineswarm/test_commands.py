@@ -112,7 +112,7 @@ def test_exit_statuses():
     ("arguments", "message"),
     [
         (("plan", "absent.yaml"), "cannot be read"),
-        (("plan", "mission.yaml", "--csv", "mission.yaml"), "reads or already writes"),
+        (("plan", "mission.yaml", "--csv", "mission.yaml"), "that this command reads"),
         (("plan", "mission.yaml", "--csv", "a.csv", "--csv-rate", "nan"), "Invalid value"),
         (("simulate", "mission.yaml", "--without", "cf9"), "has no vehicle cf9"),
         (("fly", "mission.yaml", "--fault", "stop@1"), "Add --bench"),

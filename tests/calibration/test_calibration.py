@@ -6,8 +6,9 @@ from scipy.spatial.transform import Rotation
 
 import affineswarm
 from affineswarm.commands.common import as_they_really_are
+from calibration.fleet_copy import new_fleet
 from calibration.flight import calibrate_flight
-from calibration.frame import calibrate_frame, fleet_file
+from calibration.frame import calibrate_frame, read_rest_csv
 from calibration.recordings import read_recordings
 from calibration.thrust import calibrate_thrust
 from groundstation.mission.fleet import read_fleet
@@ -173,8 +174,9 @@ def test_the_frame_and_the_markers_are_found_from_vehicles_at_rest(up, units):
     assert summary["vehicles"]["1e3"]["marker_height"] == pytest.approx(0.045, abs=3e-4)
     assert summary["vehicles"]["1e3"]["marker_tilt_deg"] == pytest.approx([2, -1], abs=0.05)
     Path("fleet.yaml").write_text(
-        fleet_file(
-            calibration, [mission(vehicles=[{"name": "1e3", "position": [0, 0, 0], "uri": "usb://0"}]).vehicles[0]]
+        new_fleet(
+            {name: found["position"] for name, found in summary["vehicles"].items()},
+            [mission(vehicles=[{"name": "1e3", "position": [0, 0, 0], "uri": "usb://0"}]).vehicles[0]],
         )
     )
     entry = read_fleet(Path("fleet.yaml"))[0][3]
@@ -193,3 +195,36 @@ def test_the_frame_and_the_markers_are_found_from_vehicles_at_rest(up, units):
 def test_a_recording_that_cannot_tell_is_refused(recorded, message):
     with pytest.raises(InputError, match=message):
         calibrate_frame(recorded, "rest")
+
+
+@pytest.mark.parametrize(("heading", "factor"), [("weight [N]", 9.81e-3), ("Weight_kg", 1e-3), ("thrust (mN)", 9.81)])
+def test_a_unit_in_a_header_is_read(heading, factor):
+    rows = "".join(f"{4 * factor * (2e-9 * p * p + 8e-5 * p - 0.2)},{p / 655.35}\n" for p in PWM)
+    assert thrust_fit(f"{heading},pwm [%]\n{rows}").summary["pwm_to_grams"] == pytest.approx(
+        [2e-9, 8e-5, -0.2], rel=1e-3
+    )
+
+
+def test_a_unit_that_is_not_known_and_a_fit_that_no_crazyflie_has_are_refused():
+    with pytest.raises(InputError, match="weight is in 'oz'"):
+        thrust_fit(CLEAN.replace("[g]", "[oz]"))
+    with pytest.raises(InputError, match="g at full PWM, where a Crazyflie's"):
+        thrust_fit(CLEAN.replace("[g]", "[kg]"))
+
+
+@pytest.mark.parametrize(("header", "factor", "units"), [("x[cm],y[cm],z[cm]", 100, "m"), ("x_mm,y,z", 1000, "mm")])
+def test_stands_are_read_in_their_headers_unit(header, factor, units):
+    Path("rest.csv").write_text(f"name,{header},qx,qy,qz,qw\n" + f"a,0,{0.5 * factor},{0.02 * factor},0,0,0,1\n" * 12)
+    recorded, stated = read_rest_csv(Path("rest.csv"))
+    summary = calibrate_frame(recorded, "rest", stated).summary
+    assert (summary["units"], summary["vehicles"]["a"]["position"]) == (units, [0, 0.5, 0])
+
+
+def test_a_flight_is_read_in_its_headers_units_and_refused_without_them():
+    rows = "".join(f"{10 * k},0,0,800,0,0,0,1,32\n" for k in range(20))
+    Path("flight.csv").write_text("time (ms),x[mm],y[mm],z[mm],qx,qy,qz,qw,thrust [g]\n" + rows)
+    (flight,), _ = read_recordings(Path("flight.csv"), None)
+    assert (flight.pose_times[1], flight.poses[0, 2], flight.thrusts[0]) == pytest.approx((0.01, 0.8, 0.314), rel=1e-3)
+    Path("flight.csv").write_text("t,x,y,z,qx,qy,qz,qw,thrust\n" + rows)
+    with pytest.raises(InputError, match=r"as t\[ms\]"):
+        read_recordings(Path("flight.csv"), None)

@@ -24,8 +24,11 @@ def lab(sets=None, beside="motion_capture.yaml", **changes):
     robots = {name: {"initial_position": [k, 0.3 * k * k, 0], "type": name} for k, name in enumerate(kinds)}
     write("fleet.yaml", {"robots": robots, "robot_types": {k: {"motion_capture": v} for k, v in kinds.items()}})
     sets = sets or {"ball": {"offset": [0, 0, -0.04], "points": {"p0": [0.01, 0, 0.06]}}, "four": {"points": FOUR}}
-    write(beside, {"/tracking": {"ros__parameters": {"type": "vicon", "marker_configurations": sets}}})
-    return mission(fleet="fleet.yaml", **changes)
+    write(
+        beside,
+        {"/tracking": {"ros__parameters": {"type": "vicon", "hostname": "127.0.0.1", "marker_configurations": sets}}},
+    )
+    return mission(fleet="fleet.yaml", airframe="cf21", **changes)
 
 
 @pytest.mark.parametrize("changes", [{}, {"beside": "elsewhere.yaml", "mocap": "elsewhere.yaml"}])

@@ -187,3 +187,12 @@ def test_recorded_clouds_give_unbroken_tracks_that_never_jump(name, count):
     there = sum(min(len(cloud), count) for _, cloud in frames)
     assert np.isfinite(tracks[..., 0]).sum() >= 0.985 * there
     assert not (np.linalg.norm(np.diff(tracks, 2, axis=0), axis=2) > 0.012).any()  # ghosts are 15 mm off or more
+
+
+def test_a_pattern_is_found_again_after_two_brief_dropouts_close_together():
+    three = PATTERN[:3]
+    room, whole = Room(three), np.array(three)
+    room.see(whole, frames=10)
+    for cloud in (whole[:2], whole, whole, whole[:2]):
+        room.see(cloud)
+    assert seen(room.see(whole, frames=10)) == [True]
