@@ -124,7 +124,7 @@ class Simulation:
         compile_flight_code(self.control, setups)
         self._recorder = None
         if options.trace_rate is not None:
-            self._recorder = Recorder(len(setups), plan.duration, self.control.rate, options.trace_rate)
+            self._recorder = Recorder(plan, self.control.rate, options.trace_rate)
         self.core = (self._recorder.node if self._recorder else NodeCore)(NODE, self.control, setups)
         faults = options.faults
         if any(fault.kind in DONGLE_KINDS for fault in faults):

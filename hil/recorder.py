@@ -12,20 +12,28 @@ from groundstation.log.plots import BATTERY_PERIOD
 from groundstation.log.tracks import Voltages
 from groundstation.planning.plan import Plan
 from groundstation.planning.timing.flightpath import Flightpath
+from groundstation.planning.timing.schedule import Scheduler
 from hil.world.logged import VARIABLES
 from hil.world.world import World
 from onboard.core import NodeCore
 from onboard.journal import JournalledCore, Notebook, Page
 from swarmbus.arrays import Array
 from swarmbus.clock import Every
-from swarmbus.layouts import TRACE
+from swarmbus.errors import InputError
+from swarmbus.layouts import KNOT, TRACE
 from swarmbus.messages import ATTITUDE_TOPIC, Control, Sample, Samples, Trace, Truth, VehicleSetup
 
 TRACED_ROWS = 6000  # vehicle samples a second, for large fleets
 TRACED_TOTAL = 1_000_000  # and in all, for long flights
 JOURNALLED = 500_000  # vehicle-ticks, or about 130 MB of memory. The seed repeats a larger flight
+JOURNALLED_REFERENCES = 250 << 20  # bytes of them in all; each holds its whole way down
 
 ATTITUDES = 500  # a second, of all vehicles
+TELEMETRY_TOTAL = 200_000  # attitudes of all vehicles in a flight, and as many voltages. A log keeps half that
+
+# What is asked for is kept whole, so beyond these it is refused. Each takes about 1 GB.
+MAX_TRACED = 5_000_000  # vehicle samples
+MAX_LOGGED = 2_000_000  # samples of the firmware's log blocks
 
 
 class Logged(NamedTuple):
@@ -44,14 +52,30 @@ class Logged(NamedTuple):
 Recorded = Trace | Truth | Voltages | Page | Logged
 
 
+def _fits_a_journal(plan: Plan, loop_rate: float) -> bool:
+    path, ticks = plan.from_marks[0], len(plan.mission.vehicles) * plan.duration * loop_rate
+    each = Scheduler(path).reference_bytes(np.linspace(0, path.curve.duration, 100)).mean()
+    return bool(ticks <= JOURNALLED and each * plan.duration / KNOT <= JOURNALLED_REFERENCES)
+
+
 class Recorder:
-    def __init__(self, count: int, duration: float, loop_rate: float, least_rate: float) -> None:
-        affordable = min(TRACED_ROWS / count, TRACED_TOTAL / count / duration)
-        stride = max(1, math.floor(loop_rate / max(affordable, least_rate, 1.0)))
+    def __init__(self, plan: Plan, loop_rate: float, least_rate: float) -> None:
+        """Raises InputError, before anything is flown, if `least_rate` asks for more than can be kept."""
+        self._source, self._duration, count = plan.mission.source, plan.duration, len(plan.mission.vehicles)
+        vehicle_seconds = count * plan.duration
+        affordable = min(TRACED_ROWS / count, TRACED_TOTAL / vehicle_seconds)
+        stride = max(1, math.floor(loop_rate / max(affordable, least_rate)))
+        if (rows := vehicle_seconds * loop_rate / stride) > MAX_TRACED:
+            fitting = loop_rate / math.ceil(vehicle_seconds * loop_rate / MAX_TRACED)
+            raise InputError(
+                f"{self._source}: a CSV at {least_rate:g} Hz needs {rows:,.0f} vehicle samples to be kept, past the "
+                f"limit of {MAX_TRACED:,}. Lower --csv-rate to {0.99 * fitting:.3g} or less, or leave out --csv."
+            )
         self.messages: list[Recorded] = []
-        self._journalled, self._battery_due = count * duration * loop_rate <= JOURNALLED, Every(BATTERY_PERIOD)
+        self._journalled, sparse = _fits_a_journal(plan, loop_rate), vehicle_seconds / TELEMETRY_TOTAL
+        self._battery_due = Every(max(BATTERY_PERIOD, sparse))
         self._notebooks: list[Notebook] = []
-        self._attitude_due = Every(max(TELEMETRY_PERIOD, count / ATTITUDES))
+        self._attitude_due = Every(max(TELEMETRY_PERIOD, count / ATTITUDES, sparse))
         self._blocks: dict[tuple[str, float, tuple[str, ...]], tuple[Every, list[int]]] = {}
         self.stride, self._used, self._indices = stride, 0, list(range(count))
         size = max(1, 5000 // count)
@@ -67,6 +91,12 @@ class Recorder:
                 if known := tuple(variable for variable in block.variables if variable in VARIABLES):
                     _, indices = self._blocks.setdefault((block.topic, block.period, known), (Every(block.period), []))
                     indices.append(setup.index)
+        logged = sum(len(indices) * self._duration / period for (_, period, _), (_, indices) in self._blocks.items())
+        if logged > MAX_LOGGED and control.output != "wrench":
+            raise InputError(
+                f"{self._source}: the fleet's `firmware_logging` asks for {logged:,.0f} samples in this flight, past "
+                f"the limit of {MAX_LOGGED:,} for a simulation. Lower its frequencies, or turn it off."
+            )
         if not self._journalled:
             return NodeCore(name, control, setups)
         core = JournalledCore(name, control, setups)
