@@ -1,12 +1,17 @@
 """How fast and how good the planner is."""
 
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
+import yaml
 
+from groundstation.mission.schema import MAX_GOALS
 from groundstation.planning.plan import make_plan
 from hil.benchmarks import rooms, sampling
 from hil.benchmarks.figures import Figure, example
@@ -14,6 +19,12 @@ from swarmbus.errors import NoSafePlan
 
 TIME_TARGETS = {"hall49": 2, "door9": 10, "gap49": 10, "field1000": 30}  # s
 QUINTIC_PEAK = 1.875  # times its mean speed
+_MEGABYTE = 1 << 20 if sys.platform == "darwin" else 1 << 10  # in the unit of ru_maxrss
+# A child's peak starts from its parent's size, so the command is started from a process that is small.
+_PEAK_OF = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], capture_output=True, check=True); "
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
 
 
 def planning() -> Iterator[Figure]:
@@ -32,8 +43,9 @@ def planning() -> Iterator[Figure]:
         yield Figure(
             f"Transit of `{name}`", measured, f"floor {plan.transit_floor:.1f} s", f"{allowed:.1f} s", moving <= allowed
         )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1 << 20 if sys.platform == "darwin" else 1 << 10)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / _MEGABYTE
     yield Figure("Peak memory of all that planning", f"{peak:.0f} MB", "", "1 GB", peak <= 1024)
+    yield _long_holds()
 
     by_paper = make_plan(example("city33"))
     ours = make_plan(by_paper.mission.changed(method="default"))
@@ -42,6 +54,34 @@ def planning() -> Iterator[Figure]:
     at_the_limit = QUINTIC_PEAK * by_paper.transit_floor  # were the paper's law no hindrance
     beside = f"paper {by_paper.duration:.0f} s; {at_the_limit:.0f} s by its speed limit alone"
     yield Figure("`city33` time", f"{ours.duration:.0f} s", beside, "0.65 times", ours.duration <= 0.65 * at_the_limit)
+
+
+def _plan_and_save(goals: int, hold: float) -> tuple[float, float]:
+    """The peak memory of `plan --save` and the size of its file, in MB, for six vehicles that go to and fro."""
+    data = {
+        "version": 1,
+        "grid": {"rows": 2, "columns": 3, "spacing": 0.6},
+        "room": {"min": [-3, -3, 0], "max": [4, 3, 3]},
+        "goals": [{"center": [1 - number % 2, 0, 1], "hold": hold} for number in range(goals)],
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        mission, saved = Path(folder, "mission.yaml"), Path(folder, "plan.json")
+        mission.write_text(yaml.safe_dump(data), encoding="utf-8")
+        command = [sys.executable, "-m", "affineswarm", "plan", str(mission), "--save", str(saved)]
+        peak = subprocess.run([sys.executable, "-c", _PEAK_OF, *command], capture_output=True, timeout=900, check=True)
+        return int(peak.stdout) / _MEGABYTE, saved.stat().st_size / 2**20
+
+
+def _long_holds() -> Figure:
+    _plan_and_save(1, 1.0)  # compiles what is not cached yet
+    (ordinary, _), (peak, size) = _plan_and_save(1, 1.0), _plan_and_save(MAX_GOALS, 600.0)
+    return Figure(
+        f"Peak memory of `plan --save`, {MAX_GOALS} goals with 600 s holds",
+        f"{peak:.0f} MB, for a file of {size:.1f} MB",
+        f"one goal {ordinary:.0f} MB",
+        "1.25 times",
+        peak <= 1.25 * ordinary,
+    )
 
 
 def generated_rooms(count: int = 200) -> Iterator[Figure]:
