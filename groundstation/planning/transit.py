@@ -7,12 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from groundstation.mission.mission import Mission
-from groundstation.planning.geometry.curve import Curve, batches, channels
+from groundstation.planning.geometry.curve import Curve, batches, channels, pose_of
 from groundstation.planning.geometry.space import Space
 from groundstation.planning.proof.certificate import Certificate, certify, landable
 from groundstation.planning.search.refusal import explain_no_route
 from groundstation.planning.search.route import NoRoute, Route, find_route
-from groundstation.planning.timing.pace import SPACING, Corner, Pace, fastest, rounding, timed_curve
+from groundstation.planning.timing.corners import round_corners, tighten
+from groundstation.planning.timing.pace import SPACING, Corner, Pace, fastest, timed_curve
 from groundstation.planning.topology import Topology
 from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan
@@ -49,7 +50,7 @@ def plan_transit(mission: Mission, topology: Topology, poses: list[Array]) -> tu
         if certificate.safe and not missed:
             return curve, certificate
         troubles = [*curve.breaks[:-1][certificate.unsafe], *missed]
-        if troubles and not _tighten(corners, times, troubles):
+        if troubles and not tighten(corners, times, troubles):
             break
         if not troubles:
             excess = max(finding.value / finding.limit for finding in certificate.failures.values())
@@ -76,26 +77,13 @@ def _corners(mission: Mission, routes: list[Route], space: Space, hull: Array, p
         goal, hold = route.poses[-1], mission.goals[number].hold
         way = None
         if hold == 0 and number + 1 < len(routes):
-            way = _way_through(space, _pose(corners[-1].channels), goal, routes[number + 1].poses[1], hull, pace)
+            way = _way_through(space, pose_of(corners[-1].channels), goal, routes[number + 1].poses[1], hull, pace)
         if way is None:
             corners.append(Corner(channels(goal), hold=hold))
         else:  # a straight stretch with the goal in its middle, since a rounded corner would miss it
             corners += [Corner(channels(goal + side * way), np.inf, is_goal=not side) for side in (-1, 0, 1)]
-
-    for before, corner, after in zip(corners, corners[1:], corners[2:], strict=False):
-        sides = fastest(np.array([before.channels, after.channels]) - corner.channels, hull)
-        shares = [0.9 if other.reach == 0 else 0.7 if other.is_goal else 0.499 for other in (before, after)]
-        corner.reach = min(corner.reach, *(0.25 * sides if corner.is_goal else sides * shares))
-        while corner.reach > 0:
-            arc = [_pose(point) for point in rounding(before.channels, corner, after.channels, hull, 9)]
-            if corner.reach > 1e-3 and all(map(space.move_is_free, arc, arc[1:])):
-                break
-            corner.reach = 0.8 * corner.reach if corner.reach > 0.01 else 0.0
+    round_corners(corners, space, hull)
     return corners
-
-
-def _pose(values: Array) -> Array:
-    return values[:-1].reshape(4, 3)
 
 
 def _way_through(space: Space, before: Array, goal: Array, after: Array, hull: Array, pace: Pace) -> Array | None:
@@ -118,13 +106,3 @@ def _way_through(space: Space, before: Array, goal: Array, after: Array, hull: A
 def _miss(curve: Curve, corner: Corner, t: float, hull: Array) -> bool:
     near = curve.at(t + np.linspace(-0.5, 0.5, 1001))
     return bool(fastest(near - corner.channels, hull).min() > GOAL_TOLERANCE)
-
-
-def _tighten(corners: list[Corner], times: Array, troubles: list[float]) -> bool:
-    """Take the corners nearest to trouble tighter and slower. In the end the swarm stops on them, and then it
-    flies the polyline exactly, which is known to be free."""
-    rounded = [k for k, corner in enumerate(corners) if corner.reach > 0]
-    for k in {min(rounded, key=lambda k: abs(times[k] - t)) for t in troubles} if rounded else ():
-        corners[k].speed_share *= 0.8
-        corners[k].reach *= 0.8 if corners[k].speed_share > 0.3 else 0.0
-    return bool(rounded)

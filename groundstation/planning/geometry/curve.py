@@ -106,6 +106,10 @@ def runs(mask: Array) -> Array:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
+def pose_of(values: Array) -> Array:
+    return values[:-1].reshape(4, 3)
+
+
 def channels(pose: Array, take_off_share: float = 0.0) -> Array:
     return np.append(pose.ravel(), take_off_share)
 
