@@ -12,20 +12,23 @@ from typing import TYPE_CHECKING, Any
 from affineswarm.shadows import NEEDED, check_not_shadowed
 
 check_not_shadowed("swarmbus")
-from swarmbus.errors import InputError, NoSafePlan, SwarmError  # noqa: E402
+from swarmbus.errors import FlightEnded, InputError, NoSafePlan, SwarmError  # noqa: E402
 
 if TYPE_CHECKING:
-    from affineswarm.api import Event, FlightResult, Mission, Plan, load, plan, save_plan, simulate
+    from affineswarm.api import Event, FlightResult, Mission, Plan, Swarm, connect, load, plan, save_plan, simulate
 
 __version__ = "0.1.0"
 __all__ = [
     "Event",
+    "FlightEnded",
     "FlightResult",
     "InputError",
     "Mission",
     "NoSafePlan",
     "Plan",
+    "Swarm",
     "SwarmError",
+    "connect",
     "load",
     "plan",
     "save_plan",

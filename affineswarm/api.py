@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from affineswarm.scripting.swarm import Swarm, connect
 from firmware_params.user_files.kinds import Kind, is_plan
 from firmware_params.user_files.writing import check_outputs, write_text
 from groundstation.flight.result import FlightResult
@@ -14,11 +15,11 @@ from groundstation.planning.plan import Plan, make_plan
 from groundstation.planning.storage import load_plan, plan_text
 from hil import lockstep
 from hil.world.conditions import IDEAL, LAB
-from hil.world.faults import parse_fault
+from hil.world.faults import parse_faults
 from swarmbus.errors import InputError
 from swarmbus.messages import Event
 
-__all__ = ["Event", "FlightResult", "Mission", "Plan", "load", "plan", "save_plan", "simulate"]
+__all__ = ["Event", "FlightResult", "Mission", "Plan", "Swarm", "connect", "load", "plan", "save_plan", "simulate"]
 
 AnyPath = str | os.PathLike[str]
 
@@ -55,7 +56,7 @@ def simulate(
     check_can_fly(certified.mission)
     check_outputs((), (None if log is None else Path(log), Kind.LOG))
     texts = [faults] if isinstance(faults, str) else faults
-    parsed = tuple(parse_fault(text, certified.mission.names) for text in texts)
+    parsed = parse_faults(texts, certified.mission)
     options = lockstep.Options(seed, IDEAL if ideal else LAB, parsed, trace_rate=None if log is None else 0.0)
     flight = lockstep.simulate(certified, options)
     return flight.result if log is None else lockstep.write_log(Path(log), certified, options, flight)

@@ -154,6 +154,11 @@ def fleet_markers(mission: Mission, *, calibrated: bool = True) -> list[Markers]
     return fleet
 
 
+def tracked_markers(mission: Mission) -> list[Markers]:
+    """The fleet's, and then those of the people and props."""
+    return fleet_markers(mission) + [Markers(other.markers, other.mark, 0.0) for other in mission.watched]
+
+
 def with_markers_that_can_fly(mission: Mission) -> Mission:
     """For a rehearsal: vehicles that could not fly on their markers are given rigid bodies, with a warning."""
     if mission.mocap.type == "vrpn":

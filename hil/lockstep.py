@@ -12,18 +12,20 @@ from groundstation.flight.budget import radio_budget
 from groundstation.flight.conductor import Conductor, stands_of
 from groundstation.flight.linkbook import LinkBook
 from groundstation.flight.preflight import Preflight
+from groundstation.flight.preflight.people import others_at_take_off
 from groundstation.flight.radios import rehearsed
 from groundstation.flight.result import EventBook, FlightResult
 from groundstation.log.tracks import Attitudes, Tracks, Voltages
 from groundstation.log.writer import LogWriter
 from groundstation.mission.mission import Mission, listed
+from groundstation.mocap.bridge import OTHERS_PERIOD
 from groundstation.mocap.clocks import CameraClock, FrameClock
 from groundstation.mocap.tracking.tracker import Tracker
 from groundstation.planning.plan import Plan
 from groundstation.settings import (
     control_settings,
-    fleet_markers,
     pose_correction,
+    tracked_markers,
     vehicle_setups,
     with_markers_that_can_fly,
 )
@@ -48,7 +50,7 @@ from swarmbus.clock import Every
 from swarmbus.errors import InputError, NoSafePlan
 from swarmbus.events import Code
 from swarmbus.layouts import KNOT, READING, Mode
-from swarmbus.messages import ATTITUDE_TOPIC, Control, LinkReport, OrderKind, Trace, Truth
+from swarmbus.messages import ATTITUDE_TOPIC, Control, LinkReport, OrderKind, Others, Trace, Truth
 
 NODE = "simulated"
 PREFLIGHT_TIME = 0.4  # s of poses
@@ -115,7 +117,7 @@ class Simulation:
         truly = with_markers_that_can_fly(options.world or mission)
         if options.conditions == IDEAL:
             mission, truly = idealised(mission), idealised(truly)
-        self.plan, self.mission = plan, mission
+        self.plan, self.mission, self.overtime = plan, mission, 4 * plan.longest + 120 + MAX_HOLD
         budget = radio_budget(rehearsed(mission)) if options.radios and not plan.paper else None
         self.control = control_settings(
             mission, budget.rate if budget else None, plan.paper.gains if plan.paper else None
@@ -138,7 +140,10 @@ class Simulation:
         self.referee, self.events, self._cameras = Referee(truly, self.world), EventBook(), Cameras(self.world)
         # Only NatNet says when a frame was exposed. It is what the bench streams, too, unless told otherwise.
         self._clock = CameraClock(mission.mocap.latency) if mission.mocap.type in (None, "optitrack") else FrameClock()
-        self._tracker = Tracker(fleet_markers(mission)) if self.world.in_cloud.any() else None
+        markers = tracked_markers(mission)
+        self._tracker = Tracker(markers) if any(each.layout for each in markers) else None
+        self.sightings: deque[Others] = deque(maxlen=16)
+        self._others_due, self._told_until = Every(OTHERS_PERIOD), -math.inf
         self._wrong_identities = 0
         self._correction, count = pose_correction(mission), len(setups)
         self.scores, self._truth = np.zeros(count, wiring.SCORE), np.zeros((count, 6))
@@ -165,7 +170,9 @@ class Simulation:
             raise FailedPreflight(self.preflight)
         self._link_watch, self._link_book = LinkWatch(), LinkBook(links)
         stands = self._start_in_the_air() if mission.airborne else self._survey()
-        path = plan.launch(stands)[0]
+        if (people := others_at_take_off(mission, stands, list(self.sightings))).verdict == "fail":
+            raise NoSafePlan(f"{people.advice}.")
+        self.stands, path = stands, plan.launch(stands)[0]
         self.core.arm(stands_of(path))
         launch = plan, path, {NODE: list(range(count))}, self.world.now
         self.conductor = self._recorder.conductor(*launch, stands) if self._recorder else Conductor(*launch)
@@ -206,7 +213,7 @@ class Simulation:
         self._sense()
         now = self.world.now
         while self._orders and self._orders[0][0] <= self.t + 1e-9:
-            self._give(self._orders.popleft()[1])
+            self.give(self._orders.popleft()[1])
         while self._unheard and not self._ground_lost():
             self.conductor.order(self._unheard.popleft(), now)
         if self._talk.due(now):
@@ -241,11 +248,13 @@ class Simulation:
 
     def _locate(self, frame: Frame, stamp: float, doubt: float) -> Array:
         """As the bridge does."""
-        poses = frame.poses
+        poses, count = frame.poses, len(frame.truth)
         if self._tracker and frame.cloud is not None:
             poses = self._tracker.locate(stamp, poses, frame.cloud, doubt)
-            self._wrong_identities += wiring.count_wrong(poses, frame.truth)
-        return self._correction.apply(poses)
+            self._wrong_identities += wiring.count_wrong(poses[:count], frame.truth)
+        if len(poses) > count and self._others_due.due(stamp):
+            self.sightings.append(Others(stamp, poses[count:, :3].tolist()))
+        return self._correction.apply(poses[:count])
 
     def _command(self) -> None:
         world, core, control, now = self.world, self.core, self.control, self.world.now
@@ -266,7 +275,7 @@ class Simulation:
             keep_alive,
         )
 
-    def _give(self, kind: OrderKind) -> None:
+    def give(self, kind: OrderKind) -> None:
         if kind == "stop":
             self.core.stop(self.world.now)
             if self._air:
@@ -290,6 +299,9 @@ class Simulation:
             self._tracker.hear(status)
         if not self._ground_lost():
             self.conductor.hear(status, now)
+            for others in [others for others in self.sightings if others.stamp > self._told_until]:
+                self.conductor.see(others)
+                self._told_until = others.stamp
             core.accept(read_reference(self.conductor.step(now)), now)
             self.events.add(self.conductor.supervisor.events)
 
@@ -320,17 +332,18 @@ class Simulation:
             self.tick()
         started, first = time.perf_counter(), self.t
         per_check = max(1, round(0.05 * self.control.rate))
-        overtime = 4 * self.plan.duration + 120 + MAX_HOLD
-        while not self.is_over() and self.t < overtime:
+        while not self.is_over() and self.t < self.overtime:
             for _ in range(per_check):
                 self.tick()
-        speed = (self.t - first) / (time.perf_counter() - started)
+        return self.conclude((self.t - first) / (time.perf_counter() - started), timed_out=self.t >= self.overtime)
+
+    def conclude(self, speed: float, *, timed_out: bool = False) -> Flight:
         self.events.add(self.core.status(self.world.now).events)
         verdict, scores = self.referee.verdict(), self.scores
         written = {name: value for setup in self.core.setups for name, value in setup.optional_parameters.items()}
         logged = {name: None for setup in self.core.setups for block in setup.logging for name in block.variables}
         result = FlightResult(
-            outcome=self.events.outcome() if self.t < overtime else "aborted",
+            outcome="aborted" if timed_out else self.events.outcome(),
             duration=round(max(self.t, 0.0), 3),
             max_deviation=float(scores["worst"].max()),
             mean_deviation=float(scores["total"].sum() / max(scores["ticks"].sum(), 1)),

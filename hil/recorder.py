@@ -53,16 +53,16 @@ Recorded = Trace | Truth | Voltages | Page | Logged
 
 
 def _fits_a_journal(plan: Plan, loop_rate: float) -> bool:
-    path, ticks = plan.from_marks[0], len(plan.mission.vehicles) * plan.duration * loop_rate
+    path, ticks = plan.from_marks[0], len(plan.mission.vehicles) * plan.longest * loop_rate
     each = Scheduler(path).reference_bytes(np.linspace(0, path.curve.duration, 100)).mean()
-    return bool(ticks <= JOURNALLED and each * plan.duration / KNOT <= JOURNALLED_REFERENCES)
+    return bool(ticks <= JOURNALLED and each * plan.longest / KNOT <= JOURNALLED_REFERENCES)
 
 
 class Recorder:
     def __init__(self, plan: Plan, loop_rate: float, least_rate: float) -> None:
         """Raises InputError, before anything is flown, if `least_rate` asks for more than can be kept."""
-        self._source, self._duration, count = plan.mission.source, plan.duration, len(plan.mission.vehicles)
-        vehicle_seconds = count * plan.duration
+        self._source, self._duration, count = plan.mission.source, plan.longest, len(plan.mission.vehicles)
+        vehicle_seconds = count * plan.longest
         affordable = min(TRACED_ROWS / count, TRACED_TOTAL / vehicle_seconds)
         stride = max(1, math.floor(loop_rate / max(affordable, least_rate)))
         if (rows := vehicle_seconds * loop_rate / stride) > MAX_TRACED:

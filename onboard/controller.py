@@ -139,7 +139,8 @@ def thrust_and_spin(vehicle: Record, node: Record, motion: Motion, snap: Vector,
     own = vehicle.control
     rates = body_rates(vehicle, motion)
     heading = heading_terms(motion.attitude, rates)
-    heading_spin = HEADING_POLES * (HEADING_POLES * wrap(vehicle.heading - heading.angle) - 2 * heading.rate)
+    behind = HEADING_POLES * wrap(vehicle.heading - heading.angle) + 2 * (vehicle.heading_rate - heading.rate)
+    heading_spin = HEADING_POLES * behind
     thrust_snap, spin = linearise(motion.attitude, rates, motion.thrust, own.thrust_rate, snap, heading_spin)
 
     thrust_rate = own.thrust_rate + thrust_snap * min(dt, 1.0 / (vehicle.gains[0] * node.vertical_poles))

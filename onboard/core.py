@@ -9,6 +9,7 @@ import numpy as np
 from onboard import estimator, learning, modes, readouts, sensing, takeoff, watchdog
 from onboard import vehicle as flight
 from onboard.maths import reference
+from onboard.maths.turning import MOST_RATE, headings_at
 from onboard.records import COMMAND, NODE, VEHICLE, Drive, new_vehicles
 from onboard.tuning import TUNINGS, poles_for_delay, trim_share
 from swarmbus.arrays import Array, Trajectory, read_rests
@@ -24,7 +25,7 @@ from swarmbus.layouts import (
     WEIGHTS,
     Mode,
 )
-from swarmbus.messages import Control, Event, LinkReport, Reference, Stage, Stands, Status, VehicleSetup
+from swarmbus.messages import Control, Event, LinkReport, Reference, Stage, Stands, Status, Turn, VehicleSetup
 
 MAX_REFERENCE_JUMP = 0.2  # of δ; a reference that parts from the held one by more has come too late
 OVERRUN = 0.1  # s between two ticks
@@ -49,6 +50,7 @@ class NodeCore:
         self._frame, self._pose_frame = reference.new_frame(), reference.new_frame()
         self._down = np.zeros(control.fleet_size, bool)
         self._stands = np.full(control.fleet_size, math.nan)
+        self._own_headings = self.vehicles["heading"].copy()
         self._rests, self._has_refuges = b"", False
         self._health = np.zeros(len(setups), HEALTH)
         self._origin, self._authority = math.inf, math.inf
@@ -161,9 +163,20 @@ class NodeCore:
         if now - self._origin > self._authority:
             flags |= 1 << Code.REFERENCE_STALE
         step = min(dt, 3 * period)
+        if self.held and self.held.message.turns:
+            self._turn(self.held.message.turns, step)
         if flight.tick_all(self.vehicles, self.node, *self._path, self._frame, now, step, flags, self.commands):
             self._note_changes(now, flags)
         return self.commands
+
+    def _turn(self, turns: list[Turn], dt: float) -> None:
+        """By the last tick's place on the path. One that has left the formation keeps the heading that it has."""
+        vehicles, (s, pace) = self.vehicles, self._frame[:2, reference.PROGRESS].tolist()
+        wanted, rates = headings_at(turns, self._own_headings, s + pace * dt)
+        flying, short = vehicles["state"]["mode"] == Mode.FLYING, wanted - vehicles["heading"]
+        step = np.clip(short, -MOST_RATE * dt, MOST_RATE * dt)
+        vehicles["heading"] += flying * step
+        vehicles["heading_rate"] = flying * np.where(step == short, pace * rates, np.sign(step) * MOST_RATE)
 
     def trace(self, now: float, rows: Array) -> None:
         readouts.trace_all(self.vehicles, self.node, self._frame, now, self.commands, rows)
@@ -177,7 +190,8 @@ class NodeCore:
         readouts.health_all(self.vehicles, now, self._health)
         held = -1 if self.held is None else self.held.message.revision
         events = [event for stamp, event in self._events if now - stamp < EVENT_MEMORY]
-        return Status(self.name, now, stage, held, self._health.tobytes(), events)
+        headings = self.vehicles["heading"].tolist() if self.held and self.held.message.turns else []
+        return Status(self.name, now, stage, held, self._health.tobytes(), events, headings=headings)
 
     def _jump(self, path: tuple[Array, Array, Array], start: float, now: float) -> float:
         """How far the offered reference is from the held one, a tick ahead, in shares of δ."""

@@ -93,6 +93,7 @@ def setpoint(
     store(command.acceleration, sub(scale(thrust, 1.0 / vehicle.learnt.strength), (0.0, 0.0, GRAVITY)))
     jerk = to_heading(add_scaled(goal.jerk, goal.snap, ahead), vehicle.heading)
     store(command.rates, scale((-jerk[1], jerk[0], 0.0), 1.0 / (GRAVITY + acceleration[2])))
+    command.rates[2] = vehicle.heading_rate
     heading.rock(vehicle, command, now)
     command.heading = vehicle.heading - vehicle.bearing.error
     store(command.position, heading.place(vehicle, vector(command.position)))

@@ -190,6 +190,7 @@ VEHICLE = record_type(
     ground_effect="f8",
     use_attitude="i8",
     heading="f8",
+    heading_rate="f8",
     place=PLACE_COLUMNS,
     stand="f8",  # its z before take-off
     code="i8",  # its hops in the roll call

@@ -12,7 +12,7 @@ import msgspec
 import zmq
 
 from swarmbus.errors import InputError
-from swarmbus.messages import VERSION, Body, Endpoint, Envelope, Order, Setup, Telemetry, topic
+from swarmbus.messages import VERSION, Body, Endpoint, Envelope, Goal, Order, Setup, Telemetry, topic
 
 LOOPBACK = "127.0.0.1"
 MAX_MESSAGE_BYTES = 4 << 20
@@ -20,7 +20,7 @@ _QUEUE = 200  # messages for each peer; beyond it a slow peer loses messages, an
 _BATCH = 64  # read from one socket in one call, so that a flood cannot hold up the caller's loop
 _MAX_SENDERS = 256
 _EVENTS, _NO_WAIT = int(zmq.EVENTS), int(zmq.NOBLOCK)  # as enums they cost microseconds at each use
-_FLIGHTLESS = (Order, Setup, Telemetry)  # may come from programs that do not know the flight's id
+_FLIGHTLESS = (Goal, Order, Setup, Telemetry)  # may come from programs that do not know the flight's id
 
 
 def is_loopback(host: str) -> bool:

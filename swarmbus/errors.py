@@ -21,3 +21,7 @@ class NoSafePlan(SwarmError):
 
 class Refused(SwarmError):
     """The flight did not start."""
+
+
+class FlightEnded(SwarmError):
+    """A script asked something of a swarm that is landing, or is down."""

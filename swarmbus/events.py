@@ -57,6 +57,10 @@ class Code(IntEnum):
     RADIO_SLOW = 37
     HEADING_LOST = 38
     HEADING_WRONG = 39
+    IN_THE_WAY = 40
+    BYSTANDER_UNSEEN = 41
+    WAY_BLOCKED = 42
+    SCRIPT_FAILED = 43
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,10 @@ RULES: dict[Code, Rule] = {
     Code.DEVIATION_HIGH: Rule(Action.HOLD, False, "Deviation is close to δ; holding until it recovers"),
     Code.TAKE_OFF_WAITS: Rule(Action.HOLD, False, "Not yet seen to answer the roll call; take-off waits"),
     Code.OPERATOR_HOLD: Rule(Action.HOLD, False, "The operator holds the swarm; resume or land"),
+    Code.IN_THE_WAY: Rule(Action.HOLD, False, "Within keep_away of the path; holding until the way is clear"),
+    Code.BYSTANDER_UNSEEN: Rule(Action.HOLD, False, "Lost from the mocap inside the room; holding until it is seen"),
+    Code.WAY_BLOCKED: Rule(Action.LAND, True, "The way did not clear in a minute"),
+    Code.SCRIPT_FAILED: Rule(Action.LAND, True, "The script raised an error, or hangs in planning"),
     Code.OPERATOR_LAND: Rule(Action.LAND, True, "The operator ordered a landing"),
     Code.DEVIATION_BOUND: Rule(Action.LAND, True, "Deviation is reaching δ; calibrate, slow down or raise δ"),
     Code.MARGIN_LASTING: Rule(Action.LAND, True, "Slowing did not bring the margin back"),

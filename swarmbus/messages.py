@@ -15,9 +15,10 @@ VERSION = 1
 ATTITUDE_TOPIC = "attitude"
 WEAK_LOSS = 0.35  # of packets unacknowledged. The envelope's 10 % each way makes 19 %
 WEAK_SILENCE = 0.2  # s
+TOO_LATE = "the swarm had passed the place at which it was to turn"
 
 Output = Literal["rates", "full_state", "wrench"]
-OrderKind = Literal["stop", "hold", "resume", "land", "quit"]
+OrderKind = Literal["stop", "hold", "resume", "land", "finish", "fail", "quit"]
 Stage = Literal["waiting", "connecting", "ready", "armed", "finished"]
 MotorMode = Literal["off", "wrench", "level", "stop"]
 Reach = Literal["all", "stop", "none"]  # what may be broadcast on a vehicle's channel
@@ -78,6 +79,21 @@ class Cloud(Body, frozen=True):
     points: bytes  # float64 [markers, 3]
 
 
+class Others(Body, frozen=True):
+    """The tracked people and props, in the mission's order."""
+
+    stamp: Seconds
+    positions: list[Triple]  # NaN for one that was not seen
+
+
+class Turn(Struct, frozen=True, array_like=True):
+    """Between two values of s; `onboard.maths.turning` gives its meaning."""
+
+    start: Seconds
+    end: Seconds
+    angle: Seconds
+
+
 class Refuge(Struct, frozen=True):
     """How a vehicle that must come down alone keeps clear of the others. Times count from its leaving them."""
 
@@ -103,10 +119,53 @@ class Reference(Body, frozen=True):
     fenced: list[Index] = []  # vehicles that have left the room
     rests: bytes = b""  # float64 [fleet]: each vehicle's z at rest where this reference lands; else as it took off
     refuges: dict[Index, Refuge] = {}
+    turns: Annotated[list[Turn], Meta(max_length=1000)] = []
 
 
 class Order(Body, frozen=True):
     order: OrderKind
+
+
+class Goal(Body, frozen=True):
+    """From any program to the conductor, which hands it on to the planner. Repeat it until it is answered."""
+
+    id: Annotated[str, Meta(min_length=1, max_length=100)]
+    center: list[float]
+    rotation_deg: list[float] | None = None
+    scale: list[float] | None = None
+    matrix: list[list[float]] | None = None
+    heading_deg: float | None = None
+
+
+class Answer(Body, frozen=True):
+    id: str  # the goal's
+    taken: bool
+    reason: str = ""
+
+
+class Course(Body, frozen=True):
+    """From the planner to the conductor: what is to take the place of the path's end."""
+
+    number: Index  # higher than any before
+    after: Index  # the course that it leaves
+    joint: float  # the s at which it does; NaN for as soon as the swarm rests at that course's end
+    halted: bool  # the swarm is being held at the joint, and leaves it from rest
+    pieces: bytes  # float64 [pieces, 6, 13]: d and Q, 0.1 s each
+    heading: Seconds | None = None
+
+
+class Steering(Struct, frozen=True):
+    """How a flight that takes goals stands."""
+
+    course: int  # the last that every node has confirmed; 0 is the take-off
+    start: float  # the s at which that begins
+    s: float
+    arrived: bool
+    finishing: bool
+    halt: float  # the s at which a hold brings it to rest between two goals, or NaN
+    halt_pose: list[float]  # the channels there
+    refused: int  # the last course that was, and why
+    reason: str
 
 
 class Model(Struct, frozen=True):
@@ -280,6 +339,7 @@ class Status(Body, frozen=True):
     awaits_setup: bool = False  # its links have been measured, and it has no final setup
     radios: list[RadioReport] = []
     quality: dict[str, LinkQuality] = {}
+    headings: list[float] = []  # that its vehicles are told, once a reference has turned them
 
 
 class FlightState(Body, frozen=True):
@@ -290,6 +350,7 @@ class FlightState(Body, frozen=True):
     progress: float  # 0 to 1
     held_by_operator: bool
     events: list[Event]
+    steering: Steering | None = None
 
 
 class Trace(Body, frozen=True):
@@ -352,6 +413,10 @@ AnyBody = (
     Poses
     | MocapState
     | Cloud
+    | Others
+    | Goal
+    | Answer
+    | Course
     | Reference
     | Order
     | Setup

@@ -21,8 +21,9 @@ from groundstation.planning.plan import Plan, make_plan
 from groundstation.planning.storage import load_plan, load_planned_mission
 from groundstation.settings import gains_set_aside, with_markers_that_can_fly
 from hil.warming import Part
-from hil.world.faults import Fault, parse_fault
+from hil.world.faults import Fault, parse_faults
 from onboard.host.folders import state_folder
+from swarmbus.errors import InputError
 from swarmbus.events import operator_text
 from swarmbus.messages import Event
 
@@ -58,14 +59,20 @@ def get_mission(
     return mission
 
 
+def check_for_real_time(mission: Mission) -> None:
+    if mission.airborne or mission.method == "paper":
+        key = "airborne: true" if mission.airborne else "method: paper"
+        raise InputError(f"{mission.source}: `{key}` is for `simulate` only. Remove it to fly.")
+
+
 def say_warnings(warnings: Iterable[str]) -> None:
     for warning in warnings:
         say(f"Warning: {warning}.", "yellow")
 
 
 def get_faults(texts: list[str] | None, plan: Plan) -> tuple[Fault, ...]:
-    faults = tuple(parse_fault(text, plan.mission.names) for text in texts or ())
-    for fault in (fault for fault in faults if fault.start > plan.duration):
+    faults = parse_faults(texts or (), plan.mission)
+    for fault in (fault for fault in faults if fault.start > plan.duration and not plan.is_open):
         say(
             f"Warning: {fault.text(plan.mission.names)} comes after the planned end at {plan.duration:.1f} s.", "yellow"
         )

@@ -60,3 +60,7 @@ TimeScale = Annotated[float, number("--time-scale", 0.05, 1, "Run the bench this
 AsPlaced = Annotated[
     bool, typer.Option("--as-placed", help="Plan from where the vehicles stand, not from their marks.")
 ]
+View = Annotated[bool, typer.Option("--view", help="Serve the live 3-D view, on 127.0.0.1.")]
+Listen = Annotated[
+    bool, typer.Option("--listen", help="Leave out the mission's goals, and take those that other programs send.")
+]

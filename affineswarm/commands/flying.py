@@ -12,7 +12,11 @@ from swarmbus.errors import InputError, SwarmError
 
 
 def demo(
-    as_json: flags.Json = False, log: flags.Log = None, seed: flags.Seed = 0, time_scale: flags.TimeScale = 1.0
+    as_json: flags.Json = False,
+    log: flags.Log = None,
+    seed: flags.Seed = 0,
+    time_scale: flags.TimeScale = 1.0,
+    view: flags.View = False,
 ) -> None:
     """Fly six virtual Crazyflies round a pillar and through a door, as real processes, and write the report."""
     from affineswarm.commands.common import EXAMPLES
@@ -22,6 +26,7 @@ def demo(
         bench=True,
         yes=True,
         report=True,
+        view=view,
         as_json=as_json,
         log=log,
         seed=seed,
@@ -34,6 +39,7 @@ def check(
     bench: flags.Bench = False,
     reset: flags.Reset = False,
     as_placed: flags.AsPlaced = False,
+    listen: flags.Listen = False,
     without: flags.Without = None,
     as_json: flags.Json = False,
     output: flags.Output = None,
@@ -56,11 +62,13 @@ def check(
         without,
         live.BenchChoice(hardware, real or [], None, time_scale) if bench else None,
         as_placed=as_placed,
+        listen=listen,
         output=output,
         rate=rate,
         radios=radios,
     )
-    with live.open_session(plan, choice, reset) as (session, _):
+    with live.interruption_refuses(), live.open_lab(plan, choice, reset=reset) as lab:
+        session = lab.session
         preflight = session.preflight()
         live.show_preflight(preflight)
         if preflight.passed:
@@ -75,9 +83,11 @@ def fly(
     mission: flags.MissionPath,
     bench: flags.Bench = False,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Arm without asking.")] = False,
+    view: flags.View = False,
     fault: flags.Faults = None,
     reset: flags.Reset = False,
     as_placed: flags.AsPlaced = False,
+    listen: flags.Listen = False,
     without: flags.Without = None,
     as_json: flags.Json = False,
     csv: flags.Csv = None,
@@ -119,6 +129,7 @@ def fly(
         without,
         live.BenchChoice(hardware, real or [], None, time_scale) if bench else None,
         as_placed=as_placed,
+        listen=listen,
         world=world,
         output=output,
         rate=rate,
@@ -126,7 +137,7 @@ def fly(
     )
     if choice:
         choice = choice.with_faults(common.get_faults(fault, plan))
-    result = live.fly_live(plan, choice, log or common.new_log_path(plan.mission), ask=not yes, reset=reset)
+    result = live.fly_live(plan, choice, log or common.new_log_path(plan.mission), ask=not yes, reset=reset, view=view)
     common.say_result(result, plan.mission, "on the bench" if bench else "measured")
     summary = result.summary()
     if result.log and result.log.is_file():

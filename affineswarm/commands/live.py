@@ -4,7 +4,8 @@ import contextlib
 import re
 import signal
 import sys
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -13,15 +14,18 @@ from rich.text import Text
 
 from affineswarm.commands import common
 from affineswarm.commands.terminal import progress, say, show_table
+from affineswarm.commands.viewing import Viewer, open_view
 from firmware_params.user_files.notes import taking_notes
 from groundstation.flight.children import Children
 from groundstation.flight.deployment import deploy
 from groundstation.flight.preflight import CHECKS, Preflight
 from groundstation.flight.result import FlightResult
 from groundstation.flight.session import Session
+from groundstation.flight.sights import measured_positions, recently_seen
+from groundstation.flight.switchboard import Switchboard
 from groundstation.log.writer import LogWriter
 from groundstation.mission.mission import Mission, listed
-from groundstation.planning.plan import Plan, make_plan
+from groundstation.planning.plan import Plan, make_open_plan, make_plan
 from hil.bench.launch import Hardware, RunningBench
 from hil.world.faults import Fault
 from swarmbus.errors import InputError, Refused
@@ -48,18 +52,22 @@ def prepare(
     bench: BenchChoice | None,
     *,
     as_placed: bool,
+    listen: bool = False,
     world: str | None = None,
     **control: object,
 ) -> tuple[Plan, BenchChoice | None]:
     """The plan, and the bench with what its vehicles really are."""
     needs = common.TO_SIMULATE if bench else common.TO_FLY
     if not as_placed:
-        plan = common.get_plan(path, without, needs, **control)
+        if listen:
+            plan = make_open_plan(common.get_mission(path, without, needs, to_measure=False, **control))
+        else:
+            plan = common.get_plan(path, without, needs, **control)
         return plan, bench and replace(bench, truly=common.as_they_really_are(plan.mission, world))
     from affineswarm.commands.surveying import placed_as_seen, record_at_rest
 
     mission = common.get_mission(path, without, needs, to_measure=True, **control)
-    _check_for_real_time(mission)
+    common.check_for_real_time(mission)
     truly = common.as_they_really_are(mission, world) or mission
     say("Looking where the vehicles stand.")
     with taking_notes() as warnings:
@@ -67,13 +75,7 @@ def prepare(
             mission, record_at_rest(mission, bench.hardware if bench else None, truly, frame_is_known=True)
         )
     common.say_warnings(warning for warning in warnings if warning not in mission.warnings)
-    return make_plan(placed), bench and replace(bench, truly=truly)
-
-
-def _check_for_real_time(mission: Mission) -> None:
-    if mission.airborne or mission.method == "paper":
-        key = "airborne: true" if mission.airborne else "method: paper"
-        raise InputError(f"{mission.source}: `{key}` is for `simulate` only. Remove it to fly.")
+    return (make_open_plan if listen else make_plan)(placed), bench and replace(bench, truly=truly)
 
 
 def choose_hardware(seed: int, mocap: str, protocol: int, capacity: float | None = None) -> Hardware:
@@ -84,8 +86,21 @@ def choose_hardware(seed: int, mocap: str, protocol: int, capacity: float | None
     return Hardware(seed, natnet_version=(int(match[1]), int(match[2])), protocol=protocol, capacity=capacity)
 
 
+@dataclass(frozen=True)
+class Lab:
+    """A connected session, and all that goes with it."""
+
+    session: Session
+    bench: BenchChoice | None
+    running: RunningBench | None
+    switchboard: Switchboard | None  # if goals come in flight
+    viewer: Viewer | None
+
+
 @contextlib.contextmanager
-def _interruption_refuses() -> Iterator[None]:
+def interruption_refuses() -> Iterator[None]:
+    for ending in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # a shell may have left SIGINT ignored
+        signal.signal(ending, signal.default_int_handler)
     try:
         yield
     except KeyboardInterrupt:
@@ -93,9 +108,9 @@ def _interruption_refuses() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def open_session(plan: Plan, bench: BenchChoice | None, reset: bool) -> Iterator[tuple[Session, RunningBench | None]]:
+def open_lab(plan: Plan, bench: BenchChoice | None, *, reset: bool, view: bool = False) -> Iterator[Lab]:
     mission = plan.mission
-    _check_for_real_time(mission)
+    common.check_for_real_time(mission)
     if (
         bench is None
         and mission.control.output != "wrench"
@@ -104,9 +119,7 @@ def open_session(plan: Plan, bench: BenchChoice | None, reset: bool) -> Iterator
         raise InputError(f"{mission.source}: {listed(nameless)} has no uri. Give each vehicle one, or use --bench.")
     if bench and bench.real and bench.time_scale != 1:
         raise InputError("--real devices keep real time. Leave out --time-scale.")
-    for ending in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # a shell may have left SIGINT ignored
-        signal.signal(ending, signal.default_int_handler)
-    with _interruption_refuses(), Children() as children:
+    with Children() as children, contextlib.ExitStack() as extras:
         running = None
         if bench:
             common.say_rehearsed_radios(mission)
@@ -118,13 +131,15 @@ def open_session(plan: Plan, bench: BenchChoice | None, reset: bool) -> Iterator
             )
             say("Starting virtual hardware.")
             running.wait_until_ready()
-        session = Session(plan, running.deployment if running else deploy(mission), children, reset=reset)
+        session = Session(plan, running.deployment if running else deploy(mission), children, reset=reset, viewed=view)
+        switchboard = extras.enter_context(contextlib.closing(Switchboard(session))) if plan.is_open else None
+        viewer = extras.enter_context(open_view(plan, switchboard.pilot if switchboard else None)) if view else None
         try:
             with session:
                 say(f"Connecting to {len(mission.vehicles)} vehicles and the mocap.")
                 with progress("Connecting", 1.0) as update:
                     session.connect(update)
-                yield session, running
+                yield Lab(session, bench, running, switchboard, viewer)
         finally:
             for name, why in session.left_changed.items():
                 say(f"Warning: {name} may keep this flight's parameters ({why}). Switch it off and on.", "yellow")
@@ -177,41 +192,81 @@ def _counted_signals() -> Iterator[list[int]]:
             signal.signal(ending, handler)
 
 
-def fly_live(plan: Plan, bench: BenchChoice | None, log_path: Path, *, ask: bool, reset: bool) -> FlightResult:
-    with contextlib.ExitStack() as to_the_end:
-        with open_session(plan, bench, reset) as (session, running):
-            preflight = session.preflight()
-            show_preflight(preflight)
-            if preflight.passed and ask:
-                if bench and bench.real:
-                    _confirm_propellers(bench.real)
-                else:
-                    _confirm(len(plan.mission.vehicles))
-                if not (preflight := session.preflight()).passed:
-                    show_preflight(preflight)
-            if not preflight.passed:
-                return FlightResult(
-                    "refused", details={"reason": "Preflight failed.", "preflight": preflight.summary()}
-                )
-            if bench and bench.real and not ask:
-                say(f"{listed(bench.real)}: real, and will spin up to full thrust. Propellers must be OFF.", "bold")
-            shares = session.deployment.budget.shares()
-            settings = {
-                "radio_waits": [shares[k].wait if k in shares else 0.0 for k in range(len(plan.mission.vehicles))],
-                "preflight": preflight.summary(),
-                "bench": bench and to_builtins(bench.hardware),
-            }
-            log = to_the_end.enter_context(
-                LogWriter(log_path, plan, session.deployment.control, "bench" if bench else "flown", settings)
-            )
-            say("Arming. Ctrl-C lands; a second Ctrl-C stops all motors.")
-            presses = to_the_end.enter_context(_counted_signals())
-            result = _watch(session, running, preflight, log, presses)
-            session.finish()
-            if running and (seen := running.finish()):  # the bench knows of contacts that the mocap may have missed
-                result = replace(
-                    result, collisions=len(seen.verdict.contacts), details=result.details | {"bench": to_builtins(seen)}
-                )
+def fly_live(
+    plan: Plan, bench: BenchChoice | None, log_path: Path, *, ask: bool, reset: bool, view: bool
+) -> FlightResult:
+    with (
+        contextlib.ExitStack() as to_the_end,
+        interruption_refuses(),
+        open_lab(plan, bench, reset=reset, view=view) as lab,
+    ):
+        session = lab.session
+        preflight = session.preflight()
+        show_preflight(preflight)
+        if preflight.passed and ask:
+            if bench and bench.real:
+                _confirm_propellers(bench.real)
+            else:
+                _confirm(len(plan.mission.vehicles))
+            if not (preflight := session.preflight()).passed:
+                show_preflight(preflight)
+        if not preflight.passed:
+            return FlightResult("refused", details={"reason": "Preflight failed.", "preflight": preflight.summary()})
+        if bench and bench.real and not ask:
+            say(f"{listed(bench.real)}: real, and will spin up to full thrust. Propellers must be OFF.", "bold")
+        if plan.is_open:
+            address = session.card.conductor
+            say(f"Send goals to {address.inbox}, and hear the answers at {address.outbox}.")
+        say("Arming. Ctrl-C lands; a second Ctrl-C stops all motors.")
+        presses, obeyed = to_the_end.enter_context(_counted_signals()), 0
+        bar = contextlib.nullcontext(lambda *_: None) if plan.is_open else progress("Flying", 1.0)
+        with bar as update:
+
+            def attend() -> None:
+                nonlocal obeyed
+                if len(presses) > obeyed:
+                    obeyed, stop = len(presses), presses.count(signal.SIGINT) > 1
+                    session.operator.order("stop" if stop else "land")
+                    say("Stopping all motors." if stop else "Landing. Ctrl-C again stops all motors.", "bold yellow")
+                if state := session.operator.state:
+                    update(state.progress, f"t = {state.t:.0f} s")
+
+            return fly_checked(lab, preflight, log_path, attend)
+
+
+def fly_checked(
+    lab: Lab, preflight: Preflight, log_path: Path, attend: Callable[[], None] = lambda: None
+) -> FlightResult:
+    """From arming until the log is written. `attend` is called many times a second."""
+    session, plan, events = lab.session, lab.session.plan, deque[Event](maxlen=200)
+
+    def each_pass(new: list[Event]) -> None:
+        attend()
+        if lab.running:
+            lab.running.inject(session)
+        if lab.switchboard:
+            lab.switchboard.serve()
+        for event in new:
+            if event.action != "note" or event.radio or event.code in ("oscillation", "hold_too_late"):
+                common.say_event(event)
+        events.extend(new)
+        if lab.viewer and lab.viewer.is_due:
+            _show(lab.viewer, session, preflight, list(events))
+
+    shares = session.deployment.budget.shares()
+    settings = {
+        "radio_waits": [shares[k].wait if k in shares else 0.0 for k in range(len(plan.mission.vehicles))],
+        "preflight": preflight.summary(),
+        "bench": lab.bench and to_builtins(lab.bench.hardware),
+    }
+    with LogWriter(log_path, plan, session.deployment.control, "bench" if lab.bench else "flown", settings) as log:
+        result = session.fly(preflight, log, each_pass)
+        session.finish()
+        if lab.switchboard:
+            result = lab.switchboard.pilot.with_goals(result)
+        if lab.running and (seen := lab.running.finish()):  # it knows of contacts that the mocap may have missed
+            details = result.details | {"bench": to_builtins(seen)}
+            result = replace(result, collisions=len(seen.verdict.contacts), details=details)
         log.write(result)
     if log.error or log.lost:
         say(f"Warning: {log.error or f'the disk was too slow for {log.lost} records of the log'}.", "yellow")
@@ -220,24 +275,9 @@ def fly_live(plan: Plan, bench: BenchChoice | None, log_path: Path, *, ask: bool
     return log.holding(result)
 
 
-def _watch(
-    session: Session, running: RunningBench | None, preflight: Preflight, log: LogWriter, presses: list[int]
-) -> FlightResult:
-    obeyed = 0
-    with progress("Flying", 1.0) as update:
-
-        def each_pass(events: list[Event]) -> None:
-            nonlocal obeyed
-            if len(presses) > obeyed:
-                obeyed, stop = len(presses), presses.count(signal.SIGINT) > 1
-                session.operator.order("stop" if stop else "land")
-                say("Stopping all motors." if stop else "Landing. Ctrl-C again stops all motors.", "bold yellow")
-            if running:
-                running.inject(session)
-            for event in events:
-                if event.action != "note" or event.radio or event.code in ("oscillation", "hold_too_late"):
-                    common.say_event(event)
-            if state := session.operator.state:
-                update(state.progress, f"t = {state.t:.0f} s")
-
-        return session.fly(preflight, log, each_pass)
+def _show(viewer: Viewer, session: Session, preflight: Preflight, events: list[Event]) -> None:
+    operator, now = session.operator, session.clock.now()
+    if operator.state:
+        positions = measured_positions(operator.statuses.values(), preflight.stands, now)
+        others = recently_seen(operator.sightings, now)
+        viewer.show(now, operator.state, operator.reference, preflight.stands, positions, others, events)

@@ -14,7 +14,7 @@ from affineswarm.commands.common import EXAMPLES
 from firmware_params.user_files.yamlfile import parse_yaml
 from groundstation.flight.budget import radio_budget
 from groundstation.flight.radios import rehearsed
-from groundstation.mission.fleet import FleetEntry, read_fleet
+from groundstation.mission.fleet import FleetEntry, read_entries, read_fleet
 from groundstation.mission.load import are_measured, build_mission
 from groundstation.mission.markers import mocap_file_beside
 from groundstation.mission.mission import ON_THE_FLOOR
@@ -42,13 +42,13 @@ room: {{min: {low}, max: {high}}}
 
 goals:                          # where the formation's centre goes; it lands below the last
 {goals}
-  # A goal may also have rotation_deg: [0, 0, 90] and scale: [1.2, 0.8, 1].
+  # A goal may also have rotation_deg: [0, 0, 90], scale: [1.2, 0.8, 1] and heading_deg: 90.
 
 safety:
   delta: {delta:<23}# each vehicle must stay this close to its reference
   radius: 0.07                  # of a ball round one vehicle
   downwash: 0.3                 # half the height that one must keep above another
-limits: {{speed: 0.5, acceleration: 1.0}}
+{keep_away}limits: {{speed: 0.5, acceleration: 1.0}}
 
 {mocap}
 {control}"""
@@ -94,7 +94,10 @@ def _output(text: str, path: Path) -> str:
 def mission_text(path: Path, fleet: Path | None, *, identify: bool) -> str:
     """A short hop for a first flight, or a hover with dithered thrust for `calibrate flight`."""
     vehicles, marks, mocap = _ONE_VEHICLE, np.array([[0, 0.5, 0]]), _NO_MOCAP
+    keep_away = ""
     if fleet:
+        if not all(entry.is_vehicle for entry in read_entries(fleet)):
+            keep_away = "  keep_away: 0.5                # from the people and props that the fleet file lists\n"
         vehicles, marks = f"fleet: {_quoted(fleet, path)}", _marks(read_fleet(fleet)[0])
         if beside := mocap_file_beside(fleet):
             mocap = f"mocap:\n  file: {_quoted(beside, path)}    # the system, its address and the marker sets"
@@ -116,6 +119,7 @@ def mission_text(path: Path, fleet: Path | None, *, identify: bool) -> str:
         goals="\n".join(f"  - {goal}" for goal in goals),
         delta=0.1 if room_for >= 0.1 else max(0.05, math.floor(100 * room_for) / 100),
         mocap=mocap,
+        keep_away=keep_away,
     )
     with contextlib.suppress(OSError):  # writing tells of it
         path.parent.mkdir(parents=True, exist_ok=True)  # the fleet is found by way of it

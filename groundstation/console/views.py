@@ -38,10 +38,13 @@ def banner(view: Snapshot) -> Text:
     state = view.state
     as_planned = "flying" if state.t >= 0 else "MOTORS ON: roll call"
     doing = {"note": as_planned, "slow": f"slowed to {state.rate:.0%}", "hold": "HOLDING"}.get(
-        state.action, "ABORTING: landing"
+        state.action, "landing" if state.steering and state.steering.finishing else "ABORTING: landing"
     )
     sending = f"  (sending {view.pending})" if view.pending else ""
-    line = f" {view.card.mission}: {doing}   t = {state.t:.1f} s   {state.progress:.0%} of the way{sending}{weak}"
+    where = f"{state.progress:.0%} of the way"
+    if state.steering:
+        where = "waiting for a goal" if state.steering.arrived and state.action == "note" else "goals come in flight"
+    line = f" {view.card.mission}: {doing}   t = {state.t:.1f} s   {where}{sending}{weak}"
     return Text(line, _CALM if state.action == "note" and not weak else _CAUTION)
 
 

@@ -6,19 +6,23 @@ import numpy as np
 from msgspec.structs import replace
 
 from groundstation.flight import refuge
+from groundstation.flight.bystanders import Bystanders
+from groundstation.flight.helm import Helm, Voyage
 from groundstation.flight.strays import AT_RISK
 from groundstation.flight.supervisor import Supervisor
+from groundstation.planning.geometry.curve import pose_of
+from groundstation.planning.live.extension import OpenPath
 from groundstation.planning.plan import Plan
 from groundstation.planning.timing.flightpath import Flightpath
 from groundstation.planning.timing.schedule import LEAD, Scheduler, Timing
 from groundstation.planning.timing.wrecks import safest_site
-from onboard.maths import reference
+from onboard.maths import reference, turning
 from onboard.takeoff import spool_time
 from onboard.watchdog import POSE_TIMEOUT
 from swarmbus.arrays import Array
 from swarmbus.events import Action, Code
-from swarmbus.layouts import DEGREE, KNOT, STAND
-from swarmbus.messages import FlightState, OrderKind, Reference, Refuge, Stands, Status
+from swarmbus.layouts import KNOT, STAND
+from swarmbus.messages import TOO_LATE, Course, FlightState, OrderKind, Others, Reference, Refuge, Stands, Status
 
 NOTICE = 0.7  # s from the first reference to the first thrust
 MOST_STRAYS = 6  # with more at once, or with no others, refuges are not chosen one by one
@@ -27,6 +31,7 @@ HOVER_HEIGHT = 0.15  # m to which an operator's hold takes a descent back
 LEAST_HOLD_HEIGHT = 0.03  # m: a hold that would come lower is too late
 LEAST_WAITING_HEIGHT = 0.3  # m: lower, the swarm lands rather than wait for a vehicle that comes down alone
 DETOUR = 6.0  # s of path that the swarm may fly to land clear of wrecks
+ENDLESS = 1e11  # s: the end of the transit, while goals may yet come
 
 
 def countdown(fleet_size: int, *, airborne: bool) -> float:
@@ -44,17 +49,33 @@ class Conductor:
         wait = countdown(len(path.places), airborne=path.airborne)
         self.origin, self._mission = now + wait, plan.mission
         self._refuges: dict[int, Refuge] = {}
-        self._path, self._scheduler = path, Scheduler(path)
-        self._pieces = path.curve.pieces.copy()  # with (d, Q) turned into the leaders' anchors
-        poses = self._pieces[:, :, :12].reshape(-1, DEGREE + 1, 4, 3)
-        self._pieces[:, :, :12] = (plan.topology.anchors @ poses).reshape(-1, DEGREE + 1, 12)
+        self._voyage = Voyage.of(plan, OpenPath.of(plan.mission, path) if plan.is_open else path)
+        self._helm, self._finishing, self._bystanders = Helm(plan), False, Bystanders(plan.mission, now)
         self._held = dict.fromkeys(nodes, -1)
         self._revisions = 0
-        self._confirmed: tuple[Timing, Reference] | None = None
+        self._confirmed: tuple[Voyage, Timing, Reference] | None = None
+        self._taken = self._voyage  # the last that every node confirmed
         self._offered_at = now
         self._too_late_to_hold = self._too_low_to_wait = False
         self._site: float | None = None  # chosen to be clear of wrecks
         self._timing, self._reference = self._offer(self._scheduler.opening(-wait), now)
+
+    @property
+    def _path(self) -> Flightpath:
+        return self._voyage.path
+
+    @property
+    def _scheduler(self) -> Scheduler:
+        return self._voyage.scheduler
+
+    @property
+    def _is_confirmed(self) -> bool:
+        return all(held == self._reference.revision for held in self._held.values())
+
+    @property
+    def is_urgent(self) -> bool:
+        """Whether a step now, ahead of its time, would get a course on its way."""
+        return self._is_confirmed and (self._helm.is_untried or self._voyage is not self._taken)
 
     def hear(self, status: Status, now: float) -> None:
         self.supervisor.hear(status, now)
@@ -62,7 +83,16 @@ class Conductor:
             self._held[status.node] = status.held
 
     def order(self, kind: OrderKind, now: float) -> None:
-        self.supervisor.order(kind, now - self.origin)
+        if kind == "finish" and self._path.is_open:
+            self._finishing = True
+        else:
+            self.supervisor.order(kind, now - self.origin)
+
+    def offer(self, course: Course) -> None:
+        self._helm.offer(course)
+
+    def see(self, others: Others) -> None:
+        self._bystanders.hear(others)
 
     def lose_station(self, now: float) -> None:
         self.supervisor.raise_for_swarm(Code.STATION_LOST, now - self.origin)
@@ -70,14 +100,21 @@ class Conductor:
     def step(self, now: float) -> Reference:
         """The reference to broadcast; call at least every KNOT seconds."""
         t, supervisor = now - self.origin, self.supervisor
+        if self._bystanders:
+            self._look_out(now, t)
         supervisor.check(now, t)
-        if all(held == self._reference.revision for held in self._held.values()):
-            self._confirmed = self._timing, self._reference
+        if self._is_confirmed:
+            self._confirmed = self._voyage, self._timing, self._reference
+            self._note_voyage()
             # A silent node flies what it holds, so to stay in step with it nothing may change.
             if not supervisor.silent and (timing := self._revised(t)) is not self._timing:
                 self._timing, self._reference = self._offer(timing, now)
         elif self._confirmed and now - self._offered_at > CONFIRM_TIMEOUT:
-            self._timing, self._reference = self._confirmed
+            if self._voyage is not self._taken:
+                self._helm.refuse(TOO_LATE)
+            self._voyage, self._timing, self._reference = self._confirmed
+        if self._is_landing(t) and self._voyage is self._taken:
+            self._helm.refuse("the swarm is landing")
         if self._timing.lapsed(t) and len(supervisor.silent) < len(self._held):  # else nobody is known to be landing
             supervisor.raise_for_swarm(Code.REFERENCE_STALE, t)
         if supervisor.strays.at_risk or self._refuges:
@@ -103,15 +140,39 @@ class Conductor:
         else:
             action = Action.SLOW if rate < 1 else Action.NOTE
         held = supervisor.held_by_operator and action == Action.HOLD
-        return FlightState(now, t, action.name.lower(), rate, progress, held, list(supervisor.events))
+        steering = None
+        if self._path.is_open:
+            steering = self._helm.steering(self._taken, timing, t, holding=rate == 0, finishing=self._finishing)
+        return FlightState(now, t, action.name.lower(), rate, progress, held, list(supervisor.events), steering)
+
+    def _is_landing(self, t: float) -> bool:
+        return self._finishing or self.supervisor.action >= Action.LAND or self._timing.aborted(t)
+
+    def _note_voyage(self) -> None:
+        """Every node holds a reference on this one."""
+        if self._taken is not self._voyage:
+            self._taken, curve = self._voyage, self._path.curve
+            self._helm.settle(self._taken)
+            self.supervisor.bound_for(pose_of(curve.at(curve.duration)))
+
+    def _look_out(self, now: float, t: float) -> None:
+        path, horizon, s = self._path, self._scheduler.horizon, self._scheduler.progress(self._timing, t)
+        lands = self._finishing or (not path.is_open and s >= path.curve.duration)
+        climbing = (s < path.transit_start or lands) and not path.airborne
+        in_the_way = self._bystanders.in_the_way(path, s, 0.0 if self._finishing else horizon, now, climbing=climbing)
+        self.supervisor.wait_for(in_the_way, self._bystanders.unseen(now), t)
 
     def _revised(self, t: float) -> Timing:
         """The timing that does what the supervisor asks, as far as it can; the current one if nothing is to change."""
         supervisor, timing = self.supervisor, self._timing
         if supervisor.strays.waiting and (held := self._wait(t)):
             return held
-        if supervisor.action >= Action.LAND or timing.aborted(t) or self._too_low_to_wait:
+        is_calm_landing = self._finishing and supervisor.action < Action.LAND and not timing.lapsed(t)
+        if is_calm_landing and supervisor.rate == 0 and (held := self._hold(t)):
+            return held
+        if self._is_landing(t) or self._too_low_to_wait:
             return self._land(t)
+        self._voyage = self._helm.steered(self._voyage, timing, t, holding=timing.rate == 0)
         if supervisor.rate == 0 and (held := self._hold(t)):
             return held
         rate = supervisor.rate or 1.0  # a landing that cannot be held goes on
@@ -143,8 +204,11 @@ class Conductor:
     def _land(self, t: float) -> Timing:
         timing, scheduler, wrecks = self._timing, self._scheduler, self.supervisor.strays.wrecks
         free = not (self._path.airborne or self._too_low_to_wait or timing.descending(t))
-        if free and self._site is None and wrecks and self._has_taken_off(t):
-            self._site = safest_site(self._path, scheduler.sites_near(timing, t, DETOUR), wrecks, self._flying())
+        if free and self._site is None and (wrecks or self._bystanders) and self._has_taken_off(t):
+            sites, now = scheduler.sites_near(timing, t, DETOUR), self.origin + t
+            if self._bystanders:
+                sites = self._bystanders.reachable(self._path, scheduler.resting_place(timing, t), sites, now)
+            self._site = safest_site(self._path, sites, wrecks + self._bystanders.as_wrecks(now), self._flying())
         if free and self._site is not None and not (timing.final and timing.site == self._site):
             return scheduler.abort(timing, t, self._site)
         return timing if timing.final or timing.lapsed(t) else scheduler.abort(timing, t)
@@ -194,7 +258,8 @@ class Conductor:
     def _offer(self, timing: Timing, now: float) -> tuple[Timing, Reference]:
         start, points = self._scheduler.control_points(timing)
         breaks = self._path.curve.breaks
-        low, high = breaks.searchsorted((points[:, 0].min(), points[:, 0].max()), "right").tolist()
+        span = float(points[:, 0].min()), float(points[:, 0].max())
+        low, high = breaks.searchsorted(span, "right").tolist()
         first = min(max(low - 1, 0), len(breaks) - 2)
         last = min(max(high, first + 1), len(breaks) - 1)
         self._revisions, self._offered_at = self._revisions + 1, now
@@ -202,13 +267,14 @@ class Conductor:
             revision=self._revisions,
             origin=self.origin,
             breaks=breaks[first : last + 1].tobytes(),
-            pieces=self._pieces[first:last].tobytes(),
+            pieces=self._voyage.pieces[first:last].tobytes(),
             start=start,
             timing=points.tobytes(),
             authority=timing.authority,
             abort=timing.abort,
-            transit=(self._path.transit_start, self._path.curve.duration),
+            transit=(self._path.transit_start, ENDLESS if self._path.is_open else self._path.curve.duration),
             rests=timing.rests.tobytes(),
+            turns=turning.within(self._path.turns, *span),
         )
 
 

@@ -7,7 +7,7 @@ from groundstation.planning.plan import Plan
 from groundstation.planning.timing.flightpath import Flightpath
 from onboard.journal import Entry, Notebook
 from swarmbus.arrays import Array
-from swarmbus.messages import OrderKind, Reference, Status, Triple
+from swarmbus.messages import Course, OrderKind, Others, Reference, Status, Triple
 
 CONDUCTOR = ""  # as a journal's source; every node has a name
 
@@ -32,12 +32,20 @@ class Deserted(Entry, frozen=True):
     now: float
 
 
+class Steered(Entry, frozen=True):
+    course: Course
+
+
+class Sighted(Entry, frozen=True):
+    others: Others
+
+
 class Step(Entry, frozen=True):
     now: float
     reference: Reference  # its answer
 
 
-Conducted = Launched | Reported | Ordered | Deserted | Step
+Conducted = Launched | Reported | Ordered | Deserted | Steered | Sighted | Step
 
 
 class JournalledConductor(Conductor):
@@ -59,6 +67,14 @@ class JournalledConductor(Conductor):
         self.notebook.entries.append(Deserted(now))
         super().lose_station(now)
 
+    def offer(self, course: Course) -> None:
+        self.notebook.entries.append(Steered(course))
+        super().offer(course)
+
+    def see(self, others: Others) -> None:
+        self.notebook.entries.append(Sighted(others))
+        super().see(others)
+
     def step(self, now: float) -> Reference:
         reference = super().step(now)
         self.notebook.entries.append(Step(now, reference))
@@ -75,3 +91,8 @@ def tell(conductor: Conductor, entry: Conducted) -> None:
             conductor.order(order, now)
         case Deserted(now):
             conductor.lose_station(now)
+        case Steered(course):
+            conductor.offer(course)
+        case Sighted(others):
+            with contextlib.suppress(ValueError):
+                conductor.see(others)

@@ -15,10 +15,11 @@ from onboard.host.process import Parent, quiet_collector, run_child
 from swarmbus.bus import Bus
 from swarmbus.clock import Clock, Every
 from swarmbus.layouts import KNOT
-from swarmbus.messages import Envelope, Launch, Order, Ping, Pong, Status
+from swarmbus.messages import Answer, Course, Envelope, Goal, Launch, Order, Others, Ping, Pong, Status
 
 STATION_TIMEOUT = 2.0  # s without the launching program's heartbeat
 LINGER = 15.0  # s beyond the landing, for consoles
+ANSWERS = 200  # that are kept, for a program that repeats a goal
 
 
 class ConductorJob(Struct, frozen=True):
@@ -34,6 +35,8 @@ class ConductorProcess:
         self._conductor: JournalledConductor | None = None
         self._station_heard = self._node_heard = -math.inf
         bus.serve(card.conductor)
+        bus.subscribe(card.mocap.outbox, (Others,))
+        self._answers: dict[str, Answer] = {}
         for node in card.nodes:
             bus.subscribe(node.endpoint.outbox, (Status,))
 
@@ -47,7 +50,7 @@ class ConductorProcess:
                 except ValueError:
                     self._bus.dropped["malformed"] += 1
             now, conductor = self._clock.now(), self._conductor
-            if not step_due.due(now):
+            if not step_due.due(now) and not (conductor and conductor.is_urgent):
                 continue
             if parent.gone and (conductor is None or now - self._node_heard > 1.0 or now > conductor.end + LINGER):
                 return
@@ -74,6 +77,25 @@ class ConductorProcess:
             self._node_heard = now
         elif isinstance(body, Order) and self._conductor:
             self._conductor.order(body.order, now)
+        elif isinstance(body, Course) and self._conductor:
+            self._conductor.offer(body)
+        elif isinstance(body, Others) and self._conductor:
+            self._conductor.see(body)
+        elif isinstance(body, Goal):
+            self._bus.publish(self._answers.get(body.id) or self._refusal(body, now) or body)
+        elif isinstance(body, Answer):
+            self._answers = dict(list(self._answers.items())[-ANSWERS:]) | {body.id: body}
+            self._bus.publish(body)
+
+    def _refusal(self, goal: Goal, now: float) -> Answer | None:
+        """Unless there is a planner to hand it on to."""
+        if not self._plan.is_open:
+            return Answer(goal.id, False, "This flight follows its mission's goals. Start one with `fly --listen`.")
+        if self._conductor is None:
+            return Answer(goal.id, False, "The swarm has not taken off yet.")
+        if now - self._station_heard > STATION_TIMEOUT:
+            return Answer(goal.id, False, "The program that plans is gone, and the swarm is landing.")
+        return None
 
 
 def _run(job: ConductorJob) -> None:

@@ -110,7 +110,7 @@ class Crew:
 
     def dismiss(self, flying: bool) -> None:
         """Give the nodes time to leave their vehicles ready for the next flight; after an error, to land them too."""
-        deadline = time.monotonic() + (CLOSE_TIME + flying * self._plan.duration) / self._card.time_scale
+        deadline = time.monotonic() + (CLOSE_TIME + flying * self._plan.longest) / self._card.time_scale
         remind = Every(0.1)
         while time.monotonic() < deadline and (waiting := self._still_running()):
             if remind.due(time.monotonic()):

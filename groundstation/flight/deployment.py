@@ -24,7 +24,7 @@ from groundstation.planning.geometry.solids import (
     room_solids,
 )
 from groundstation.planning.topology import Topology
-from groundstation.settings import control_settings, fleet_markers, pose_correction, vehicle_setups
+from groundstation.settings import control_settings, pose_correction, tracked_markers, vehicle_setups
 from swarmbus.bus import LOOPBACK, endpoint_at, free_endpoints, is_loopback
 from swarmbus.errors import InputError
 from swarmbus.messages import Control, RadioReport, Setup
@@ -80,7 +80,7 @@ class Deployment:
                 f"{self.mission.source}: `mocap.type` is {mocap.type}, which cannot be read directly. Switch on that "
                 "system's VRPN stream, and set `mocap: {type: vrpn, hostname: ...}`."
             )
-        wants_cloud = any(vehicle.markers for vehicle in self.mission.vehicles)
+        wants_cloud = any(each.layout for each in tracked_markers(self.mission))
         return BridgeJob(
             card=self.card,
             source=Source(mocap.type, mocap.hostname, mocap.port, mocap.interface, wants_cloud),
@@ -89,7 +89,8 @@ class Deployment:
             metres_per_unit=0.001 if mocap.units == "mm" else 1.0,
             latency=mocap.latency,
             correction=pose_correction(self.mission),
-            markers=fleet_markers(self.mission),
+            markers=tracked_markers(self.mission),
+            others=[mocap.bodies.get(other.name, other.name) for other in self.mission.watched],
         )
 
 

@@ -9,7 +9,7 @@ from groundstation.flight.card import FlightCard
 from groundstation.flight.preflight import Evidence
 from swarmbus.arrays import Array, read_poses
 from swarmbus.bus import Bus
-from swarmbus.messages import LinkReport, MocapState, Ping, Pong, Poses
+from swarmbus.messages import LinkReport, MocapState, Others, Ping, Pong, Poses
 
 
 class Lookout:
@@ -17,9 +17,10 @@ class Lookout:
         self._card, self._bus = card, Bus("preflight", card.flight, card.keys)
         self._frames: deque[tuple[float, Array]] = deque(maxlen=1000)
         self._mocap = MocapState([])
+        self._others: deque[Others] = deque(maxlen=100)
         self._states = 0
         self.conductor_ready = False
-        self._bus.subscribe(card.mocap.outbox, (Poses, MocapState))
+        self._bus.subscribe(card.mocap.outbox, (Poses, MocapState, Others))
         self._bus.subscribe(card.conductor.outbox, (Pong,))
 
     def close(self) -> None:
@@ -48,6 +49,8 @@ class Lookout:
                 case Poses() as frame:
                     with contextlib.suppress(ValueError):
                         self._frames.append((frame.stamp, read_poses(frame, len(self._card.vehicles))))
+                case Others() as others:
+                    self._others.append(others)
                 case MocapState() as state:
                     self._mocap, self._states = state, self._states + 1
 
@@ -60,4 +63,5 @@ class Lookout:
             bodies=self._mocap.bodies,
             mocap_error=self._mocap.error or bridge_error,
             mocap=self._mocap,
+            others=[others for others in self._others if others.stamp > since],
         )

@@ -2,13 +2,15 @@
 
 import threading
 import time
+from collections import deque
 
 from groundstation.flight.card import FlightCard
 from swarmbus.bus import Bus
-from swarmbus.messages import Body, Envelope, FlightState, Order, OrderKind, Status
+from swarmbus.messages import Body, Envelope, FlightState, Goal, Order, OrderKind, Others, Reference, Status
 
 REPEAT = 0.02  # wall seconds between repeats of an order that is not yet confirmed
 ORDER_LIFETIME = 3.0  # hold and resume lapse unconfirmed after this; stop and land never do
+LANDINGS = ("land", "fail")
 
 
 class Operator:
@@ -21,6 +23,9 @@ class Operator:
         self.heard: dict[str, float] = {}  # wall time of each node's newest status
         self.state: FlightState | None = None
         self.state_heard = -float("inf")
+        self.reference: Reference | None = None  # these three, only if it has been asked to hear them
+        self.goals: deque[Goal] = deque(maxlen=64)
+        self.sightings: deque[Others] = deque(maxlen=16)
         self.stopping = False
         self.pending: OrderKind | None = None
         self._ordered = self._repeated = self._polled = self._awake_since = 0.0
@@ -36,7 +41,7 @@ class Operator:
     def order(self, kind: OrderKind) -> None:
         if kind == "stop":
             self.stopping = True
-        elif self.pending != "land":
+        elif self.pending not in LANDINGS:
             self.pending, self._ordered = kind, time.monotonic()
         self._repeat()
 
@@ -63,6 +68,12 @@ class Operator:
                 self.heard[envelope.body.node] = now
             elif isinstance(envelope.body, FlightState):
                 self.state, self.state_heard = envelope.body, now
+            elif isinstance(envelope.body, Reference):
+                self.reference = envelope.body
+            elif isinstance(envelope.body, Goal):
+                self.goals.append(envelope.body)
+            elif isinstance(envelope.body, Others):
+                self.sightings.append(envelope.body)
         if self.pending and self._settled(self.pending, now):
             self.pending = None
         if now - self._repeated >= REPEAT:
@@ -71,7 +82,9 @@ class Operator:
 
     def _settled(self, kind: OrderKind, now: float) -> bool:
         state = self.state if self.state_heard > self._ordered else None
-        if kind == "land":
+        if kind == "finish" and state and state.steering:
+            return state.steering.finishing
+        if kind in (*LANDINGS, "finish"):
             return state is not None and state.action not in ("note", "slow", "hold")
         obeyed = state is not None and state.held_by_operator == (kind == "hold")
         return obeyed or now - self._ordered > ORDER_LIFETIME

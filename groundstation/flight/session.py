@@ -26,7 +26,7 @@ from groundstation.planning.timing.flightpath import Flightpath
 from onboard.links.crazyflie import CONNECT_TIME
 from swarmbus.clock import Clock, Every
 from swarmbus.errors import NoSafePlan, Refused
-from swarmbus.messages import Event, Launch
+from swarmbus.messages import Event, Goal, Launch, Others, Reference
 
 MOCAP_TIME = 12.0  # wall seconds for the first frame
 SETTLE_TIME = 30.0  # s for telemetry to start and estimators to settle
@@ -35,9 +35,14 @@ ARM_TIME = 5.0
 
 
 class Session:
-    def __init__(self, plan: Plan, deployment: Deployment, children: Children, *, reset: bool = False) -> None:
+    def __init__(
+        self, plan: Plan, deployment: Deployment, children: Children, *, reset: bool = False, viewed: bool = False
+    ) -> None:
         self.plan, self.deployment, self.children, self.card = plan, deployment, children, deployment.card
-        self.clock, self.operator = Clock(self.card.time_scale), Operator(self.card, also=RECORDED)
+        self.clock = Clock(self.card.time_scale)
+        self.operator = Operator(self.card, also=(*RECORDED, Goal, *[Reference] * viewed))
+        if plan.mission.watched:
+            self.operator.bus.subscribe(self.card.mocap.outbox, (Others,))
         self._crew = Crew(plan, deployment, children, self.operator, reset)
         self._recorder = Recorder(self.operator, None)
         self._remind = Every(0.1)
@@ -108,10 +113,15 @@ class Session:
         self._wait(lambda: all_are(self._crew.has_settled), SETTLE_TIME / self.clock.scale)
         self._wait(lambda: self._lookout.mocap_heard or self.children.has_ended("mocap"), MOCAP_TIME)
 
+    def idle(self, seconds: float) -> None:
+        """Before take-off."""
+        end = self.clock.now() + seconds
+        self._wait(lambda: self.clock.now() > end, 2 * seconds / self.clock.scale)
+
     def preflight(self) -> Preflight:
         """From fresh poses each time, since people walk about while a question waits."""
         start = self.clock.now()
-        self._wait(lambda: self.clock.now() > start + SURVEY_TIME, 2 * SURVEY_TIME / self.clock.scale)
+        self.idle(SURVEY_TIME)
         error = ""
         if self.children.has_ended("mocap"):
             error = f"{self._crew.bridge_job.source} hung or crashed its client: {self.children.last_words('mocap')}"
@@ -125,7 +135,7 @@ class Session:
     ) -> FlightResult:
         """Arm and fly. `each_pass` is called many times a second, with the events that are new."""
         if not preflight.passed:
-            raise Refused("Preflight failed:\n" + "\n".join(preflight.advice("fail")))
+            raise preflight.refusal()
         self._recorder = Recorder(self.operator, log)
         self._arm(preflight)
         launch, started = Launch([(x, y, z) for x, y, z in preflight.stands.tolist()]), self.clock.now()
@@ -134,7 +144,7 @@ class Session:
                 self.operator.bus.send(self.card.conductor.inbox, launch)  # also this program's heartbeat
             if self.operator.state is None and not self.stopped and self.clock.now() > started + ARM_TIME:
                 raise Refused("The conductor did not start the flight.")
-            each_pass(self._recorder.hear(self.operator.poll(0.02)))
+            each_pass(self._recorder.hear(self.operator.poll(0.005 if self.plan.is_open else 0.02)))
         return self._recorder.result(self.deployment.mission, self.deployment.budget.rate, self.t)
 
     def take_off(self, preflight: Preflight) -> Flightpath:

@@ -23,7 +23,14 @@ SPARE_MARGIN = 0.25  # of the δ that the plan sets aside for each vehicle; with
 SLOWEST = 0.3  # of the planned speed
 RECOVERY = 0.25  # of the planned speed, regained each second
 MARGIN_PATIENCE = 10.0  # s of slowing or holding for deviation
+WAY_PATIENCE = 60.0  # s of holding for a person or a prop
 
+_ORDERED = {
+    "hold": Code.OPERATOR_HOLD,
+    "land": Code.OPERATOR_LAND,
+    "finish": Code.OPERATOR_LAND,
+    "fail": Code.SCRIPT_FAILED,
+}
 _DOWN = mask(Action.DESCEND) | mask(Action.CUT) | 1 << Code.NODE_SILENT
 
 
@@ -37,11 +44,9 @@ class Supervisor:
         self._own_flags = np.zeros(len(self._names), np.uint64)
         self._swarm_flags = 0
         self._last_check, self._short_of_margin = now, 0.0
-        last = mission_poses(mission)[-1]
-        self._columns = [
-            (mission.marks, mission.surfaces),
-            (mission.coefficients @ last, landing_surfaces(mission, last)),
-        ]
+        self.bound_for(mission_poses(mission)[-1])
+        self._in_the_way: set[tuple[str, Code]] = set()
+        self._waiting_since = math.inf
         self.strays = Strays(len(self._names), mission.safety)
         self.heard = dict.fromkeys(nodes, now)
         self.silent: set[str] = set()
@@ -55,6 +60,22 @@ class Supervisor:
     def held_by_operator(self) -> bool:
         return bool(self._swarm_flags >> Code.OPERATOR_HOLD & 1)
 
+    def bound_for(self, pose: Array) -> None:
+        """The last goal, below which the vehicles may come near to a top."""
+        mission = self._mission
+        self._columns = [
+            (mission.marks, mission.surfaces),
+            (mission.coefficients @ pose, landing_surfaces(mission, pose)),
+        ]
+
+    def wait_for(self, in_the_way: list[str], unseen: list[str], t: float) -> None:
+        """The people and props that now hold the swarm up."""
+        found = [(name, Code.IN_THE_WAY) for name in in_the_way] + [(name, Code.BYSTANDER_UNSEEN) for name in unseen]
+        self.events.extend(Event.of(t, name, code) for name, code in found if (name, code) not in self._in_the_way)
+        self._in_the_way, self._waiting_since = set(found), min(self._waiting_since, t) if found else math.inf
+        if t - self._waiting_since > WAY_PATIENCE:
+            self.raise_for_swarm(Code.WAY_BLOCKED, t)
+
     def hear(self, status: Status, now: float) -> None:
         health = read_health(status, len(self._names))
         if status.node in self.heard and len(health):
@@ -65,8 +86,8 @@ class Supervisor:
         if kind == "resume" and self.held_by_operator:
             self._swarm_flags &= ~(1 << Code.OPERATOR_HOLD)
             self.events.append(Event.of(t, None, Code.OPERATOR_RESUME))
-        elif kind in ("hold", "land"):
-            self.raise_for_swarm(Code.OPERATOR_HOLD if kind == "hold" else Code.OPERATOR_LAND, t)
+        elif kind in _ORDERED:
+            self.raise_for_swarm(_ORDERED[kind], t)
 
     def raise_for_swarm(self, code: Code, t: float) -> None:
         if not self._swarm_flags >> code & 1:
@@ -96,7 +117,7 @@ class Supervisor:
         if self._short_of_margin > MARGIN_PATIENCE:
             self.raise_for_swarm(Code.MARGIN_LASTING, t)
         self._swarm_flags |= raised & LATCHED
-        self.action = worst_action(raised | self._swarm_flags)
+        self.action = worst_action(raised | self._swarm_flags | bool(self._in_the_way) << Code.IN_THE_WAY)
 
         allowed = 1.0
         if self.action >= Action.HOLD:

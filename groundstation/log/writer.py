@@ -46,7 +46,7 @@ class LogWriter:
         header = {"version": VERSION, "kind": kind, "control": msgspec.to_builtins(control), "settings": settings}
         header |= {"take_off": take_off, "plan": plan_document(plan), "certified": plan.summary()}
         self._header, self._latest = to_json(header).encode(), -take_off
-        self._plots, self._packer = Plots(plan.mission, plan.duration, take_off), Packer()
+        self._plots, self._packer = Plots(plan.mission, plan.longest, take_off), Packer()
         self._schemas: dict[Schema, int] = {}
         self._channels: dict[str, int] = {}
         self._thread = threading.Thread(target=self._drain, daemon=True)

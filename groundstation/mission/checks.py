@@ -7,7 +7,7 @@ from collections import Counter
 from scipy.spatial import KDTree
 
 from groundstation.mission.markers import checked_set
-from groundstation.mission.mission import Mission, listed
+from groundstation.mission.mission import Mission, Other, Vehicle, listed
 from groundstation.mission.slips import check_obstacle_units, slips
 from groundstation.mission.stands import find_floor
 from onboard.links.radio.address import parse_address
@@ -22,11 +22,11 @@ _URI = re.compile(
 
 def checked(mission: Mission, source: str) -> Mission:
     """The same mission, with warnings of what is legal but is probably a slip. Raises InputError."""
-    if repeated := _repeated(mission.names):
+    if repeated := _repeated([each.name for each in _tracked(mission)]):
         raise InputError(f"{source}: more than one vehicle is named {listed(repeated)}. Give each its own name.")
     _check_uris(mission, source)
     check_names(mission, "leaders", mission.leaders or [], source)
-    for vehicle in mission.vehicles:
+    for vehicle in _tracked(mission):
         if vehicle.markers:
             checked_set({"points": vehicle.markers}, f"{source} ({vehicle.name}'s markers)")
     if not mission.airborne:
@@ -36,6 +36,10 @@ def checked(mission: Mission, source: str) -> Mission:
     _check_apart(mission, source)
     check_obstacle_units(mission, source)
     return mission.changed(warnings=list(dict.fromkeys([*mission.warnings, *slips(mission)])))
+
+
+def _tracked(mission: Mission) -> list[Vehicle | Other]:
+    return [*mission.vehicles, *mission.others]
 
 
 def _repeated(names: list[str]) -> list[str]:

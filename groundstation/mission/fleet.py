@@ -36,6 +36,7 @@ class FleetEntry:
     voltage_warning: float | None = None
     voltage_critical: float | None = None
     logging: list[LogTopic] = field(default_factory=list)
+    is_vehicle: bool = True  # else it is a person or a prop
 
 
 class _Parameters(Foreign):
@@ -117,22 +118,25 @@ class _Version2(Foreign):
 def read_fleet(path: Path, mocap_file: Path | None = None) -> tuple[list[FleetEntry], list[str]]:
     """The enabled vehicles, and warnings about what was left out or assumed."""
     with taking_notes() as warnings:
-        expect(Kind.FLEET, data := read_yaml(path), path)
-        keys = {plain_key(key) for key in data} if isinstance(data, dict) else set()
-        if isinstance(data, list) or "crazyflies" in keys:
-            entries = _from_version_1(
-                _Version1.read({"crazyflies": data} if isinstance(data, list) else data, path), path
-            )
-        elif nearest("robots", keys):
-            entries = _from_version_2(_Version2.read(data, path), path, MarkerSets(path, mocap_file))
-            _name_strays(data, path)
-        else:
-            raise InputError(
-                f"{path}: has neither `robots` (Crazyswarm2) nor `crazyflies` (Crazyswarm). Name a fleet file."
-            )
-    if not 1 <= len(entries) <= MAX_VEHICLES:
-        raise InputError(f"{path}: has {len(entries)} enabled vehicles. Enable between 1 and {MAX_VEHICLES}.")
-    return entries, warnings
+        return [entry for entry in read_entries(path, mocap_file) if entry.is_vehicle], warnings
+
+
+def read_entries(path: Path, mocap_file: Path | None = None) -> list[FleetEntry]:
+    """All that is enabled."""
+    expect(Kind.FLEET, data := read_yaml(path), path)
+    keys = {plain_key(key) for key in data} if isinstance(data, dict) else set()
+    if isinstance(data, list) or "crazyflies" in keys:
+        entries = _from_version_1(_Version1.read({"crazyflies": data} if isinstance(data, list) else data, path), path)
+    elif nearest("robots", keys):
+        entries = _from_version_2(_Version2.read(data, path), path, MarkerSets(path, mocap_file))
+        _name_strays(data, path)
+    else:
+        raise InputError(
+            f"{path}: has neither `robots` (Crazyswarm2) nor `crazyflies` (Crazyswarm). Name a fleet file."
+        )
+    if not 1 <= (count := sum(entry.is_vehicle for entry in entries)) <= MAX_VEHICLES:
+        raise InputError(f"{path}: has {count} enabled vehicles. Enable between 1 and {MAX_VEHICLES}.")
+    return entries
 
 
 def _name_undefined(name: str, defined: dict[str, Any], source: Path, where: str) -> None:
@@ -190,9 +194,6 @@ def _from_version_2(file: _Version2, path: Path, sets: MarkerSets) -> list[Fleet
             continue
         robot = _Robot.read(data, path, f"robots.{name}")
         kind = of_type(robot.type)
-        if kind.connection in ("none", "false"):
-            note(f"{name} is tracked but is no vehicle; the plan does not avoid it, so keep it clear")
-            continue
         if file.robot_types and not robot.type:
             note(f"{path}: robots.{name} has no `type`, so it has no battery limits or markers of its own. Give it one")
         marker_set = _marker_set(kind.motion_capture, path, robot.type)
@@ -209,6 +210,7 @@ def _from_version_2(file: _Version2, path: Path, sets: MarkerSets) -> list[Fleet
                 voltage_warning=kind.battery.voltage_warning,
                 voltage_critical=kind.battery.voltage_critical,
                 logging=log_topics([level.firmware_logging for level in (file.all, kind, robot)], path),
+                is_vehicle=kind.connection not in ("none", "false"),
             )
         )
     return entries

@@ -15,11 +15,11 @@ from firmware_params.user_files.notes import note, taking_notes
 from firmware_params.user_files.text import read_text
 from firmware_params.user_files.validation import empty_keys, validate
 from groundstation.mission.checks import check_names, checked, closest_pair, how_to_measure
-from groundstation.mission.fleet import FleetEntry, read_fleet
+from groundstation.mission.fleet import FleetEntry, read_entries
 from groundstation.mission.markers import as_tracked, read_mocap_file
-from groundstation.mission.mission import ON_THE_FLOOR, Mission, Vehicle, listed
+from groundstation.mission.mission import ON_THE_FLOOR, Mission, Other, Vehicle, listed
 from groundstation.mission.robot_types import OTHER_FRAME
-from groundstation.mission.schema import MissionFile, Mocap, Obstacle
+from groundstation.mission.schema import MAX_OTHERS, MissionFile, Mocap, Obstacle
 from groundstation.mission.stands import find_floor, find_surfaces, ground_of, stand_in_marks
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
@@ -40,7 +40,8 @@ def build_mission(
     with taking_notes() as warnings:
         file = _parsed(data, source)
         fleet_file = _fleet_file(file, folder)
-        entries = _entries(file, fleet_file, folder)
+        tracked = _entries(file, fleet_file, folder)
+        entries, others = [entry for entry in tracked if entry.is_vehicle], _others(file, tracked, source)
         names, within = [entry.name for entry in entries], f"{source} (fleet {file.fleet})" if file.fleet else source
         marks, unmeasured = _marks(file, entries, source, to_measure)
         floor, surfaces, stands = file.room.min[2], np.array(file.room.min[2:]), dict[str, Obstacle]()
@@ -81,12 +82,13 @@ def build_mission(
         network=network,
         warnings=warnings,
         implied_stands=list(stands),
+        others=others,
         unmeasured=unmeasured,
         fleet_file=fleet_file,
     )
     mission = checked(mission, within)
     # Not asked of a saved plan, in which these may name a vehicle that was left out.
-    check_names(mission, "mocap.bodies", list(mocap.bodies), within)
+    check_names(mission, "mocap.bodies", [name for name in mocap.bodies if all(name != o.name for o in others)], within)
     check_names(mission, "network.nodes", [name for node in network.nodes for name in node.vehicles], within)
     return mission
 
@@ -146,7 +148,7 @@ def _fleet_file(file: MissionFile, folder: Path) -> Path | None:
 
 def _entries(file: MissionFile, fleet_file: Path | None, folder: Path) -> list[FleetEntry]:
     if fleet_file:
-        return read_fleet(fleet_file, folder / file.mocap.file if file.mocap.file else None)[0]
+        return read_entries(fleet_file, folder / file.mocap.file if file.mocap.file else None)
     if grid := file.grid:
         x = grid.center[0] + grid.spacing * (np.arange(grid.columns) - (grid.columns - 1) / 2)
         y = grid.center[1] + grid.spacing * (np.arange(grid.rows) - (grid.rows - 1) / 2)
@@ -154,6 +156,23 @@ def _entries(file: MissionFile, fleet_file: Path | None, folder: Path) -> list[F
         spots = [(float(across), float(along), z) for along in y for across in x]
         return [FleetEntry(f"cf{number}", spot, "") for number, spot in enumerate(spots, 1)]
     return [FleetEntry(v.name, v.position, v.uri, v.markers or []) for v in file.vehicles or []]
+
+
+def _others(file: MissionFile, tracked: list[FleetEntry], source: str) -> list[Other]:
+    others = [Other(name=other.name, mark=other.position, markers=other.markers or []) for other in file.others]
+    others += [
+        Other(name=entry.name, mark=entry.position or (0, 0, 0), markers=as_tracked(entry.markers, file.mocap.tracking))
+        for entry in tracked
+        if not entry.is_vehicle
+    ]
+    if len(others) > MAX_OTHERS:
+        raise InputError(f"{source}: has {len(others)} people and props, past the limit of {MAX_OTHERS}. Disable some.")
+    if others and file.safety.keep_away is None:
+        names = listed([other.name for other in others])
+        note(f"{names} is tracked but is no vehicle, and the swarm does not avoid it. Set `safety.keep_away`")
+    if file.safety.keep_away is not None and not others:
+        note("safety.keep_away is set, but no person or prop is listed. List them under `others`, or in the fleet file")
+    return others
 
 
 def are_measured(entries: list[FleetEntry], width: float) -> bool:

@@ -15,6 +15,7 @@ from groundstation.mission.markers import MOST_MARKERS
 from groundstation.mission.schema import (
     MAX_GOALS,
     MAX_OBSTACLES,
+    MAX_OTHERS,
     MAX_VEHICLES,
     Box,
     Control,
@@ -70,6 +71,16 @@ class Vehicle(BaseModel):
         return "bodies" if not self.markers else "single" if len(self.markers) == 1 else "pattern"
 
 
+class Other(BaseModel):
+    """A tracked person or prop."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    name: Name
+    mark: Point  # where its markers are first looked for, and where a rehearsal puts it
+    markers: list[Point] = Field(default_factory=list, max_length=MOST_MARKERS)
+
+
 class Mission(BaseModel):
     """What `load` returns. Public: `names`, `without`."""
 
@@ -84,7 +95,7 @@ class Mission(BaseModel):
     leaders: list[str] | None
     room: Box
     obstacles: list[Obstacle] = Field(max_length=MAX_OBSTACLES)
-    goals: list[GoalEntry] = Field(min_length=1, max_length=MAX_GOALS)
+    goals: list[GoalEntry] = Field(max_length=MAX_GOALS)  # none, if they are given in flight
     safety: Safety
     limits: Limits
     method: Method
@@ -93,12 +104,18 @@ class Mission(BaseModel):
     network: Network
     warnings: list[str] = Field(default_factory=list)
     implied_stands: list[str] = Field(default_factory=list)  # the vehicles whose stands are the last of `obstacles`
+    others: list[Other] = Field(default_factory=list, max_length=MAX_OTHERS)
     unmeasured: bool = Field(False, exclude=True)  # the marks only stand in until the vehicles have been seen
     fleet_file: Path | None = Field(None, exclude=True)
 
     @property
     def names(self) -> list[str]:
         return [vehicle.name for vehicle in self.vehicles]
+
+    @property
+    def watched(self) -> list[Other]:
+        """The others that are tracked: for the swarm to keep away from, or for a script to look at."""
+        return self.others if self.safety.keep_away is not None or not self.goals else []
 
     @cached_property
     def starts(self) -> Array:

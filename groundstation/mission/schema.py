@@ -10,6 +10,7 @@ from swarmbus.messages import Output
 MAX_VEHICLES = 2000
 MAX_OBSTACLES = 1000
 MAX_GOALS = 100
+MAX_OTHERS = 50
 
 Count = Annotated[int, Field(ge=1, le=MAX_VEHICLES)]
 Port = Annotated[int, Field(ge=1, le=65000)]
@@ -29,6 +30,14 @@ class VehicleEntry(Section):
     airframe: str | None = None
     heading_deg: Number | None = None
     markers: list[Point] | None = None  # in its own axes, if it is to be found in a cloud
+
+
+class OtherEntry(Section):
+    """A tracked person or prop."""
+
+    name: Name
+    position: Point = (0.0, 0.0, 0.0)
+    markers: list[Point] | None = None
 
 
 class Grid(Section):
@@ -91,6 +100,7 @@ class GoalEntry(Section):
     scale: Factors | None = None
     rotation_deg: Point | None = None
     eigenvalues: Factors | None = None
+    heading_deg: Number | None = None
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
@@ -106,6 +116,7 @@ class Safety(Section):
     radius: Annotated[Positive, Field(le=100)] = 0.07
     downwash: Annotated[Number, Field(ge=0, le=100)] = 0.3
     containment_radius: Positive | None = None
+    keep_away: Annotated[Number, Field(ge=0, le=20)] | None = None
 
 
 class Limits(Section):
@@ -165,7 +176,8 @@ class MissionFile(Section):
     leaders: list[Name] | None = None
     room: Box
     obstacles: Annotated[list[Obstacle], Field(max_length=MAX_OBSTACLES)] | None = None
-    goals: Annotated[list[GoalEntry], Field(min_length=1, max_length=MAX_GOALS)]
+    goals: Annotated[list[GoalEntry], Field(max_length=MAX_GOALS)] = Field(default_factory=list)
+    others: Annotated[list[OtherEntry], Field(max_length=MAX_OTHERS)] = Field(default_factory=list)
     safety: Safety = Safety()
     limits: Limits = Limits()
     method: Annotated[Method, AnyCase] = "default"

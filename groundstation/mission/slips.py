@@ -90,9 +90,9 @@ def _turns(mission: Mission) -> Iterator[str]:
                 f"{where}, but a goal says only how the formation ends up, so it turns the short way or not at all. "
                 f"To turn by {turn.max():g}°, add a goal every 90°"
             )
-    if odd := [vehicle for vehicle in mission.vehicles if _like_radians(np.array(vehicle.heading_deg))]:
-        heading = odd[0].heading_deg
-        yield f"heading_deg is {heading:g} degrees. If you meant radians, write {math.degrees(heading):.1f}"
+    headings = [each.heading_deg or 0.0 for group in (mission.vehicles, mission.goals) for each in group]
+    if odd := next((heading for heading in headings if _like_radians(np.array(heading))), None):
+        yield f"heading_deg is {odd:g} degrees. If you meant radians, write {math.degrees(odd):.1f}"
 
 
 def _airframes(mission: Mission) -> Iterator[str]:

@@ -18,11 +18,12 @@ from onboard.host.process import quiet_collector, run_child
 from swarmbus.arrays import Array
 from swarmbus.bus import Bus
 from swarmbus.clock import Clock, Every
-from swarmbus.messages import Cloud, MocapState, Poses, Status
+from swarmbus.messages import Cloud, MocapState, Others, Poses, Status
 
 MAX_RATE = 400.0  # Hz; more would only load the nodes
 NEWEST = 0.05  # s; of frames that come together, older ones are of no use to a node
 MOST_STRAYS = 1000
+OTHERS_PERIOD = 0.04  # s
 _UNSEEN = [math.nan] * 7
 
 
@@ -35,6 +36,7 @@ class BridgeJob(Struct, frozen=True):
     latency: float
     correction: PoseCorrection
     markers: list[Markers] = []  # if the source gives a cloud: without these, it is published as it is
+    others: list[str] = []  # the bodies of people and props, whose markers follow the vehicles'
 
 
 class RateLimit:
@@ -69,6 +71,7 @@ class _Relay:
     def __init__(self, job: BridgeJob, bus: Bus) -> None:
         self._job, self._bus, self._clock = job, bus, Clock(job.card.time_scale)
         self._camera, self._limit, self._state_due = CameraClock(job.latency), RateLimit(), Every(0.25)
+        self._others_due = Every(OTHERS_PERIOD)
         self._twice: dict[str, float] = {}
         self._tracker = None
         if job.source.wants_cloud and job.markers:
@@ -103,13 +106,16 @@ class _Relay:
 
     def _publish(self, capture: Capture, stamp: float, doubt: float) -> None:
         job = self._job
-        poses: Array = np.array([capture.bodies.get(name, _UNSEEN) for name in job.bodies])
+        poses: Array = np.array([capture.bodies.get(name, _UNSEEN) for name in job.bodies + job.others])
         poses[:, :3] *= job.metres_per_unit
         poses = validated(from_y_up(poses) if job.y_up else poses)
         if self._tracker and capture.cloud is not None:
             cloud = job.metres_per_unit * (cloud_from_y_up(capture.cloud) if job.y_up else capture.cloud)
             poses = self._tracker.locate(stamp, poses, cloud, doubt)
+        poses, others = poses[: len(job.bodies)], poses[len(job.bodies) :, :3]
         self._bus.publish(Poses(stamp, job.correction.apply(poses).tobytes(), self._clock.now(), doubt))
+        if job.others and self._others_due.due(stamp):
+            self._bus.publish(Others(stamp, others.tolist()))
         if not self._tracker and capture.cloud is not None:
             self._bus.publish(Cloud(capture.cloud.tobytes()))
 
@@ -117,7 +123,7 @@ class _Relay:
         tracker, has_cloud = self._tracker, capture.cloud is not None
         from_cloud = [name not in capture.bodies for name in self._job.bodies] if tracker else []
         if tracker and has_cloud:
-            from_cloud = tracker.from_cloud
+            from_cloud = tracker.from_cloud[: len(self._job.bodies)]
         strays = tracker.strays(MOST_STRAYS).tolist() if tracker and not tracker.in_flight else []
         return MocapState(
             sorted(capture.bodies)[:500],

@@ -25,6 +25,7 @@ from groundstation.planning.proof.surfaces import (
 from groundstation.planning.timing.flightpath import Flightpath, landing_sites
 from groundstation.planning.timing.pace import Corner, Pace, fastest, timed_curve
 from groundstation.planning.timing.schedule import AUTHORITY, MAX_REFERENCE_BYTES, Scheduler
+from groundstation.planning.timing.turns import planned_turns, with_time_to_turn
 from groundstation.planning.topology import Topology, build_topology
 from groundstation.planning.transit import plan_transit
 from groundstation.settings import control_settings, vehicle_gains
@@ -33,9 +34,11 @@ from onboard.tuning import decay_rate
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError, NoSafePlan
 from swarmbus.layouts import CHANNELS, DEGREE, KNOT, SHIFT, Phase
+from swarmbus.messages import Turn
 
 CLIMB_SPEED = 0.6  # m/s
 CLIMB_ACCELERATION = 0.35  # m/s²: gently, so that the estimator can follow ground effect as it fades
+PACK_LIFE = 420.0  # s
 _MOST_STEPS = 20_000  # in which the length of the path is measured
 _SCHEDULED = 600.0  # s at the end of the path for which the planned timing is kept. Until then s = t
 
@@ -82,10 +85,11 @@ class Plan:
                     "Put them on their marks, or move the marks apart and away from obstacles."
                 )
             curve, certificate = climb.then(curve), take_off.then(certificate, climb.duration)
+        start = curve.duration - self.transit.duration
         path = Flightpath(
             curve=curve,
             places=places,
-            transit_start=curve.duration - self.transit.duration,
+            transit_start=start,
             sites=landing_sites(curve, certificate.landable),
             floor_rests=floor_rests,
             goal_rests=goal_rests,
@@ -93,9 +97,24 @@ class Plan:
             speed_limit=pace.speed,
             acceleration_limit=pace.acceleration,
             airborne=mission.airborne,
+            turns=tuple(Turn(turn.start + start, turn.end + start, turn.angle) for turn in self.turns),
         )
         _check_references(mission, path)
         return path, certificate
+
+    @property
+    def is_open(self) -> bool:
+        """It is only a take-off, and its goals are given in flight."""
+        return not self.mission.goals
+
+    @property
+    def longest(self) -> float:
+        """Seconds for which a log must have room."""
+        return PACK_LIFE if self.is_open else self.duration
+
+    @functools.cached_property
+    def turns(self) -> tuple[Turn, ...]:
+        return planned_turns(self.mission, mission_poses(self.mission), self.transit)
 
     @functools.cached_property
     def landing_surfaces(self) -> Array:
@@ -216,9 +235,10 @@ def checked_poses(mission: Mission) -> list[Array]:
     for number, pose in enumerate(poses[1:]):
         check_pose(mission, space, pose, f"goals[{number}]", "Move or shrink the goal")
     if not mission.airborne:
-        landing = f"landing below goals[{len(poses) - 2}]"
         check_apart_below(mission, space, poses[0], "take-off")
         check_take_off(mission)
+    if mission.goals and not mission.airborne:
+        landing = f"landing below goals[{len(poses) - 2}]"
         check_apart_below(mission, space, poses[-1], landing)
         check_landing(mission, poses[-1], landing)
     return poses
@@ -237,14 +257,35 @@ def check_stability(mission: Mission, topology: Topology, paper: PaperFigures | 
             )
 
 
+def check_has_goals(mission: Mission) -> None:
+    if not mission.goals:
+        raise InputError(
+            f"{mission.source}: goals is missing. Add it; or give goals in flight, with `affineswarm.connect` or "
+            "`fly --listen`."
+        )
+
+
+def make_open_plan(mission: Mission) -> Plan:
+    """The take-off alone, whatever goals the mission has."""
+    started, mission = time.perf_counter(), mission.changed(goals=[])
+    (pose,), topology = checked_poses(mission), build_topology(mission)
+    curve = Curve.from_control_points(np.tile(channels(pose), (DEGREE + 1, 1)), KNOT)
+    check_stability(mission, topology, None)
+    certificate = certify(mission, curve, np.pad(mission.coefficients, ((0, 0), (0, 3))))
+    plan = Plan(mission, topology, curve, certificate, None, time.perf_counter() - started)
+    plan.launch(mission.marks)
+    return plan
+
+
 def make_plan(mission: Mission) -> Plan:
+    check_has_goals(mission)
     started = time.perf_counter()
     poses, topology = checked_poses(mission), build_topology(mission)
     paper = None
     if mission.method == "paper":
-        curve, certificate, paper = plan_by_paper(mission, topology, poses)
+        curve, certificate, paper = plan_by_paper(with_time_to_turn(mission, poses), topology, poses)
     else:
-        curve, certificate = plan_transit(mission, topology, poses)
+        curve, certificate = plan_transit(with_time_to_turn(mission, poses), topology, poses)
     check_stability(mission, topology, paper)
     plan = Plan(mission, topology, curve, certificate, paper, time.perf_counter() - started)
     plan.launch(mission.marks)

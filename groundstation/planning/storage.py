@@ -15,10 +15,11 @@ from groundstation.mission.checks import checked
 from groundstation.mission.mission import Mission
 from groundstation.planning.geometry.curve import Curve, channels
 from groundstation.planning.paper.method import PaperFigures
-from groundstation.planning.plan import Plan, check_stability, checked_poses
+from groundstation.planning.plan import Plan, check_has_goals, check_stability, checked_poses
 from groundstation.planning.proof.certificate import certify
 from groundstation.planning.proof.passing import first_missed
-from groundstation.planning.timing.pace import MAX_TRANSIT, fastest
+from groundstation.planning.proof.smoothness import first_jump
+from groundstation.planning.timing.pace import MAX_TRANSIT
 from groundstation.planning.topology import build_topology
 from groundstation.planning.transit import GOAL_TOLERANCE
 from swarmbus.arrays import Array
@@ -62,7 +63,9 @@ def load_planned_mission(path: Path) -> Mission:
 
 def load_plan(path: Path, mission: Mission | None = None) -> Plan:
     """`mission` is the plan's own, as `load_planned_mission` gave it but for its `control`."""
-    return plan_from_document(_read(path), str(path), mission or load_planned_mission(path))
+    mission = mission or load_planned_mission(path)
+    check_has_goals(mission)
+    return plan_from_document(_read(path), str(path), mission)
 
 
 def mission_from_document(document: Any, source: str) -> Mission:
@@ -99,22 +102,15 @@ def plan_from_document(document: Any, source: str, mission: Mission | None = Non
 
 def _unfit(mission: Mission, curve: Curve, smooth_to: int) -> str | None:
     """What the certificate takes for granted: no jumps, rest at both ends, and this mission's start and goals."""
-    poses, places, lengths = checked_poses(mission), mission.coefficients, np.diff(curve.breaks)
-    index, rest = np.arange(len(lengths)), np.zeros((1, CHANNELS))
+    poses, places = checked_poses(mission), mission.coefficients
     if curve.pieces[..., -1].any():
         return "its transit holds a take-off"
-    for order in range(smooth_to + 1):
-        first, last = (channels(poses[0])[None], channels(poses[-1])[None]) if order == 0 else (rest, rest)
-        leaving = np.vstack([curve.within(index, 0 * lengths, order), last])
-        arriving = np.vstack([first, curve.within(index, lengths, order)])
-        if (jumps := fastest(leaving - arriving, places)).max() > 1e-4 * 10**order:
-            where = curve.breaks[jumps.argmax()]
-            return f"derivative {order} of its path jumps by {jumps.max():.3g} at s = {where:.1f} s"
-    return _missed_goal(curve, poses, places)
+    at_rest = [channels(poses[0]) * (order == 0) for order in range(smooth_to + 1)]
+    return first_jump(curve, at_rest, channels(poses[-1]), places) or _missed_goal(curve, poses, places)
 
 
 def _missed_goal(curve: Curve, poses: list[Array], places: Array) -> str | None:
-    if len(poses) == 2:
+    if len(poses) <= 2:
         return None
     missed = first_missed(curve, poses[1:], places, GOAL_TOLERANCE)
     return None if missed is None else f"its path does not pass goals[{missed}]"

@@ -14,8 +14,10 @@ from firmware_params.user_files.writing import check_outputs, write_text
 from groundstation.planning.geometry.curve import Curve, batches, to_vehicles
 from groundstation.planning.plan import Plan
 from groundstation.planning.timing.pace import LONG_CRUISE, SPACING
+from onboard.maths.turning import headings_at
 from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan
+from swarmbus.messages import Turn
 
 MEMORY_PIECES = 31  # fit a Crazyflie's 4096 bytes of trajectory memory
 WANTED_ERROR = 0.002  # m; pieces are split towards this while they fit that memory
@@ -57,11 +59,22 @@ def _fit(plan: Plan, start: float, end: float) -> tuple[Array, float]:
     return powers, miss(0) + miss(2) * np.diff(elapsed).max() ** 2 / 4  # twice what it can bulge between samples
 
 
-def _first_cuts(curve: Curve) -> list[float]:
+def _yaw(plan: Plan, index: int, start: float, end: float) -> list[float]:
+    """Exactly, since no turn begins or ends within a piece."""
+    own, shares = np.array([plan.mission.vehicles[index].heading]), np.linspace(0, 1, 6)
+    headings = np.array([headings_at(plan.turns, own, start + share * (end - start))[0][0] for share in shares])
+    powers = polynomial.polyfit(shares, headings - headings[0], 5) / (end - start) ** np.arange(6)
+    return [float(headings[0]), *(powers[1:] + 0.0).tolist(), 0.0, 0.0]
+
+
+def _first_cuts(curve: Curve, turns: tuple[Turn, ...]) -> list[float]:
     """A long hold or cruise is one polynomial exactly, whose ends halving would take many pieces to find."""
     long = np.flatnonzero(curve.steady & (np.diff(curve.breaks) > LONG_CRUISE))
     inner = curve.breaks[[*long, *(long + 1)]] if len(long) else [curve.duration / 2]
-    return list(np.union1d([0.0, curve.duration], inner).tolist())
+    cuts = np.union1d([0.0, curve.duration], inner).tolist()
+    for s in (s for turn in turns for s in (turn.start, turn.end) if s < curve.duration):
+        cuts += [s] * (min(abs(s - cut) for cut in cuts) > 0.05)
+    return sorted(cuts)
 
 
 def export_trajectories(plan: Plan, folder: Path) -> Export:
@@ -69,7 +82,7 @@ def export_trajectories(plan: Plan, folder: Path) -> Export:
     margin = min(
         findings["clearance"].margin, findings["separation"].margin / 2 if "separation" in findings else math.inf
     )
-    fits = {span: _fit(plan, *span) for span in itertools.pairwise(_first_cuts(curve))}
+    fits = {span: _fit(plan, *span) for span in itertools.pairwise(_first_cuts(curve, plan.turns))}
     while True:
         (start, end), (_, error) = max(fits.items(), key=lambda item: item[1][1])
         if error <= margin and (error <= WANTED_ERROR or len(fits) >= MEMORY_PIECES):
@@ -85,10 +98,10 @@ def export_trajectories(plan: Plan, folder: Path) -> Export:
     paths, spans = _paths(plan.mission.names, folder), sorted(fits)
     check_outputs((), *((path, Kind.TRAJECTORY) for path in paths))
     powers = np.array([fits[span][0] for span in spans])
-    for index, (vehicle, path) in enumerate(zip(plan.mission.vehicles, paths, strict=True)):
+    for index, path in enumerate(paths):
         own = _for_vehicles(powers, plan.mission.coefficients[index : index + 1])[:, :, 0]
         rows = [
-            ",".join(map(repr, [end - start, *piece.T.ravel().tolist(), vehicle.heading, *[0.0] * 7]))
+            ",".join(map(repr, [end - start, *piece.T.ravel().tolist(), *_yaw(plan, index, start, end)]))
             for (start, end), piece in zip(spans, own, strict=True)
         ]
         write_text(path, "\n".join([_HEADER, *rows, ""]))

@@ -50,7 +50,9 @@ def _plan_sections(page: Page, mission: Mission, certified: dict[str, Any], t: A
         )
     page.chart("Communication graph", figures.graph(mission, certified["leaders"], certified["topology"]))
     page.table(
-        "Certificate", ("Quantity", "Worst", "Limit", "Margin", "Where"), certificate_rows(certified["certificate"])
+        "Certificate" if mission.goals else "Certificate of the take-off",
+        ("Quantity", "Worst", "Limit", "Margin", "Where"),
+        certificate_rows(certified["certificate"]),
     )
     page.listing("Mission", mission.text)
 
@@ -126,6 +128,13 @@ def _link_tables(page: Page, summary: dict[str, Any]) -> None:
     )
 
 
+def _goal_row(goal: dict[str, Any]) -> tuple[str, str, str]:
+    keys = (
+        f"{key}: {np.round(value, 2).tolist()}" for key, value in goal.items() if key not in ("t", "taken", "reason")
+    )
+    return f"{goal['t']:.2f}", ", ".join(keys), "Certified and taken" if goal["taken"] else goal["reason"]
+
+
 def write_report(log: FlightLog, path: Path) -> None:
     mission, summary, control, certified = log.mission, log.summary, log.header["control"], log.header["certified"]
     first, last = log.tracks.first_thrust, log.tracks.duration
@@ -148,6 +157,9 @@ def write_report(log: FlightLog, path: Path) -> None:
         ("t (s)", "Vehicle", "Event", "Action", ""),
         [(f"{e.t:.2f}", e.subject, e.code, e.action, operator_text(e.code)) for e in sorted(events, key=lambda e: e.t)],
     )
+
+    if "goals" in summary:
+        page.table("Goals given in flight", ("t (s)", "Goal", ""), map(_goal_row, summary["goals"][:MAX_EVENTS]))
 
     flying = samples.known & among(rows["mode"], IN_FORMATION)
     deviations = np.where(flying, 100 * np.linalg.norm(samples.positions - samples.references, axis=2), np.nan)

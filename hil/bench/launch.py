@@ -170,4 +170,5 @@ def bench_mission_file(deployment: Deployment) -> dict[str, Any]:
         | ({"markers": [list(point) for point in v.markers]} if v.markers else {})
         for v in mission.vehicles
     ]
-    return {"version": 1, "vehicles": vehicles} | {key: data[key] for key in kept if key in data}
+    others = [{"name": o.name, "position": list(o.mark), "markers": list(map(list, o.markers))} for o in mission.others]
+    return {"version": 1, "vehicles": vehicles, "others": others} | {key: data[key] for key in kept if key in data}

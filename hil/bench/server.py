@@ -104,8 +104,9 @@ class Bench:
             vehicle.setblocking(False)
             stamp_arrivals(vehicle)
         self._peers: list[Any] = [None] * count
-        self._named = ~self._world.in_cloud
-        bodies = [mission.mocap.bodies.get(v.name, v.name) for v in mission.vehicles if not v.markers]
+        self._named = ~np.append(self._world.in_cloud, self._world.others.in_cloud)
+        names = [*mission.names, *(other.name for other in mission.watched)]
+        bodies = [mission.mocap.bodies.get(name, name) for name in itertools.compress(names, self._named)]
         self._mocap = (
             NatNetServer(listening, job.data_port, bodies, hardware.natnet_version)
             if hardware.mocap == "optitrack"

@@ -17,7 +17,7 @@ class Frame(NamedTuple):
     arrival: float
     exposed: float
     sent: float
-    poses: Array  # of the bodies that the system tracks itself
+    poses: Array  # of the bodies that the system tracks itself: the vehicles, and then the people and props
     cloud: Array | None
     truth: Array  # of the others; only a referee may look
 
@@ -38,8 +38,14 @@ class Cameras:
         self.next_step = math.ceil(self._exposures / self._rate / STEP - 1e-9)
 
     def as_seen(self, poses: Array) -> tuple[Array, Array | None]:
-        cloud = self._world.cloud(poses)
-        return poses if cloud is None else np.where(self._world.in_cloud[:, None], math.nan, poses), cloud
+        world, cloud = self._world, self._world.cloud(poses)
+        poses = poses if cloud is None else np.where(world.in_cloud[:, None], math.nan, poses)
+        if world.others:
+            named, points = world.others.as_seen(world.now - world.origin)
+            poses = np.vstack([poses, named])
+            if world.others.in_cloud.any():
+                cloud = points if cloud is None else np.vstack([cloud, points])
+        return poses, cloud
 
     def expose(self) -> None:
         world, exposed = self._world, self._exposures / self._rate

@@ -6,16 +6,16 @@ from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from groundstation.mission.mission import listed
+from groundstation.mission.mission import Mission, listed
 from swarmbus.errors import InputError
-from swarmbus.messages import OrderKind
+from swarmbus.messages import OrderKind, Triple
 
 VEHICLE_KINDS = ("occlude", "swap", "gust", "motor", "battery", "link-loss", "freeze", "flip", "jump", "crossed")
 DONGLE_KINDS = ("usb-error", "unplug")  # they strike all that share a dongle with the vehicle named
 RADIO_KINDS = ("lossy", *DONGLE_KINDS)
 SWARM_KINDS = ("mocap-loss", "ground-loss", "abort", "stop", "hold")
 MARKER_KINDS = ("ghost", "turned")
-KINDS = VEHICLE_KINDS + RADIO_KINDS + MARKER_KINDS + SWARM_KINDS
+KINDS = VEHICLE_KINDS + RADIO_KINDS + MARKER_KINDS + SWARM_KINDS + ("walk",)
 PAIR_KINDS = ("swap", "crossed")
 GUST = 1.0  # m/s² sideways: ten times the lab's own air
 _SECONDS = {"gust": 1.0, "usb-error": 0.01}  # unless given
@@ -32,6 +32,8 @@ class Fault:
     vehicles: tuple[int, ...]
     start: float  # t
     length: float | None = None  # to the end of the flight
+    other: str = ""  # the person or prop that it is about, in place of vehicles
+    to: Triple | None = None  # where that walks
 
     @property
     def end(self) -> float:
@@ -39,11 +41,38 @@ class Fault:
 
     def text(self, names: list[str]) -> str:
         who = ":" + ",".join(names[index] for index in self.vehicles) if self.vehicles else ""
-        return f"{self.kind}{who}@{self.start:g}{'' if self.length is None else f'+{self.length:g}'}"
+        who, to = f":{self.other}" if self.other else who, "=" + ",".join(map(str, self.to)) if self.to else ""
+        return f"{self.kind}{who}@{self.start:g}{'' if self.length is None else f'+{self.length:g}'}{to}"
 
     def acts_at(self, t: float) -> bool:
         from_before_preflight = self.kind == "lossy" and self.start == 0 and self.length is None
         return from_before_preflight or self.start - 1e-9 <= t < self.end - 1e-9
+
+
+def parse_faults(texts: Iterable[str], mission: Mission) -> tuple[Fault, ...]:
+    others = [other.name for other in mission.watched]
+    return tuple(_of_another(text, others) or parse_fault(text, mission.names) for text in texts)
+
+
+def _of_another(text: str, others: list[str]) -> Fault | None:
+    """`walk:NAME@T+SECONDS=X,Y,Z`, or the occlusion of a person or a prop."""
+    form, walks, to = text.strip().rpartition("=") if "=" in text.rpartition("@")[2] else (text.strip(), "", "")
+    match = _FORM.fullmatch(form)
+    kind, name = (match["kind"].lower(), match["names"]) if match else ("", "")
+    if not (kind == "walk" or (kind == "occlude" and name in others and not walks)):
+        return None
+    assert match is not None
+    if name not in others:
+        raise InputError(
+            f"--fault {text}: {name} is no tracked person or prop. List it under `others`, and set `safety.keep_away`."
+        )
+    start, length = float(match["start"]), float(match["length"]) if match["length"] else None
+    if kind == "occlude":
+        return Fault(kind, (), start, length, name)
+    if not (length and re.fullmatch(rf"(-?{_NUMBER},){{2}}-?{_NUMBER}", to.replace(" ", ""))):
+        raise InputError(f"--fault {text}: is not walk:NAME@T+SECONDS=X,Y,Z. Write it like walk:{name}@8+3=1,0.5,0.")
+    x, y, z = map(float, to.split(","))
+    return Fault(kind, (), start, length, name, (x, y, z))
 
 
 def parse_fault(text: str, names: list[str]) -> Fault:

@@ -13,6 +13,7 @@ from hil.world.clouds import Clouds
 from hil.world.conditions import CALIBRATED_SPREAD, LAB, Conditions
 from hil.world.craft import AIR, CRAFT, LINK, STEP, VALUES, Packet, State
 from hil.world.faults import GHOST, GUST, TURNED, Fault
+from hil.world.others import Others
 from hil.world.shapes import TOP, shapes_of, top_below
 from onboard.maths.vectors import GRAVITY
 from swarmbus.arrays import Array
@@ -64,6 +65,7 @@ class World:
         self._last_poses = np.full((count, 7), _UNSEEN)
         self.in_cloud = np.array([bool(vehicle.markers) for vehicle in mission.vehicles])
         self._clouds = Clouds(mission, conditions, self._spreads[0], clutter) if self.in_cloud.any() else None
+        self.others = Others(mission, faults, self._spreads[0], seed)
         self._clutter, self._ghosts = clutter, dict[Fault, Array]()
         for fault in (fault for fault in faults if fault.kind == "turned"):
             turn = Rotation.from_euler("z", TURNED if fault.length is None else fault.length, degrees=True)

@@ -50,9 +50,9 @@ robot_types:
 all: {firmware_params: {kalman: {x: 1, y: 1, z: 1e-3}}}
 """
     )
-    (entry,), (warning,) = read_fleet(Path("fleet.yaml"))
+    (entry,), _ = read_fleet(Path("fleet.yaml"))
     assert (entry.parameters, entry.voltage_critical) == ({"kalman.x": 3, "kalman.y": 2, "kalman.z": 0.001}, 3.75)
-    assert warning.startswith("person is tracked but is no vehicle")
+    assert mission(fleet="fleet.yaml").warnings[0].startswith("person is tracked but is no vehicle")
 
 
 def test_a_grid_is_named_from_the_least_corner_with_x_running_fastest():

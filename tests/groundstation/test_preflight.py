@@ -48,7 +48,7 @@ def test_a_sound_lab_passes_every_check_on_every_vehicle():
     preflight = check()
     assert preflight.passed
     assert [[cells[name].verdict for name in CHECKS] for cells in preflight.cells.values()] == [
-        ["ok"] * (len(CHECKS) - 2) + ["skip"] * 2  # nothing is to be logged, and there is no cloud
+        ["ok"] * (len(CHECKS) - 3) + ["skip"] * 3  # nothing is to be logged, and there is no cloud and no person
     ] * 4
 
 

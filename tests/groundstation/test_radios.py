@@ -121,7 +121,8 @@ def test_firmware_logging_is_read_from_all_three_levels():
         [],
         [("pose", 10, 6), ("imu", 5, 1)],
     ]
-    assert ["odd" in loaded.warnings[0], "nodot" in loaded.warnings[1], len(loaded.warnings)] == [True, True, 2]
+    odd, nodot = [warning for warning in loaded.warnings if "type" not in warning]
+    assert "odd" in odd and "nodot" in nodot
 
 
 @pytest.mark.parametrize("rate", [18, 30, 46, 100, 500])

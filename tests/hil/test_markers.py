@@ -9,7 +9,6 @@ from calibration.cloud import poses_from_clouds
 from calibration.frame import calibrate_frame
 from groundstation.mocap.frames import cloud_to_y_up
 from groundstation.planning.plan import make_plan
-from groundstation.settings import fleet_markers
 from hil import lockstep
 from hil.benchmarks.figures import example
 from hil.benchmarks.markers import cluttered_jobs
@@ -99,7 +98,7 @@ def test_the_frame_is_calibrated_from_a_cloud_with_vehicles_well_off_their_marks
     loaded = mission(mocap={"tracking": tracking})
     clouds = resting_clouds(loaded, (0.2, -0.1, 0.04))
     clouds = [1000 * cloud_to_y_up(cloud) for cloud in clouds] if up == "y" else clouds
-    found = poses_from_clouds(loaded.names, fleet_markers(loaded), np.full((60, 4, 7), math.nan), clouds, "")
+    found = poses_from_clouds(loaded, np.full((60, 4, 7), math.nan), clouds, frame_is_known=False)
     summary = calibrate_frame(found, "").summary
     assert (summary["up"], summary["units"], "heading_deg" in summary["vehicles"]["cf2"]) == (
         up,
@@ -112,11 +111,6 @@ def test_the_frame_is_calibrated_from_a_cloud_with_vehicles_well_off_their_marks
 
 def test_calibration_does_not_guess_which_marker_is_whose():
     loaded = mission(mocap=SINGLE)
-    with pytest.raises(InputError, match="cannot tell which markers on the floor are cf1's"):
-        poses_from_clouds(
-            loaded.names,
-            fleet_markers(loaded),
-            np.full((60, 4, 7), math.nan),
-            resting_clouds(loaded, (-0.3, -0.22, 0)),
-            "",
-        )
+    clouds = [np.vstack([cloud, [2, 2, 0.03]]) for cloud in resting_clouds(loaded, (-0.3, -0.22, 0))]
+    with pytest.raises(InputError, match=r"sees 5 single markers on the floor, for 4 vehicles .* cannot tell which"):
+        poses_from_clouds(loaded, np.full((60, 4, 7), math.nan), clouds, frame_is_known=False)

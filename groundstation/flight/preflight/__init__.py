@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from groundstation.flight.budget import Budget
-from groundstation.flight.preflight import bodies, links, markers, radios, stream
+from groundstation.flight.preflight import bodies, links, markers, people, radios, stream
 from groundstation.flight.preflight.evidence import Case, Cell, Evidence, Lab
 from groundstation.mission.mission import Mission, listed
 from swarmbus.arrays import Array
+from swarmbus.errors import Refused
 
 # In the order of the operator's table. The names are keys of `check --json`.
 CHECKS: dict[str, Callable[[Case], Cell]] = {
@@ -27,6 +28,7 @@ CHECKS: dict[str, Callable[[Case], Cell]] = {
     "signal": radios.signal,
     "logging": radios.logging,
     "strays": markers.strays,
+    "others": people.others,
 }
 REHEARSED = ("radio", "signal", "logging")  # by `simulate --over-radio`
 
@@ -49,6 +51,9 @@ class Preflight:
                 if cell.verdict == verdict:
                     sufferers.setdefault((check, cell.advice), []).append(name)
         return [f"{listed(names)}: {check}: {advice}." for (check, advice), names in sufferers.items()]
+
+    def refusal(self) -> Refused:
+        return Refused("\n".join(["Preflight failed:", *self.advice("fail")]))
 
     def summary(self) -> dict[str, Any]:
         checks = {name: {check: vars(cell) for check, cell in cells.items()} for name, cells in self.cells.items()}

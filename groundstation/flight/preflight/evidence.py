@@ -10,7 +10,7 @@ import numpy as np
 from groundstation.flight.budget import Budget
 from groundstation.mission.mission import Mission, Vehicle
 from swarmbus.arrays import Array
-from swarmbus.messages import LinkReport, MocapState
+from swarmbus.messages import LinkReport, MocapState, Others
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Evidence:
     bodies: list[str]
     mocap_error: str = ""
     mocap: MocapState = field(default_factory=lambda: MocapState([]))
+    others: list[Others] = field(default_factory=list)
 
 
 class Lab:

@@ -52,6 +52,9 @@ class Tracker:
         if status.held < 0:
             return
         health, tracks, self.in_flight = read_health(status, len(self._tracks)), self._tracks, True
+        if len(status.headings) == len(health):  # a single marker is off its vehicle's centre, and turns with it
+            half, single = np.nan_to_num(status.headings) / 2, tracks["markers"][health["index"]] == 1
+            tracks["attitude"][health["index"][single], 2:] = np.column_stack([np.sin(half), np.cos(half)])[single]
         health = health[
             np.isfinite(health["pose_age"] + health["position"].sum(axis=1) + health["velocity"].sum(axis=1))
         ]

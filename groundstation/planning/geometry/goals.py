@@ -17,6 +17,10 @@ def mission_poses(mission: Mission) -> list[Array]:
     return [make_pose(mission.center, np.eye(3))] + [make_pose(g.center, _shape(g, angles)) for g in mission.goals]
 
 
+def goal_pose(mission: Mission, goal: GoalEntry) -> Array:
+    return make_pose(goal.center, _shape(goal, best_separating_angles(mission.starts) if goal.eigenvalues else (0, 0)))
+
+
 def _shape(goal: GoalEntry, angles: tuple[float, float]) -> Array:
     if goal.matrix:
         return np.array(goal.matrix)

@@ -15,13 +15,13 @@ def first_missed(curve: Curve, goals: list[Array], places: Array, tolerance: flo
     """The index of the first pose that the curve does not pass after those before it."""
     since = 0.0
     for number, goal in enumerate(goals):
-        if (s := _next_pass(curve, goal, places, tolerance, since)) is None:
+        if (s := next_pass(curve, goal, places, tolerance, since)) is None:
             return number
         since = s
     return None
 
 
-def _next_pass(curve: Curve, goal: Array, places: Array, tolerance: float, since: float) -> float | None:
+def next_pass(curve: Curve, goal: Array, places: Array, tolerance: float, since: float) -> float | None:
     # With this, a pose's norm is the vehicles' root mean square, which is never more than their largest.
     metric = np.linalg.qr(places, mode="r") / np.sqrt(len(places))
     for first in range(max(int(curve.breaks.searchsorted(since)) - 1, 0), len(curve.pieces), _PIECES):

@@ -9,6 +9,7 @@ import numpy as np
 from groundstation.planning.geometry.curve import Curve
 from swarmbus.arrays import Array
 from swarmbus.layouts import DEGREE, REST, SHIFT, WEIGHTS
+from swarmbus.messages import Turn
 
 _POWERS = np.arange(DEGREE + 1.0)
 _UPWARD = [2, 5, 8, 11, 12]  # the channels that make a vehicle's z
@@ -26,6 +27,9 @@ class Flightpath:
     speed_limit: float
     acceleration_limit: float
     airborne: bool
+    turns: tuple[Turn, ...] = ()
+    is_open: bool = False  # at its end the swarm waits for another goal
+    halts: tuple[float, ...] = ()  # the s at which it has a kink, and so must be left and passed at rest
 
     def rests(self, site: float) -> Array:
         """Each vehicle's z at rest below a site. Between the path's ends every site is over free floor."""
@@ -60,9 +64,9 @@ class Flightpath:
         return np.ascontiguousarray(self.curve.pieces[:, :, _UPWARD]), weights
 
 
-def landing_sites(curve: Curve, landable: Array) -> Array:
+def landing_sites(curve: Curve, landable: Array, *, below_end: bool = True) -> Array:
     """Runs of landable pieces as ranges of s; one that reaches an end of the path goes on beyond it."""
     edges = np.diff(np.concatenate([[0], landable.astype(int), [0]]))
     breaks = np.concatenate([[-math.inf], curve.breaks[1:-1], [math.inf]])
     ends = [[-math.inf, 0.0], [curve.duration, math.inf]]  # the stands and the last goal are checked on their own
-    return np.vstack([np.column_stack([breaks[edges > 0], breaks[edges < 0]]), ends])
+    return np.vstack([np.column_stack([breaks[edges > 0], breaks[edges < 0]]), ends[: 1 + below_end]])

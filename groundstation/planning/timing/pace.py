@@ -72,20 +72,31 @@ def rounding(before: Array, corner: Corner, after: Array, places: Array, count: 
     return corner.channels + (1 - share) ** 2 * sides[0] + share**2 * sides[1]
 
 
+def smoothing_window(pace: Pace) -> Array:
+    window = np.convolve(np.ones(max(2, round(pace.acceleration / pace.jerk / SPACING))), np.ones(2))
+    return window / window.sum()
+
+
+def smoothed(samples: Array, window: Array) -> Array:
+    """Their moving average; by hand, since scipy.signal takes a second to import."""
+    relative, count = samples - samples[0], len(samples) - len(window) + 1
+    return np.asarray(samples[0] + sum(weight * relative[k : k + count] for k, weight in enumerate(window)))
+
+
 def timed_curve(
     corners: list[Corner], places: Array, pace: Pace, source: str, *, long_cruise: float = LONG_CRUISE
 ) -> tuple[Curve, Array]:
     """The curve, from rest to rest, and the time at which it passes each corner. `places` must include the hull's."""
-    window = np.convolve(np.ones(max(2, round(pace.acceleration / pace.jerk / SPACING))), np.ones(2))
+    window = smoothing_window(pace)
     pieces, spans, times = [], [], [0.0]  # a span is a piece's length, in units of SPACING
     first = elapsed = total = 0
     for last in range(1, len(corners)):
         if corners[last].reach > 0 and last < len(corners) - 1:
             continue
-        samples, passing = _time_leg(corners[first : last + 1], places, pace)
-        padded = np.pad(samples - samples[0], ((len(window) - 2,) * 2, (0, 0)), mode="edge")
-        count = len(padded) - len(window) + 1  # by hand, since scipy.signal takes a second to import
-        smooth = samples[0] + sum(weight * padded[k : k + count] for k, weight in enumerate(window / window.sum()))
+        timed = time_leg(corners[first : last + 1], places, pace)
+        assert timed is not None, "from rest it is never too fast"
+        samples, passing = timed
+        smooth = smoothed(np.pad(samples, ((len(window) - 2,) * 2, (0, 0)), mode="edge"), window)
         times += list(elapsed * SPACING + passing + (len(window) + DEGREE - 2) * SPACING / 2)
         start, end = (np.tile(corners[k].channels, (DEGREE, 1)) for k in (first, last))
         for own_pieces, own_spans in _leg(np.vstack([start, smooth, end]), long_cruise), _hold(corners[last]):
@@ -143,8 +154,11 @@ def _check_leg(duration: float) -> None:
         )
 
 
-def _time_leg(corners: list[Corner], places: Array, pace: Pace) -> tuple[Array, Array]:
-    """Samples, SPACING apart, of the quickest motion between two stops; and when it passes each later corner."""
+def time_leg(corners: list[Corner], places: Array, pace: Pace, speed: float = 0.0) -> tuple[Array, Array] | None:
+    """Samples, SPACING apart, of the quickest motion from `speed` to a stop; and when it passes each later corner.
+
+    None if it could not slow down in time.
+    """
     # Before it is traced. Rounding a corner saves no more than its reach.
     sides = fastest(np.diff([corner.channels for corner in corners], axis=0), places)
     _check_leg((sides.sum() - sum(corner.reach for corner in corners[1:-1])) / pace.speed)
@@ -156,13 +170,15 @@ def _time_leg(corners: list[Corner], places: Array, pace: Pace) -> tuple[Array, 
     bends = fastest(np.diff(steps / lengths[:, None], axis=0), places) / ((lengths[1:] + lengths[:-1]) / 2)
     bends = np.pad(bends, 1)
     squares = shares**2 * np.minimum(pace.speed**2, _TURNING_SHARE * pace.acceleration / np.maximum(bends, 1e-12))
-    squares[[0, -1]] = 0.0
+    squares[[0, -1]] = speed**2, 0.0
     for way in (slice(None), slice(None, None, -1)):
         limited, along, bent = squares[way], lengths[way].tolist(), bends[way].tolist()
         for k, step in enumerate(along):
             spare = max(pace.acceleration - max(bent[k], bent[k + 1]) * limited[k], 0.0)
             limited[k + 1] = min(limited[k + 1], limited[k] + 2 * spare * step)
 
+    if squares[0] < 0.999 * speed**2:
+        return None
     speeds = np.sqrt(squares)
     times = np.append(0.0, np.cumsum(2 * lengths / (speeds[1:] + speeds[:-1])))
     _check_leg(times[-1])

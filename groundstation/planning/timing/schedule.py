@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from groundstation.planning.timing.flightpath import Flightpath
+from onboard.maths.reference import BSPLINE_TO_POWERS
 from swarmbus.arrays import Array
 from swarmbus.layouts import CHANNELS, DEGREE, KNOT
 
@@ -95,7 +96,17 @@ class Scheduler:
         self._delay = (len(window) - 1) * KNOT / 2
         self._settling = len(window) + DEGREE - 1  # knots after which the real motion has followed the raw to rest
         # With raw progress here, s has passed the path's end at any speed.
-        self._arrival = path.curve.duration + self._delay + _REACH * KNOT
+        self._arrival = math.inf if path.is_open else path.curve.duration + self._delay + _REACH * KNOT
+        # Deep inside a hold s may jump, and nothing moves. So a way down need not sit through one.
+        curve, edge = path.curve, (self._settling + 1) * KNOT
+        holds = np.flatnonzero(curve.still & (np.diff(curve.breaks) > 2 * edge + KNOT))
+        self._idle = [(float(curve.breaks[k]) + edge, float(curve.breaks[k + 1]) - edge) for k in holds]
+        self._idle += [(curve.duration + edge, math.inf)] * path.is_open
+
+    @property
+    def horizon(self) -> float:
+        """Seconds of path that the swarm may still fly after a hold is called for, or its references end."""
+        return AUTHORITY + self._settling * KNOT
 
     def opening(self, t: float) -> Timing:
         """The first timing, on which s = t."""
@@ -112,8 +123,7 @@ class Scheduler:
         path, around = self.path, AUTHORITY + self._settling * KNOT
         sites, descents = s, np.zeros(len(s))
         if not path.airborne:
-            options = (np.clip(each, *path.sites.T) for each in s)
-            sites = np.array([near[np.abs(near - each).argmin()] for each, near in zip(s, options, strict=True)])
+            sites = np.array([self._soonest_site(each) for each in s.tolist()])
             descents = np.array([path.heights(site).max() for site in sites]) / self._descent_speed
         first, last = path.curve.breaks.searchsorted([np.minimum(s, sites) - around, np.maximum(s, sites) + around])
         return (last - first + 1) * _PIECE_BYTES + (np.abs(s - sites) + descents + 3 * around) / KNOT * _KNOT_BYTES
@@ -156,6 +166,7 @@ class Scheduler:
         """The nearest site, and then those up to `within` seconds of path away, a knot apart and soonest first."""
         draft, sites = self._kept(timing, t), self.path.sites
         stop, knots = draft.progress[-1], round(within / KNOT)
+        stop = min(stop, self.path.curve.duration) if self.path.is_open else stop
         trials = np.clip(stop + KNOT * np.arange(-knots, knots + 1), 0.0, self.path.curve.duration)
         near = np.unique(np.clip(trials[:, None], sites[:, 0], sites[:, 1]))
         near = near[np.abs(near - stop) <= within + 1e-9]
@@ -172,6 +183,20 @@ class Scheduler:
     def progress(self, timing: Timing, t: float) -> float:
         """The s at t, to within a knot."""
         return float(_from(t, *self.control_points(timing))[0, 0])
+
+    def exact_progress(self, timing: Timing, t: float) -> float:
+        start, points = self.control_points(timing)
+        within = min(max(t - start, 0.0) / KNOT, len(points) - DEGREE - 1e-9)
+        span = math.floor(within)
+        return float((within - span) ** np.arange(DEGREE + 1) @ BSPLINE_TO_POWERS @ points[span : span + DEGREE + 1, 0])
+
+    def resting_place(self, timing: Timing, t: float) -> float:
+        """The s at which a hold from t on would end."""
+        return self._kept(timing, t).progress[-1]
+
+    def is_at_rest(self, timing: Timing, t: float) -> bool:
+        """By the time that a revision at t takes effect."""
+        return _knots_at_rest(self._kept(timing, t).progress, self._settling) == self._settling
 
     def control_points(self, timing: Timing) -> tuple[float, Array]:
         """The t at which the spline starts, and its control points."""
@@ -202,20 +227,55 @@ class Scheduler:
         if not any(draft.descent):
             stop = draft.progress[-1]
             site = self._nearest_site(draft) if site is None else site
-            if site != stop:
-                steps = math.ceil(abs(site - stop) / KNOT)
-                draft.wait(self._pause(draft.progress, site - stop))
-                draft.travel([stop + (site - stop) * k / steps for k in range(1, steps)] + [site])
+            halts = [halt for halt in self.path.halts if min(stop, site) <= halt <= max(stop, site) and halt != site]
+            for halt in sorted(halts, reverse=site < stop):
+                self._move(draft, halt)
+                draft.wait(self._settling - _knots_at_rest(draft.progress, self._settling))
+            self._move(draft, site)
             draft.wait(self._settling - _knots_at_rest(draft.progress, self._settling))
         self._descend(draft, 1.0, None)
 
+    def _move(self, draft: _Draft, to: float) -> None:
+        """At the planned speed, but for the middle of each hold."""
+        if (stop := draft.progress[-1]) == to:
+            return
+        draft.wait(self._pause(draft.progress, to - stop))
+        ends = sorted([stop, to, *(s for span in self._idle_between(stop, to) for s in span)], reverse=to < stop)
+        for start, end in zip(ends[::2], ends[1::2], strict=True):
+            steps = math.ceil(abs(end - start) / KNOT)
+            draft.travel([start + (end - start) * k / steps for k in range(int(start == stop), steps)] + [end])
+
+    def _idle_between(self, a: float, b: float) -> list[tuple[float, float]]:
+        spans = ((max(low, min(a, b)), min(high, max(a, b))) for low, high in self._idle)
+        return [(low, high) for low, high in spans if low < high]
+
+    def _seconds(self, a: float, b: float) -> float:
+        """That a way down takes from one s to another."""
+        return abs(b - a) - sum(high - low for low, high in self._idle_between(a, b))
+
+    def way_down(self, s: float) -> float:
+        """Seconds to the nearest site."""
+        return self._seconds(s, self._soonest_site(s))
+
+    def _soonest_site(self, s: float) -> float:
+        return min(self._sites_beside(s), key=lambda site: self._seconds(s, site))
+
+    def _sites_beside(self, s: float) -> list[float]:
+        """The nearest behind and the nearest ahead, in the order of `sites`."""
+        sites = [min(max(s, low), high) for low, high in self._sites]
+        nearest = (
+            max((site for site in sites if site <= s), default=None),
+            min((site for site in sites if site >= s), default=None),
+        )
+        return [site for site in sites if site in nearest]
+
     def _nearest_site(self, draft: _Draft) -> float:
         stop = draft.progress[-1]
-        sites = [min(max(stop, low), high) for low, high in self._sites]
+        sites = self._sites_beside(stop)
         if self.path.airborne or stop in sites:
             return stop
         back, forward = (KNOT * self._pause(draft.progress, way) for way in (-1.0, 1.0))
-        return min(sites, key=lambda site: abs(site - stop) + (back if site < stop else forward))
+        return min(sites, key=lambda site: self._seconds(stop, site) + (back if site < stop else forward))
 
     def _pause(self, values: list[float], way: float) -> int:
         """Knots to wait before moving this way, since braking and setting off at once would double the load."""

@@ -1,0 +1,112 @@
+"""What a script or a listening flight does with the swarm, the same wherever that flies."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from msgspec.structs import replace
+
+from groundstation.flight.navigator import Navigator
+from groundstation.flight.result import FlightResult
+from groundstation.mission.schema import GoalEntry
+from groundstation.planning.plan import Plan
+from swarmbus.errors import FlightEnded, SwarmError
+from swarmbus.events import operator_text
+from swarmbus.messages import Course, FlightState, OrderKind, Steering
+
+ANSWER_TIME = 10.0  # s for the conductor to take or refuse a course, or to obey a hold
+MOST_GOALS = 2000  # that are kept for the log
+_FLYING = ("note", "slow", "hold")
+
+
+class Flight(Protocol):
+    """A flight from its countdown on."""
+
+    @property
+    def t(self) -> float: ...
+
+    @property
+    def state(self) -> FlightState | None: ...
+
+    @property
+    def is_over(self) -> bool: ...
+
+    def pass_time(self, until: float = math.inf) -> None:
+        """Returns within a few hundredths of a second of the flight's time, and at `until` at the latest."""
+
+    def order(self, kind: OrderKind) -> None: ...
+
+    def offer(self, course: Course) -> None: ...
+
+
+class Pilot:
+    """Every wait ends with the flight, which its packs bound."""
+
+    def __init__(self, plan: Plan, flight: Flight) -> None:
+        self._flight, self.navigator, self._lock = flight, Navigator(plan), threading.Lock()
+        self._goals: list[dict[str, Any]] = []
+        self.planning_since = math.inf  # on the monotonic clock
+
+    def steer(self, goal: GoalEntry) -> None:
+        """Returns once the goal is taken. Raises NoSafePlan or FlightEnded."""
+        with self._lock:
+            record = {"t": round(self._flight.t, 3)} | goal.model_dump(exclude_defaults=True)
+            self.planning_since = time.monotonic()
+            try:
+                self.navigator.steer(goal, self)
+                record["taken"] = True
+            except SwarmError as refusal:
+                record |= {"taken": False, "reason": str(refusal)}
+                raise
+            finally:
+                self.planning_since = math.inf
+                self._goals += [record] * (len(self._goals) < MOST_GOALS and "taken" in record)
+
+    def steering(self) -> Steering:
+        self.wait(lambda: self._flight.state is not None)
+        state = self._flight.state
+        assert state is not None and state.steering is not None
+        return replace(state.steering, s=state.steering.s + max(self._flight.t - state.t, 0.0) * state.rate)
+
+    def offer(self, course: Course) -> Steering:
+        self._flight.offer(course)
+        deadline = self._flight.t + ANSWER_TIME
+        self.wait(lambda: self._has_answered(course) or self._flight.t > deadline)
+        if not self._has_answered(course):
+            self._flight.order("fail")
+            raise FlightEnded(f"The conductor did not answer in {ANSWER_TIME:g} s, so the swarm is told to land.")
+        return self.steering()
+
+    def _has_answered(self, course: Course) -> bool:
+        steering = (state := self._flight.state) and state.steering
+        return bool(steering and course.number in (steering.course, steering.refused))
+
+    @property
+    def has_arrived(self) -> bool:
+        return bool((state := self._flight.state) and state.steering and state.steering.arrived)
+
+    def hold(self, held: bool) -> None:
+        self.check_flying()
+        self._flight.order("hold" if held else "resume")
+        deadline = self._flight.t + ANSWER_TIME
+        self.wait(lambda: self._flight.t > deadline or bool((s := self._flight.state) and s.held_by_operator == held))
+
+    def wait(self, done: Callable[[], bool], until: float = math.inf) -> None:
+        """Raises FlightEnded if the swarm begins to land first."""
+        self.check_flying()
+        while not done():
+            self._flight.pass_time(until)
+            self.check_flying()
+
+    def check_flying(self) -> None:
+        state = self._flight.state
+        if self._flight.is_over or (state and state.action not in _FLYING):
+            causes = [event for event in state.events if event.action not in _FLYING] if state else []
+            why = f": {causes[0].subject}: {operator_text(causes[0].code)}" if causes else ""
+            raise FlightEnded(f"The flight has ended, or the swarm is landing{why}.")
+
+    def with_goals(self, result: FlightResult) -> FlightResult:
+        result.details["goals"] = list(self._goals)
+        return result
