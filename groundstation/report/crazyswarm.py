@@ -73,7 +73,8 @@ def _first_cuts(curve: Curve, turns: tuple[Turn, ...]) -> list[float]:
     inner = curve.breaks[[*long, *(long + 1)]] if len(long) else [curve.duration / 2]
     cuts = np.union1d([0.0, curve.duration], inner).tolist()
     for s in (s for turn in turns for s in (turn.start, turn.end) if s < curve.duration):
-        cuts += [s] * (min(abs(s - cut) for cut in cuts) > 0.05)
+        if min(abs(s - cut) for cut in cuts) > 0.05:
+            cuts.append(float(s))
     return sorted(cuts)
 
 

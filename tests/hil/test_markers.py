@@ -111,6 +111,6 @@ def test_the_frame_is_calibrated_from_a_cloud_with_vehicles_well_off_their_marks
 
 def test_calibration_does_not_guess_which_marker_is_whose():
     loaded = mission(mocap=SINGLE)
-    clouds = [np.vstack([cloud, [2, 2, 0.03]]) for cloud in resting_clouds(loaded, (-0.3, -0.22, 0))]
+    clouds = resting_clouds(loaded, (-0.3, -0.22, 0))
     with pytest.raises(InputError, match=r"sees 5 single markers on the floor, for 4 vehicles .* cannot tell which"):
         poses_from_clouds(loaded, np.full((60, 4, 7), math.nan), clouds, frame_is_known=False)

@@ -120,10 +120,13 @@ class Scheduler:
 
     def reference_bytes(self, s: Array) -> Array:
         """About how large a reference is at each s, since it holds the whole of its way down."""
-        path, around = self.path, AUTHORITY + self._settling * KNOT
+        return np.maximum(self._bytes_leaving_at(s, 0.0), self._bytes_leaving_at(s, self.horizon))
+
+    def _bytes_leaving_at(self, s: Array, later: float) -> Array:
+        path, around = self.path, self.horizon
         sites, descents = s, np.zeros(len(s))
         if not path.airborne:
-            sites = np.array([self._soonest_site(each) for each in s.tolist()])
+            sites = np.array([self._soonest_site(each + later) for each in s.tolist()])
             descents = np.array([path.heights(site).max() for site in sites]) / self._descent_speed
         first, last = path.curve.breaks.searchsorted([np.minimum(s, sites) - around, np.maximum(s, sites) + around])
         return (last - first + 1) * _PIECE_BYTES + (np.abs(s - sites) + descents + 3 * around) / KNOT * _KNOT_BYTES
@@ -228,7 +231,7 @@ class Scheduler:
             stop = draft.progress[-1]
             site = self._nearest_site(draft) if site is None else site
             halts = [halt for halt in self.path.halts if min(stop, site) <= halt <= max(stop, site) and halt != site]
-            for halt in sorted(halts, reverse=site < stop):
+            for halt in sorted(halts, key=lambda halt: abs(halt - stop)):
                 self._move(draft, halt)
                 draft.wait(self._settling - _knots_at_rest(draft.progress, self._settling))
             self._move(draft, site)
@@ -240,7 +243,7 @@ class Scheduler:
         if (stop := draft.progress[-1]) == to:
             return
         draft.wait(self._pause(draft.progress, to - stop))
-        ends = sorted([stop, to, *(s for span in self._idle_between(stop, to) for s in span)], reverse=to < stop)
+        ends = sorted([stop, to, *(s for span in self._idle_between(stop, to) for s in span)], reverse=bool(to < stop))
         for start, end in zip(ends[::2], ends[1::2], strict=True):
             steps = math.ceil(abs(end - start) / KNOT)
             draft.travel([start + (end - start) * k / steps for k in range(int(start == stop), steps)] + [end])

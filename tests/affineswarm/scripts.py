@@ -1,0 +1,78 @@
+"""A scripted flight in simulation, and every reference that its node held."""
+
+import contextlib
+
+import numpy as np
+
+import affineswarm
+from hil.benchmarks import sampling
+from onboard.maths import reference
+from swarmbus.arrays import read_reference
+from swarmbus.layouts import STAND
+
+STEP = 0.01  # s
+
+
+class Taped:
+    def __init__(self, swarm):
+        self.simulation, self.held = swarm._venue._simulation, []
+        self.mission, self.core, accept = self.simulation.mission, self.simulation.core, self.simulation.core.accept
+        path = self.simulation.plan.launch(self.simulation.stands)[0]
+        self._places = np.hstack([self.simulation.plan.topology.alpha, path.places[:, STAND]])
+
+        def accept_and_keep(offered, now):
+            accept(offered, now)
+            if not self.held or self.held[-1][1] is not self.core.held.message:
+                self.held.append((self.simulation.t, self.core.held.message))
+
+        self.core.accept = accept_and_keep
+
+    def sample(self, message, times):
+        held, frame = read_reference(message), reference.new_frame()
+        places = np.column_stack([self._places[:, :7], np.frombuffer(message.rests)])
+        positions = np.empty((len(times), len(places), 3))
+        for t, out in zip(times.tolist(), positions, strict=True):
+            reference.evaluate(held.breaks, held.pieces, held.timing, t - message.start, frame)
+            reference.positions(frame, places, out)
+        return positions
+
+    def flown(self):
+        """Times from the start of take-off, and [time, vehicle, 3]."""
+        times = np.arange(0, self.simulation.t, STEP)
+        which = np.searchsorted([t for t, _ in self.held], times, "right") - 1
+        return times, np.vstack([self.sample(self.held[k][1], times[which == k]) for k in np.unique(which)])
+
+    def speeds(self, since, until):
+        """Of the fastest vehicle's reference."""
+        times, positions = self.flown()
+        speeds = np.linalg.norm(np.diff(positions, axis=0), axis=2).max(axis=1) / STEP
+        return speeds[(since <= times[1:]) & (times[1:] <= until)]
+
+    def check(self):
+        """All that was flown is safe and smooth, and all that was held would have ended on the ground."""
+        positions, limits = self.flown()[1], self.mission.limits
+        speed, acceleration, jerk, snap = (
+            np.linalg.norm(np.diff(positions, order, axis=0), axis=2).max() / STEP**order for order in (1, 2, 3, 4)
+        )
+        assert speed <= limits.speed + 1e-6 and acceleration <= limits.acceleration + 1.5
+        assert jerk < 15 and snap < 150  # a step of a micrometre would give a snap of 300
+        self._check_safe(positions)
+        for t, message in self.held[:: max(1, len(self.held) // 25)]:
+            way_down = self.sample(message, np.arange(max(t, 0), max(t, read_reference(message).end, 0) + 0.1, 0.05))
+            self._check_safe(way_down)
+            assert np.abs(way_down[-1, :, 2] - np.frombuffer(message.rests)).max() < 1e-6
+
+    def _check_safe(self, positions):
+        below = positions[-1, :, 2] * (positions[-1, :, 2] > 0.1) - 1e-9  # a top that it lands on is no obstacle
+        assert sampling.is_safe(self.mission, positions, floor=False, surfaces=below + 1e-6)
+
+
+@contextlib.contextmanager
+def taped(mission, **options):
+    """It has taken off. Afterwards the references are checked, and that nothing was touched."""
+    with affineswarm.connect(mission, **options) as swarm:
+        tape = Taped(swarm)
+        swarm.take_off()
+        yield swarm, tape
+    tape.check()
+    assert swarm.result.collisions == 0

@@ -1,0 +1,245 @@
+"""`affineswarm.connect`, in simulation."""
+
+import functools
+import math
+from pathlib import Path
+
+import msgspec
+import numpy as np
+import pytest
+
+import affineswarm
+from affineswarm import FlightEnded, InputError, NoSafePlan
+from groundstation.log.reader import read_log
+from groundstation.log.replay import replay
+from groundstation.planning.live import legs
+from groundstation.report.reports import write_report
+from swarmbus.messages import Course
+from tests.affineswarm.scripts import taped
+from tests.support import box, codes, doorway, mission, write_mission
+
+CENTRE = np.array([0.625, 0.4375, 0.5])
+TABLE = box([4, -1, 0], [7, 2, 0.4])
+
+
+def room(**changes):
+    return mission(goals=[], **changes)
+
+
+def centre(swarm):
+    return swarm.positions().mean(axis=0)
+
+
+def test_a_script_flies_a_mission_without_goals_and_leaves_a_log_that_replays_and_reports():
+    write_mission(goals=[], obstacles=doorway(3, -0.2, 1.0))
+    with affineswarm.connect("mission.yaml", seed=2, log="flight.mcap") as swarm:
+        assert swarm.t < 0 and swarm.positions()[:, 2].max() < 0.05
+        swarm.take_off()
+        assert centre(swarm) == pytest.approx(CENTRE, abs=0.03)
+        swarm.go(center=[6, 0, 1], rotation_deg=[0, 0, 90], scale=[0.8, 0.8, 1], wait=False)
+        began = swarm.t
+        swarm.sleep(4)
+        assert swarm.t - began == pytest.approx(4, abs=0.03)
+        swarm.go(center=np.array([6, 1, 1.2]), hold=1)
+        assert centre(swarm) == pytest.approx([6, 1, 1.2], abs=0.03)
+        swarm.land()
+    result = swarm.result
+    assert (result.outcome, result.collisions, codes(result)) == ("completed", 0, set())
+    assert swarm.positions()[:, 2].max() < 0.05 and result.max_deviation < 0.05
+    assert replay(result.log).summary()["identical"]
+    write_report(read_log(result.log), Path("report.html"))
+    assert Path("report.html").read_text(encoding="utf-8").count("Certified and taken") == 2
+
+
+def test_the_same_seed_gives_the_same_flight():
+    def flown(seed):
+        with affineswarm.connect(room(), seed=seed) as swarm:
+            swarm.take_off()
+            swarm.go([2, 0, 1])
+        return swarm.result.max_deviation
+
+    assert flown(1) == flown(1) != flown(2)
+
+
+@pytest.mark.parametrize(("second", "least"), [([10, 0.4, 0.5], 0.9), ([5, 1.8, 1.5], 0.6), ([4, -2, 0.5], 0.3)])
+def test_a_new_goal_is_joined_without_a_stop(second, least):
+    with taped(room()) as (swarm, tape):
+        swarm.go([6, 0.4, 0.5], wait=False)
+        swarm.sleep(2.5)
+        began = swarm.t
+        swarm.go(second, wait=False)
+        swarm.sleep(2.2)
+        assert tape.speeds(began, began + 2).min() > least
+        swarm.wait()
+        assert centre(swarm) == pytest.approx(second, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("goal", "why"),
+    [
+        ({"center": [5, 0.4, 0.3]}, r"obstacles\[0\]"),
+        ({"center": [30, 0, 1]}, "wall"),
+        ({"center": [2, 0, 1], "scale": [0.1, 0.1, 1]}, "cf"),
+        ({"center": [10.5, 0, 1]}, "no safe way"),
+    ],
+)
+def test_a_refused_goal_leaves_the_flight_as_it_was(goal, why, monkeypatch):
+    monkeypatch.setattr(legs, "SEARCH_TIME", 0.5)
+    flights = []
+    for asked in (True, False):
+        with taped(room(obstacles=[TABLE, box([8, -3, 0], [8.2, 3, 2.5])])) as (swarm, tape):
+            swarm.go([2.5, -1, 1], wait=False)
+            swarm.sleep(1)
+            if asked:
+                with pytest.raises(NoSafePlan, match=why):
+                    swarm.go(**goal)
+            swarm.wait()
+        flights.append(tape.flown()[1])
+    assert np.array_equal(*flights)
+
+
+@pytest.mark.parametrize(
+    ("goal", "why"),
+    [
+        ({}, "center"),
+        ({"center": [1, 2]}, "center"),
+        ({"center": [1, math.nan, 1]}, "center"),
+        ({"center": [1, 0, 1], "rotation": [0, 0, 9]}, "rotation_deg"),
+        ({"center": [1, 0, 1], "hold": 2, "wait": False}, "hold"),
+    ],
+)
+def test_a_goal_is_checked_like_a_missions(goal, why):
+    with affineswarm.connect(room()) as swarm, pytest.raises(InputError, match=why):
+        swarm.go(**goal)
+    assert swarm.result.outcome == "refused"
+
+
+def test_calls_out_of_turn_say_what_to_do():
+    with pytest.raises(InputError, match="Use 'simulation', 'bench' or 'lab'"):
+        affineswarm.connect(room(), where="field")
+    with pytest.raises(InputError, match="only on virtual hardware"):
+        affineswarm.connect(room(), where="lab", faults=["stop@1"])
+    with affineswarm.connect(room()) as swarm:
+        with pytest.raises(InputError, match="take_off"):
+            swarm.go([1, 0, 1])
+        swarm.take_off()
+        swarm.hold()
+        with pytest.raises(InputError, match="resume"):
+            swarm.go([2, 0, 1])
+        swarm.land()
+        with pytest.raises(FlightEnded, match="Connect again"):
+            swarm.take_off()
+    assert swarm.result.outcome == "completed"
+    with pytest.raises(InputError, match=r"goals is missing.*connect"):
+        affineswarm.plan(room())
+
+
+def test_a_goal_given_in_a_hold_starts_from_where_the_swarm_stopped():
+    with taped(room()) as (swarm, _):
+        swarm.go([9, 0.4, 0.5], wait=False)
+        swarm.sleep(3)
+        swarm.hold()
+        swarm.sleep(2)
+        stopped = centre(swarm)
+        swarm.go(CENTRE, wait=False)
+        swarm.sleep(2)
+        assert centre(swarm) == pytest.approx(stopped, abs=0.03) and 3 < stopped[0] < 5
+        swarm.resume()
+        swarm.sleep(3)
+        assert centre(swarm)[0] < stopped[0] - 0.05
+        swarm.wait()
+        assert centre(swarm) == pytest.approx(CENTRE, abs=0.03)
+
+
+def test_a_goal_may_be_given_during_the_take_off():
+    with affineswarm.connect(room()) as swarm:
+        swarm.take_off(wait=False)
+        swarm.go([2, 0, 1])
+        assert centre(swarm) == pytest.approx([2, 0, 1], abs=0.03)
+    assert swarm.result.outcome == "completed"
+
+
+def test_from_above_the_edge_of_a_table_it_goes_back_to_free_floor_however_long_it_has_waited():
+    with taped(room(obstacles=[TABLE])) as (swarm, _):
+        swarm.go([4, 0.4, 1])
+        swarm.sleep(40)
+        began = swarm.t
+    assert swarm.result.outcome == "completed" and swarm.t - began < 12
+    assert swarm.positions()[:, 0].max() < 4 - 0.1 and swarm.positions()[:, 2].max() < 0.05
+
+
+def test_it_lands_on_a_table_that_is_below_its_goal():
+    with taped(room(obstacles=[TABLE])) as (swarm, _):
+        swarm.go([5.5, 0.4, 1])
+    assert swarm.positions()[:, 2] == pytest.approx(0.4, abs=0.05)
+
+
+def test_a_script_that_raises_lands_the_swarm_and_hears_its_own_error():
+    with pytest.raises(ZeroDivisionError), affineswarm.connect(room()) as swarm:
+        swarm.take_off()
+        swarm.go([9, 0, 1], wait=False)
+        swarm.sleep(2)
+        swarm.sleep(1 / 0)
+    assert (swarm.result.outcome, codes(swarm.result)) == ("aborted", {(None, "script_failed")})
+    assert swarm.positions()[:, 2].max() < 0.05 and centre(swarm)[0] < 4
+
+
+def test_packs_that_run_low_while_it_waits_land_it():
+    with taped(room(), faults=["battery:cf2@20"]) as (swarm, _):
+        swarm.sleep(100)
+        pytest.fail("The script went on with the swarm down.")
+    assert (swarm.result.outcome, codes(swarm.result)) == ("aborted", {("cf2", "battery_low")})
+    assert swarm.t < 30
+
+
+def test_a_swarm_that_is_left_waiting_lands_before_its_packs_are_empty():
+    with affineswarm.connect(room(control={"rate": 40})) as swarm:
+        swarm.take_off()
+        swarm.sleep(math.inf)
+    assert {code for _, code in codes(swarm.result)} == {"battery_low"}
+    assert swarm.result.max_deviation < 0.1 and swarm.result.details["max_touchdown_speed"] < 0.6
+
+
+def test_stop_cuts_the_motors():
+    with affineswarm.connect(room()) as swarm:
+        swarm.take_off()
+        swarm.stop()
+    assert swarm.result.outcome == "stopped"
+
+
+def through_the_table(course):
+    pieces = np.frombuffer(course.pieces).reshape(-1, 6, 13).copy()
+    pieces[:, :, 1] = 0  # straight on, in place of round it
+    pieces[:, 0, 1], pieces[:, :, 2] = CENTRE[1], 0
+    pieces[:, 0, 2] = CENTRE[2]
+    return pieces
+
+
+def from_elsewhere(course):
+    pieces = np.frombuffer(course.pieces).reshape(-1, 6, 13).copy()
+    pieces[:, 0, 2] += 0.05
+    return pieces
+
+
+@pytest.mark.parametrize(
+    ("spoil", "why"),
+    [
+        (through_the_table, r"obstacles\[0\]"),
+        (from_elsewhere, "jumps by 0.05"),
+        (lambda course: np.frombuffer(course.pieces)[: 78 * 20], "jumps"),
+        (lambda course: np.frombuffer(course.pieces) * math.nan, "not finite"),
+    ],
+)
+def test_the_conductor_proves_a_course_itself(spoil, why):
+    with taped(room(obstacles=[box([4, 0.2, 0], [4.5, 0.7, 0.6])])) as (swarm, tape):
+        offer = tape.simulation.conductor.offer
+
+        @functools.wraps(offer)
+        def spoilt(course: Course):
+            offer(msgspec.structs.replace(course, pieces=spoil(course).tobytes()))
+
+        tape.simulation.conductor.offer = spoilt
+        with pytest.raises(NoSafePlan, match=why):
+            swarm.go([8, CENTRE[1], CENTRE[2]])
+        swarm.sleep(1)
+        assert centre(swarm) == pytest.approx(CENTRE, abs=0.03)
