@@ -134,6 +134,7 @@ class Goal(Body, frozen=True):
     rotation_deg: list[float] | None = None
     scale: list[float] | None = None
     matrix: list[list[float]] | None = None
+    eigenvalues: list[float] | None = None
     heading_deg: float | None = None
 
 

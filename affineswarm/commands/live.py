@@ -19,6 +19,7 @@ from firmware_params.user_files.notes import taking_notes
 from groundstation.flight.children import Children
 from groundstation.flight.deployment import deploy
 from groundstation.flight.preflight import CHECKS, Preflight
+from groundstation.flight.preflight.evidence import SKIPPED
 from groundstation.flight.result import FlightResult
 from groundstation.flight.session import Session
 from groundstation.flight.sights import measured_positions, recently_seen
@@ -146,17 +147,18 @@ def open_lab(plan: Plan, bench: BenchChoice | None, *, reset: bool, view: bool =
 
 
 def show_preflight(preflight: Preflight) -> None:
+    checks = [check for check in CHECKS if any(cells[check] != SKIPPED for cells in preflight.cells.values())]
     rows: list[list[str | Text]] = [
         [
             name,
             *(
                 Text(f"{_SIGNS[c.verdict]}{c.value}".strip() or "ok", _STYLES[c.verdict])
-                for c in map(cells.__getitem__, CHECKS)
+                for c in map(cells.__getitem__, checks)
             ),
         ]
         for name, cells in preflight.cells.items()
     ]
-    show_table(("", *({"firmware": "fw", "parameters": "params"}.get(check, check) for check in CHECKS)), rows, gap=1)
+    show_table(("", *({"firmware": "fw", "parameters": "params"}.get(check, check) for check in checks)), rows, gap=1)
     common.say_preflight(preflight.summary())
 
 

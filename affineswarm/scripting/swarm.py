@@ -1,7 +1,9 @@
 """The swarm as a script sees it."""
 
+import atexit
 import math
 import os
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from types import TracebackType
@@ -86,6 +88,8 @@ class Swarm:
         if not self._has_started:
             self._venue.start()
             self._has_started = True
+            if self.address:  # a simulation has nothing to land
+                atexit.register(self._end_with_the_program)
         if wait:
             self.wait()
 
@@ -151,6 +155,10 @@ class Swarm:
         if self.result:
             raise FlightEnded("This flight is over. Connect again for another.")
 
+    def _end_with_the_program(self) -> None:
+        """For a script with no `with` block."""
+        self._end("fail" if hasattr(sys, "last_value") else "finish")
+
     def _end(self, order: OrderKind) -> None:
         if self.result:
             return
@@ -162,6 +170,7 @@ class Swarm:
                 self._end("stop" if order == "land" else "land")
                 raise
             assert flight.is_over
+        atexit.unregister(self._end_with_the_program)
         flown = self._venue.close()
         self.result = flown or FlightResult("refused", details={"reason": "The script did not take off."})
         if flown and flown.outcome != "completed":
