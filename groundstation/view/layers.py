@@ -39,7 +39,10 @@ class Solids:
             node.batched_positions = centres[kept]
             node.batched_wxyzs = np.tile(_UNTURNED, (int(kept.sum()), 1))
             node.batched_scales = np.broadcast_to(scales, centres.shape)[kept]
-            node.batched_colors = np.broadcast_to(colours, centres.shape)[kept]
+            linear = (
+                255 * (np.broadcast_to(colours, centres.shape)[kept] / 255) ** 2.2
+            )  # viser reads batched colours as linear
+            node.batched_colors = linear.astype(np.uint8)
 
 
 class Lines:

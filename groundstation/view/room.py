@@ -16,7 +16,10 @@ _TOWARDS_CAMERA = np.array([-0.42, -0.76, 0.5])  # for a room that is longest al
 
 def draw_room(server: viser.ViserServer, stage: Stage) -> None:
     scene = server.scene
-    scene.configure_default_lights(cast_shadow=False)
+    scene.configure_default_lights(False, cast_shadow=False)  # they bleach whatever faces up
+    scene.configure_environment_map(None)
+    scene.add_light_ambient("/light", intensity=1.5)
+    scene.add_light_directional("/sun", intensity=1.0, position=(-1, -2, 3))
     (centre,), (half,) = centres, halves = _centres_and_halves([stage.room])
     metres = 1.0 if half.max() < 20 else 10.0
     Lines(scene, "/floor", (222, 228, 236), 1.0).draw(_floor_lines(stage.room, metres))
