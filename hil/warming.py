@@ -23,8 +23,9 @@ def _kernels(part: Part) -> list[Callable[..., Any]]:
     if part == "planner":
         from groundstation.planning.geometry import proximity
         from groundstation.planning.proof import bounds
+        from groundstation.planning.search.glide import take_steps
 
-        return [bounds.clearance_bounds, proximity.lower_to_clearances]
+        return [bounds.clearance_bounds, proximity.lower_to_clearances, take_steps]
     if part == "flight":
         from onboard import readouts, vehicle
 
@@ -55,9 +56,14 @@ def _mission() -> Mission:
 def _planner() -> None:
     from groundstation.flight.conductor import compile_conductor
     from groundstation.mocap.tracking.tracker import compile_tracker
+    from groundstation.planning.geometry.goals import mission_poses
+    from groundstation.planning.geometry.space import Space
     from groundstation.planning.plan import make_plan
+    from groundstation.planning.search.gliding import compile_gliding
 
-    compile_conductor(make_plan(_mission()))
+    mission = _mission()
+    compile_conductor(make_plan(mission))
+    compile_gliding(Space.of(mission), *mission_poses(mission))
     compile_tracker()
 
 

@@ -19,9 +19,10 @@ from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan
 from swarmbus.layouts import CHANNELS
 
-SEARCH_TIME = 30.0  # s after which no further stage of a search begins
+SEARCH_TIME = 30.0  # s for the search to each goal
 GOAL_TOLERANCE = 0.01  # m by which a vehicle may miss a goal that it flies through
 _ATTEMPTS = 40
+_PATIENT_ATTEMPTS = 30  # after which every corner is tightened, so that a route of many is not left half done
 
 
 def plan_transit(mission: Mission, topology: Topology, poses: list[Array]) -> tuple[Curve, Certificate]:
@@ -40,7 +41,7 @@ def plan_transit(mission: Mission, topology: Topology, poses: list[Array]) -> tu
     )
     corners = _corners(mission, routes, roomy, hull, pace)
     places = np.hstack([mission.coefficients, np.zeros((len(mission.vehicles), 3))])
-    for _ in range(_ATTEMPTS):
+    for attempt in range(_ATTEMPTS):
         curve, times = timed_curve(corners, hull, pace, mission.source)
         curve = _cut_at_landing_sites(mission, curve, places)
         certificate = certify(mission, curve, places)
@@ -50,6 +51,8 @@ def plan_transit(mission: Mission, topology: Topology, poses: list[Array]) -> tu
         if certificate.safe and not missed:
             return curve, certificate
         troubles = [*curve.breaks[:-1][certificate.unsafe], *missed]
+        if troubles and attempt >= _PATIENT_ATTEMPTS:
+            troubles = times.tolist()
         if troubles and not tighten(corners, times, troubles):
             break
         if not troubles:

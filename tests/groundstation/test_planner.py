@@ -116,6 +116,7 @@ def test_a_refusal_names_what_blocks_and_a_delta_that_fits():
 
 def test_giving_up_is_told_from_there_being_no_way(monkeypatch):
     monkeypatch.setattr(route, "MAX_EXPANSIONS", 50)
+    monkeypatch.setattr(route, "MAX_GLIDING", 0)
     with pytest.raises(NoSafePlan, match="gave up"):
         make_plan(mission(**NINE, obstacles=doorway(4, 1, 2)))
 

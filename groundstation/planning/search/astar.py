@@ -9,6 +9,7 @@ import numpy as np
 from groundstation.planning.geometry.curve import make_pose
 from groundstation.planning.geometry.solids import box_is_beyond, gap
 from groundstation.planning.geometry.space import move_is_clear
+from groundstation.planning.search.deadline import is_past
 from groundstation.planning.search.roadmap import Roadmap
 from groundstation.planning.search.shapes import Library
 from onboard.maths.compiled import allocating_kernel, kernel
@@ -17,6 +18,7 @@ from swarmbus.arrays import Array
 
 GREED = 1.4  # weight of the heuristic; shortening afterwards recovers what it loses
 SHAPE_DISCOUNT = 0.6  # a change of shape ends up spread along the path, where it costs less than in place
+_SLICES = 80  # into which a whole budget is cut, to look at the clock in between
 _FOUND, _EXHAUSTED, _OUT_OF_BUDGET = 0, 1, 2
 
 
@@ -50,40 +52,38 @@ def _a_star(
     required: float,
     roadmap: tuple[Array, Array, Array, Array],
     shapes: tuple[Array, Array, Array, Array, Array, Array, Array],
-    ends: tuple[int, int],
+    tables: tuple[Array, Array, Array, Array],
+    waiting: Array,
+    goal: int,
+    best: tuple[int, float],
     enough: float,
     budget: int,
     most_cost: float,
-) -> tuple[int, int, int, Array]:
-    """A state is (place × levels + level) × shapes + shape. Returns the outcome, expansions, last state and parents."""
+) -> tuple[int, int, tuple[int, float], Array]:
+    """A state is (place × levels + level) × shapes + shape. `waiting` is the frontier's heap, and `best` the state that
+    came nearest and how near. Returns the outcome, the expansions, and those two, from which it can go on."""
     places, first_link, links, levels = roadmap
     points, boxes, first_blend, blends, blend_costs, blend_reaches, to_goal = shapes
     shape_count, level_count = len(points), len(levels)
-    total = len(places) * level_count * shape_count
-    costs, slacks = np.full(total, np.inf, np.float32), np.full(total, np.nan, np.float32)
-    parents, closed = np.full(total, -1, np.int32), np.zeros(total, np.bool_)
-    start, goal = ends
+    costs, slacks, parents, closed = tables
     goal_place, goal_level = divmod(goal // shape_count, level_count)
     target = (places[goal_place, 0], places[goal_place, 1], levels[goal_level])
-    costs[start], slacks[start] = 0.0, 0.0
-    frontier = [(0.0, start)]
-    expansions, best, best_remaining = 0, start, math.inf
+    frontier = [(waiting[k, 0], int(waiting[k, 1])) for k in range(len(waiting))]
+    expansions = 0
 
-    while frontier:
+    while frontier and expansions < budget:
         state = heapq.heappop(frontier)[1]
         if closed[state]:
             continue
         closed[state] = True
         expansions += 1
         if state == goal:
-            return _FOUND, expansions, state, parents
-        if expansions > budget:
-            return _OUT_OF_BUDGET, expansions, best, parents
+            return _FOUND, expansions, (state, 0.0), waiting
         position_index, shape = divmod(state, shape_count)
         place, level = divmod(position_index, level_count)
         here = (places[place, 0], places[place, 1], levels[level])
-        if norm(sub(target, here)) + to_goal[shape] < best_remaining:
-            best, best_remaining = state, norm(sub(target, here)) + to_goal[shape]
+        if norm(sub(target, here)) + to_goal[shape] < best[1]:
+            best = state, norm(sub(target, here)) + to_goal[shape]
 
         slides = first_link[place + 1] - first_link[place]
         for move in range(slides + 2 + first_blend[shape + 1] - first_blend[shape]):
@@ -114,11 +114,14 @@ def _a_star(
             ):
                 costs[new], parents[new] = cost, state
                 heapq.heappush(frontier, (cost + GREED * remaining, new))
-    return _EXHAUSTED, expansions, best, parents
+    waiting = np.empty((len(frontier), 2))
+    for k in range(len(frontier)):
+        waiting[k, 0], waiting[k, 1] = frontier[k]
+    return _OUT_OF_BUDGET if len(frontier) else _EXHAUSTED, expansions, best, waiting
 
 
 def search(
-    library: Library, roadmap: Roadmap, start: Array, goal: Array, budget: int, most_cost: float = math.inf
+    library: Library, roadmap: Roadmap, start: Array, goal: Array, budget: int, most_cost: float, deadline: float
 ) -> SearchResult:
     """`start` and `goal` are positions d; their shapes are the library's first two."""
     space = library.space
@@ -135,17 +138,29 @@ def search(
 
     boxes = np.stack([points.min(axis=1), points.max(axis=1)], axis=1)
     reaches = np.linalg.norm(moves, axis=2).max(axis=1)
-    outcome, expansions, last, parents = _a_star(
-        space.solids,
-        space.clearance,
-        (roadmap.places, roadmap.first_link, roadmap.links, roadmap.levels),
-        (points, boxes, first_blend, blends, rms(moves), reaches, rms(points - points[1])),
-        (state(0, start[2], 0), state(1, goal[2], 1)),
-        roadmap.step,
-        budget,
-        most_cost,
-    )
-    poses = []
+    graph = roadmap.places, roadmap.first_link, roadmap.links, roadmap.levels
+    changes = points, boxes, first_blend, blends, rms(moves), reaches, rms(points - points[1])
+    total, first = len(roadmap.places) * len(roadmap.levels) * len(points), state(0, start[2], 0)
+    costs, slacks = np.full(total, np.inf, np.float32), np.full(total, np.nan, np.float32)
+    parents, closed = np.full(total, -1, np.int32), np.zeros(total, bool)
+    costs[first] = slacks[first] = 0.0
+    outcome, expansions, best, waiting = _OUT_OF_BUDGET, 0, (first, math.inf), np.array([[0.0, first]])
+    while outcome == _OUT_OF_BUDGET and expansions < budget and not is_past(deadline):
+        outcome, more, best, waiting = _a_star(
+            space.solids,
+            space.clearance,
+            graph,
+            changes,
+            (costs, slacks, parents, closed),
+            waiting,
+            state(1, goal[2], 1),
+            best,
+            roadmap.step,
+            1 + budget // _SLICES,
+            most_cost,
+        )
+        expansions += more
+    poses, last = [], best[0]
     while last >= 0:
         place, level, shape = np.unravel_index(last, (len(roadmap.places), len(roadmap.levels), len(points)))
         position = np.append(roadmap.places[place], roadmap.levels[level])

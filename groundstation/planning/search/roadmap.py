@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from groundstation.planning.geometry.proximity import clearances
 from groundstation.planning.geometry.solids import (
     BALL,
     BOTTOM,
@@ -18,6 +19,7 @@ from groundstation.planning.geometry.solids import (
     nearest,
 )
 from groundstation.planning.geometry.space import Space
+from groundstation.planning.search.deadline import keep
 from swarmbus.arrays import Array
 
 MAX_PASSAGES = 24
@@ -51,12 +53,15 @@ def _grown(solids: Array) -> tuple[Array, Array]:
     )
 
 
+def _beside(solids: Array, spot: Array) -> Array:
+    """From a spot of the floor plan to each solid's box, before that is grown."""
+    return np.linalg.norm(spot - np.clip(spot, solids[:, LOW_XY], solids[:, HIGH_XY]), axis=1)
+
+
 def free_heights(space: Space, spot: Array) -> list[tuple[float, float]]:
     """The ranges of z above a spot of the floor plan in which a vehicle fits between obstacles."""
     radii, heights = _grown(space.solids[OBSTACLES])
-    beside = np.linalg.norm(
-        spot - np.clip(spot, space.solids[OBSTACLES, LOW_XY], space.solids[OBSTACLES, HIGH_XY]), axis=1
-    )
+    beside = _beside(space.solids[OBSTACLES], spot)
     ranges, bottom = [], space.low[2]
     for low, high in [*sorted(heights[beside <= radii + 1e-9].tolist()), [space.high[2]] * 2]:
         if min(low, space.high[2]) - bottom > 2 * space.clearance:
@@ -65,7 +70,7 @@ def free_heights(space: Space, spot: Array) -> list[tuple[float, float]]:
     return ranges
 
 
-def find_passages(space: Space, widest: float, start: Array, goal: Array) -> list[Passage]:
+def find_passages(space: Space, widest: float, start: Array, goal: Array, deadline: float = math.inf) -> list[Passage]:
     """Gaps that one vehicle fits and that are narrower than `widest`; those nearest the direct way come first."""
     solids = space.solids[OBSTACLES_AND_WALLS]
     radii, heights = _grown(solids)
@@ -84,6 +89,8 @@ def find_passages(space: Space, widest: float, start: Array, goal: Array) -> lis
     directions = across[fits] / span[fits, None]
     spots = inner + directions * (radii[a[fits]] - radii[b[fits]])[:, None] / 2
 
+    keep(deadline)
+
     def detour(spot: Array) -> Array:
         return np.linalg.norm(spot[..., :2] - start[:2], axis=-1) + np.linalg.norm(spot[..., :2] - goal[:2], axis=-1)
 
@@ -92,7 +99,12 @@ def find_passages(space: Space, widest: float, start: Array, goal: Array) -> lis
 
     found: list[Passage] = []
     middles, reaches = np.zeros((0, 3)), np.zeros(0)
-    for row in np.argsort(width[fits] + 0.02 * detour(spots), kind="stable")[:_MAX_CANDIDATES]:
+    rows = np.argsort(width[fits] + 0.02 * detour(spots), kind="stable")[:_MAX_CANDIDATES]
+    # Most gaps in a row of pillars hold a third pillar. One that is as tall as the room does so at every height.
+    tall = solids[(solids[:, BOTTOM] <= space.low[2]) & (solids[:, TOP] >= space.high[2])]
+    free = clearances(np.column_stack([spots[rows], np.full(len(rows), space.low[2])]), tall, widest)
+    for row in rows[free >= 0.49 * width[fits[rows]]]:
+        keep(deadline)
         k = fits[row]
         for low, high in free_heights(space, spots[row]):
             middle = np.array([*spots[row], (low + high) / 2])
@@ -109,11 +121,14 @@ def find_passages(space: Space, widest: float, start: Array, goal: Array) -> lis
             )
             middles, reaches = np.vstack([middles, middle]), np.append(reaches, width[k] / 2)
     found.sort(key=lambda passage: float(detour(passage.middle)))
-    return [_straighten(level_with(passage.middle[2]), passage) for passage in found[:MAX_PASSAGES]]
+    return [_straighten(level_with(passage.middle[2]), passage, deadline) for passage in found[:MAX_PASSAGES]]
 
 
-def _straighten(solids: Array, passage: Passage) -> Passage:
+def _straighten(solids: Array, passage: Passage, deadline: float) -> Passage:
     """Where walls are rows of pillars, the closest two may stand askew; find the line that stays clearest."""
+    keep(deadline)
+    reach = nearest(solids, passage.middle[None])[0] + 2 * passage.width  # no solid beyond it can be the nearest
+    solids = solids[_beside(solids, passage.middle[:2]) - _grown(solids)[0] <= reach]
 
     def clearance(heading: float) -> float:
         along = np.linspace(-2, 2, 41)[:, None] * passage.width * [math.cos(heading), math.sin(heading), 0]

@@ -1,19 +1,24 @@
 """Find a polyline of poses between two poses, in stages of growing effort."""
 
 import math
-import time
 from dataclasses import dataclass
 
 import numpy as np
 
 from groundstation.planning.geometry.space import Space
 from groundstation.planning.search.astar import SearchResult, search
+from groundstation.planning.search.deadline import OutOfTime, keep
+from groundstation.planning.search.gliding import Gliding
 from groundstation.planning.search.roadmap import Passage, build_roadmap, find_passages
 from groundstation.planning.search.shapes import Library, Opening
 from groundstation.planning.search.shorten import length, shorten, skip_corners
 from swarmbus.arrays import Array
 
 MAX_EXPANSIONS = 4_000_000  # for one search; fewer for large fleets and crowded rooms
+MAX_GLIDING = 2_000_000  # in the unit of `Glider.effort`, which is about two microseconds
+SECOND_OPINION = 100_000  # in the same unit, for a shorter way than a route that doubles back
+GLIDING_PAD = 0.003  # m; a glided route keeps more wherever there is room
+DOUBLES_BACK = 1.5  # a route this much longer than its own way pulled tight goes somewhere to turn or reshape
 WORTH_FOLDING = 1.35  # a rigid route this much longer than the straight line may have a short cut
 
 
@@ -23,9 +28,15 @@ class Stage:
     pad: float  # m kept beyond the certified distances, which rounding the corners then uses
     places: int
     levels: int
+    gliding: float  # the share of MAX_GLIDING that may be spent by the end of it, if the lattice has no route
 
 
-STAGES = (Stage(0, 0.04, 2500, 5), Stage(1, 0.03, 1500, 5), Stage(1, 0.004, 2500, 6), Stage(2, 0.004, 4000, 8))
+STAGES = (
+    Stage(0, 0.04, 2500, 5, 0.0),
+    Stage(1, 0.03, 1500, 5, 0.0),
+    Stage(1, 0.004, 2500, 6, 0.4),
+    Stage(2, 0.004, 4000, 8, 1.0),
+)
 
 
 @dataclass(frozen=True)
@@ -44,25 +55,44 @@ class NoRoute(Exception):
 def find_route(
     space: Space, start: Array, goal: Array, deadline: float, stages: tuple[Stage, ...] = STAGES, *, taut: bool = True
 ) -> Route:
-    """No stage starts after `deadline`, on the monotonic clock. Unless `taut`, the corners stay on the lattice."""
+    """It returns soon after `deadline`, on the monotonic clock, with the best that it has. Unless `taut`, the corners
+    stay on the lattice."""
     best: Route | None = None
-    for stage in stages:
-        padded = _padded(space, start, goal, stage.pad)
-        if padded.move_is_free(start, goal):
-            return Route([start, goal], padded)
-        to_beat = math.inf if best is None else 0.9 * length(space, best.poses)
-        result, step = _attempt(padded, start, goal, stage, to_beat)
-        if result.found:
-            poses = (shorten if taut else skip_corners)(padded, result.poses)
-            best = Route(poses, padded) if length(space, poses) < to_beat else best
-        if best and (stage.folds or length(space, best.poses) < WORTH_FOLDING * space.distance(start, goal)):
-            return best
-        if stage is not stages[-1] and time.monotonic() > deadline:
-            result = SearchResult(result.poses, False, False, 0)
-            break
+    failure = NoRoute(start, False, 0.0)
+    gliding = Gliding(_padded(space, start, goal, GLIDING_PAD), start, goal, deadline)
+    try:
+        for stage in stages:
+            padded = _padded(space, start, goal, stage.pad)
+            if padded.move_is_free(start, goal):
+                return Route([start, goal], padded)
+            to_beat = math.inf if best is None else 0.9 * length(space, best.poses)
+            result, step = _attempt(padded, start, goal, stage, to_beat, deadline)
+            failure = NoRoute(result.poses[-1], result.exhausted, step)
+            if result.found:
+                poses = (shorten if taut else skip_corners)(padded, result.poses, deadline)
+                best = Route(poses, padded) if length(space, poses) < to_beat else best
+            if taut and (stage.gliding if best is None else stage.folds and _doubles_back(best)):
+                glided = gliding.find(stage.gliding * MAX_GLIDING if best is None else gliding.spent + SECOND_OPINION)
+                if glided and (best is None or length(space, glided) < 0.9 * length(space, best.poses)):
+                    best = Route(glided, gliding.space)
+            if best and (stage.folds or length(space, best.poses) < WORTH_FOLDING * space.distance(start, goal)):
+                return best
+    except OutOfTime:
+        failure.exhausted = False
     if best is None:
-        raise NoRoute(result.poses[-1], result.exhausted, step)
+        if (jammed := gliding.foremost()) is not None:
+            failure.nearest = jammed
+        raise failure
     return best
+
+
+def _doubles_back(route: Route) -> bool:
+    """Against the change of shape that the ends ask for, along the centre's own way with its detours left out."""
+    space, (start, *_, goal) = route.space, route.poses
+    ball = space.for_one_ball(space.clearance)
+    way = length(ball, skip_corners(ball, route.poses))
+    reshaping = space.distance(start, np.vstack([start[0], goal[1:]]))
+    return length(space, route.poses) > DOUBLES_BACK * math.hypot(way, reshaping)
 
 
 def _padded(space: Space, start: Array, goal: Array, pad: float) -> Space:
@@ -72,20 +102,23 @@ def _padded(space: Space, start: Array, goal: Array, pad: float) -> Space:
     return space.padded(min(pad, 0.8 * clearance) - 1e-9, min(pad / 2, 0.5 * separation) - 1e-9)
 
 
-def _attempt(space: Space, start: Array, goal: Array, stage: Stage, to_beat: float) -> tuple[SearchResult, float]:
+def _attempt(
+    space: Space, start: Array, goal: Array, stage: Stage, to_beat: float, deadline: float
+) -> tuple[SearchResult, float]:
+    keep(deadline)
     diameter = max(float(np.linalg.norm(np.ptp(space.coefficients @ pose, axis=0))) for pose in (start, goal))
     spare_width = 4 * math.sqrt((space.high - space.low)[:2].prod() / stage.places)  # wider, the lattice finds it
-    passages = find_passages(space, diameter + 2 * space.clearance + spare_width, start[0], goal[0])
-    library = _library(space, start, goal, passages, stage.folds)
+    passages = find_passages(space, diameter + 2 * space.clearance + spare_width, start[0], goal[0], deadline)
+    library = _library(space, start, goal, passages, stage.folds, deadline)
     roadmap = build_roadmap(space, start[0], goal[0], passages, stage.places, stage.levels)
     effort = 1 + len(space.coefficients) / 60 + len(space.solids) / 60
     budget = int(MAX_EXPANSIONS / effort / (1 if math.isinf(to_beat) else 8))
-    return search(library, roadmap, start[0], goal[0], budget, to_beat / 0.9), roadmap.step
+    return search(library, roadmap, start[0], goal[0], budget, to_beat / 0.9, deadline), roadmap.step
 
 
-def _library(space: Space, start: Array, goal: Array, passages: list[Passage], folds: int) -> Library:
+def _library(space: Space, start: Array, goal: Array, passages: list[Passage], folds: int, deadline: float) -> Library:
     first, last = start[1:].T, goal[1:].T
-    library = Library(space, first, last)
+    library = Library(space, first, last, deadline)
     if len(space.coefficients) == 1:
         return library
     library.add_blend(first, last)

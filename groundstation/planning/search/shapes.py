@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from groundstation.planning.geometry.space import Space
+from groundstation.planning.search.deadline import keep
 from swarmbus.arrays import Array
 
 TURN_STEP = math.pi / 8
@@ -36,8 +37,8 @@ class Library:
     shape the middle of its bounding box along its heading, so that a lane through a door centres it in the door.
     """
 
-    def __init__(self, space: Space, start: Array, goal: Array) -> None:
-        self.space = space
+    def __init__(self, space: Space, start: Array, goal: Array, deadline: float = math.inf) -> None:
+        self.space, self.deadline = space, deadline
         self.shapes = [start, goal]
         self.shifts = [np.zeros(3), np.zeros(3)]  # from the search position to d
         self._chained: set[tuple[int, int]] = set()
@@ -48,7 +49,7 @@ class Library:
 
     def add_turns(self, base: Array) -> None:
         """A full circle of turns about the vertical; a little enlarged, if the formation is too tight to turn."""
-        growth = 1.0 if self.space.blend_is_separated(base, yaw(TURN_STEP) @ base) else 1.05
+        growth = 1.0 if self._is_separated(base, yaw(TURN_STEP) @ base) else 1.05
         self._chain([base, *(growth * yaw(TURN_STEP * k) @ base for k in range(17))])
 
     def add_blend(self, start: Array, goal: Array) -> None:
@@ -62,7 +63,7 @@ class Library:
             @ ((1 - share) * first.T @ start + share * last.T @ goal)
             for share in shares
         ]
-        if not all(map(self.space.blend_is_separated, blends, blends[1:])):
+        if not all(map(self._is_separated, blends, blends[1:])):
             self._chain([start, *(1.3 * blend for blend in blends), goal])
         self._chain(blends)
 
@@ -97,9 +98,13 @@ class Library:
             near = np.argsort(np.linalg.norm(rows - row, axis=1), kind="stable")[: _NEAREST_LINKS + 1]
             wanted |= {(a, int(b)) for b in (0, 1, *near)}
         ordered = {(min(pair), max(pair)) for pair in wanted if pair[0] != pair[1]}
-        safe = [(a, b) for a, b in ordered if self.space.blend_is_separated(self.shapes[a], self.shapes[b])]
+        safe = [(a, b) for a, b in ordered if self._is_separated(self.shapes[a], self.shapes[b])]
         pairs = np.array(sorted(safe + [(b, a) for a, b in safe]), np.int64).reshape(-1, 2)
         return np.searchsorted(pairs[:, 0], np.arange(len(self.shapes) + 1)), np.ascontiguousarray(pairs[:, 1])
+
+    def _is_separated(self, start: Array, end: Array) -> bool:
+        keep(self.deadline)  # here, since every loop over shapes comes by
+        return self.space.blend_is_separated(start, end)
 
     def _nearest_rotation(self, shape: Array) -> Array:
         """Only what Q does to the formation's own directions matters; where that leaves a choice, up stays up."""
@@ -119,7 +124,7 @@ class Library:
         if len(same):
             return int(same[0])
         fits = (np.ptp(points, axis=0) <= self.space.high - self.space.low - 2 * self.space.clearance).all()
-        if len(self.shapes) >= MAX_SHAPES or not fits or not self.space.blend_is_separated(shape, shape):
+        if len(self.shapes) >= MAX_SHAPES or not fits or not self._is_separated(shape, shape):
             return None
         self.shapes.append(shape)
         self.shifts.append(shift)
@@ -182,7 +187,7 @@ class Library:
             [turned, sheared, final],
             [turned, widened, np.vstack([final[0], widened[1:]]), final],
         ):
-            if all(map(self.space.blend_is_separated, chain, chain[1:])):
+            if all(map(self._is_separated, chain, chain[1:])):
                 return chain
         return None
 

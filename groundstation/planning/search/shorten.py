@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from groundstation.planning.geometry.space import Space
+from groundstation.planning.search.deadline import is_past
 from swarmbus.arrays import Array
 
 _ROUNDS = 4
@@ -17,26 +18,28 @@ def length(space: Space, poses: list[Array]) -> float:
     return sum(itertools.starmap(space.distance, itertools.pairwise(poses)))
 
 
-def skip_corners(space: Space, poses: list[Array]) -> list[Array]:
+def skip_corners(space: Space, poses: list[Array], deadline: float = math.inf) -> list[Array]:
     """From each kept pose, go straight to the last one in sight."""
     kept, at = [poses[0]], 0
     while at < len(poses) - 1:
-        at = next((k for k in range(len(poses) - 1, at + 1, -1) if space.move_is_free(poses[at], poses[k])), at + 1)
+        further = itertools.takewhile(lambda _: not is_past(deadline), range(len(poses) - 1, at + 1, -1))
+        at = next((k for k in further if space.move_is_free(poses[at], poses[k])), at + 1)
         kept.append(poses[at])
     return kept
 
 
-def shorten(space: Space, poses: list[Array]) -> list[Array]:
+def shorten(space: Space, poses: list[Array], deadline: float = math.inf) -> list[Array]:
     """Relaxing each pose towards the line between its neighbours also spreads a change of shape along the way."""
-    poses = skip_corners(space, poses)
+    poses = skip_corners(space, poses, deadline)
     for _ in range(_ROUNDS):
         before = length(space, poses)
-        if len(poses) == 2:
+        if len(poses) == 2 or is_past(deadline):
             break
         poses = _subdivide(space, poses, before / _PIECES)
         for _ in range(_SWEEPS):
             for k in range(1, len(poses) - 1):
-                poses[k] = _relax(space, *poses[k - 1 : k + 2])
+                if not is_past(deadline):
+                    poses[k] = _relax(space, *poses[k - 1 : k + 2])
         poses = _drop_needless(space, poses)
         if length(space, poses) > 0.998 * before:
             break
