@@ -39,9 +39,8 @@ class Solids:
             node.batched_positions = centres[kept]
             node.batched_wxyzs = np.tile(_UNTURNED, (int(kept.sum()), 1))
             node.batched_scales = np.broadcast_to(scales, centres.shape)[kept]
-            linear = (
-                255 * (np.broadcast_to(colours, centres.shape)[kept] / 255) ** 2.2
-            )  # viser reads batched colours as linear
+            # viser reads batched colours as linear, and all others as sRGB.
+            linear = 255 * (np.broadcast_to(colours, centres.shape)[kept] / 255) ** 2.2
             node.batched_colors = linear.astype(np.uint8)
 
 

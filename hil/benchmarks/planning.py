@@ -1,5 +1,7 @@
 """How fast and how good the planner is."""
 
+import contextlib
+import math
 import resource
 import subprocess
 import sys
@@ -11,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import yaml
 
+from groundstation.mission.mission import Mission
 from groundstation.mission.schema import MAX_GOALS
 from groundstation.planning.plan import make_plan
 from hil.benchmarks import rooms, sampling
@@ -84,16 +87,26 @@ def _long_holds() -> Figure:
     )
 
 
-def generated_rooms(count: int = 200) -> Iterator[Figure]:
-    times, confirmed = [], 0
-    for seed in range(count):
-        mission = rooms.generate(seed)
-        try:
+def _solve(what: str, missions: Iterator[Mission], share: float, patience: float = math.inf) -> Figure:
+    """A room counts if it is planned within `patience` seconds."""
+    count, times, confirmed = 0, [], 0
+    for mission in missions:
+        count += 1
+        with contextlib.suppress(NoSafePlan):
             plan = make_plan(mission)
-        except NoSafePlan:
-            continue
-        times.append(plan.planning_time)
-        confirmed += sampling.is_safe(mission, plan.positions(np.arange(0, plan.duration, 0.005)), floor=False)
-    measured = f"{len(times)} of {count}, median {np.median(times):.2f} s, longest {max(times):.1f} s"
-    met = len(times) >= 0.95 * count and confirmed == len(times)
-    yield Figure("Generated rooms solved", measured, f"{confirmed} confirmed by sampling", "95 %", met)
+            times.append(plan.planning_time)
+            confirmed += sampling.is_safe(mission, plan.positions(np.arange(0, plan.duration, 0.005)), floor=False)
+    solved = sum(took <= patience for took in times)
+    measured = f"{solved} of {count}, median {np.median(times):.2f} s, longest {max(times):.1f} s"
+    target = f"{100 * share:g} %" + ("" if math.isinf(patience) else f", each within {patience:g} s")
+    met = solved >= share * count and confirmed == len(times)
+    return Figure(what, measured, f"{confirmed} confirmed by sampling", target, met)
+
+
+def generated_rooms() -> Iterator[Figure]:
+    corner = make_plan(example("corner6"))  # first, since it loads every kernel
+    travel = corner.travel_distance
+    yield Figure("Travel in `corner6`", f"{travel:.1f} m", "", "16 m", travel <= 16)
+    yield _solve("Generated doors, windows and corridors solved", map(rooms.generate, range(200)), 0.95)
+    tight = map(rooms.generate_tight, range(70_000, 70_300))
+    yield _solve("Generated corners, vestibules and doors in series solved", tight, 0.98, 10.0)

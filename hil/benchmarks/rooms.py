@@ -13,6 +13,7 @@ import numpy as np
 
 from groundstation.mission.load import build_mission
 from groundstation.mission.mission import Mission
+from groundstation.mission.schema import MAX_OBSTACLES
 from hil.benchmarks import sampling
 from swarmbus.arrays import Array
 
@@ -116,6 +117,8 @@ def _if_solved(
     solution: Array, final: Array, room: tuple[Array, Array], obstacles: list[dict[str, Any]], label: str
 ) -> Mission | None:
     """The mission from the first of `solution`, [time, vehicle, 3], to its last, if all of it is safe."""
+    if len(obstacles) > MAX_OBSTACLES:
+        return None
     data = {
         "version": 1,
         "vehicles": [

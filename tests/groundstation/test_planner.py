@@ -7,7 +7,9 @@ import pytest
 from numpy.polynomial import polynomial
 
 import affineswarm
+from groundstation.mission.schema import GoalEntry
 from groundstation.planning.geometry.goals import mission_poses
+from groundstation.planning.geometry.space import Space
 from groundstation.planning.plan import make_plan
 from groundstation.planning.search import route
 from groundstation.report.crazyswarm import export_trajectories
@@ -70,6 +72,29 @@ def test_the_formation_finds_out_how_to_fold(name):
 @pytest.mark.parametrize("seed", range(1000, 1020))
 def test_generated_rooms(seed):
     confirm(make_plan(rooms.generate(seed)), 0.02)
+
+
+@pytest.mark.parametrize("seed", range(1000, 1009))
+def test_generated_corners_vestibules_and_doors_in_series(seed):
+    confirm(make_plan(rooms.generate_tight(seed)), 0.02)
+
+
+def test_the_formation_turns_inside_a_corridor_with_hints_or_without():
+    plan = example_plan("corner6")
+    hints = [
+        GoalEntry(center=[x, y, 1], rotation_deg=[0, 0, yaw], scale=[0.6, 0.6, 1])
+        for x, y, yaw in [(1, 0, 0), (4.9, 0, 0), (5.27, 0.13, 45), (5.4, 0.5, 90), (5.4, 5.8, 90)]
+    ]
+    for each in plan, make_plan(plan.mission.changed(goals=hints + plan.mission.goals)):
+        confirm(each, 0.02)
+        assert each.travel_distance < 14  # going back to the hall to turn would add over 5 m
+
+
+def test_a_search_that_is_out_of_time_gives_up():
+    loaded = example_plan("corner6").mission
+    with pytest.raises(route.NoRoute) as failure:
+        route.find_route(Space.of(loaded), *mission_poses(loaded), deadline=0.0)
+    assert not failure.value.exhausted
 
 
 def test_the_swarm_passes_through_goals_without_stopping_and_with_continuous_snap():
