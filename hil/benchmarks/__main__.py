@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from hil.benchmarks import markers, planning, radios, realtime, simulation, startup, tracking
+from hil.benchmarks import goals, markers, planning, radios, realtime, simulation, startup, tracking
 from hil.benchmarks.figures import Figure
 from hil.benchmarks.stopping.presses import stop_latency
 
@@ -34,6 +34,7 @@ def main(
         "follow": tracking.following,
         "latency": realtime.latency,
         "endurance": lambda: realtime.endurance(minutes),
+        "goals": goals.new_goals,
         "stop": lambda: stop_latency(presses),
         "air": radios.simulated,
         "radios": radios.on_the_bench,
