@@ -14,8 +14,8 @@ from onboard.maths.compiled import Kernel, is_cached
 from onboard.records import COMMAND, new_vehicles
 from swarmbus.layouts import READING
 
-Part = Literal["planner", "flight", "world"]
-_PACKAGES = {"planner": "groundstation", "flight": "onboard", "world": "hil"}
+Part = Literal["planner", "flight", "world", "tracker"]
+_PACKAGES = {"planner": "groundstation.planning", "flight": "onboard", "world": "hil", "tracker": "groundstation.mocap"}
 
 
 def _kernels(part: Part) -> list[Callable[..., Any]]:
@@ -30,6 +30,10 @@ def _kernels(part: Part) -> list[Callable[..., Any]]:
         from onboard import readouts, vehicle
 
         return [vehicle.tick_all, readouts.health_all]
+    if part == "tracker":
+        from groundstation.mocap.tracking.frame import track_frame
+
+        return [track_frame]
     from hil.world import physics, wiring
 
     return [physics.advance, wiring.score]
@@ -55,7 +59,6 @@ def _mission() -> Mission:
 
 def _planner() -> None:
     from groundstation.flight.conductor import compile_conductor
-    from groundstation.mocap.tracking.tracker import compile_tracker
     from groundstation.planning.geometry.goals import mission_poses
     from groundstation.planning.geometry.space import Space
     from groundstation.planning.plan import make_plan
@@ -64,6 +67,11 @@ def _planner() -> None:
     mission = _mission()
     compile_conductor(make_plan(mission))
     compile_gliding(Space.of(mission), *mission_poses(mission))
+
+
+def _tracker() -> None:
+    from groundstation.mocap.tracking.tracker import compile_tracker
+
     compile_tracker()
 
 
@@ -120,7 +128,7 @@ def _warm(parts: list[Part]) -> None:
 
     event.register("numba:compile", Reporter())
     for part in parts:
-        {"planner": _planner, "flight": _flight, "world": _world}[part]()
+        {"planner": _planner, "flight": _flight, "world": _world, "tracker": _tracker}[part]()
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from affineswarm.commands.compiling import compile_if_cold
+from affineswarm.commands.compiling import compile_for
 from affineswarm.commands.terminal import say
 from firmware_params.airframe import load_profile
 from firmware_params.user_files.kinds import is_plan
@@ -55,7 +55,7 @@ def get_mission(
     if "flight" in needs:
         check_can_fly(mission)
     say_warnings(mission.warnings + gains_set_aside(mission) * ("flight" in needs))
-    compile_if_cold("planner", *needs)  # only now, so that a typo is told at once
+    compile_for(mission, needs)  # only now, so that a typo is told at once
     return mission
 
 

@@ -6,11 +6,12 @@ import time
 
 from affineswarm.commands.terminal import progress, say
 from groundstation.flight.children import Children
+from groundstation.mission.mission import Mission
 from hil.warming import Part, is_warm
 
 PATIENCE = 900.0  # s
-# The flight code takes as long as the other two together.
-_SHARES: tuple[tuple[Part, ...], ...] = (("flight",), ("planner", "world"))
+# Of about equal length.
+_SHARES: tuple[tuple[Part, ...], ...] = (("flight", "tracker"), ("planner", "world"))
 
 
 def compile_if_cold(*parts: Part) -> None:
@@ -33,3 +34,10 @@ def compile_if_cold(*parts: Part) -> None:
                 if not lines:
                     pipes.unregister(pipe.fileobj)
                 update(sum(done), "")
+
+
+def compile_for(mission: Mission, needs: tuple[Part, ...]) -> None:
+    """The planner and `needs`; and the tracker, if there will be a flight on unlabelled markers."""
+    if "flight" in needs and any(each.markers for group in (mission.vehicles, mission.others) for each in group):
+        needs = (*needs, "tracker")
+    compile_if_cold("planner", *needs)

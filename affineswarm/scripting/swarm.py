@@ -10,7 +10,7 @@ from types import TracebackType
 from typing import Any, Literal, Protocol, Self
 
 from affineswarm.commands import common
-from affineswarm.commands.compiling import compile_if_cold
+from affineswarm.commands.compiling import compile_for
 from firmware_params.user_files.kinds import Kind, is_plan
 from firmware_params.user_files.writing import check_outputs
 from groundstation.flight.conductor import countdown
@@ -207,7 +207,7 @@ def connect(
     check_can_fly(mission)
     check_outputs((), (log_path, Kind.LOG))
     common.say_warnings(mission.warnings + gains_set_aside(mission))
-    compile_if_cold("planner", *(common.TO_FLY if where == "lab" else common.TO_SIMULATE))
+    compile_for(mission, common.TO_FLY if where == "lab" else common.TO_SIMULATE)
     plan = make_open_plan(mission)
     parsed = parse_faults(texts, plan.mission)
     if where == "simulation":
