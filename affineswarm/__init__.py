@@ -17,7 +17,7 @@ from swarmbus.errors import FlightEnded, InputError, NoSafePlan, SwarmError  # n
 if TYPE_CHECKING:
     from affineswarm.api import Event, FlightResult, Mission, Plan, Swarm, connect, load, plan, save_plan, simulate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Event",
     "FlightEnded",

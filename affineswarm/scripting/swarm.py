@@ -20,7 +20,7 @@ from groundstation.flight.result import FlightResult
 from groundstation.mission.load import load_mission
 from groundstation.mission.mission import Mission
 from groundstation.mission.slips import check_can_fly
-from groundstation.planning.plan import make_open_plan
+from groundstation.planning.plan import Plan, make_open_plan
 from groundstation.planning.storage import load_planned_mission
 from groundstation.settings import gains_set_aside
 from hil.world.faults import parse_faults
@@ -189,7 +189,7 @@ class Swarm:
 
 
 def connect(
-    mission: Mission | str | os.PathLike[str],
+    mission: Mission | Plan | str | os.PathLike[str],
     where: Where = "simulation",
     *,
     seed: int = 0,
@@ -201,7 +201,9 @@ def connect(
     """Start a flight's processes and run the preflight. No motor turns before `take_off`."""
     texts, log_path = [faults] if isinstance(faults, str) else list(faults), None if log is None else Path(log)
     _check_choices(where, seed, texts, time_scale)
-    if not isinstance(mission, Mission):
+    if isinstance(mission, Plan):
+        mission = mission.mission
+    elif not isinstance(mission, Mission):
         mission = (load_planned_mission if is_plan(Path(mission)) else load_mission)(Path(mission))
     common.check_for_real_time(mission)
     check_can_fly(mission)

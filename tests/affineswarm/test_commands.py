@@ -166,6 +166,13 @@ def test_what_each_release_stored_still_opens_whole(folder):
     write_report(log, Path("report.html"))
 
 
+def test_stored_people_headings_and_goals_in_flight_are_kept():
+    plan, log = affineswarm.plan(RELEASED / "0.2.0/plan.json"), read_log(RELEASED / "0.2.0/flight.mcap")
+    assert ([other.name for other in plan.mission.others], plan.mission.safety.keep_away) == (["wand"], 0.3)
+    assert [turn.angle for turn in plan.turns] == [pytest.approx(np.radians(30))]
+    assert [goal["taken"] for goal in log.summary["goals"]] == [False, True]
+
+
 @pytest.mark.processes
 def test_replay_says_that_a_log_gives_its_commands_and_why_an_older_one_cannot():
     affineswarm.simulate(write_mission(), log="flight.mcap")

@@ -16,7 +16,7 @@ from groundstation.planning.live import legs
 from groundstation.report.reports import write_report
 from swarmbus.messages import Course
 from tests.affineswarm.scripts import taped
-from tests.support import box, codes, doorway, mission, write_mission
+from tests.support import box, codes, doorway, hop_plan, mission, write_mission
 
 CENTRE = np.array([0.625, 0.4375, 0.5])
 TABLE = box([4, -1, 0], [7, 2, 0.4])
@@ -112,6 +112,11 @@ def test_a_goal_is_checked_like_a_missions(goal, why):
     with affineswarm.connect(room()) as swarm, pytest.raises(InputError, match=why):
         swarm.go(**goal)
     assert swarm.result.outcome == "refused"
+
+
+def test_a_plan_stands_for_its_mission():
+    with affineswarm.connect(hop_plan()) as swarm:
+        assert swarm.names == hop_plan().mission.names
 
 
 def test_calls_out_of_turn_say_what_to_do():
