@@ -16,7 +16,7 @@ import yaml
 from groundstation.mission.mission import Mission
 from groundstation.mission.schema import MAX_GOALS
 from groundstation.planning.plan import make_plan
-from hil.benchmarks import rooms, sampling
+from hil.benchmarks import rooms, sampling, tight_rooms
 from hil.benchmarks.figures import Figure, example
 from swarmbus.errors import NoSafePlan
 
@@ -108,5 +108,5 @@ def generated_rooms() -> Iterator[Figure]:
     travel = corner.travel_distance
     yield Figure("Travel in `corner6`", f"{travel:.1f} m", "", "16 m", travel <= 16)
     yield _solve("Generated doors, windows and corridors solved", map(rooms.generate, range(200)), 0.95)
-    tight = map(rooms.generate_tight, range(70_000, 70_300))
+    tight = map(tight_rooms.generate, range(70_000, 70_300))
     yield _solve("Generated corners, vestibules and doors in series solved", tight, 0.98, 10.0)

@@ -1,8 +1,6 @@
-"""Seeded rooms built round a known solution, at any heading.
+"""Seeded rooms built round a known solution: a door, a window or a corridor, at any heading, for 3 to 25 vehicles.
 
-`generate` makes a door, a window or a corridor, for 3 to 25 vehicles. `generate_tight` makes corners, a vestibule or
-doors in series, for 4 to 16, inside which the solution turns, steps aside or changes shape. It is drawn at random and
-checked by sampling, so it owes nothing to the planner's own shapes.
+The solution is drawn at random and checked by sampling, so it owes nothing to the planner's own shapes.
 """
 
 import itertools
@@ -18,16 +16,13 @@ from hil.benchmarks import sampling
 from swarmbus.arrays import Array
 
 REACH, APART, CEILING, POST = 0.17, 0.36, 3.0, 0.15
-WALL = 2 * POST
-TIGHT_KINDS = ("corner", "vestibule", "doors")
-_DRAWS = 2000  # from which a tight room's shape is chosen
 
 
-def _turn(angle: float) -> Array:
+def yawed(angle: float) -> Array:
     return np.array([[math.cos(angle), -math.sin(angle), 0], [math.sin(angle), math.cos(angle), 0], [0, 0, 1]])
 
 
-def _formation(random: np.random.Generator, fewest: int = 3, most: int = 25) -> Array:
+def random_formation(random: np.random.Generator, fewest: int = 3, most: int = 25) -> Array:
     """A grid, a scatter, or a scatter with heights; centred, in the passage's axes."""
     count, kind = int(random.integers(fewest, most + 1)), random.integers(3)
     if kind == 0:
@@ -39,7 +34,7 @@ def _formation(random: np.random.Generator, fewest: int = 3, most: int = 25) -> 
             spot = np.append(random.uniform(0, 0.75 * math.sqrt(count), 2), random.uniform(0, 0.8) * (kind == 2))
             if np.linalg.norm((points - spot)[:, :2], axis=1).min(initial=1) > 0.48:
                 points = np.vstack([points, spot])
-    return (points - points.mean(axis=0)) @ _turn(random.uniform(0, math.tau) * (random.random() < 0.7)).T
+    return (points - points.mean(axis=0)) @ yawed(random.uniform(0, math.tau) * (random.random() < 0.7)).T
 
 
 def _passing_shape(points: Array, random: np.random.Generator) -> Array:
@@ -52,12 +47,12 @@ def _passing_shape(points: Array, random: np.random.Generator) -> Array:
     return np.vstack([rows[np.ptp(points @ rows.T, axis=0).argmin()], [0, squeeze, 0], [0, 0, 1]])
 
 
-def _slab(low: tuple[float, ...], high: tuple[float, ...], heading: float, square: bool) -> list[dict[str, Any]]:
+def wall_solids(low: tuple[float, ...], high: tuple[float, ...], heading: float, square: bool) -> list[dict[str, Any]]:
     """A wall given in the passage's axes: one box if those are the room's, else a row of overlapping posts."""
     if square:
-        corners = (np.array([low, high]) @ _turn(heading).T).round(6)
+        corners = (np.array([low, high]) @ yawed(heading).T).round(6)
         return [{"box": {"min": corners.min(axis=0).tolist(), "max": corners.max(axis=0).tolist()}}]
-    ends = np.array([[low[0] + POST, low[1] + POST, 0], [high[0] - POST, high[1] - POST, 0]]) @ _turn(heading).T
+    ends = np.array([[low[0] + POST, low[1] + POST, 0], [high[0] - POST, high[1] - POST, 0]]) @ yawed(heading).T
     posts = np.linspace(ends[0], ends[1], 2 + int(math.dist(*ends) / 0.25))
     return [{"cylinder": {"center": post[:2].tolist(), "radius": POST, "z": [low[2], high[2]]}} for post in posts]
 
@@ -70,7 +65,7 @@ def generate(seed: int) -> Mission:
 
 
 def _try(random: np.random.Generator, name: str) -> Mission | None:
-    points = _formation(random)
+    points = random_formation(random)
     shape = _passing_shape(points, random)
     folded = points @ shape.T
     kind, square = random.choice(["door", "window", "corridor"]), bool(random.random() < 0.5)
@@ -89,12 +84,12 @@ def _try(random: np.random.Generator, name: str) -> Mission | None:
     )
     sheared, final = (
         points @ np.vstack([shape[0], np.eye(3)[1:]]).T,
-        _turn(random.uniform(-math.pi, math.pi) * (random.random() < 0.3)),
+        yawed(random.uniform(-math.pi, math.pi) * (random.random() < 0.3)),
     )
     stops = [points + start, sheared + start, folded + start]
     stops += [folded - centre + [x, 0, middle] for x in (start[0], goal[0])] + [folded + goal, sheared + goal]
-    stops += [points @ _turn(angle).T + goal for angle in np.linspace(0, math.atan2(final[1, 0], final[0, 0]), 12)]
-    solution = np.concatenate([np.linspace(a, b, 60) for a, b in itertools.pairwise(stops)]) @ _turn(heading).T
+    stops += [points @ yawed(angle).T + goal for angle in np.linspace(0, math.atan2(final[1, 0], final[0, 0]), 12)]
+    solution = np.concatenate([np.linspace(a, b, 60) for a, b in itertools.pairwise(stops)]) @ yawed(heading).T
     low, high = solution.min(axis=(0, 1)) - random.uniform(0.3, 1), solution.max(axis=(0, 1)) + random.uniform(0.3, 1)
 
     far = float(np.linalg.norm(np.maximum(-low, high)[:2]))
@@ -108,12 +103,12 @@ def _try(random: np.random.Generator, name: str) -> Mission | None:
         slabs += [
             ((0, -half, bottom), (2 * POST, half, top)) for bottom, top in ((-1, middle - height), (middle + height, 4))
         ]
-    obstacles = [solid for slab in slabs for solid in _slab(*slab, heading, square)]
+    obstacles = [solid for slab in slabs for solid in wall_solids(*slab, heading, square)]
     label = f"{name} ({kind}, {len(points)} vehicles, heading {math.degrees(heading):.0f}°)"
-    return _if_solved(solution, final, (low, np.append(high[:2], CEILING)), obstacles, label)
+    return if_solved(solution, final, (low, np.append(high[:2], CEILING)), obstacles, label)
 
 
-def _if_solved(
+def if_solved(
     solution: Array, final: Array, room: tuple[Array, Array], obstacles: list[dict[str, Any]], label: str
 ) -> Mission | None:
     """The mission from the first of `solution`, [time, vehicle, 3], to its last, if all of it is safe."""
@@ -131,203 +126,3 @@ def _if_solved(
     }
     mission = build_mission(data, label)
     return mission if sampling.is_safe(mission, solution) else None
-
-
-class _Tour:
-    """A solution, and the boxes of free space that are fitted round it one after another. It starts along x."""
-
-    def __init__(self, points: Array, random: np.random.Generator) -> None:
-        self.points, self.random, self.slack = points, random, REACH + random.uniform(0.01, 0.05)
-        self.ceiling = 1.0 + points[:, 2].max() + random.uniform(0.55, 1.2) ** 2
-        self.stops, self.shape = [points + np.array([0, 0, 1.0])], np.eye(3)
-        self.boxes: list[Array] = []  # low and high corners
-        self.dead_ends: list[Array] = []
-        self.axes = np.eye(3)  # columns: ahead, left, up
-        self.face = 0.0  # how far ahead the last box ends
-
-    def chamber(self, shapes: list[Array], step: Array, spare: float = 0.0) -> None:
-        """A box in which the formation takes these shapes, and then this step in its own axes."""
-        sweep = np.array([self.points @ shape.T for shape in [self.shape, *shapes]]) + self.stops[-1].mean(axis=0)
-        sweep = sweep @ self.axes
-        if not spare:  # it keeps to one corner, which takes the least room
-            outermost = np.where(step[:2] > 0, sweep[..., :2].min(axis=1), sweep[..., :2].max(axis=1))
-            sweep[..., :2] -= (outermost - outermost[0])[:, None]
-        sweep = np.concatenate([sweep, sweep[-1:] + step])
-        low = sweep.min(axis=(0, 1)) - self.slack - spare * self.random.uniform(0.2, 1, 3)
-        high = sweep.max(axis=(0, 1)) + self.slack + spare * self.random.uniform(0.2, 1, 3)
-        shift = np.array([self.face - low[0], 0, 0]) * bool(self.boxes)
-        self.stops += list((sweep + shift) @ self.axes.T)
-        self.shape = shapes[-1] if shapes else self.shape
-        self.boxes.append(self._box(low + shift, high + shift))
-        self._reach_face()
-
-    def door(self, framed: bool) -> None:
-        """As wide as the formation is now; and if `framed`, as high."""
-        body = self.stops[-1] @ self.axes
-        low, high = body.min(axis=0) - self.slack, body.max(axis=0) + self.slack
-        low[0], high[0] = self.face, self.face + WALL
-        self.boxes.append(self._box(low, high))
-        if framed:
-            self.boxes[-1][:, 2] = low[2] * (self.random.random() < 0.5), high[2]
-        self._reach_face()
-
-    def corridor(self, sides: list[int]) -> None:
-        """It turns left (1) or right (-1), and is as narrow as lets the formation turn along its outer walls."""
-        turns, body = [], self.points @ self.shape.T @ self.axes
-        for side in sides:
-            sweep = np.array([body @ _turn(side * angle).T for angle in np.linspace(0, math.pi / 2, 31)])
-            inward = sweep[..., :2] * [-1, side]
-            turns.append((side, sweep, inward.min(axis=1), (inward - inward.min(axis=1, keepdims=True)).min(axis=2)))
-        half = max(max(depths.max() for *_, depths in turns), np.ptp(body[:, 1])) / 2 + self.slack
-        here = self.stops[-1] @ self.axes
-        at = np.array([self.face + half, (here[:, 1].min() + here[:, 1].max()) / 2, here[:, 2].mean()]) @ self.axes.T
-        for turn in [*turns, None]:
-            start = at @ self.axes
-            end = start + np.array([np.ptp(body[:, 0]) + self.random.uniform(0.5, 2.5), 0, 0])
-            self.boxes.append(self._box(start - half, end + half))
-            at = end @ self.axes.T
-            if turn is None:
-                break
-            side, sweep, outermost, _ = turn
-            shifts = np.pad((self.slack - half - outermost) * [-1, side], ((0, 0), (0, 1)))
-            self.stops += list((end + sweep + shifts[:, None]) @ self.axes.T)
-            if self.random.random() < 0.2:  # a T junction
-                stub = end - np.array([0, side * self.random.uniform(0.5, 2), 0])
-                self.dead_ends.append(self._box(np.minimum(end, stub) - half, np.maximum(end, stub) + half))
-            self.shape = _turn(side * math.pi / 2) @ self.shape
-            self.turn(side)
-        ahead = self.stops[-1] @ self.axes
-        self.stops.append(self.stops[-1] + self.axes[:, 0] * (end[0] - ahead[:, 0].max()))
-        self._reach_face()
-
-    def turn(self, side: int) -> None:
-        self.axes = (_turn(side * math.pi / 2) @ self.axes).round()
-        self._reach_face()
-
-    def has_short_cut(self) -> bool:
-        """Whether two boxes that do not follow one another have less than a wall between them."""
-        apart = [(a, b) for k, a in enumerate(self.boxes) for b in self.boxes[k + 2 :]]
-        return any(_within_a_wall(a, b) for a, b in apart) or any(
-            sum(_within_a_wall(stub, box) for box in self.boxes) > 2 for stub in self.dead_ends
-        )
-
-    def slabs(self) -> list[tuple[Array, Array]]:
-        """Lintels, sills, and each box's four walls less where other boxes open into it."""
-        boxes, slabs = self.boxes + self.dead_ends, []
-        for box in boxes:
-            for bottom, top in (0.0, box[0, 2]), (box[1, 2], self.ceiling):
-                slabs += [(np.append(box[0, :2], bottom), np.append(box[1, :2], top))] * bool(top > bottom)
-            for across, end in itertools.product((0, 1), repeat=2):
-                along, wall = 1 - across, np.column_stack([box[:, :2] + [[-WALL], [WALL]], [0, self.ceiling]])
-                wall[1 - end, across] = box[end, across]
-                cuts = sorted(other[:, along].tolist() for other in boxes if _overlap(wall, other).min() > 1e-6)
-                begin = wall[0, along]
-                for low, high in [*cuts, [wall[1, along]] * 2]:
-                    if low - begin > WALL - 1e-6:
-                        piece = wall.copy()
-                        piece[:, along] = begin, low
-                        slabs.append((piece[0], piece[1]))
-                    begin = max(begin, high)
-        return slabs
-
-    def _box(self, low: Array, high: Array) -> Array:
-        """From floor to ceiling, between corners that are given in the formation's axes."""
-        return np.column_stack([np.sort(np.array([low, high]) @ self.axes.T, axis=0)[:, :2], [0, self.ceiling]])
-
-    def _reach_face(self) -> None:
-        self.face = float((self.boxes[-1] @ self.axes)[:, 0].max())
-
-
-def _overlap(a: Array, b: Array) -> Array:
-    return (np.minimum(a[1], b[1]) - np.maximum(a[0], b[0]))[:2]
-
-
-def _within_a_wall(a: Array, b: Array) -> bool:
-    return bool(_overlap(a, b).min() > 1e-6 - WALL)
-
-
-def _small_shape(points: Array, random: np.random.Generator) -> Array:
-    """Of many random turns, shears and squeezes, each scaled until a pair is just apart, a short and narrow one."""
-    first, second = np.triu_indices(len(points), 1)
-    ahead, aside = random.uniform(-math.pi / 2, math.pi / 2, _DRAWS), random.uniform(-1, 1, _DRAWS)
-    angles = np.column_stack([ahead, ahead + math.pi / 2 + aside])
-    level = np.stack([np.cos(angles), np.sin(angles)], axis=2)
-    level[:, 1] *= random.uniform(0.05, 1, (_DRAWS, 1))
-    closest = np.linalg.norm(level @ (points[first] - points[second])[:, :2].T, axis=1).min(axis=1)
-    level *= APART / closest[:, None, None]
-    shape = np.diag([1, 1, random.uniform(0.1, 0.7)])
-    shape[:2, :2] = level[(np.ptp(level @ points[:, :2].T, axis=2) @ [1, random.uniform(2, 10)]).argmin()]
-    return shape
-
-
-def _way_between(points: Array, first: Array, last: Array) -> list[Array]:
-    """Shapes that lead from one to another, spread out as little as keeps all pairs apart on the way."""
-    one, other = np.triu_indices(len(points), 1)
-    shapes = np.linspace(first, last, 25)[1:]
-    least = np.linalg.norm((shapes @ (points[one] - points[other]).T)[:, :2], axis=1).min(axis=1)
-    return [np.diag([grow, grow, 1]) @ q for q, grow in zip(shapes, np.maximum(APART / least, 1), strict=True)]
-
-
-def _turning(shape: Array, angle: float) -> list[Array]:
-    return [_turn(part) @ shape for part in np.linspace(0, angle, 2 + int(abs(angle) / 0.05))]
-
-
-def _tour(kind: str, random: np.random.Generator) -> _Tour:
-    """From a hall, through the tight place, to another hall; one in six ends inside the tight place instead."""
-    points = _formation(random, 4, 16)
-    tour, stays_inside = _Tour(points, random), random.random() < 1 / 6
-
-    def side() -> int:
-        return int(random.choice([-1, 1]))
-
-    def aside(least: float, most: float, up: float = 0.0) -> Array:
-        return np.array([0, side() * random.uniform(least, most), up])
-
-    tour.chamber(_way_between(points, np.eye(3), _small_shape(points, random)), aside(0, 1.5), spare=1.0)
-    if kind == "corner":
-        tour.corridor([side() for _ in range(random.integers(1, 3))])
-    elif kind == "vestibule":
-        tour.door(framed=False)
-        if random.random() < 0.35:
-            tour.chamber([], aside(0.5, 2))
-        else:
-            hand = side()
-            tour.chamber(_turning(tour.shape, hand * math.pi / 2), np.array([0, hand * random.uniform(0.01, 0.2), 0]))
-            tour.turn(hand)
-    else:
-        for _ in range(random.integers(1, 4)):
-            tour.door(framed=random.random() < 0.6)
-            up = random.uniform(0.7, tour.ceiling - points[:, 2].max() - 0.3) - tour.stops[-1][:, 2].mean()
-            tour.chamber(_way_between(points, tour.shape, _small_shape(points, random)), aside(0.3, 1.5, up))
-    if not stays_inside:
-        if kind != "corner":
-            tour.door(framed=kind == "doors" and random.random() < 0.6)
-        heading = math.atan2(tour.axes[1, 0], tour.axes[0, 0])
-        final = random.uniform(-math.pi, math.pi) * (random.random() < 0.3)
-        shapes = _way_between(points, tour.shape, tour.axes)
-        shapes += _turning(shapes[-1], math.remainder(final - heading, math.tau))
-        tour.chamber(shapes, aside(0, 1.5, 1.0 - tour.stops[-1][:, 2].mean()), spare=1.0)
-    return tour
-
-
-def generate_tight(seed: int) -> Mission:
-    """The kinds take turns, seed by seed."""
-    kind = TIGHT_KINDS[seed % len(TIGHT_KINDS)]
-    for attempt in itertools.count():
-        random = np.random.default_rng([seed, attempt, 1])
-        tour, square = _tour(kind, random), bool(random.random() < 0.5)
-        if tour.has_short_cut():
-            continue
-        heading = math.pi / 2 * random.integers(4) if square else random.uniform(0, math.tau)
-        turn = _turn(heading)
-        moves = [np.linspace(a, b, 2 + int(np.abs(b - a).max() / 0.01)) for a, b in itertools.pairwise(tour.stops)]
-        plan = [[x, y, tour.ceiling] for box in tour.boxes + tour.dead_ends for x in box[:, 0] for y in box[:, 1]]
-        corners = np.array(plan) @ turn.T
-        room = corners.min(axis=0) - WALL, corners.max(axis=0) + np.array([WALL, WALL, 0])
-        slabs = dict.fromkeys((tuple(low.tolist()), tuple(high.tolist())) for low, high in tour.slabs())
-        obstacles = [solid for slab in slabs for solid in _slab(*slab, heading, square)]
-        label = f"tight room {seed} ({kind}, {len(tour.points)} vehicles, heading {math.degrees(heading):.0f}°)"
-        mission = _if_solved(np.concatenate(moves) @ turn.T, turn @ tour.shape @ turn.T, room, obstacles, label)
-        if mission is not None:
-            return mission
-    raise AssertionError

@@ -13,7 +13,7 @@ from groundstation.planning.geometry.space import Space
 from groundstation.planning.plan import make_plan
 from groundstation.planning.search import route
 from groundstation.report.crazyswarm import export_trajectories
-from hil.benchmarks import rooms, sampling
+from hil.benchmarks import rooms, sampling, tight_rooms
 from swarmbus.errors import InputError, NoSafePlan
 from tests.support import box, doorway, example_plan, mission, vehicles
 
@@ -76,7 +76,7 @@ def test_generated_rooms(seed):
 
 @pytest.mark.parametrize("seed", range(1000, 1009))
 def test_generated_corners_vestibules_and_doors_in_series(seed):
-    confirm(make_plan(rooms.generate_tight(seed)), 0.02)
+    confirm(make_plan(tight_rooms.generate(seed)), 0.02)
 
 
 def test_the_formation_turns_inside_a_corridor_with_hints_or_without():
