@@ -61,6 +61,7 @@ class Code(IntEnum):
     BYSTANDER_UNSEEN = 41
     WAY_BLOCKED = 42
     SCRIPT_FAILED = 43
+    SCRIPT_HOLD = 44
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,7 @@ RULES: dict[Code, Rule] = {
     Code.DEVIATION_HIGH: Rule(Action.HOLD, False, "Deviation is close to δ; holding until it recovers"),
     Code.TAKE_OFF_WAITS: Rule(Action.HOLD, False, "Not yet seen to answer the roll call; take-off waits"),
     Code.OPERATOR_HOLD: Rule(Action.HOLD, False, "The operator holds the swarm; resume or land"),
+    Code.SCRIPT_HOLD: Rule(Action.HOLD, False, "The script holds the swarm, and may go on at any time"),
     Code.IN_THE_WAY: Rule(Action.HOLD, False, "Within keep_away of the path; holding until the way is clear"),
     Code.BYSTANDER_UNSEEN: Rule(Action.HOLD, False, "Lost from the mocap inside the room; holding until it is seen"),
     Code.WAY_BLOCKED: Rule(Action.LAND, True, "The way did not clear in a minute"),

@@ -18,7 +18,8 @@ WEAK_SILENCE = 0.2  # s
 TOO_LATE = "the swarm had passed the place at which it was to turn"
 
 Output = Literal["rates", "full_state", "wrench"]
-OrderKind = Literal["stop", "hold", "resume", "land", "finish", "fail", "quit"]
+# `pause` and `proceed` are a script's hold and resume. They are apart so that no script can lift the operator's hold.
+OrderKind = Literal["stop", "hold", "resume", "land", "pause", "proceed", "finish", "fail", "quit"]
 Stage = Literal["waiting", "connecting", "ready", "armed", "finished"]
 MotorMode = Literal["off", "wrench", "level", "stop"]
 Reach = Literal["all", "stop", "none"]  # what may be broadcast on a vehicle's channel
@@ -167,6 +168,7 @@ class Steering(Struct, frozen=True):
     halt_pose: list[float]  # the channels there
     refused: int  # the last course that was, and why
     reason: str
+    paused: bool = False  # the script holds it
 
 
 class Model(Struct, frozen=True):

@@ -128,6 +128,7 @@ class Swarm:
         self._is_held = True
 
     def resume(self) -> None:
+        """End the script's own hold. The operator's lasts until the operator ends it."""
         self._check_in_the_air()
         self._pilot.hold(False)
         self._is_held = False
@@ -178,11 +179,6 @@ class Swarm:
 
     def _come_down(self, order: OrderKind) -> None:
         flight = self._flight
-        if order == "finish" and self._is_held:
-            try:
-                self.resume()
-            except FlightEnded:
-                order = "land"
         flight.order(order)
         while not flight.is_over:
             flight.pass_time()

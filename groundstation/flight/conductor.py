@@ -83,8 +83,11 @@ class Conductor:
             self._held[status.node] = status.held
 
     def order(self, kind: OrderKind, now: float) -> None:
+        if kind == "pause" and (self._finishing or not self._path.is_open):
+            return  # no script is there to end it
         if kind == "finish" and self._path.is_open:
             self._finishing = True
+            self.supervisor.order("proceed", now - self.origin)
         else:
             self.supervisor.order(kind, now - self.origin)
 
@@ -143,6 +146,7 @@ class Conductor:
         steering = None
         if self._path.is_open:
             steering = self._helm.steering(self._taken, timing, t, holding=rate == 0, finishing=self._finishing)
+            steering = replace(steering, paused=supervisor.held_by_script and action == Action.HOLD)
         return FlightState(now, t, action.name.lower(), rate, progress, held, list(supervisor.events), steering)
 
     def _is_landing(self, t: float) -> bool:

@@ -9,7 +9,7 @@ from swarmbus.bus import Bus
 from swarmbus.messages import Body, Envelope, FlightState, Goal, Order, OrderKind, Others, Reference, Status
 
 REPEAT = 0.02  # wall seconds between repeats of an order that is not yet confirmed
-ORDER_LIFETIME = 3.0  # hold and resume lapse unconfirmed after this; stop and land never do
+ORDER_LIFETIME = 3.0  # holds and their ends lapse unconfirmed after this; stop and land never do
 LANDINGS = ("land", "fail")
 
 
@@ -86,7 +86,10 @@ class Operator:
             return state.steering.finishing
         if kind in (*LANDINGS, "finish"):
             return state is not None and state.action not in ("note", "slow", "hold")
-        obeyed = state is not None and state.held_by_operator == (kind == "hold")
+        if kind in ("pause", "proceed"):
+            obeyed = bool(state and state.steering and state.steering.paused == (kind == "pause"))
+        else:
+            obeyed = state is not None and state.held_by_operator == (kind == "hold")
         return obeyed or now - self._ordered > ORDER_LIFETIME
 
     def _repeat(self) -> None:

@@ -72,26 +72,28 @@ class Pilot:
 
     def offer(self, course: Course) -> Steering:
         self._flight.offer(course)
-        deadline = self._flight.t + ANSWER_TIME
-        self.wait(lambda: self._has_answered(course) or self._flight.t > deadline)
-        if not self._has_answered(course):
-            self._flight.order("fail")
-            raise FlightEnded(f"The conductor did not answer in {ANSWER_TIME:g} s, so the swarm is told to land.")
+        self._await_answer(lambda steering: course.number in (steering.course, steering.refused))
         return self.steering()
-
-    def _has_answered(self, course: Course) -> bool:
-        steering = (state := self._flight.state) and state.steering
-        return bool(steering and course.number in (steering.course, steering.refused))
 
     @property
     def has_arrived(self) -> bool:
-        return bool((state := self._flight.state) and state.steering and state.steering.arrived)
+        return self._shows(lambda steering: steering.arrived)
 
     def hold(self, held: bool) -> None:
+        """The script's own hold. The operator's is not touched."""
         self.check_flying()
-        self._flight.order("hold" if held else "resume")
+        self._flight.order("pause" if held else "proceed")
+        self._await_answer(lambda steering: steering.paused == held)
+
+    def _shows(self, condition: Callable[[Steering], bool]) -> bool:
+        return bool((state := self._flight.state) and state.steering and condition(state.steering))
+
+    def _await_answer(self, answered: Callable[[Steering], bool]) -> None:
         deadline = self._flight.t + ANSWER_TIME
-        self.wait(lambda: self._flight.t > deadline or bool((s := self._flight.state) and s.held_by_operator == held))
+        self.wait(lambda: self._shows(answered) or self._flight.t > deadline)
+        if not self._shows(answered):
+            self._flight.order("fail")
+            raise FlightEnded(f"The conductor did not answer in {ANSWER_TIME:g} s, so the swarm is told to land.")
 
     def wait(self, done: Callable[[], bool], until: float = math.inf) -> None:
         """Raises FlightEnded if the swarm begins to land first."""

@@ -28,6 +28,7 @@ WAY_PATIENCE = 60.0  # s of holding for a person or a prop
 _ORDERED = {
     "hold": Code.OPERATOR_HOLD,
     "land": Code.OPERATOR_LAND,
+    "pause": Code.SCRIPT_HOLD,
     "finish": Code.OPERATOR_LAND,
     "fail": Code.SCRIPT_FAILED,
 }
@@ -60,6 +61,10 @@ class Supervisor:
     def held_by_operator(self) -> bool:
         return bool(self._swarm_flags >> Code.OPERATOR_HOLD & 1)
 
+    @property
+    def held_by_script(self) -> bool:
+        return bool(self._swarm_flags >> Code.SCRIPT_HOLD & 1)
+
     def bound_for(self, pose: Array) -> None:
         """The last goal, below which the vehicles may come near to a top."""
         mission = self._mission
@@ -86,6 +91,8 @@ class Supervisor:
         if kind == "resume" and self.held_by_operator:
             self._swarm_flags &= ~(1 << Code.OPERATOR_HOLD)
             self.events.append(Event.of(t, None, Code.OPERATOR_RESUME))
+        elif kind == "proceed":
+            self._swarm_flags &= ~(1 << Code.SCRIPT_HOLD)
         elif kind in _ORDERED:
             self.raise_for_swarm(_ORDERED[kind], t)
 

@@ -91,6 +91,8 @@ swarm = affineswarm.connect("mission.yaml", "bench", time_scale={SLOW}, log="fli
 swarm.take_off()
 swarm.go([9, 0.4, 0.5], wait=False)
 swarm.sleep(1)
+swarm.hold()
+swarm.resume()
 """
 ENDINGS = {
     "is killed": ("os.kill(os.getpid(), signal.SIGKILL)", "station_lost"),
@@ -114,7 +116,7 @@ def test_the_swarm_lands_when_its_script(how):
                 until(lambda: operator.poll(0.01) and operator.statuses["radio 0"].stage == "finished")
             health = read_health(operator.statuses["radio 0"], 4)
             assert (health["mode"] == Mode.LANDED).all() and 0.5 < health["position"][:, 0].mean() < 8
-            assert code in [event.code for event in operator.state.events]
+            assert {"script_hold", code} <= {event.code for event in operator.state.events}
             if how.startswith("raises"):
                 assert script.wait(120) == 1 and read_log(Path("flight.mcap")).summary["outcome"] == "aborted"
         finally:

@@ -156,6 +156,49 @@ def test_a_goal_given_in_a_hold_starts_from_where_the_swarm_stopped():
         assert centre(swarm) == pytest.approx(CENTRE, abs=0.03)
 
 
+def test_a_script_cannot_lift_the_operators_hold():
+    with taped(room(), faults=["hold@6+12"]) as (swarm, tape):
+        swarm.go([9, 0.4, 0.5], wait=False)
+        swarm.sleep(9 - swarm.t)
+        swarm.hold()
+        swarm.resume()
+        swarm.sleep(20 - swarm.t)
+        assert tape.speeds(9, 17.9).max() < 1e-6 and tape.speeds(19, 19.9).min() > 0.1
+
+
+def test_the_operators_resume_leaves_a_scripts_hold():
+    with taped(room(), faults=["hold@8+1"]) as (swarm, tape):
+        swarm.go([9, 0.4, 0.5], wait=False)
+        swarm.sleep(5 - swarm.t)
+        swarm.hold()
+        swarm.sleep(13 - swarm.t)
+        assert tape.speeds(8, 12.9).max() < 1e-6
+    assert swarm.result.outcome == "completed"
+    assert [event.code for event in swarm.result.events] == ["script_hold", "operator_hold", "operator_resume"]
+
+
+def test_a_script_that_ends_in_its_own_hold_waits_out_the_operators_before_it_lands():
+    with taped(room(), faults=["hold@6+10"]) as (swarm, _):
+        swarm.hold()
+        swarm.sleep(7 - swarm.t)
+    assert swarm.result.outcome == "completed" and 16 < swarm.t < 25
+
+
+@pytest.mark.parametrize("after", [0, 1.5, 2.5, 3.2, 4])
+@pytest.mark.parametrize("goes_on", [True, False])
+def test_a_script_may_hold_at_any_moment_of_the_take_off(after, goes_on):
+    with affineswarm.connect(room()) as swarm:
+        swarm.take_off(wait=False)
+        swarm.sleep(after)
+        swarm.hold()
+        swarm.sleep(2)
+        if goes_on:
+            swarm.resume()
+            swarm.wait()
+            assert centre(swarm) == pytest.approx(CENTRE, abs=0.03)
+    assert swarm.result.outcome == "completed" and "script_hold" in [event.code for event in swarm.result.events]
+
+
 def test_a_goal_may_be_given_during_the_take_off():
     with affineswarm.connect(room()) as swarm:
         swarm.take_off(wait=False)

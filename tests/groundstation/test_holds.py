@@ -301,3 +301,7 @@ def test_an_airborne_mission_has_no_surface_to_mind():
     stop = rig.rest_of_flight()[-1]
     rig.go(0.1, waiting=False, wrecks=[(0, *stop[1, :2], 0.5)])
     np.testing.assert_allclose(rig.rest_of_flight()[-1], stop, atol=1e-9)
+
+
+def test_a_flight_that_takes_no_goals_is_not_paused():
+    assert Rig(corridor()).run(5).order("pause").go(2).state == FLYING
