@@ -16,9 +16,9 @@ CLOSING_TIME = 90.0  # wall seconds for the nodes to put parameters back, and th
 
 
 class RealTime:
-    def __init__(self, plan: Plan, bench: live.BenchChoice | None, log: Path, *, view: bool) -> None:
+    def __init__(self, plan: Plan, bench: live.BenchChoice | None, log: Path, *, reset: bool, view: bool) -> None:
         with contextlib.ExitStack() as opened:
-            self._lab = lab = opened.enter_context(live.open_lab(plan, bench, reset=False, view=view))
+            self._lab = lab = opened.enter_context(live.open_lab(plan, bench, reset=reset, view=view))
             self._preflight = lab.session.preflight()
             live.show_preflight(self._preflight)
             if not self._preflight.passed:

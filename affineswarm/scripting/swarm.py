@@ -192,6 +192,7 @@ def connect(
     faults: Iterable[str] = (),
     log: str | os.PathLike[str] | None = None,
     view: bool = False,
+    reset: bool = False,
     time_scale: float = 1.0,
 ) -> Swarm:
     """Start a flight's processes and run the preflight. No motor turns before `take_off`."""
@@ -217,7 +218,7 @@ def connect(
     from hil.bench.launch import Hardware
 
     bench = BenchChoice(Hardware(seed), time_scale=time_scale).with_faults(parsed) if where == "bench" else None
-    return Swarm(plan.mission, RealTime(plan, bench, log_path or common.new_log_path(mission), view=view))
+    return Swarm(plan.mission, RealTime(plan, bench, log_path or common.new_log_path(mission), reset=reset, view=view))
 
 
 def _check_choices(where: str, seed: int, faults: list[str], time_scale: float) -> None:

@@ -87,7 +87,7 @@ class Session:
             if time.monotonic() > deadline:
                 return False
             if self.stopped:
-                raise Refused("An emergency stop came before take-off. Add --reset to unlock the vehicles.")
+                raise Refused("An emergency stop came before take-off. To unlock, add --reset (a script: reset=True).")
             self._crew.check_alive()
             if self._remind.due(time.monotonic()):
                 self._lookout.ping()

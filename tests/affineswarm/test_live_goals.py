@@ -14,14 +14,16 @@ import psutil
 import pytest
 import zmq
 
+import affineswarm
 from groundstation.flight.card import posted
-from groundstation.flight.operator import Operator
+from groundstation.flight.crew import Crew
+from groundstation.flight.operator import Operator, stop_flights
 from groundstation.log.reader import read_log
 from groundstation.log.replay import replay
 from swarmbus.arrays import read_health
 from swarmbus.layouts import Mode
 from tests.affineswarm.test_live import ON_THE_BENCH, alive
-from tests.support import COMMAND, SLOW, box, until, write_mission
+from tests.support import COMMAND, SLOW, box, mission, until, write_mission
 
 pytestmark = pytest.mark.processes
 
@@ -79,6 +81,16 @@ def test_another_program_sends_goals_and_hears_the_answers_while_the_view_is_ser
             fly.kill()
     assert (result["outcome"], [goal["taken"] for goal in result["goals"]]) == ("completed", [False, True])
     assert replay(Path("flight.mcap")).differences == []
+
+
+def test_a_script_cannot_take_off_after_a_stop_even_if_it_asked_for_a_reset(monkeypatch):
+    asked, hire = [], Crew.__init__
+    monkeypatch.setattr(Crew, "__init__", lambda *given: asked.append(given[-1]) or hire(*given))
+    with affineswarm.connect(mission(goals=[]), "bench", reset=True, time_scale=SLOW) as swarm:
+        assert stop_flights(posted(), 60) == []
+        with pytest.raises(affineswarm.SwarmError, match=r"emergency stop.*reset=True"):
+            swarm.take_off()
+    assert (asked, swarm.result.outcome) == ([True], "refused")
 
 
 SCRIPT = f"""

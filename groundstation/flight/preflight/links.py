@@ -19,7 +19,8 @@ def connection(case: Case) -> Cell:
         remedy = "" if ". " in problem else f". Switch it on and check its uri, or fly --without {vehicle.name}"
         return Cell("fail", "none", problem + remedy)
     if link.locked:
-        return Cell("fail", "locked", "a stop has locked its motors. With everyone clear of it, add --reset")
+        advice = "a stop has locked its motors. With everyone clear of it, add --reset (a script: reset=True)"
+        return Cell("fail", "locked", advice)
     return Cell("ok", f"{1e3 * link.delay:.0f} ms") if math.isfinite(link.delay) else OK
 
 
