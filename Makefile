@@ -7,7 +7,7 @@ demo: .venv/.installed
 	$(BIN)/affineswarm demo
 
 quick: .venv/.installed-dev
-	$(BIN)/pytest -q -n 4 --dist worksteal -m "not processes"
+	$(BIN)/pytest -q -n auto --dist worksteal -m "not processes and not slow"
 
 test: .venv/.installed-dev
 	$(BIN)/pytest -q -n 6 --dist worksteal

@@ -40,6 +40,7 @@ def test_the_scripted_flight(capsys):
     assert "obstacles[1]" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_swarm_follows_a_wand_past_a_pillar():
     result = follow_wand.fly()
     taken = [goal["center"] for goal in result.summary()["goals"] if goal["taken"]]

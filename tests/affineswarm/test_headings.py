@@ -31,6 +31,7 @@ def true_headings(simulation):
 
 
 @pytest.mark.parametrize("way", WAYS, ids=str)
+@pytest.mark.slow
 def test_the_noses_turn_smoothly_and_the_short_way(way):
     simulation, headings = lockstep.Simulation(affineswarm.plan(mission(goals=GOALS, **way)), lockstep.Options()), []
     while not simulation.is_over():

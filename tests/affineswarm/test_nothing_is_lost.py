@@ -191,6 +191,7 @@ def test_init_takes_a_fleet_off_its_table(command):
 
 
 @needs_shared
+@pytest.mark.slow
 def test_every_real_fleet_goes_from_init_to_a_flight_or_to_the_thing_to_change(command):
     fleets = [*SHARED.glob("cases/fleet-*"), *(p for p in SHARED.glob("fleets/*.yaml") if "motion" not in p.name)]
     for number, fleet in enumerate(fleets):

@@ -26,6 +26,7 @@ def nearest(tape):
 
 
 @pytest.mark.parametrize("markers", [None, [[0, 0, 0]]])
+@pytest.mark.slow
 def test_the_swarm_holds_short_of_a_person_and_goes_on_when_the_way_is_clear(markers):
     room = with_visitor(None, others=[{"name": "visitor", "position": [6, 0.5, 1.7], "markers": markers}])
     with taped(room, faults=["walk:visitor@16+4=6,-2.5,1.7"]) as (swarm, tape):
@@ -73,6 +74,7 @@ def test_one_who_leaves_the_room_does_not():
     assert not {code for _, code in codes(swarm.result, at_least_land=False)} & {"bystander_unseen", "in_the_way"}
 
 
+@pytest.mark.slow
 def test_it_does_not_land_beside_one_who_has_come_up_to_it():
     with taped(with_visitor([8, 0.5, 1.7]), faults=["walk:visitor@8+3=5.4,0,1.7"]) as (swarm, _):
         swarm.go([4, 0.4375, 1])

@@ -57,6 +57,7 @@ def fly_random_goals(seed, count=16):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_random_goals_at_random_moments(seed, monkeypatch):
     monkeypatch.setattr(legs, "SEARCH_TIME", 600.0)  # so that a stall changes no answer
     result, taken = fly_random_goals(seed)

@@ -83,6 +83,7 @@ def test_a_new_goal_is_joined_without_a_stop(second, least):
         ({"center": [10.5, 0, 1]}, "no safe way"),
     ],
 )
+@pytest.mark.slow
 def test_a_refused_goal_leaves_the_flight_as_it_was(goal, why, monkeypatch):
     monkeypatch.setattr(legs, "SEARCH_TIME", 0.5)
     flights = []
@@ -186,6 +187,7 @@ def test_a_script_that_ends_in_its_own_hold_waits_out_the_operators_before_it_la
 
 @pytest.mark.parametrize("after", [0, 1.5, 2.5, 3.2, 4])
 @pytest.mark.parametrize("goes_on", [True, False])
+@pytest.mark.slow
 def test_a_script_may_hold_at_any_moment_of_the_take_off(after, goes_on):
     with affineswarm.connect(room()) as swarm:
         swarm.take_off(wait=False)
@@ -240,6 +242,7 @@ def test_packs_that_run_low_while_it_waits_land_it():
     assert swarm.t < 30
 
 
+@pytest.mark.slow
 def test_a_swarm_that_is_left_waiting_lands_before_its_packs_are_empty():
     with affineswarm.connect(room(control={"rate": 40})) as swarm:
         swarm.take_off()

@@ -78,6 +78,7 @@ def hide(**values):
 
 
 @pytest.mark.parametrize(("output", "radios"), [("rates", False), ("rates", True), ("wrench", False)])
+@pytest.mark.slow
 def test_hidden_values_are_recovered_and_flying_with_them_lowers_the_deviation(output, radios):
     hide(latency=0.032, mass=0.035, marker_tilt_deg=[1.5, -1])
     identify = mission(

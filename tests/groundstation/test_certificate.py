@@ -39,6 +39,7 @@ def random_case(seed):
 
 @settings(max_examples=150)
 @given(st.integers(0, 10**6))
+@pytest.mark.slow
 def test_the_certificate_never_passes_what_dense_sampling_finds_unsafe_and_is_tight(seed):
     loaded, curve, certificate = random_case(seed)
     times, findings = np.linspace(0, curve.duration, 4001), certificate.findings

@@ -27,6 +27,7 @@ def stacked_plan():
 @pytest.mark.parametrize(
     "make", [lambda: example_plan("pyramid7"), lambda: example_plan("door9"), window_plan, stacked_plan]
 )
+@pytest.mark.slow
 def test_whatever_a_node_holds_ends_safely_on_the_floor(make):
     plan = make()
     rig, limits = Rig(plan), plan.mission.limits

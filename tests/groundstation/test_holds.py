@@ -53,6 +53,7 @@ def test_an_undisturbed_landing_is_one_final_reference():
 @pytest.mark.parametrize(
     "limits", [{}, {"speed": 0.6}, {"speed": 2, "acceleration": 3}, {"acceleration": 0.5}], ids=str
 )
+@pytest.mark.slow
 def test_an_operators_hold_hovers_at_any_moment_of_the_landing_or_says_that_it_is_too_late(limits):
     plan = make_plan(mission(vehicles=vehicles((0, 0, 0.8), (0, 1, 1)), goals=[{"center": [3, 0, 0.9]}], limits=limits))
     arrival, late = plan.from_marks[0].curve.duration, []
@@ -141,6 +142,7 @@ def test_waiting_comes_before_the_landing_and_is_no_abort_in_itself():
     assert rig.go(0.1, waiting=False, action=Action.DESCEND).state == ("descend", 1, False)
 
 
+@pytest.mark.slow
 def test_a_swarm_that_is_too_low_to_wait_lands_at_once():
     plan, waited = corridor(), []
     arrival = plan.from_marks[0].curve.duration

@@ -41,6 +41,7 @@ def test_a_log_is_plain_mcap_and_holds_its_mission_and_settings():
 
 
 @pytest.mark.parametrize("share", [0.5, 0.75, 0.9999])
+@pytest.mark.slow
 def test_a_log_cut_off_anywhere_opens_with_what_came_before(share):
     affineswarm.simulate(affineswarm.plan(write_mission(goals=[{"center": [1, 0, 1], "hold": 40}])), log="flight.mcap")
     data, whole = Path("flight.mcap").read_bytes(), read_log(Path("flight.mcap")).tracks.duration

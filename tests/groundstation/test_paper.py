@@ -18,6 +18,7 @@ from tests.support import box, example_plan, mission, vehicles
 TRIANGLE = {"method": "paper", "vehicles": vehicles((0, 0), (0.8, 0.1), (0.4, 0.8)), "altitude": 1.2}
 
 
+@pytest.mark.slow
 def test_city33_gives_the_papers_figures_and_arrives():
     plan = example_plan("city33")
     summary = plan.summary()
@@ -43,6 +44,7 @@ def test_city33_gives_the_papers_figures_and_arrives():
     )
 
 
+@pytest.mark.slow
 def test_city33_stays_within_delta_on_gains_chosen_against_the_spectrum():
     plan = example_plan("city33")
     assert plan.topology.spectrum.real.min() == pytest.approx(0.13, abs=0.01)

@@ -65,16 +65,19 @@ def test_the_examples_are_safe_and_near_their_floor(name):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_the_formation_finds_out_how_to_fold(name):
     confirm(make_plan(mission(**CASES[name])))
 
 
 @pytest.mark.parametrize("seed", range(1000, 1020))
+@pytest.mark.slow
 def test_generated_rooms(seed):
     confirm(make_plan(rooms.generate(seed)), 0.02)
 
 
 @pytest.mark.parametrize("seed", range(1000, 1009))
+@pytest.mark.slow
 def test_generated_corners_vestibules_and_doors_in_series(seed):
     confirm(make_plan(tight_rooms.generate(seed)), 0.02)
 
@@ -128,6 +131,7 @@ def test_take_off_is_certified_from_where_the_vehicles_really_stand():
         plan.launch(stands)
 
 
+@pytest.mark.slow
 def test_a_refusal_names_what_blocks_and_a_delta_that_fits():
     narrow = NINE | {"obstacles": doorway(4, -0.15, 0.15)}
     with pytest.raises(

@@ -59,6 +59,7 @@ def test_events_are_log_lines_and_a_gap_in_the_mocap_is_a_gap_in_the_plot():
     assert np.diff([t for t, _ in topics["/cf2/pose"]]).max() == pytest.approx(0.43, abs=0.04)
 
 
+@pytest.mark.slow
 def test_a_large_fleet_is_thinned_out_and_loses_no_peak():
     result, topics = read(make_plan(mission(grid={"rows": 7, "columns": 7, "spacing": 0.6})), "gust:cf9@3+0.3")
     assert np.diff([t for t, _ in topics["/cf9/pose"]]).mean() == pytest.approx(0.098, abs=0.002)

@@ -74,6 +74,7 @@ def test_the_plan_goes_safely_from_the_marks_to_rest_on_what_is_below(name):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_whatever_a_node_holds_ends_on_the_stands_on_free_floor_or_below_the_last_goal(name):
     plan = table_plan(name)
     loaded, rig, goal = plan.mission, Rig(plan), plan.positions([plan.duration])[0]

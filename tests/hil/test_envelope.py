@@ -17,6 +17,7 @@ from tests.support import codes, hop_plan, mission, run, write_mission
 
 @pytest.mark.parametrize("output", OUTPUTS)
 @pytest.mark.parametrize("number", range(0, len(CORNERS), 5))
+@pytest.mark.slow
 def test_corners_of_the_envelope(output, number):
     plan = example(("lab6", "pyramid7", "door9")[number % 3], output=output)
     flight = simulate(*CORNERS[number].job(plan, number // 5))
@@ -36,6 +37,7 @@ def test_corners_of_the_envelope(output, number):
     ],
     ids=["quick lab", "old thrust scale", "slow motors", "49 slow motors"],
 )
+@pytest.mark.slow
 def test_real_labs_fly_calmly(output, name, values):
     Path("world.yaml").write_text(f"version: 1\nbase: cf21\nall: {{{values}, calibrated: true}}")
     plan = example(name, output=output)
@@ -89,6 +91,7 @@ def test_a_vehicle_that_shakes_says_so_and_is_calmed():
 
 @pytest.mark.parametrize("output", OUTPUTS)
 @pytest.mark.parametrize("loss", [0.05, 0.1])
+@pytest.mark.slow
 def test_lost_packets_cut_no_motors(output, loss):
     for seed in range(2):
         flight = fly(example("hall49", output=output), conditions=Conditions(loss=loss), radios=True, seed=seed)

@@ -21,12 +21,14 @@ def stack(output):
 @pytest.mark.parametrize(
     "fault", ["mocap-loss@9+0.4", "mocap-loss@6+0.5", "occlude:cf5@9+0.5", "freeze:cf6@7+0.5", "mocap-loss@18.3+0.5"]
 )
+@pytest.mark.slow
 def test_half_a_second_is_ridden_out(output, fault):
     flight = fly(example("pyramid7", output=output), fault, seed=3)
     assert (flight.result.outcome, flight.verdict.contacts) == ("completed", [])
 
 
 @pytest.mark.parametrize("output", OUTPUTS)
+@pytest.mark.slow
 def test_the_top_of_a_stack_rides_out_a_gap_and_comes_down_beside_the_others_after_a_long_one(output):
     plan = stack(output)
     top, below = plan.positions([9.0])[0, :2]
@@ -40,6 +42,7 @@ def test_the_top_of_a_stack_rides_out_a_gap_and_comes_down_beside_the_others_aft
 
 @pytest.mark.parametrize("output", OUTPUTS)
 @pytest.mark.parametrize("fault", ["mocap-loss@9+1", "occlude:cf5@9+1.5", "occlude:cf1@8+0.9", "swap:cf1,cf2@4+0.9"])
+@pytest.mark.slow
 def test_a_vehicle_whose_poses_return_is_taken_back_and_lands_with_the_rest_clear_of_the_table(output, fault):
     simulation = start(example("pyramid7", output=output), fault, seed=3)
     flight = simulation.run()

@@ -17,6 +17,7 @@ from tests.support import codes, example_plan, hop_plan, mission
 
 
 @pytest.mark.parametrize("name", ["lab6", "pyramid7", "hall49", "door9", "gap49", "mirror6"])
+@pytest.mark.slow
 def test_the_examples_fly_within_five_centimetres_in_the_lab_and_five_millimetres_in_an_ideal_world(name):
     for seed in range(3):
         result = affineswarm.simulate(example_plan(name), seed=seed)
@@ -35,6 +36,7 @@ def test_a_seed_gives_the_same_flight_and_another_seed_another():
 
 @pytest.mark.parametrize("output", ["rates", "wrench", "full_state"])
 @pytest.mark.parametrize("lag", [0.7, 1.5])
+@pytest.mark.slow
 def test_every_output_is_stable_over_the_range_of_motor_lags(output, lag):
     plan = replace(example_plan("lab6"), mission=example_plan("lab6").mission.with_control(output=output))
     for radios in (False, True):
@@ -82,6 +84,7 @@ def test_position_only_mode_flies_with_useless_quaternions():
         ("link-loss:cf3@8+0.08", None),
     ],
 )
+@pytest.mark.slow
 def test_what_passes_quickly_aborts_nothing(fault, noted):
     flight = fly(example_plan("lab6"), fault)
     assert flight.result.outcome == "completed"
@@ -117,6 +120,7 @@ def test_frames_that_come_in_bursts_abort_nothing():
         ("link-loss:cf3@8", ("cf3", "link_lost"), 0.65, (2,)),
     ],
 )
+@pytest.mark.slow
 def test_each_lasting_fault_has_its_reaction_and_the_healthy_land_unharmed(fault, event, within, struck):
     flight = fly(example_plan("lab6"), fault)
     (raised,) = [e for e in flight.result.events if (e.vehicle, e.code) == event]
@@ -161,6 +165,7 @@ def test_total_mocap_loss_brings_everyone_down():
     assert len(codes(flight.result)) == 6 and max(flight.verdict.touchdown_speeds) < 1.2 and not flight.verdict.aloft
 
 
+@pytest.mark.slow
 def test_an_abort_at_any_moment_in_the_door_lands_all_nine_untouched():
     for t in np.arange(5, 10.5, 0.25):
         flight = fly(example_plan("door9"), f"abort@{t}", seed=int(4 * t))
@@ -252,6 +257,7 @@ def test_a_rehearsal_gives_the_same_flights_on_all_cores_and_on_dask(dask):
     )
 
 
+@pytest.mark.slow
 def test_our_controller_flies_rotorpys_crazyflie():
     pytest.importorskip("rotorpy")
     from hil.benchmarks.outside_check import fly_on_rotorpy

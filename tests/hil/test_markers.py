@@ -32,6 +32,7 @@ def test_49_single_markers_fold_through_a_gap_on_three_dongles():
     assert flight.result.max_deviation < 0.06 and set(flight.result.details["tracking"].values()) == {"single"}
 
 
+@pytest.mark.slow
 def test_gaps_among_reflections_and_ghosts_are_ridden_out_with_no_wrong_identity():
     results = [lockstep.simulate(*job).result for job in cluttered_jobs(5)]
     assert [(result.outcome, result.details["wrong_identities"]) for result in results] == [("completed", 0)] * 5
@@ -67,6 +68,7 @@ def test_a_lesser_error_is_put_right_or_landed(degrees, outcome):
 
 
 @pytest.mark.parametrize("rocks", [True, False])
+@pytest.mark.slow
 def test_a_drifting_gyro_is_followed_and_without_that_the_flight_ends_before_it_does_harm(rocks):
     hover = mission(vehicles=vehicles((0, 0)), mocap=SINGLE, goals=[{"center": [0, 0, 0.5], "hold": 80}])
     flown = simulation(hover)

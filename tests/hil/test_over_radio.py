@@ -27,6 +27,7 @@ def fly(name, *faults, **control):
 
 
 @pytest.mark.parametrize(("name", "output"), [("hall49", "rates"), ("gap49", "full_state")])
+@pytest.mark.slow
 def test_49_fly_on_three_dongles(name, output):
     result = fly(name, output=output)
     assert (result.outcome, result.events, list(result.details["radios"])) == (
@@ -48,6 +49,7 @@ def test_what_fly_would_refuse_is_refused_in_its_words():
 
 @pytest.mark.parametrize("output", ["rates", "full_state"])
 @pytest.mark.parametrize(("fault", "code"), [("link-loss:cf3@8+0.3", "link_weak"), ("usb-error:cf3@8", "radio_error")])
+@pytest.mark.slow
 def test_a_fade_and_a_usb_error_are_ridden_out_and_told(output, fault, code):
     result = fly("lab6", fault, output=output)
     assert result.outcome == "completed" and (code, "radio 0") in {(e.code, e.radio) for e in result.events}

@@ -12,6 +12,7 @@ from tests.support import box, codes, hop_plan, mission
 
 @pytest.mark.parametrize("output", OUTPUTS)
 @pytest.mark.parametrize("t", [-6, -4.6, -4.2, -2.5, -0.3, 0, 0.3, 0.7])
+@pytest.mark.slow
 def test_a_pose_that_freezes_at_take_off_sends_nothing_up(output, t):
     flight = fly(example("lab6", output=output), f"freeze:cf3@{t}", trace_rate=50)
     assert (codes(flight.result), flight.verdict.contacts) == ({("cf3", "pose_lost")}, [])
@@ -55,6 +56,7 @@ def test_a_vehicle_that_cannot_lift_is_cut_and_the_rest_stay_down():
     ("name", "pair"),
     [("lab6", "cf2,cf3"), ("lab6", "cf1,cf6"), ("pyramid7", "cf5,cf6"), ("hall49", "cf14,cf49"), ("hall49", "cf1,cf2")],
 )
+@pytest.mark.slow
 def test_crossed_uris_are_found_just_off_the_floor_and_both_are_named(output, name, pair):
     plan = example(name, output=output)
     flight = fly(plan, f"crossed:{pair}@0", seed=len(name), trace_rate=50)
@@ -70,6 +72,7 @@ def test_three_uris_in_a_ring_are_found_too():
 
 
 @pytest.mark.parametrize("t", np.arange(-5.2, 1, 0.4).round(1))
+@pytest.mark.slow
 def test_half_a_second_without_poses_before_the_climb_at_most_delays_it(t):
     flight = fly(hop_plan(), f"mocap-loss@{t}+0.5")
     assert (flight.result.outcome, flight.verdict.contacts) == ("completed", [])

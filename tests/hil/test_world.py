@@ -11,6 +11,7 @@ from tests.hil.flights import example, fly, run_until, start
 from tests.support import codes, example_plan, hop_plan, mission
 
 
+@pytest.mark.slow
 def test_vehicles_and_air():
     world = World(example_plan("field1000").mission, 0)
     crafts, marks = world.crafts, example_plan("field1000").mission.marks
@@ -55,6 +56,7 @@ def test_telemetry_is_late_and_lossy():
     assert np.min(ages) > 0.01 and np.max(ages) > 0.18
 
 
+@pytest.mark.slow
 def test_a_pack_sags_and_drains_as_the_recorded_flights_did_and_a_long_hover_lands_for_it():
     """That vehicle rested at 4.13 V, flew at 1.37 times this load between 3.49 and 3.42 V, and had 4.04 V at 19 s."""
     plan = make_plan(

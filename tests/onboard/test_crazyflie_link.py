@@ -25,6 +25,8 @@ from swarmbus.messages import LinkReport, LogBlock, Telemetry
 from tests.onboard.desk import Desk, command
 from tests.support import SLOW, until
 
+pytestmark = pytest.mark.slow  # they wait on a slowed clock
+
 RADIO = "radio://0/80/2M/E7E7E7E701"
 FLYING = command(Drive.RATES, thrust=0.24, rates=(0.1, 0.2, 0.3))
 
