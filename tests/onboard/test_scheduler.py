@@ -116,6 +116,52 @@ def test_a_lost_setpoint_is_repeated_after_the_round_and_only_twice():
     assert rig.run(0.02) == each(Kind.SETPOINT, 0, 1, 2, 0, 0)
 
 
+def test_a_lost_setpoint_is_not_repeated_once_it_is_stale_or_its_vehicle_is_cut():
+    stale, cut = Rig(), Rig()
+    stale.silent = cut.silent = {0}
+    stale.offer(age=0.0975)
+    assert stale.run(0.02) == each(Kind.SETPOINT, 0, 1, 2)
+    cut.offer()
+    cut.run(0.003)
+    cut.lanes[0].stopped = cut.lanes[0].stop_heeded = True
+    assert cut.run(0.02) == []
+
+
+def test_a_new_round_does_not_wait_for_the_repeat_of_a_lost_setpoint():
+    rig = Rig()
+    rig.silent = {2}
+    rig.offer()
+    rig.run(0.003)
+    rig.offer()
+    assert rig.run(0.003) == each(Kind.SETPOINT, 0, 1, 2)
+
+
+@pytest.mark.parametrize(("field", "value"), [("streaming", False), ("safelink", True), ("safelink", None)])
+def test_no_setpoint_goes_to_a_vehicle_that_is_not_set_up_or_might_take_it_for_a_repeat(field, value):
+    rig = Rig()
+    setattr(rig.lanes[1], field, value)
+    rig.offer()
+    assert rig.run(0.002) == each(Kind.SETPOINT, 0, 2)
+
+
+def test_a_command_that_comes_within_a_round_is_not_sent_twice():
+    rig = Rig()
+    rig.offer()
+    rig.run(0.001)
+    rig.offer()
+    assert rig.run(0.02) == each(Kind.SETPOINT, 1, 2, 0)
+
+
+def test_a_silent_vehicle_that_gets_no_setpoints_is_tried_every_30_ms_and_a_closed_one_never():
+    rig = Rig()
+    rig.silent, rig.lanes[1].open = {0}, False
+    for lane in rig.lanes[:2]:
+        lane.request(b"\x2d\x00\x00")
+    rig.run(1)
+    assert np.diff(rig.of(Kind.REQUEST, 0)[7:, 0]) == pytest.approx(0.031, abs=0.002)
+    assert not any(1 in turn.lanes for turn, _, _ in rig.sent)
+
+
 def test_a_stop_is_broadcast_and_sent_to_each_ahead_of_all_else_and_no_setpoint_follows():
     rig = Rig(alive=True)
     rig.lanes[1].wants_arming = True
@@ -197,6 +243,29 @@ def test_a_hung_control_loop_is_not_kept_alive(reach):
     rig.offer()
     rig.run(0.01)
     assert rig.run(3) == [] and len(rig.of(Kind.POLL, 0)) > 20
+
+
+def test_a_keep_alive_that_was_waiting_is_dropped_if_its_command_has_gone_stale():
+    rig = Rig(1, alive=True)
+    rig.offer(age=0.0995)
+    assert rig.run(0.02) == each(Kind.SETPOINT, 0)
+
+
+@pytest.mark.parametrize(("reach", "period"), [("all", 0.06), ("none", 0.12)])
+def test_keep_alives_take_no_more_than_their_budget_and_go_only_where_wanted(reach, period):
+    rig, unwanted = Rig(alive=True, reach=reach), Rig(reach=reach)
+    rig.fly(100, 3)
+    unwanted.fly(100, 1)
+    assert len(rig.of(Kind.KEEP_ALIVE, 0)) == pytest.approx(3 / period, abs=1.5)
+    assert not len(unwanted.of(Kind.KEEP_ALIVE, 0))
+
+
+@pytest.mark.parametrize("reach", ["all", "none"])
+def test_an_overloaded_dongle_still_keeps_every_vehicle_alive(reach):
+    rig = Rig(6, cost=1 / 200, alive=True, reach=reach)
+    rig.fly(100, 3)
+    for lane in range(6):
+        assert np.diff([100, *rig.of(Kind.KEEP_ALIVE, lane)[:, 0], rig.now]).max() < 0.2
 
 
 @pytest.mark.parametrize("rate", [18, 30, 41, 63, 100])
