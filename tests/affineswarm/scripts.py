@@ -68,9 +68,21 @@ class Taped:
 
 
 @contextlib.contextmanager
+def connected(mission, *, cut_short=False, **options):
+    """`connect` leaves its block quietly when the flight ends, which would skip a test's assertions unnoticed."""
+    with affineswarm.connect(mission, **options) as swarm:
+        try:
+            yield swarm
+        except affineswarm.FlightEnded as ended:
+            assert cut_short, ended
+            raise
+        assert not cut_short, "The script ran to its end."
+
+
+@contextlib.contextmanager
 def taped(mission, **options):
     """It has taken off. Afterwards the references are checked, and that nothing was touched."""
-    with affineswarm.connect(mission, **options) as swarm:
+    with connected(mission, **options) as swarm:
         tape = Taped(swarm)
         swarm.take_off()
         yield swarm, tape

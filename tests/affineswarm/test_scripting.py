@@ -15,7 +15,7 @@ from groundstation.log.replay import replay
 from groundstation.planning.live import legs
 from groundstation.report.reports import write_report
 from swarmbus.messages import Course
-from tests.affineswarm.scripts import taped
+from tests.affineswarm.scripts import connected, taped
 from tests.support import box, codes, doorway, hop_plan, mission, write_mission
 
 CENTRE = np.array([0.625, 0.4375, 0.5])
@@ -32,7 +32,7 @@ def centre(swarm):
 
 def test_a_script_flies_a_mission_without_goals_and_leaves_a_log_that_replays_and_reports():
     write_mission(goals=[], obstacles=doorway(3, -0.2, 1.0))
-    with affineswarm.connect("mission.yaml", seed=2, log="flight.mcap") as swarm:
+    with connected("mission.yaml", seed=2, log="flight.mcap") as swarm:
         assert swarm.t < 0 and swarm.positions()[:, 2].max() < 0.05
         swarm.take_off()
         assert centre(swarm) == pytest.approx(CENTRE, abs=0.03)
@@ -53,7 +53,7 @@ def test_a_script_flies_a_mission_without_goals_and_leaves_a_log_that_replays_an
 
 def test_the_same_seed_gives_the_same_flight():
     def flown(seed):
-        with affineswarm.connect(room(), seed=seed) as swarm:
+        with connected(room(), seed=seed) as swarm:
             swarm.take_off()
             swarm.go([2, 0, 1])
         return swarm.result.max_deviation
@@ -110,13 +110,13 @@ def test_a_refused_goal_leaves_the_flight_as_it_was(goal, why, monkeypatch):
     ],
 )
 def test_a_goal_is_checked_like_a_missions(goal, why):
-    with affineswarm.connect(room()) as swarm, pytest.raises(InputError, match=why):
+    with connected(room()) as swarm, pytest.raises(InputError, match=why):
         swarm.go(**goal)
     assert swarm.result.outcome == "refused"
 
 
 def test_a_plan_stands_for_its_mission():
-    with affineswarm.connect(hop_plan()) as swarm:
+    with connected(hop_plan()) as swarm:
         assert swarm.names == hop_plan().mission.names
 
 
@@ -125,7 +125,7 @@ def test_calls_out_of_turn_say_what_to_do():
         affineswarm.connect(room(), where="field")
     with pytest.raises(InputError, match="only on virtual hardware"):
         affineswarm.connect(room(), where="lab", faults=["stop@1"])
-    with affineswarm.connect(room()) as swarm:
+    with connected(room()) as swarm:
         with pytest.raises(InputError, match="take_off"):
             swarm.go([1, 0, 1])
         swarm.take_off()
@@ -189,7 +189,7 @@ def test_a_script_that_ends_in_its_own_hold_waits_out_the_operators_before_it_la
 @pytest.mark.parametrize("goes_on", [True, False])
 @pytest.mark.slow
 def test_a_script_may_hold_at_any_moment_of_the_take_off(after, goes_on):
-    with affineswarm.connect(room()) as swarm:
+    with connected(room()) as swarm:
         swarm.take_off(wait=False)
         swarm.sleep(after)
         swarm.hold()
@@ -202,7 +202,7 @@ def test_a_script_may_hold_at_any_moment_of_the_take_off(after, goes_on):
 
 
 def test_a_goal_may_be_given_during_the_take_off():
-    with affineswarm.connect(room()) as swarm:
+    with connected(room()) as swarm:
         swarm.take_off(wait=False)
         swarm.go([2, 0, 1])
         assert centre(swarm) == pytest.approx([2, 0, 1], abs=0.03)
@@ -225,7 +225,7 @@ def test_it_lands_on_a_table_that_is_below_its_goal():
 
 
 def test_a_script_that_raises_lands_the_swarm_and_hears_its_own_error():
-    with pytest.raises(ZeroDivisionError), affineswarm.connect(room()) as swarm:
+    with pytest.raises(ZeroDivisionError), connected(room()) as swarm:
         swarm.take_off()
         swarm.go([9, 0, 1], wait=False)
         swarm.sleep(2)
@@ -235,16 +235,15 @@ def test_a_script_that_raises_lands_the_swarm_and_hears_its_own_error():
 
 
 def test_packs_that_run_low_while_it_waits_land_it():
-    with taped(room(), faults=["battery:cf2@20"]) as (swarm, _):
+    with taped(room(), faults=["battery:cf2@20"], cut_short=True) as (swarm, _):
         swarm.sleep(100)
-        pytest.fail("The script went on with the swarm down.")
     assert (swarm.result.outcome, codes(swarm.result)) == ("aborted", {("cf2", "battery_low")})
     assert swarm.t < 30
 
 
 @pytest.mark.slow
 def test_a_swarm_that_is_left_waiting_lands_before_its_packs_are_empty():
-    with affineswarm.connect(room(control={"rate": 40})) as swarm:
+    with connected(room(control={"rate": 40}), cut_short=True) as swarm:
         swarm.take_off()
         swarm.sleep(math.inf)
     assert {code for _, code in codes(swarm.result)} == {"battery_low"}
@@ -252,7 +251,7 @@ def test_a_swarm_that_is_left_waiting_lands_before_its_packs_are_empty():
 
 
 def test_stop_cuts_the_motors():
-    with affineswarm.connect(room()) as swarm:
+    with connected(room()) as swarm:
         swarm.take_off()
         swarm.stop()
     assert swarm.result.outcome == "stopped"
