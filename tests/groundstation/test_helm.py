@@ -59,3 +59,15 @@ def test_a_course_that_does_not_fit_the_flight_is_refused_and_the_last_goal_is_r
             swarm.go([5, 1.5, 1])
         swarm.wait()
         assert swarm.positions().mean(axis=0) == pytest.approx(FAR, abs=0.03)
+
+
+def test_a_course_from_a_halt_is_refused_if_the_swarm_rests_elsewhere():
+    with taped(mission(goals=[])) as (swarm, tape):
+        swarm.go(FAR, wait=False)
+        swarm.sleep(2)
+        swarm.hold()
+        swarm.sleep(2)
+        offer = tape.simulation.conductor.offer
+        tape.simulation.conductor.offer = lambda offered: offer(replace(offered, joint=offered.joint + 0.3))
+        with pytest.raises(affineswarm.NoSafePlan, match=TOO_LATE):
+            swarm.go([5, 1.5, 1])
