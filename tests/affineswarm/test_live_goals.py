@@ -22,6 +22,7 @@ from groundstation.log.reader import read_log
 from groundstation.log.replay import replay
 from swarmbus.arrays import read_health
 from swarmbus.layouts import Mode
+from tests.affineswarm.scripts import connected
 from tests.affineswarm.test_live import ON_THE_BENCH, alive
 from tests.support import COMMAND, SLOW, box, mission, until, write_mission
 
@@ -86,7 +87,7 @@ def test_another_program_sends_goals_and_hears_the_answers_while_the_view_is_ser
 def test_a_script_cannot_take_off_after_a_stop_even_if_it_asked_for_a_reset(monkeypatch):
     asked, hire = [], Crew.__init__
     monkeypatch.setattr(Crew, "__init__", lambda *given: asked.append(given[-1]) or hire(*given))
-    with affineswarm.connect(mission(goals=[]), "bench", reset=True, time_scale=SLOW) as swarm:
+    with connected(mission(goals=[]), where="bench", reset=True, time_scale=SLOW) as swarm:
         assert stop_flights(posted(), 60) == []
         with pytest.raises(affineswarm.SwarmError, match=r"emergency stop.*reset=True"):
             swarm.take_off()

@@ -21,6 +21,11 @@ def course(number):
     return Course(number, 0, math.nan, False, b"")
 
 
+def alter_courses(conductor, alter):
+    offer = conductor.offer
+    conductor.offer = lambda offered: offer(alter(offered))
+
+
 def test_one_course_is_on_offer_until_every_node_holds_it_and_a_repeat_is_passed_over():
     helm = Helm(hop_plan())
     helm.offer(course(1))
@@ -53,8 +58,7 @@ def test_a_course_that_does_not_fit_the_flight_is_refused_and_the_last_goal_is_r
     with taped(mission(goals=[])) as (swarm, tape):
         swarm.go(FAR, wait=False)
         swarm.sleep(1)
-        offer = tape.simulation.conductor.offer
-        tape.simulation.conductor.offer = lambda offered: offer(replace(offered, **changes))
+        alter_courses(tape.simulation.conductor, lambda offered: replace(offered, **changes))
         with pytest.raises(affineswarm.NoSafePlan, match=why):
             swarm.go([5, 1.5, 1])
         swarm.wait()
@@ -67,7 +71,6 @@ def test_a_course_from_a_halt_is_refused_if_the_swarm_rests_elsewhere():
         swarm.sleep(2)
         swarm.hold()
         swarm.sleep(2)
-        offer = tape.simulation.conductor.offer
-        tape.simulation.conductor.offer = lambda offered: offer(replace(offered, joint=offered.joint + 0.3))
+        alter_courses(tape.simulation.conductor, lambda offered: replace(offered, joint=offered.joint + 0.3))
         with pytest.raises(affineswarm.NoSafePlan, match=TOO_LATE):
             swarm.go([5, 1.5, 1])
