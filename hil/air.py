@@ -29,7 +29,8 @@ class _Dongle:
         self.scheduler = Scheduler(rota, [Lane(over_radio=False) for _ in vehicles], polls=bool(name))
         for lane in self.scheduler.lanes:
             lane.streaming, lane.keeping_alive = True, control.stop_watchdog
-        self.free_at, self.tuned_to, self.errors, self.lost_until = 0.0, rota.addresses[0], 0, -math.inf
+        self.free_at, self.tuned_to, self.lost_until = 0.0, rota.addresses[0], -math.inf
+        self.errors = self.unpluggings = 0
 
 
 class Air:
@@ -94,6 +95,7 @@ class Air:
                 dongle.errors, dongle.free_at = dongle.errors + 1, max(dongle.free_at, now) + RECOVERY
         for fault in (fault for fault in self._unpluggings if fault.acts_at(t)):
             for dongle in (dongle for dongle in self._dongles if dongle.vehicles[0] in fault.vehicles):
+                dongle.unpluggings += now >= dongle.lost_until
                 dongle.lost_until = now + REOPENING
 
     def _take_turns(self, dongle: _Dongle, losses: list[float], now: float, packets: list[Packet]) -> None:
@@ -120,9 +122,10 @@ class Air:
                 f"a simulated Crazyradio {'2.0' if dongle.scheduler.rota.inline else 'PA'}",
                 dongle.scheduler.rota.inline,
                 dongle.scheduler.rota.capacity(dongle.timing),
-                dongle.errors,
-                now < dongle.lost_until,
-                dongle.scheduler.skipped,
+                errors=dongle.errors,
+                lost=now < dongle.lost_until,
+                skipped=dongle.scheduler.skipped,
+                unpluggings=dongle.unpluggings,
             )
             for dongle in self._dongles
             if dongle.name

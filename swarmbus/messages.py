@@ -305,6 +305,10 @@ class RadioReport(Struct, frozen=True):
     errors: int = 0  # USB transfers that failed
     lost: bool = False
     skipped: float = 0.0  # the share of recent ticks whose commands it had no time for
+    unpluggings: int = 0  # times that it was lost: it may come back between two reports
+
+    def was_lost_since(self, earlier: "RadioReport") -> bool:
+        return self.lost or self.unpluggings > earlier.unpluggings
 
 
 class Sample(Struct, frozen=True, array_like=True, gc=False):

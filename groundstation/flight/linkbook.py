@@ -26,8 +26,8 @@ class LinkBook:
         self._lost: set[str] = set()
 
     def add(self, radios: list[RadioReport], quality: dict[str, LinkQuality]) -> None:
+        self._lost |= {radio.name for radio in radios if radio.was_lost_since(self._radios.get(radio.name, radio))}
         self._radios |= {radio.name: radio for radio in radios}
-        self._lost |= {radio.name for radio in radios if radio.lost}
         for name, link in quality.items():
             tally = self._links.setdefault(name, _Tally(link.radio))
             tally.looks, tally.loss, tally.weak = tally.looks + 1, tally.loss + link.loss, tally.weak or link.weak

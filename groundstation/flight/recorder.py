@@ -54,14 +54,15 @@ class Recorder:
             self._write(body)
         elif isinstance(body, Journal | Samples):
             self._write(body)
-        elif isinstance(body, Status) and (state := self._operator.state) and self._battery_is_due(body):
-            health, t = read_health(body, len(self._names)), body.stamp - (state.stamp - state.t)
-            self._write(Voltages(t, health["index"].tolist(), health["battery"].tolist()))
-            if body.stage == "armed":
-                self._links.add(body.radios, body.quality)
+        elif isinstance(body, Status) and body.node in self._battery_due:
+            self._keep_status(body)
 
-    def _battery_is_due(self, status: Status) -> bool:
-        return status.node in self._battery_due and self._battery_due[status.node].due(status.stamp)
+    def _keep_status(self, status: Status) -> None:
+        if status.stage == "armed":
+            self._links.add(status.radios, status.quality)  # every one, as a fade may show in only one
+        if (state := self._operator.state) and self._battery_due[status.node].due(status.stamp):
+            health, t = read_health(status, len(self._names)), status.stamp - (state.stamp - state.t)
+            self._write(Voltages(t, health["index"].tolist(), health["battery"].tolist()))
 
     def _note(self, events: list[Event]) -> list[Event]:
         new = self._events.add(events)

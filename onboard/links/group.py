@@ -129,7 +129,14 @@ class Group:
             return None
         skipped = round(self._carrier.scheduler.skipped, 3) if self._carrier else 0.0
         return RadioReport(
-            self.name, dongle.model, dongle.inline, self._capacity, dongle.errors, not dongle.present, skipped
+            self.name,
+            dongle.model,
+            dongle.inline,
+            self._capacity,
+            errors=dongle.errors,
+            lost=not dongle.present,
+            skipped=skipped,
+            unpluggings=dongle.unpluggings,
         )
 
     def send(self, commands: Array, now: float) -> None:

@@ -15,15 +15,18 @@ class LinkWatch:
     def __init__(self) -> None:
         self._events: deque[tuple[float, Event]] = deque(maxlen=512)
         self._noted: dict[tuple[str | None, str, Code], float] = {}
-        self._errors: dict[str, int] = {}
+        self._last: dict[str, RadioReport] = {}
 
     def look(self, now: float, t: float, radios: list[RadioReport], links: dict[str, LinkQuality]) -> list[Event]:
         """Returns the events of the last seconds."""
-        lost = {radio.name for radio in radios if radio.lost}
+        lost = set()
         for radio in radios:
-            failed, self._errors[radio.name] = radio.errors > self._errors.get(radio.name, radio.errors), radio.errors
-            if radio.lost or failed:
-                self._note(now, t, None, radio.name, Code.RADIO_LOST if radio.lost else Code.RADIO_ERROR)
+            last, self._last[radio.name] = self._last.get(radio.name, radio), radio
+            if radio.was_lost_since(last):
+                lost.add(radio.name)
+                self._note(now, t, None, radio.name, Code.RADIO_LOST)
+            elif radio.errors > last.errors:
+                self._note(now, t, None, radio.name, Code.RADIO_ERROR)
             elif radio.skipped > SKIPPED:
                 self._note(now, t, None, radio.name, Code.RADIO_SLOW)
         for name, link in links.items():

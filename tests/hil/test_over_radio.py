@@ -55,6 +55,13 @@ def test_a_fade_and_a_usb_error_are_ridden_out_and_told(output, fault, code):
     assert result.outcome == "completed" and (code, "radio 0") in {(e.code, e.radio) for e in result.events}
 
 
+def test_a_dongle_that_is_back_before_the_next_status_is_still_named():
+    plan = make_plan(mission())
+    result = lockstep.simulate(plan, options(plan, "unplug:cf1@2.005+0.01")).result
+    assert codes(result, at_least_land=False) == {(None, "radio_lost")}
+    assert result.details["radios"]["radio 0"]["unplugged"]
+
+
 @pytest.mark.parametrize(("fault", "lost"), [("link-loss:cf5@8", ["cf5"]), ("unplug:cf5@8", ["cf4", "cf5", "cf6"])])
 def test_without_a_vehicle_or_a_dongle_the_rest_land(fault, lost):
     plan = make_plan(example("lab6").with_control(radios=2))

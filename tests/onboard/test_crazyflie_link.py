@@ -198,7 +198,7 @@ def test_a_stop_gets_through_and_is_confirmed_once_a_dongle_is_plugged_in_again(
         until(lambda: (0, Packet.EMERGENCY, ()) in desk.decoded)
         desk.world.crafts["state"] = State.LOCKED
         until(lambda: all(links.confirmed_stops()), 30)
-        assert not links.radios()[0].lost
+        assert [(radio.lost, radio.unpluggings) for radio in links.radios()] == [(False, 1), (False, 0)]
 
 
 def refusing(number):

@@ -328,3 +328,8 @@ def test_the_watch_names_a_weak_link_and_each_trouble_of_a_dongle_but_not_too_of
         [("radio 0", "radio_lost")],
         [("a on radio 0", "link_weak")],
     ]
+    # It left and came back between two looks.
+    assert [look(20, errors=9, unpluggings=1), look(30, errors=9, unpluggings=1)] == [
+        [("radio 0", "radio_lost")],
+        [("a on radio 0", "link_weak")],
+    ]

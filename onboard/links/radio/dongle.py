@@ -36,7 +36,7 @@ class Dongle:
         self._timeout = math.ceil(1000 * TRANSFER_TIME / clock.scale)
         self._radio: Any = None
         self._acknowledging, self._in_step, self._reopened = True, True, -math.inf
-        self.errors = 0
+        self.errors = self.unpluggings = 0
         try:
             device = self._choose(which)
             self._serial, self._version = device.serial_number, device.bcdDevice
@@ -117,6 +117,7 @@ class Dongle:
         except usb.core.USBError as error:
             self.errors += self.present
             if error.errno == errno.ENODEV or (not self._in_step and error.errno != errno.ETIMEDOUT):
+                self.unpluggings += self.present
                 self.close()
             self._in_step = False
             return None
