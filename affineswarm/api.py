@@ -14,6 +14,7 @@ from groundstation.mission.slips import check_can_fly
 from groundstation.planning.plan import Plan, make_plan
 from groundstation.planning.storage import load_plan, plan_text
 from hil import lockstep
+from hil.flight import Options, write_log
 from hil.world.conditions import IDEAL, LAB
 from hil.world.faults import parse_faults
 from swarmbus.errors import InputError
@@ -57,6 +58,6 @@ def simulate(
     check_outputs((), (None if log is None else Path(log), Kind.LOG))
     texts = [faults] if isinstance(faults, str) else faults
     parsed = parse_faults(texts, certified.mission)
-    options = lockstep.Options(seed, IDEAL if ideal else LAB, parsed, trace_rate=None if log is None else 0.0)
+    options = Options(seed, IDEAL if ideal else LAB, parsed, trace_rate=None if log is None else 0.0)
     flight = lockstep.simulate(certified, options)
-    return flight.result if log is None else lockstep.write_log(Path(log), certified, options, flight)
+    return flight.result if log is None else write_log(Path(log), certified, options, flight)

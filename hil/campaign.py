@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from groundstation.planning.plan import Plan
-from hil.lockstep import Flight, Options, dongles_of
+from hil.flight import Flight, Options
+from hil.lockstep import dongles_of
 from hil.parallel import Job
 from hil.world.faults import PAIR_KINDS, RADIO_KINDS, SWARM_KINDS, VEHICLE_KINDS, Fault, on_dongles
 from onboard.takeoff import spool_time

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from groundstation.mission.load import build_mission
 from groundstation.planning.plan import Plan, make_plan
-from hil.lockstep import Options
+from hil.flight import Options
 from hil.parallel import Job
 from hil.world.conditions import Conditions
 

@@ -3,8 +3,6 @@
 import math
 import time
 from collections import deque
-from dataclasses import asdict, dataclass, field
-from pathlib import Path
 
 import numpy as np
 
@@ -15,8 +13,6 @@ from groundstation.flight.preflight import Preflight
 from groundstation.flight.preflight.people import others_at_take_off
 from groundstation.flight.radios import rehearsed
 from groundstation.flight.result import EventBook, FlightResult
-from groundstation.log.tracks import Attitudes, Tracks, Voltages
-from groundstation.log.writer import LogWriter
 from groundstation.mission.mission import Mission, listed
 from groundstation.mocap.bridge import OTHERS_PERIOD
 from groundstation.mocap.clocks import CameraClock, FrameClock
@@ -30,69 +26,30 @@ from groundstation.settings import (
     with_markers_that_can_fly,
 )
 from hil.air import Air
+from hil.flight import Flight, Options
 from hil.linking import echo_delay, rehearse_preflight
-from hil.recorder import Logged, Recorded, Recorder
+from hil.recorder import Recorder
 from hil.world import link, parameters, wiring
 from hil.world.cameras import Cameras, Frame
-from hil.world.conditions import IDEAL, LAB, Conditions, idealised
+from hil.world.conditions import IDEAL, idealised
 from hil.world.craft import STEP, Packet, State
-from hil.world.faults import DONGLE_KINDS, MAX_HOLD, Fault, on_dongles, operator_orders
+from hil.world.faults import DONGLE_KINDS, MAX_HOLD, on_dongles, operator_orders
 from hil.world.logged import VARIABLES
-from hil.world.referee import Referee, Verdict
+from hil.world.referee import Referee
 from hil.world.world import World, draws
 from onboard.core import NodeCore, compile_flight_code
-from onboard.journal import Page
 from onboard.links.radio.rota import KEEP_ALIVE_PERIOD
 from onboard.links.watch import LinkWatch
 from onboard.maths import reference
 from swarmbus.arrays import Array, read_reference
 from swarmbus.clock import Every
-from swarmbus.errors import InputError, NoSafePlan
+from swarmbus.errors import NoSafePlan
 from swarmbus.events import Code
 from swarmbus.layouts import KNOT, READING, Mode
-from swarmbus.messages import ATTITUDE_TOPIC, Control, LinkReport, OrderKind, Others, Trace, Truth
+from swarmbus.messages import LinkReport, OrderKind, Others
 
 NODE = "simulated"
 PREFLIGHT_TIME = 0.4  # s of poses
-
-
-@dataclass(frozen=True)
-class Options:
-    seed: int = 0
-    conditions: Conditions = LAB
-    faults: tuple[Fault, ...] = ()
-    trace_rate: float | None = None  # samples a second to keep at the least; None keeps none
-    radios: bool = False  # fly at the rate, and with the waits, that the fleet's radios allow
-    world: Mission | None = None  # what the vehicles really are, if not what the mission says
-
-
-@dataclass(frozen=True)
-class Flight:
-    result: FlightResult
-    control: Control
-    verdict: Verdict | None = None
-    worst_deviations: list[float] = field(default_factory=list)
-    worst_predicted: float = 0.0  # by the watchdog
-    recording: list[Recorded] = field(default_factory=list)
-    radio_waits: list[float] = field(default_factory=list)
-    scores: Array = field(default_factory=lambda: np.zeros(0, wiring.SCORE))
-    unseen: list[int] = field(default_factory=list)  # the vehicles that came down without poses
-
-    @property
-    def unplanned_rates(self) -> float:
-        """Of the least calm vehicle in free air: the RMS, in °/s, of roll and pitch rates beyond its reference's."""
-        return math.degrees(math.sqrt((self.scores["rate_squares"] / np.maximum(self.scores["rate_ticks"], 1)).max()))
-
-    def tracks(self) -> Tracks:
-        traces = [message for message in self.recording if isinstance(message, Trace)]
-        truths = [message for message in self.recording if isinstance(message, Truth)]
-        voltages = [message for message in self.recording if isinstance(message, Voltages)]
-        attitudes = [
-            Attitudes(message.t, message.indices, list(zip(*message.columns.values(), strict=True)))
-            for message in self.recording
-            if isinstance(message, Logged) and message.topic == ATTITUDE_TOPIC
-        ]
-        return Tracks(traces, truths, self.control.fleet_size, [*voltages, *attitudes])
 
 
 def _unseen(frames: list[Array]) -> list[int]:
@@ -388,19 +345,3 @@ def simulate(plan: Plan, options: Options) -> Flight:
         details = {"reason": "Preflight failed.", "preflight": failure.preflight.summary()}
         return Flight(FlightResult("refused", details=details), control_settings(plan.mission))
     return simulation.run()
-
-
-def write_log(path: Path, plan: Plan, options: Options, flight: Flight) -> FlightResult:
-    faults = [fault.text(plan.mission.names) for fault in options.faults]
-    settings = {
-        "seed": options.seed,
-        "world": asdict(options.conditions),
-        "faults": faults,
-        "radio_waits": flight.radio_waits,
-    }
-    with LogWriter(path, plan, flight.control, "simulated", settings, patient=True) as log:
-        for record in (*flight.recording, *flight.result.events, flight.result):
-            log.write(record.packed() if isinstance(record, Page | Logged) else record)
-    if log.error:
-        raise InputError(f"{log.error}. Choose another place with --log.")
-    return log.holding(flight.result)

@@ -9,7 +9,8 @@ from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from typing import Any
 
 from groundstation.planning.plan import Plan
-from hil.lockstep import Flight, Options, simulate
+from hil.flight import Flight, Options
+from hil.lockstep import simulate
 from swarmbus.bus import LOOPBACK
 from swarmbus.errors import InputError
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import binomtest
 
-from hil.lockstep import Flight
+from hil.flight import Flight
 from onboard.watchdog import HOLD_PREDICTED
 
 CONFIDENCE = 0.95

@@ -11,7 +11,7 @@ from affineswarm.commands.terminal import print_json, progress, say, show_table
 from swarmbus.errors import InputError
 
 if TYPE_CHECKING:
-    from hil.lockstep import Flight
+    from hil.flight import Flight
     from hil.parallel import Job
 
 
@@ -48,6 +48,7 @@ def simulate(
     from groundstation.flight.radios import assign_radios
     from groundstation.report.tables import write_flight_csv
     from hil import lockstep, rehearsal
+    from hil.flight import Options, write_log
     from hil.world.conditions import IDEAL, LAB
 
     if dask and not runs:
@@ -58,7 +59,7 @@ def simulate(
     truly = common.as_they_really_are(plan.mission, world)
     changes: dict[str, Any] = {"loss": loss, "mocap_rate": mocap_rate, "mocap_burst": mocap_burst}
     conditions = replace(IDEAL if ideal else LAB, **{key: value for key, value in changes.items() if value is not None})
-    options = lockstep.Options(seed, conditions, faults, radios=over_radio, world=truly)
+    options = Options(seed, conditions, faults, radios=over_radio, world=truly)
     common.say_rehearsed_markers(plan.mission)
     if over_radio:
         common.say_rehearsed_radios(plan.mission)
@@ -72,7 +73,7 @@ def simulate(
 
     options = replace(options, trace_rate=csv_rate if csv else 0.0)
     flight = lockstep.simulate(plan, options)
-    result = lockstep.write_log(log or common.new_log_path(plan.mission), plan, options, flight)
+    result = write_log(log or common.new_log_path(plan.mission), plan, options, flight)
     if unmodelled := result.details.get("unmodelled_parameters"):
         say(f"Warning: `fly` would write {', '.join(unmodelled)}, which the rehearsal cannot model.", "yellow")
     if unmodelled := result.details.get("unmodelled_variables"):

@@ -12,6 +12,7 @@ from groundstation.flight.result import FlightResult
 from groundstation.flight.sights import measured_positions, recently_seen
 from groundstation.planning.plan import Plan
 from hil import lockstep
+from hil.flight import Options, write_log
 from hil.world.faults import Fault
 from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan, Refused
@@ -25,7 +26,7 @@ class Simulated:
 
     def __init__(self, plan: Plan, seed: int, faults: tuple[Fault, ...], log: Path | None, *, view: bool) -> None:
         self._plan, self._log = plan, log
-        self._options = lockstep.Options(seed, faults=faults, trace_rate=None if log is None else 0.0, radios=True)
+        self._options = Options(seed, faults=faults, trace_rate=None if log is None else 0.0, radios=True)
         common.say_rehearsed_markers(plan.mission)
         common.say_rehearsed_radios(plan.mission)
         try:
@@ -91,4 +92,4 @@ class Simulated:
         speed = (self.t - self._first) / max(self._busy, 1e-9)
         flight = self._simulation.conclude(speed, timed_out=not self._simulation.is_over())
         result = self.pilot.with_goals(flight.result)
-        return lockstep.write_log(self._log, self._plan, self._options, flight) if self._log else result
+        return write_log(self._log, self._plan, self._options, flight) if self._log else result

@@ -13,7 +13,7 @@ from groundstation.mocap.tracking.tracker import Tracker
 from groundstation.planning.plan import Plan, make_plan
 from groundstation.settings import fleet_markers
 from hil.benchmarks.figures import Figure, example, grid_mission
-from hil.lockstep import Options
+from hil.flight import Options
 from hil.parallel import Job, fly_all
 from hil.world.clouds import Clouds
 from hil.world.conditions import LAB, Conditions

@@ -9,7 +9,8 @@ from rotorpy.vehicles.multirotor import Multirotor
 from groundstation.mission.load import build_mission
 from groundstation.mission.mission import Mission
 from groundstation.planning.plan import make_plan
-from hil.lockstep import Flight, Options, Simulation
+from hil.flight import Flight, Options
+from hil.lockstep import Simulation
 from hil.world.conditions import Conditions
 from hil.world.craft import ARRIVAL, FIRST_VALUE, KIND, QUEUE, STEP, Packet
 from hil.world.faults import Fault

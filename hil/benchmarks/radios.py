@@ -12,7 +12,7 @@ from groundstation.mission.mission import Mission
 from groundstation.planning.plan import make_plan
 from hil.bench.launch import BenchFlight, Hardware, open_bench_flight
 from hil.benchmarks.figures import Figure, example, grid_mission
-from hil.lockstep import Options
+from hil.flight import Options
 from hil.parallel import fly_all
 from hil.world.faults import parse_fault
 from onboard.host.folders import state_folder

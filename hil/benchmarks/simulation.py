@@ -11,7 +11,8 @@ from typing import Any
 
 from groundstation.planning.plan import Plan, make_plan
 from hil.benchmarks.figures import Figure, example, grid_mission
-from hil.lockstep import Options, Simulation, simulate
+from hil.flight import Options
+from hil.lockstep import Simulation, simulate
 from hil.world.craft import STEP
 
 

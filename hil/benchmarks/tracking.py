@@ -8,7 +8,8 @@ import numpy as np
 from groundstation.planning.plan import Plan, make_plan
 from hil.benchmarks.figures import Figure, example
 from hil.envelope import CORNERS, hover_job
-from hil.lockstep import Flight, Options, Simulation
+from hil.flight import Flight, Options
+from hil.lockstep import Simulation
 from hil.parallel import fly_all
 from hil.world.faults import Fault
 

@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 import affineswarm
 from groundstation.report.crazyswarm import export_trajectories
 from hil import lockstep
+from hil.flight import Options
 from tests.affineswarm.scripts import taped
 from tests.support import mission
 
@@ -33,7 +34,7 @@ def true_headings(simulation):
 @pytest.mark.parametrize("way", WAYS, ids=str)
 @pytest.mark.slow
 def test_the_noses_turn_smoothly_and_the_short_way(way):
-    simulation, headings = lockstep.Simulation(affineswarm.plan(mission(goals=GOALS, **way)), lockstep.Options()), []
+    simulation, headings = lockstep.Simulation(affineswarm.plan(mission(goals=GOALS, **way)), Options()), []
     while not simulation.is_over():
         for _ in range(10):
             simulation.tick()

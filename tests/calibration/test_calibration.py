@@ -14,7 +14,8 @@ from calibration.thrust import calibrate_thrust
 from groundstation.mission.fleet import read_fleet
 from groundstation.mocap.frames import to_y_up
 from groundstation.planning.plan import make_plan
-from hil.lockstep import Options, Simulation, simulate, write_log
+from hil.flight import Options, write_log
+from hil.lockstep import Simulation, simulate
 from swarmbus.errors import InputError
 from tests.support import SHARED, SLOW, mission, needs_shared, run
 

@@ -27,6 +27,7 @@ from groundstation.planning.timing import pace
 from groundstation.planning.timing.schedule import MAX_REFERENCE_BYTES, Scheduler
 from groundstation.report import crazyswarm, figures, reports, tables
 from hil import lockstep, recorder
+from hil.flight import Options
 from swarmbus.bus import MAX_MESSAGE_BYTES
 from swarmbus.errors import InputError, NoSafePlan
 from tests.groundstation.rig import Rig
@@ -197,7 +198,7 @@ def test_a_plans_csv_is_made_in_batches(monkeypatch):
 
 @pytest.mark.parametrize("truth", [True, False])
 def test_a_flights_csv_and_verdict_are_made_in_batches(monkeypatch, truth):
-    flight, loaded = lockstep.simulate(hop_plan(), lockstep.Options(trace_rate=50)), hop_plan().mission
+    flight, loaded = lockstep.simulate(hop_plan(), Options(trace_rate=50)), hop_plan().mission
     kept = [each for each in flight.recording if truth or not isinstance(each, lockstep.Truth)]
     flown = replace(flight, recording=kept).tracks()
     tables.write_flight_csv(Path("whole.csv"), loaded.names, flown, 70)
@@ -214,24 +215,22 @@ def test_a_csv_that_is_too_large_is_refused_before_any_work():
         tables.write_plan_csv(Path("big.csv"), holding(), 1000)
     assert not Path("big.csv").exists()
     with pytest.raises(InputError, match=r"limit of 5,000,000. Lower --csv-rate to 19.8 or"):
-        lockstep.Simulation(holding(), lockstep.Options(trace_rate=50))
-    lockstep.Simulation(holding(), lockstep.Options(trace_rate=19.8))
+        lockstep.Simulation(holding(), Options(trace_rate=50))
+    lockstep.Simulation(holding(), Options(trace_rate=19.8))
 
 
 def test_firmware_logging_that_is_too_large_to_keep_is_refused():
     plan, topic = holding(), LogTopic(name="power", frequency=100, variables=["pm.vbat"])
     logging = [vehicle.model_copy(update={"logging": [topic]}) for vehicle in plan.mission.vehicles]
     with pytest.raises(InputError, match=r"`firmware_logging` asks for .* limit of 2,000,000"):
-        lockstep.Simulation(
-            replace(plan, mission=plan.mission.changed(vehicles=logging)), lockstep.Options(trace_rate=0)
-        )
+        lockstep.Simulation(replace(plan, mission=plan.mission.changed(vehicles=logging)), Options(trace_rate=0))
 
 
 def test_a_long_simulation_keeps_no_more_than_its_share(monkeypatch):
     monkeypatch.setattr(recorder, "TRACED_TOTAL", 20)
     monkeypatch.setattr(recorder, "TELEMETRY_TOTAL", 20)
     monkeypatch.setattr(recorder, "JOURNALLED_REFERENCES", 100_000)
-    flight = lockstep.simulate(hop_plan(), lockstep.Options(trace_rate=0))
+    flight = lockstep.simulate(hop_plan(), Options(trace_rate=0))
     kinds = [type(each) for each in flight.recording]
     assert flight.result.outcome == "completed" and recorder.Page not in kinds
     counts = len(flight.tracks().times[0]), kinds.count(Voltages), kinds.count(recorder.Logged)

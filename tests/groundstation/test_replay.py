@@ -8,6 +8,7 @@ import affineswarm
 from groundstation.flight import supervisor
 from groundstation.log.replay import replay
 from hil import lockstep, recorder
+from hil.flight import Options, write_log
 from onboard.journal import Began, JournalledCore, Page, play
 from onboard.records import Drive
 from onboard.tuning import TUNINGS
@@ -62,10 +63,10 @@ def test_a_log_that_was_cut_off_replays_as_far_as_it_goes():
 
 
 def test_a_journal_that_lost_a_page_replays_up_to_it_and_says_so():
-    options = lockstep.Options(trace_rate=0.0)
+    options = Options(trace_rate=0.0)
     flight = lockstep.simulate(hop_plan(), options)
     flight.recording[:] = [each for each in flight.recording if not (isinstance(each, Page) and each.number == 20)]
-    lockstep.write_log(LOG, hop_plan(), options, flight)
+    write_log(LOG, hop_plan(), options, flight)
     found = replay(LOG)
     assert (found.differences, found.cores[0].whole, 1 < found.cores[0].until < 5) == ([], False, True)
 
@@ -114,8 +115,8 @@ def test_a_stop_outlasts_what_a_waiting_node_remembers():
 
 
 def test_vehicles_whose_node_sent_no_journal_are_named():
-    options = lockstep.Options(trace_rate=0.0)
+    options = Options(trace_rate=0.0)
     flight = lockstep.simulate(hop_plan(), options)
     flight.recording[:] = [each for each in flight.recording if not (isinstance(each, Page) and each.source)]
-    lockstep.write_log(LOG, hop_plan(), options, flight)
+    write_log(LOG, hop_plan(), options, flight)
     assert replay(LOG).missing == ["cf1", "cf2", "cf3", "cf4"]

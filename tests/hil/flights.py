@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from hil.lockstep import Options, Simulation
+from hil.flight import Options
+from hil.lockstep import Simulation
 from hil.world.faults import parse_fault
 from tests.support import example_plan
 

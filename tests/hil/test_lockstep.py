@@ -6,7 +6,8 @@ import pytest
 import affineswarm
 from groundstation.planning.plan import make_plan
 from hil import campaign, rehearsal
-from hil.lockstep import Options, Simulation, simulate
+from hil.flight import Options
+from hil.lockstep import Simulation, simulate
 from hil.parallel import fly_all
 from hil.world.conditions import IDEAL, LAB, Conditions
 from hil.world.faults import parse_fault

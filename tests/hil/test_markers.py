@@ -12,6 +12,7 @@ from groundstation.planning.plan import make_plan
 from hil import lockstep
 from hil.benchmarks.figures import example
 from hil.benchmarks.markers import cluttered_jobs
+from hil.flight import Options
 from hil.world.clouds import Clouds
 from hil.world.conditions import LAB, Conditions
 from hil.world.faults import parse_fault
@@ -23,7 +24,7 @@ SINGLE = {"tracking": "single"}
 
 def simulation(loaded, *faults, **options):
     parsed = tuple(parse_fault(text, loaded.names) for text in faults)
-    return lockstep.Simulation(make_plan(loaded), lockstep.Options(faults=parsed, **options))
+    return lockstep.Simulation(make_plan(loaded), Options(faults=parsed, **options))
 
 
 def test_49_single_markers_fold_through_a_gap_on_three_dongles():

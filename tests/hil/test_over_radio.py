@@ -13,12 +13,13 @@ from groundstation.report.reports import write_report
 from groundstation.report.tables import write_flight_csv
 from hil import lockstep
 from hil.benchmarks.figures import example
+from hil.flight import Options, write_log
 from hil.world.faults import parse_fault
 from tests.support import codes, mission
 
 
 def options(plan, *faults, **more):
-    return lockstep.Options(faults=tuple(parse_fault(text, plan.mission.names) for text in faults), radios=True, **more)
+    return Options(faults=tuple(parse_fault(text, plan.mission.names) for text in faults), radios=True, **more)
 
 
 def fly(name, *faults, **control):
@@ -76,7 +77,7 @@ def test_a_weak_dongle_and_its_vehicles_are_named_before_and_in_flight_and_in_th
 
     plan = make_plan(example("lab6").with_control(radios=2))
     chosen = options(plan, "lossy:cf4,cf5,cf6@5+4", trace_rate=0.0)
-    result = lockstep.write_log(Path("weak.mcap"), plan, chosen, lockstep.simulate(plan, chosen))
+    result = write_log(Path("weak.mcap"), plan, chosen, lockstep.simulate(plan, chosen))
     assert {e.subject for e in result.events if e.code == "link_weak"} == {f"cf{k} on radio 1" for k in (4, 5, 6)}
     write_report(read_log(Path("weak.mcap")), Path("weak.html"))
     assert "Weak link through radio 1: cf4, cf5, cf6." in Path("weak.html").read_text()
@@ -93,7 +94,7 @@ def test_the_log_has_the_fleets_variables_and_always_battery_and_attitude():
     Path("fleet.yaml").write_text(FLEET)
     plan = make_plan(mission(fleet="fleet.yaml", control={"heading_deg": 90}))
     chosen = options(plan, trace_rate=10.0)
-    result = lockstep.write_log(Path("log.mcap"), plan, chosen, lockstep.simulate(plan, chosen))
+    result = write_log(Path("log.mcap"), plan, chosen, lockstep.simulate(plan, chosen))
     with Path("log.mcap").open("rb") as file:
         imu, attitude = (
             [json.loads(message.data) for _, _, message in make_reader(file).iter_messages([topic])]

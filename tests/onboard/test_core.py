@@ -5,7 +5,8 @@ import pytest
 from msgspec.structs import replace
 
 from groundstation.planning.plan import make_plan
-from hil.lockstep import Options, Simulation
+from hil.flight import Options
+from hil.lockstep import Simulation
 from onboard import estimator
 from onboard.controller import MIN_LIFT, THRUST_RESERVE
 from onboard.core import NodeCore
