@@ -30,6 +30,7 @@ from hil import lockstep, recorder
 from hil.flight import Options
 from swarmbus.bus import MAX_MESSAGE_BYTES
 from swarmbus.errors import InputError, NoSafePlan
+from swarmbus.messages import Truth
 from tests.groundstation.rig import Rig
 from tests.support import box, example_plan, hop_plan, mission
 
@@ -199,7 +200,7 @@ def test_a_plans_csv_is_made_in_batches(monkeypatch):
 @pytest.mark.parametrize("truth", [True, False])
 def test_a_flights_csv_and_verdict_are_made_in_batches(monkeypatch, truth):
     flight, loaded = lockstep.simulate(hop_plan(), Options(trace_rate=50)), hop_plan().mission
-    kept = [each for each in flight.recording if truth or not isinstance(each, lockstep.Truth)]
+    kept = [each for each in flight.recording if truth or not isinstance(each, Truth)]
     flown = replace(flight, recording=kept).tracks()
     tables.write_flight_csv(Path("whole.csv"), loaded.names, flown, 70)
     verdict, asked, at = flown.judge(loaded, EventBook()), [], flown._at
