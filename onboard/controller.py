@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 from onboard.estimator import Motion, acceleration_and_jerk, body_rates
+from onboard.learning import cushion_rate
 from onboard.maths.compiled import Record, kernel
 from onboard.maths.vectors import (
     GRAVITY,
@@ -117,6 +118,8 @@ def feed_forward_law(vehicle: Record, node: Record, motion: Motion, goal: Goal, 
     wanted = add((x * sideways, y * sideways, lift), resting)
 
     snap = times(goal.snap, (node.snap_share, node.snap_share, 1.0))
+    # The ground's cushion gives part of the jerk. It goes by the reference, so a wrong belief in it unsettles no loop.
+    jerk = add(jerk, (0.0, 0.0, cushion_rate(vehicle, desired[2], goal.velocity[2])))
     snap = add_scaled(snap, times(sub(goal.jerk, jerk), share), k1)
     return add_scaled(snap, times(sub(wanted, acceleration), squared), k2), lift != z or sideways < 1.0
 

@@ -37,6 +37,12 @@ def cushion(vehicle: Record, z: float) -> float:
 
 
 @kernel
+def cushion_rate(vehicle: Record, z: float, climb: float) -> float:
+    """How fast the cushion grows, as a jerk."""
+    return (cushion(vehicle, z + 0.001) - cushion(vehicle, z)) * climb / 0.001
+
+
+@kernel
 def expected(vehicle: Record) -> Vector:
     """The disturbance in calm air."""
     lift = cushion(vehicle, vehicle.estimate.position[2])

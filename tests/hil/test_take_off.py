@@ -43,6 +43,12 @@ def test_a_pose_that_sticks_and_still_scatters_is_caught_by_the_vehicles_own_acc
     assert highest(flight)[2] < most and not flight.verdict.aloft
 
 
+def test_the_swarm_sags_little_as_it_climbs_off_the_grounds_cushion():
+    simulation = run_until(start(example("hall49")), 0.9)
+    behind = simulation.core.vehicles["sight"]["pose_reference"][:, 2] - simulation.world.crafts["position"][:, 2]
+    assert behind.mean() < 0.005  # 7 mm unless the cushion's loss is fed forward
+
+
 def test_a_vehicle_that_cannot_lift_is_cut_and_the_rest_stay_down():
     simulation = start(hop_plan(), trace_rate=50)
     simulation.world.crafts["mass"][1] *= 3
