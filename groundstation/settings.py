@@ -116,6 +116,7 @@ def vehicle_setups(
                 optional_parameters=parameters.from_fleet,
                 radio=share.radio,
                 position_only=vehicle.tracking == "single",
+                in_cloud=vehicle.tracking != "bodies",
                 reach=share.reach,
                 telemetry_period=logged.telemetry_period,
                 logging=logged.blocks,

@@ -234,6 +234,7 @@ def _vehicle_records(control: Control, setups: list[VehicleSetup]) -> Array:
         record["use_attitude"] = control.output != "full_state" or (
             control.send_orientation and not setup.position_only
         )
+        record["blinks"] = setup.in_cloud or not record["use_attitude"]
         record["code"] = codes[setup.index]
         record["index"], record["heading"], record["place"][WEIGHTS] = setup.index, setup.heading, setup.alpha
         estimator.face(record, setup.heading)

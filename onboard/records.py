@@ -189,6 +189,7 @@ VEHICLE = record_type(
     drag="f8",
     ground_effect="f8",
     use_attitude="i8",
+    blinks="i8",  # its markers are missed for a frame or two many times a minute
     heading="f8",
     heading_rate="f8",
     place=PLACE_COLUMNS,

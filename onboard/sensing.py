@@ -16,7 +16,7 @@ from swarmbus.layouts import MOTORS_OFF, ON_ITS_STAND, Mode
 LATE = 0.07  # s beyond its usual age, after which the newest pose is no longer fresh
 STILL_USEFUL = 0.02  # s more for which such a pose is taken if it comes
 SLOWEST_CAMERA = 0.25  # s
-BLINK = 0.035  # s for which a lone marker is missed many times a minute
+BLINK = 0.035  # s of a gap that is not worth a note
 SURE_STAMP = 0.006  # s
 
 
@@ -41,7 +41,7 @@ def measure_latency(node: Record, now: float) -> None:
 def _take_pose(vehicle: Record, node: Record, stamp: float, doubt: float, pose: Array) -> bool:
     own = vehicle.sight
     if not is_pose(pose, vehicle.use_attitude != 0):
-        if vehicle.use_attitude or stamp - own.pose_stamp > BLINK:
+        if not vehicle.blinks or stamp - own.pose_stamp > BLINK:
             watchdog.note_pose(vehicle, Code.POSE_GAP)
         return False
     if stamp <= own.pose_stamp or stamp < vehicle.estimate.stamp - node.mocap.lookback:

@@ -224,6 +224,7 @@ class VehicleSetup(Struct, frozen=True):
     telemetry_period: Annotated[float, Meta(ge=0.01, le=2.54)] = 0.05
     logging: list[LogBlock] = []
     position_only: bool = False  # it has a single marker
+    in_cloud: bool = False  # our own tracker finds it, among unlabelled markers
 
 
 class Control(Struct, frozen=True):

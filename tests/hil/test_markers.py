@@ -44,6 +44,11 @@ def test_a_vehicle_is_found_again_after_it_has_begun_to_come_down():
     assert ("cf3", "pose_returned") in codes(result) and not result.details["wrong_identities"] + result.collisions
 
 
+def test_a_pattern_that_is_missed_for_a_frame_is_no_news_but_one_that_is_hidden_is():
+    flight = simulation(mission(mocap={"tracking": "pattern"}), "occlude:cf2@2+0.02", "occlude:cf3@2+0.06").run()
+    assert codes(flight.result, at_least_land=False) == {("cf3", "pose_gap")}
+
+
 def test_the_roll_call_ties_each_marker_to_its_radio():
     result = simulation(mission(mocap=SINGLE), "crossed:cf2,cf3@0").run().result
     assert {name for name, code in codes(result) if code in ("identity", "no_lift")} == {"cf2", "cf3"}
