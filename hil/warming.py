@@ -14,8 +14,16 @@ from onboard.maths.compiled import Kernel, is_cached
 from onboard.records import COMMAND, new_vehicles
 from swarmbus.layouts import READING
 
-Part = Literal["planner", "flight", "world", "tracker"]
-_PACKAGES = {"planner": "groundstation.planning", "flight": "onboard", "world": "hil", "tracker": "groundstation.mocap"}
+Part = Literal["planner", "gliding", "flight", "world", "tracker"]
+_GLIDING = tuple(f"groundstation.planning.search.{name}" for name in ("glide", "guide", "projection"))
+_PACKAGES: dict[str, Part] = {"groundstation.planning": "planner", "groundstation.mocap": "tracker"}
+_PACKAGES |= {"onboard": "flight", "hil": "world"}
+
+
+def _part_of(module: str) -> Part | None:
+    if module in _GLIDING:
+        return "gliding"
+    return next((part for package, part in _PACKAGES.items() if module.startswith(package)), None)
 
 
 def _kernels(part: Part) -> list[Callable[..., Any]]:
@@ -23,9 +31,12 @@ def _kernels(part: Part) -> list[Callable[..., Any]]:
     if part == "planner":
         from groundstation.planning.geometry import proximity
         from groundstation.planning.proof import bounds
+
+        return [bounds.clearance_bounds, proximity.lower_to_clearances]
+    if part == "gliding":
         from groundstation.planning.search.glide import take_steps
 
-        return [bounds.clearance_bounds, proximity.lower_to_clearances, take_steps]
+        return [take_steps]
     if part == "flight":
         from onboard import readouts, vehicle
 
@@ -59,13 +70,17 @@ def _mission() -> Mission:
 
 def _planner() -> None:
     from groundstation.flight.conductor import compile_conductor
+    from groundstation.planning.plan import make_plan
+
+    compile_conductor(make_plan(_mission()))
+
+
+def _gliding() -> None:
     from groundstation.planning.geometry.goals import mission_poses
     from groundstation.planning.geometry.space import Space
-    from groundstation.planning.plan import make_plan
     from groundstation.planning.search.gliding import compile_gliding
 
     mission = _mission()
-    compile_conductor(make_plan(mission))
     compile_gliding(Space.of(mission), *mission_poses(mission))
 
 
@@ -114,8 +129,7 @@ def _warm(parts: list[Part]) -> None:
     from hil import lockstep  # noqa: F401 - so that every kernel is there to be counted
 
     gc.disable()  # it would take a sixth of the time, and this process is soon over
-    packages = tuple(_PACKAGES[part] for part in parts)
-    waiting = {each.__wrapped__ for each in Kernel.all if each.__module__.startswith(packages)}
+    waiting = {each.__wrapped__ for each in Kernel.all if _part_of(each.__module__) in parts}
     total = len(waiting)
 
     class Reporter(event.Listener):
@@ -128,7 +142,7 @@ def _warm(parts: list[Part]) -> None:
 
     event.register("numba:compile", Reporter())
     for part in parts:
-        {"planner": _planner, "flight": _flight, "world": _world, "tracker": _tracker}[part]()
+        {"planner": _planner, "gliding": _gliding, "flight": _flight, "world": _world, "tracker": _tracker}[part]()
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ def pytest_sessionstart(session):
     if not hasattr(session.config, "workerinput"):
         from affineswarm.commands.compiling import compile_if_cold
 
-        compile_if_cold("planner", "flight", "world", "tracker")
+        compile_if_cold("planner", "gliding", "flight", "world", "tracker")
 
 
 @pytest.fixture(autouse=True)

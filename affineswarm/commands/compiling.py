@@ -10,8 +10,15 @@ from groundstation.mission.mission import Mission
 from hil.warming import Part, is_warm
 
 PATIENCE = 900.0  # s
-# Of about equal length.
-_SHARES: tuple[tuple[Part, ...], ...] = (("flight", "tracker"), ("planner", "world"))
+_LENGTHS: dict[Part, int] = {"flight": 17, "world": 12, "planner": 10, "gliding": 6, "tracker": 5}  # against each other
+
+
+def _share_out(parts: list[Part]) -> list[list[Part]]:
+    """Between two processes: the longest first, each to the one that has less."""
+    jobs: list[list[Part]] = [[], []]
+    for part in sorted(parts, key=_LENGTHS.__getitem__, reverse=True):
+        min(jobs, key=lambda job: sum(_LENGTHS[each] for each in job)).append(part)
+    return [job for job in jobs if job]
 
 
 def compile_if_cold(*parts: Part) -> None:
@@ -20,7 +27,7 @@ def compile_if_cold(*parts: Part) -> None:
     if not cold:
         return
     say("Compiling for this computer. That is done once, and again after an upgrade.")
-    jobs = [job for share in _SHARES if (job := [part for part in share if part in cold])]
+    jobs = _share_out(cold)
     done, deadline = [0.0] * len(jobs), time.monotonic() + PATIENCE
     with Children() as children, selectors.DefaultSelector() as pipes, progress("Compiling", len(jobs)) as update:
         for number, job in enumerate(jobs):
@@ -40,4 +47,4 @@ def compile_for(mission: Mission, needs: tuple[Part, ...]) -> None:
     """The planner and `needs`; and the tracker, if there will be a flight on unlabelled markers."""
     if "flight" in needs and any(each.markers for group in (mission.vehicles, mission.others) for each in group):
         needs = (*needs, "tracker")
-    compile_if_cold("planner", *needs)
+    compile_if_cold("planner", "gliding", *needs)

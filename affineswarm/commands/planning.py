@@ -44,7 +44,7 @@ def _say_verdict(path: Path) -> None:
     from affineswarm.commands.compiling import compile_if_cold
     from affineswarm.commands.verdict import judge
 
-    compile_if_cold("planner")
+    compile_if_cold("planner", "gliding")
     verdict = judge(path)
     say_warnings(verdict.warnings)
     say(f"Wrote {path}. Its room is a guess: measure yours before you fly.")
