@@ -186,6 +186,16 @@ def test_after_usb_errors_and_a_late_reply_each_vehicle_still_has_its_own_teleme
         until(lambda: [reading.battery for reading in links.readings()] == [3.0, 3.25, 3.5], 30)
 
 
+def test_a_dongle_that_is_opened_again_after_two_errors_in_a_row_was_not_unplugged():
+    desk = Desk()
+    with desk.linked() as links:
+        write, failures = desk.backend.bulk_write, [errno.EIO] * 2
+        desk.backend.bulk_write = lambda *given: refusing(failures.pop())() if failures else write(*given)
+        until(lambda: not failures)
+        desk.arrives(command(Drive.OFF))
+        assert (links.radios()[0].lost, links.radios()[0].unpluggings) == (False, 0)
+
+
 def test_a_stop_gets_through_and_is_confirmed_once_a_dongle_is_plugged_in_again():
     desk = Desk([RADIO, "radio://1/90/2M/E7E7E7E702"])
     with desk.linked() as links:

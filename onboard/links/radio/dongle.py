@@ -36,7 +36,7 @@ class Dongle:
         self._timeout = math.ceil(1000 * TRANSFER_TIME / clock.scale)
         self._radio: Any = None
         self._acknowledging, self._in_step, self._reopened = True, True, -math.inf
-        self.errors = self.unpluggings = 0
+        self.errors, self.unpluggings, self._left_usb = 0, 0, False
         try:
             device = self._choose(which)
             self._serial, self._version = device.serial_number, device.bcdDevice
@@ -95,7 +95,7 @@ class Dongle:
         radio.set_arc(0)  # the scheduler knows better what is worth repeating
         if self.inline:  # last, since most other requests switch it off
             device.ctrl_transfer(_VENDOR, _SET_INLINE, 1, 0, (), self._timeout)
-        self._radio, self._acknowledging, self._in_step = radio, True, False
+        self._radio, self._acknowledging, self._in_step, self._left_usb = radio, True, False, False
 
     def close(self) -> None:
         radio, self._radio = self._radio, None
@@ -116,8 +116,9 @@ class Dongle:
             return (self._inline if self.inline else self._plain)(address, pipe, packet, not broadcast)
         except usb.core.USBError as error:
             self.errors += self.present
+            if error.errno == errno.ENODEV:
+                self._note_absence()
             if error.errno == errno.ENODEV or (not self._in_step and error.errno != errno.ETIMEDOUT):
-                self.unpluggings += self.present
                 self.close()
             self._in_step = False
             return None
@@ -131,7 +132,11 @@ class Dongle:
                 if device.serial_number == self._serial:
                     self._open(device)
                     return True
+        self._note_absence()
         return False
+
+    def _note_absence(self) -> None:
+        self.unpluggings, self._left_usb = self.unpluggings + (not self._left_usb), True
 
     def _discard_stale_replies(self) -> None:
         """A reply does not say whose it is, so one left over would give each vehicle another's telemetry."""
