@@ -10,11 +10,11 @@ from firmware_params.user_files.writing import check_outputs, write_text
 from groundstation.flight.result import FlightResult
 from groundstation.mission.load import load_mission
 from groundstation.mission.mission import Mission
-from groundstation.mission.slips import check_can_fly
+from groundstation.mission.unit_checks import check_can_fly
 from groundstation.planning.plan import Plan, make_plan
 from groundstation.planning.storage import load_plan, plan_text
 from hil import lockstep
-from hil.flight import Options, write_log
+from hil.simulation.flight import Options, write_log
 from hil.world.conditions import IDEAL, LAB
 from hil.world.faults import parse_faults
 from swarmbus.errors import InputError

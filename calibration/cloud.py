@@ -30,13 +30,13 @@ def _steady_points(clouds: list[Array]) -> Array:
     return points[~np.tril(cdist(points, points) < SAME_POINT, -1).any(axis=1)]
 
 
-def _by_marks(marks: Array, centres: Array) -> Array | None:
+def _by_marks(nominal_positions: Array, centres: Array) -> Array | None:
     """For each mark, the group that is plainly the nearest to it; None if one has none."""
-    if len(centres) < len(marks):
+    if len(centres) < len(nominal_positions):
         return None
-    distances = cdist(marks[:, :2], centres[:, :2])
+    distances = cdist(nominal_positions[:, :2], centres[:, :2])
     nearest, ranked = distances.argmin(axis=1), np.sort(np.pad(distances, ((0, 0), (0, 1)), constant_values=np.inf))
-    mutual = distances[:, nearest].argmin(axis=0) == np.arange(len(marks))
+    mutual = distances[:, nearest].argmin(axis=0) == np.arange(len(nominal_positions))
     return centres[nearest] if (mutual & (ranked[:, 1] > 1.5 * ranked[:, 0])).all() else None
 
 
@@ -56,7 +56,7 @@ def _stands(mission: Mission, points: Array, fleet: list[Markers]) -> list[Marke
         if not (members := [k for k, own in enumerate(fleet) if own.layout and single == (len(own.layout) == 1)]):
             continue
         alike, names = centres[alone == single], listed([mission.names[k] for k in members])
-        places = None if mission.unmeasured else _by_marks(mission.marks[members], alike)
+        places = None if mission.unmeasured else _by_marks(mission.nominal_positions[members], alike)
         if places is None and len(alike) != len(members):
             raise InputError(
                 f"{mission.source}: the mocap sees {len(alike)} {'single markers' if single else 'patterns'} on the "
@@ -71,7 +71,7 @@ def _stands(mission: Mission, points: Array, fleet: list[Markers]) -> list[Marke
                     "each from the least x. The roll call before each take-off names any that does not"
                 )
         for index, (x, y, z) in zip(members, places.tolist(), strict=True):
-            found[index] = replace(fleet[index], mark=(x, y, z))
+            found[index] = replace(fleet[index], nominal_position=(x, y, z))
     return found
 
 

@@ -11,7 +11,7 @@ from calibration.results import as_yaml
 from firmware_params.airframe import DEFAULT, shipped
 from firmware_params.user_files.text import plain, read_as_saved
 from firmware_params.user_files.yamlfile import MAX_BYTES, parse_yaml
-from groundstation.mission.foreign import plain_key
+from groundstation.mission.crazyswarm_keys import plain_key
 from groundstation.mission.mission import Vehicle
 from swarmbus.errors import InputError
 

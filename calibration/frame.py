@@ -36,8 +36,8 @@ def read_rest_csv(path: Path) -> tuple[dict[str, Array], str | None]:
     return {name: poses[names == name] for name in dict.fromkeys(names.tolist())}, units
 
 
-def _up_axis(stands: Array, source: str, expected: str | None) -> str:
-    fitting = [axis for axis in "zy" if np.abs(stands[:, "xyz".index(axis)]).max() <= HIGHEST_MARKERS]
+def _up_axis(takeoff_positions: Array, source: str, expected: str | None) -> str:
+    fitting = [axis for axis in "zy" if np.abs(takeoff_positions[:, "xyz".index(axis)]).max() <= HIGHEST_MARKERS]
     if len(fitting) == 2 and expected:
         note(f"every vehicle stands on the x axis, so up could be y or z. It is taken as {expected}, as {source} says")
         return expected
@@ -49,19 +49,20 @@ def _up_axis(stands: Array, source: str, expected: str | None) -> str:
     if not fitting:
         raise InputError(
             f"{source}: neither y nor z is within {HIGHEST_MARKERS} m of zero for every vehicle (they reach "
-            f"{np.abs(stands[:, 1]).max():.2f} and {np.abs(stands[:, 2]).max():.2f} m). Stand them on the floor, "
+            f"{np.abs(takeoff_positions[:, 1]).max():.2f} and {np.abs(takeoff_positions[:, 2]).max():.2f} m). "
+            "Stand them on the floor, "
             "and set the mocap's ground plane; or give the unit in a CSV's header, as x[cm]."
         )
     return fitting[0]
 
 
-def _floor(stands: Array) -> tuple[Array, Array]:
+def _floor(takeoff_positions: Array) -> tuple[Array, Array]:
     """Slopes along x and y with their errors; zero where the vehicles are too few, or too nearly in line, to tell."""
-    centred = stands - stands.mean(axis=0)
-    if len(stands) < 4 or np.linalg.svd(centred[:, :2], compute_uv=False)[-1] < 0.3:
+    centred = takeoff_positions - takeoff_positions.mean(axis=0)
+    if len(takeoff_positions) < 4 or np.linalg.svd(centred[:, :2], compute_uv=False)[-1] < 0.3:
         return np.zeros(2), np.full(2, math.inf)
     slopes = np.linalg.lstsq(centred[:, :2], centred[:, 2])[0]
-    variance = np.sum((centred[:, 2] - centred[:, :2] @ slopes) ** 2) / (len(stands) - 3)
+    variance = np.sum((centred[:, 2] - centred[:, :2] @ slopes) ** 2) / (len(takeoff_positions) - 3)
     return slopes, np.sqrt(variance * np.diag(np.linalg.inv(centred[:, :2].T @ centred[:, :2])))
 
 
@@ -103,8 +104,8 @@ def calibrate_frame(
             )
     up = _up_axis(np.array([poses[:, :3].mean(axis=0) for poses in recorded.values()]), source, expected_up)
     recorded = {name: from_y_up(poses) if up == "y" else poses for name, poses in recorded.items()}
-    stands = np.array([poses[:, :3].mean(axis=0) for poses in recorded.values()])
-    slopes, slope_errors = _floor(stands)
+    takeoff_positions = np.array([poses[:, :3].mean(axis=0) for poses in recorded.values()])
+    slopes, slope_errors = _floor(takeoff_positions)
     trusted = np.where(np.abs(slopes) > 3 * slope_errors, slopes, 0.0)  # else it is the markers' heights that differ
     if (steepest := math.degrees(np.linalg.norm(trusted))) > MAX_SLOPE:
         raise InputError(
@@ -117,7 +118,7 @@ def calibrate_frame(
         for axis, slope, error, used in zip("xy", slopes, slope_errors, trusted, strict=True)
     ]
     by_vehicle, vehicles = {}, {}
-    for (name, poses), stand in zip(recorded.items(), stands, strict=True):
+    for (name, poses), stand in zip(recorded.items(), takeoff_positions, strict=True):
         height, root = stand[2] - stand[:2] @ trusted, math.sqrt(len(poses))
         estimates.append(Estimate(name, "marker height", height, poses[:, 2].std() / root, "m above the floor"))
         by_vehicle[name] = {"marker_offset": [0.0, 0.0, round(float(max(0.0, height - CENTRE_HEIGHT)), 4)]}
@@ -130,16 +131,21 @@ def calibrate_frame(
         vehicles[name] = by_vehicle[name] | placed
     summary = {"up": up, "units": units, "floor_slope_deg": np.degrees(slopes).tolist(), "vehicles": vehicles}
     dots = {"mode": "markers", "marker": {"size": 10}}
-    across = stands[:, :2] @ (slopes / np.linalg.norm(slopes) if slopes.any() else [1.0, 0.0])
-    plane = stands[:, 2].mean() + (stands[:, :2] - stands[:, :2].mean(axis=0)) @ slopes
+    across = takeoff_positions[:, :2] @ (slopes / np.linalg.norm(slopes) if slopes.any() else [1.0, 0.0])
+    plane = takeoff_positions[:, 2].mean() + (takeoff_positions[:, :2] - takeoff_positions[:, :2].mean(axis=0)) @ slopes
     charts = {
         "Where they stand": chart(
-            [line(stand[:1], stand[1:2], name, **dots) for name, stand in zip(recorded, stands, strict=True)],
+            [
+                line(stand[:1], stand[1:2], name, **dots)
+                for name, stand in zip(recorded, takeoff_positions, strict=True)
+            ],
             "x (m)",
             "y (m)",
         ),
         "The floor": chart(
-            [line(across, stands[:, 2], "markers", **dots), line(across, plane, "fit")], "up the slope (m)", "z (m)"
+            [line(across, takeoff_positions[:, 2], "markers", **dots), line(across, plane, "fit")],
+            "up the slope (m)",
+            "z (m)",
         ),
     }
     notes = [f"Put `up: {up}` and `units: {units}` under `mocap` in the mission."]

@@ -10,7 +10,7 @@ import yaml
 from firmware_params.airframe import Airframe, Profile, load_profile, shipped
 from firmware_params.plausible import implausible
 from firmware_params.user_files.writing import write_text
-from groundstation.report.page import Figure, Page
+from groundstation.report.page import Figure, HtmlPage
 from swarmbus.errors import InputError
 
 
@@ -62,7 +62,7 @@ class Calibration:
         write_text(path, "# Use it in a mission with `airframe: <this file>`.\n" + as_yaml(content))
 
     def write_page(self, path: Path) -> None:
-        page = Page(self.title, " ".join(self.notes) or "The fit is sound.", good=True, figures={})
+        page = HtmlPage(self.title, " ".join(self.notes) or "The fit is sound.", good=True, figures={})
         page.table("Estimates", self.HEADER, [estimate.row() for estimate in self.estimates])
         for title, figure in self.charts.items():
             page.chart(title, figure)

@@ -10,7 +10,7 @@ from groundstation.mission.mission import Mission, Vehicle, listed
 from groundstation.mocap.frames import Markers, PoseCorrection
 from groundstation.planning.topology import Topology
 from onboard.tuning import Gains, default_poles, equal_poles
-from swarmbus.messages import Control, Model, Neighbour, Reach, VehicleSetup
+from swarmbus.messages import ControlSettings, Model, Neighbour, Reach, VehicleSetup
 
 DEFAULT_RATE = 100.0
 GYRO_DELAY = 0.003  # s
@@ -27,10 +27,10 @@ class LinkShare(NamedTuple):
     pose_lead: float = 0.0
 
 
-def control_settings(mission: Mission, rate: float | None = None, paper_gains: Gains | None = None) -> Control:
+def control_settings(mission: Mission, rate: float | None = None, paper_gains: Gains | None = None) -> ControlSettings:
     """`rate` is what the radios allow."""
     control, airframes = mission.control, [vehicle.airframe for vehicle in mission.vehicles]
-    return Control(
+    return ControlSettings(
         output="wrench" if paper_gains else control.output,  # the paper's law acts through torque
         rate=rate or control.rate or DEFAULT_RATE,
         delta=mission.safety.delta,
@@ -52,14 +52,14 @@ def battery_limit(vehicle: Vehicle) -> float:
     return max(vehicle.airframe.battery_low, (vehicle.voltage_critical or 0.0) - vehicle.airframe.battery_sag)
 
 
-def vehicle_gains(mission: Mission, vehicle: Vehicle, control: Control, radio_wait: float = 0.0) -> Gains:
+def vehicle_gains(mission: Mission, vehicle: Vehicle, control: ControlSettings, radio_wait: float = 0.0) -> Gains:
     airframe = vehicle.airframe
     latency = airframe.latency + radio_wait
     poles = default_poles(control.output, control.rate, latency, airframe.motor_lag, calibrated=airframe.calibrated)
     return equal_poles(mission.control.poles or poles)
 
 
-def _vehicle_model(mission: Mission, vehicle: Vehicle, control: Control, share: LinkShare) -> Model:
+def _vehicle_model(mission: Mission, vehicle: Vehicle, control: ControlSettings, share: LinkShare) -> Model:
     airframe = vehicle.airframe
     kp, ki, kd = (
         vehicle.parameters.get(f"pid_rate.roll_{term}", getattr(airframe, f"rate_{term}"))
@@ -94,7 +94,7 @@ def _vehicle_model(mission: Mission, vehicle: Vehicle, control: Control, share: 
 
 
 def vehicle_setups(
-    mission: Mission, topology: Topology, control: Control, shares: Mapping[int, LinkShare] | None = None
+    mission: Mission, topology: Topology, control: ControlSettings, shares: Mapping[int, LinkShare] | None = None
 ) -> list[VehicleSetup]:
     alpha = [(a, b, c, d) for a, b, c, d in topology.alpha.tolist()]
     setups = []
@@ -151,13 +151,13 @@ def fleet_markers(mission: Mission, *, calibrated: bool = True) -> list[Markers]
     for vehicle in mission.vehicles:
         dx, dy, dz = vehicle.airframe.marker_offset if calibrated and vehicle.tracking == "single" else (0, 0, 0)
         layout = [(x + dx, y + dy, z + dz) for x, y, z in vehicle.markers]
-        fleet.append(Markers(layout, vehicle.mark, vehicle.heading))
+        fleet.append(Markers(layout, vehicle.nominal_position, vehicle.heading))
     return fleet
 
 
 def tracked_markers(mission: Mission) -> list[Markers]:
     """The fleet's, and then those of the people and props."""
-    return fleet_markers(mission) + [Markers(other.markers, other.mark, 0.0) for other in mission.watched]
+    return fleet_markers(mission) + [Markers(other.markers, other.nominal_position, 0.0) for other in mission.watched]
 
 
 def with_markers_that_can_fly(mission: Mission) -> Mission:

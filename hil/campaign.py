@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from groundstation.planning.plan import Plan
-from hil.flight import Flight, Options
 from hil.lockstep import dongles_of
 from hil.parallel import Job
+from hil.simulation.flight import Options, SimulatedFlight
 from hil.world.faults import PAIR_KINDS, RADIO_KINDS, SWARM_KINDS, VEHICLE_KINDS, Fault, on_dongles
 from onboard.takeoff import spool_time
 
@@ -44,7 +44,7 @@ class Tally:
     contacts: int = 0  # of any kind, by any vehicle
     runs_with_contact: int = 0
 
-    def add(self, flight: Flight, faults: tuple[Fault, ...]) -> None:
+    def add(self, flight: SimulatedFlight, faults: tuple[Fault, ...]) -> None:
         self.runs += 1
         self.completed += flight.result.outcome == "completed"
         if (verdict := flight.verdict) is None:
@@ -68,7 +68,7 @@ class Tally:
         self.runs_with_contact += bool(verdict.contacts)
 
 
-def _beyond(flight: Flight, aside: float) -> set[int]:
+def _beyond(flight: SimulatedFlight, aside: float) -> set[int]:
     return set(np.flatnonzero((flight.scores["above"] > FLOWN_UP) | (flight.scores["aside"] > aside)).tolist())
 
 
@@ -122,14 +122,14 @@ def _kind(faults: tuple[Fault, ...]) -> str:
     return apart[0] if apart else TWO_AT_ONCE if len(kinds) > 1 else kinds[0] if kinds else "none"
 
 
-def tally(jobs: list[Job], flights: list[Flight]) -> dict[str, Tally]:
+def tally(jobs: list[Job], flights: list[SimulatedFlight]) -> dict[str, Tally]:
     tallies: dict[str, Tally] = {}
     for (_, options), flight in zip(jobs, flights, strict=True):
         tallies.setdefault(_kind(options.faults), Tally()).add(flight, options.faults)
     return dict(sorted(tallies.items(), key=lambda item: (item[0] in UNSURVIVABLE, item[0])))
 
 
-def tally_gaps(jobs: list[Job], flights: list[Flight], seconds: float) -> Tally:
+def tally_gaps(jobs: list[Job], flights: list[SimulatedFlight], seconds: float) -> Tally:
     """The runs whose only fault is a gap in the mocap, of one body or all, that lasts no longer than this."""
     gaps = Tally()
     for (_, options), flight in zip(jobs, flights, strict=True):
@@ -138,7 +138,7 @@ def tally_gaps(jobs: list[Job], flights: list[Flight], seconds: float) -> Tally:
     return gaps
 
 
-def failures(jobs: list[Job], flights: list[Flight]) -> list[str]:
+def failures(jobs: list[Job], flights: list[SimulatedFlight]) -> list[str]:
     """The command that repeats each run that broke a promise. A promise on gaps is broken only by too many runs."""
     routine, brief = tally_gaps(jobs, flights, ROUTINE_GAP), tally_gaps(jobs, flights, BRIEF_GAP)
     too_few_complete = routine.completed < ROUTINE_COMPLETE * routine.runs

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 from groundstation.mission.load import build_mission
 from groundstation.planning.plan import Plan, make_plan
-from hil.flight import Options
 from hil.parallel import Job
+from hil.simulation.flight import Options
 from hil.world.conditions import Conditions
 
 
 @dataclass(frozen=True)
-class Corner:
+class EnvelopeCase:
     latency: float  # s in all, half of it the camera's
     motor_lag: float
     thrust: float  # for weight, against the profile
@@ -45,7 +45,7 @@ class Corner:
 
 
 CORNERS = [
-    Corner(latency, lag, thrust, loss, *mocap)
+    EnvelopeCase(latency, lag, thrust, loss, *mocap)
     for latency, lag, thrust, loss, mocap in itertools.product(
         (0.008, 0.045), (0.06, 0.15), (0.8, 1.25), (0.0, 0.1), ((60, 1), (60, 2), (360, 1), (360, 8))
     )
@@ -65,6 +65,6 @@ def _hover(output: str) -> Plan:
     return make_plan(build_mission(data, "hover"))
 
 
-def hover_job(corner: Corner, output: str, seed: int) -> Job:
+def hover_job(corner: EnvelopeCase, output: str, seed: int) -> Job:
     """Nine vehicles hover for ten seconds."""
     return corner.job(_hover(output), seed)

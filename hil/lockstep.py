@@ -6,13 +6,13 @@ from collections import deque
 
 import numpy as np
 
-from groundstation.flight.budget import radio_budget
-from groundstation.flight.conductor import Conductor, stands_of
-from groundstation.flight.linkbook import LinkBook
-from groundstation.flight.preflight import Preflight
-from groundstation.flight.preflight.people import others_at_take_off
-from groundstation.flight.radios import rehearsed
-from groundstation.flight.result import EventBook, FlightResult
+from groundstation.flight.conductor.core import Conductor, takeoff_positions_of
+from groundstation.flight.radio_assignment import with_simulated_radios
+from groundstation.flight.radio_budget import radio_budget
+from groundstation.flight.result import EventHistory, FlightResult
+from groundstation.flight.session.link_statistics import LinkStatistics
+from groundstation.flight.session.preflight import Preflight
+from groundstation.flight.session.preflight.people import others_at_take_off
 from groundstation.mission.mission import Mission, listed
 from groundstation.mocap.bridge import OTHERS_PERIOD
 from groundstation.mocap.clocks import CameraClock, FrameClock
@@ -25,28 +25,29 @@ from groundstation.settings import (
     vehicle_setups,
     with_markers_that_can_fly,
 )
-from hil.air import Air
-from hil.flight import Flight, Options
-from hil.linking import echo_delay, rehearse_preflight
-from hil.recorder import Recorder
-from hil.world import link, parameters, wiring
-from hil.world.cameras import Cameras, Frame
+from hil.simulation import wiring
+from hil.simulation.flight import Options, SimulatedFlight
+from hil.simulation.link_measurement import echo_delay, rehearse_preflight
+from hil.simulation.radio_model import RadioModel
+from hil.simulation.recorder import SimulationRecorder
+from hil.world import link, parameters
+from hil.world.cameras import CameraFrame, Cameras
+from hil.world.collision_checker import CollisionChecker
 from hil.world.conditions import IDEAL, idealised
-from hil.world.craft import STEP, Packet, State
 from hil.world.faults import DONGLE_KINDS, MAX_HOLD, on_dongles, operator_orders
 from hil.world.logged import VARIABLES
-from hil.world.referee import Referee
+from hil.world.vehicle_state import STEP, Packet, State
 from hil.world.world import World, draws
-from onboard.core import NodeCore, compile_flight_code
-from onboard.links.radio.rota import KEEP_ALIVE_PERIOD
-from onboard.links.watch import LinkWatch
+from onboard.core import NodeController, compile_flight_code
+from onboard.links.link_monitor import LinkMonitor
+from onboard.links.radio.slot_table import KEEP_ALIVE_PERIOD
 from onboard.maths import reference
 from swarmbus.arrays import Array, read_reference
 from swarmbus.clock import Every
 from swarmbus.errors import NoSafePlan
 from swarmbus.events import Code
 from swarmbus.layouts import KNOT, READING, Mode
-from swarmbus.messages import LinkReport, OrderKind, Others
+from swarmbus.messages import LinkReport, OrderKind, PeoplePositions
 
 NODE = "simulated"
 PREFLIGHT_TIME = 0.4  # s of poses
@@ -58,7 +59,7 @@ def _unseen(frames: list[Array]) -> list[int]:
 
 
 def dongles_of(mission: Mission) -> list[list[int]]:
-    return [radio.vehicles for radio in radio_budget(rehearsed(mission)).radios]
+    return [radio.vehicles for radio in radio_budget(with_simulated_radios(mission)).radios]
 
 
 class FailedPreflight(Exception):
@@ -75,7 +76,7 @@ class Simulation:
         if options.conditions == IDEAL:
             mission, truly = idealised(mission), idealised(truly)
         self.plan, self.mission, self.overtime = plan, mission, 4 * plan.longest + 120 + MAX_HOLD
-        budget = radio_budget(rehearsed(mission)) if options.radios and not plan.paper else None
+        budget = radio_budget(with_simulated_radios(mission)) if options.radios and not plan.paper else None
         self.control = control_settings(
             mission, budget.rate if budget else None, plan.paper.gains if plan.paper else None
         )
@@ -83,8 +84,8 @@ class Simulation:
         compile_flight_code(self.control, setups)
         self._recorder = None
         if options.trace_rate is not None:
-            self._recorder = Recorder(plan, self.control.rate, options.trace_rate)
-        self.core = (self._recorder.node if self._recorder else NodeCore)(NODE, self.control, setups)
+            self._recorder = SimulationRecorder(plan, self.control.rate, options.trace_rate)
+        self.core = (self._recorder.node if self._recorder else NodeController)(NODE, self.control, setups)
         faults = options.faults
         if any(fault.kind in DONGLE_KINDS for fault in faults):
             faults = on_dongles(faults, dongles_of(mission))
@@ -92,19 +93,23 @@ class Simulation:
         for address, setup in zip(self.world.addressed.tolist(), setups, strict=True):
             written = setup.optional_parameters | setup.parameters | {"kalman.initialYaw": setup.heading}
             self.world.set_parameters(address, written)
-        self.world.crafts["arm_requested"] = 1
-        self._air = Air(self.world, budget, self.control) if budget and budget.radios else None
-        self.referee, self.events, self._cameras = Referee(truly, self.world), EventBook(), Cameras(self.world)
+        self.world.vehicle_states["arm_requested"] = 1
+        self._air = RadioModel(self.world, budget, self.control) if budget and budget.radios else None
+        self.collision_checker, self.events, self._cameras = (
+            CollisionChecker(truly, self.world),
+            EventHistory(),
+            Cameras(self.world),
+        )
         # Only NatNet says when a frame was exposed. It is what the bench streams, too, unless told otherwise.
         self._clock = CameraClock(mission.mocap.latency) if mission.mocap.type in (None, "optitrack") else FrameClock()
         markers = tracked_markers(mission)
         self._tracker = Tracker(markers) if any(each.layout for each in markers) else None
-        self.sightings: deque[Others] = deque(maxlen=16)
+        self.sightings: deque[PeoplePositions] = deque(maxlen=16)
         self._others_due, self._told_until = Every(OTHERS_PERIOD), -math.inf
         self._wrong_identities = 0
         self._correction, count = pose_correction(mission), len(setups)
         self.scores, self._truth = np.zeros(count, wiring.SCORE), np.zeros((count, 6))
-        self.scores["highest_reference"] = mission.marks[:, 2]
+        self.scores["highest_reference"] = mission.nominal_positions[:, 2]
         self._readings = np.zeros(count, READING)
         self._readings["stamp"] = -math.inf
         self._chances, self._frame = draws(self.world.link_noise.random, count, 3), reference.new_frame()
@@ -125,29 +130,38 @@ class Simulation:
         self.preflight = budget and rehearse_preflight(mission, budget, links)
         if self.preflight and not self.preflight.passed:
             raise FailedPreflight(self.preflight)
-        self._link_watch, self._link_book = LinkWatch(), LinkBook(links)
-        stands = self._start_in_the_air() if mission.airborne else self._survey()
-        if (people := others_at_take_off(mission, stands, list(self.sightings))).verdict == "fail":
+        self._link_watch, self._link_book = LinkMonitor(), LinkStatistics(links)
+        takeoff_positions = self._start_in_the_air() if mission.airborne else self._survey()
+        if (people := others_at_take_off(mission, takeoff_positions, list(self.sightings))).verdict == "fail":
             raise NoSafePlan(f"{people.advice}.")
-        self.stands, path = stands, plan.launch(stands)[0]
-        self.core.arm(stands_of(path))
+        self.takeoff_positions, path = takeoff_positions, plan.launch(takeoff_positions)[0]
+        self.core.arm(takeoff_positions_of(path))
         launch = plan, path, {NODE: list(range(count))}, self.world.now
-        self.conductor = self._recorder.conductor(*launch, stands) if self._recorder else Conductor(*launch)
+        self.conductor = self._recorder.conductor(*launch, takeoff_positions) if self._recorder else Conductor(*launch)
         self.world.origin = self.conductor.origin
         self._first_thrust = 0.0 if mission.airborne else -self.core.spool_time
 
     def _start_in_the_air(self) -> Array:
         """Leave the vehicles hovering until the first pose and the first command have had time to arrive."""
-        crafts, starts = self.world.crafts, self.mission.starts
-        crafts["state"], crafts["setpoint_kind"], crafts["setpoint_time"] = State.FLYING, Packet.TORQUE, 0.0
-        crafts["goal_thrust"], crafts["powered_until"] = crafts["forces"].sum(axis=1), 0.0
-        crafts["believed_position"], crafts["believed_attitude"] = crafts["position"], crafts["attitude"]
-        self._readings["stamp"], self._readings["battery"] = 0.0, crafts["volts"]
+        vehicle_states, starts = self.world.vehicle_states, self.mission.starts
+        vehicle_states["state"], vehicle_states["setpoint_kind"], vehicle_states["setpoint_time"] = (
+            State.FLYING,
+            Packet.TORQUE,
+            0.0,
+        )
+        vehicle_states["goal_thrust"], vehicle_states["powered_until"] = vehicle_states["forces"].sum(axis=1), 0.0
+        vehicle_states["believed_position"], vehicle_states["believed_attitude"] = (
+            vehicle_states["position"],
+            vehicle_states["attitude"],
+        )
+        self._readings["stamp"], self._readings["battery"] = 0.0, vehicle_states["volts"]
         while (poses := self.world.capture()) is None:
             pass
         latency = self.control.mocap_latency
         for early in np.linspace(0.1, 0.0, 11) if self._tracker else [0.0]:  # it must see a marker several times
-            located = self._locate(Frame(0.0, 0.0, 0.0, *self._cameras.as_seen(poses), poses), -latency - early, 0.0)
+            located = self._locate(
+                CameraFrame(0.0, 0.0, 0.0, *self._cameras.as_seen(poses), poses), -latency - early, 0.0
+            )
         self.core.observe(-latency, located)
         return np.column_stack([starts[:, :2], np.full(len(starts), self.mission.floor)])
 
@@ -190,27 +204,27 @@ class Simulation:
         frames = cameras.arrived(now)
         for frame in frames:
             if isinstance(clock, FrameClock):
-                stamp, doubt = clock.stamp(frame.arrival)
+                stamp, stamp_uncertainty = clock.stamp(frame.arrival)
                 stamp -= self.control.mocap_latency
             else:
-                stamp, doubt = clock.stamp(frame.arrival, frame.exposed, frame.sent)
-            given.append(self._locate(frame, stamp, doubt))
-            self.core.observe(stamp, given[-1], doubt)
+                stamp, stamp_uncertainty = clock.stamp(frame.arrival, frame.exposed, frame.sent)
+            given.append(self._locate(frame, stamp, stamp_uncertainty))
+            self.core.observe(stamp, given[-1], stamp_uncertainty)
         if self._telemetry.due(now):
-            link.report(world.crafts, world.addressed, world.links, now, next(self._chances), self._readings)
+            link.report(world.vehicle_states, world.addressed, world.links, now, next(self._chances), self._readings)
             self.core.hear_telemetry(self._readings)
             if self._air:
                 self._air.hear_telemetry(self._readings)
         return given
 
-    def _locate(self, frame: Frame, stamp: float, doubt: float) -> Array:
+    def _locate(self, frame: CameraFrame, stamp: float, stamp_uncertainty: float) -> Array:
         """As the bridge does."""
         poses, count = frame.poses, len(frame.truth)
         if self._tracker and frame.cloud is not None:
-            poses = self._tracker.locate(stamp, poses, frame.cloud, doubt)
+            poses = self._tracker.locate(stamp, poses, frame.cloud, stamp_uncertainty)
             self._wrong_identities += wiring.count_wrong(poses[:count], frame.truth)
         if len(poses) > count and self._others_due.due(stamp):
-            self.sightings.append(Others(stamp, poses[count:, :3].tolist()))
+            self.sightings.append(PeoplePositions(stamp, poses[count:, :3].tolist()))
         return self._correction.apply(poses[:count])
 
     def _command(self) -> None:
@@ -223,7 +237,7 @@ class Simulation:
         wiring.deliver(
             core.tick(now),
             core.vehicles,
-            world.crafts,
+            world.vehicle_states,
             world.addressed,
             world.links,
             now,
@@ -266,12 +280,19 @@ class Simulation:
         held, t = self.core.held, now - self.conductor.origin
         if t < self._first_thrust - 1e-9 or held is None:
             return
-        path, crafts = (held.breaks, held.pieces, held.timing), self.world.crafts
+        path, vehicle_states = (held.breaks, held.pieces, held.timing), self.world.vehicle_states
         wiring.score(
-            crafts, self.core.vehicles, *path, t - held.message.start, now, self._frame, self.scores, self._truth
+            vehicle_states,
+            self.core.vehicles,
+            *path,
+            t - held.message.start,
+            now,
+            self._frame,
+            self.scores,
+            self._truth,
         )
         if self._watch.due(now):
-            self.referee.watch()
+            self.collision_checker.watch()
         if self._recorder and round(t * self.control.rate) % self._recorder.stride == 0:
             self._recorder.add(self.core, now, t, self._truth)
         if self._recorder and self.control.output != "wrench":
@@ -281,9 +302,9 @@ class Simulation:
         if not self.core.finished:
             return False
         hovering = self.mission.airborne & (self.core.vehicles["state"]["mode"] == Mode.LANDED)
-        return bool((hovering | (self.world.crafts["on_floor"] != 0)).all())
+        return bool((hovering | (self.world.vehicle_states["on_floor"] != 0)).all())
 
-    def run(self) -> Flight:
+    def run(self) -> SimulatedFlight:
         self.tick()  # which loads or compiles the rest of the kernels
         while self.t < self._first_thrust + 0.02:
             self.tick()
@@ -294,9 +315,9 @@ class Simulation:
                 self.tick()
         return self.conclude((self.t - first) / (time.perf_counter() - started), timed_out=self.t >= self.overtime)
 
-    def conclude(self, speed: float, *, timed_out: bool = False) -> Flight:
+    def conclude(self, speed: float, *, timed_out: bool = False) -> SimulatedFlight:
         self.events.add(self.core.status(self.world.now).events)
-        verdict, scores = self.referee.verdict(), self.scores
+        verdict, scores = self.collision_checker.verdict(), self.scores
         written = {name: value for setup in self.core.setups for name, value in setup.optional_parameters.items()}
         logged = {name: None for setup in self.core.setups for block in setup.logging for name in block.variables}
         result = FlightResult(
@@ -323,7 +344,7 @@ class Simulation:
         )
         if self._recorder:
             self._recorder.flush()
-        return Flight(
+        return SimulatedFlight(
             result,
             self.control,
             verdict,
@@ -336,12 +357,14 @@ class Simulation:
         )
 
 
-def simulate(plan: Plan, options: Options) -> Flight:
+def simulate(plan: Plan, options: Options) -> SimulatedFlight:
     try:
         simulation = Simulation(plan, options)
     except NoSafePlan as refusal:
-        return Flight(FlightResult("refused", details={"reason": str(refusal)}), control_settings(plan.mission))
+        return SimulatedFlight(
+            FlightResult("refused", details={"reason": str(refusal)}), control_settings(plan.mission)
+        )
     except FailedPreflight as failure:
         details = {"reason": "Preflight failed.", "preflight": failure.preflight.summary()}
-        return Flight(FlightResult("refused", details=details), control_settings(plan.mission))
+        return SimulatedFlight(FlightResult("refused", details=details), control_settings(plan.mission))
     return simulation.run()

@@ -9,8 +9,8 @@ from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from typing import Any
 
 from groundstation.planning.plan import Plan
-from hil.flight import Flight, Options
 from hil.lockstep import simulate
+from hil.simulation.flight import Options, SimulatedFlight
 from swarmbus.bus import LOOPBACK
 from swarmbus.errors import InputError
 
@@ -45,7 +45,7 @@ def _executor(dask: str | None, jobs: int) -> Iterator[Executor]:
         yield client.get_executor(pure=False)
 
 
-def fly_all(jobs: list[Job], dask: str | None, one_done: Callable[[], None]) -> list[Flight]:
+def fly_all(jobs: list[Job], dask: str | None, one_done: Callable[[], None]) -> list[SimulatedFlight]:
     """The flights, in the order of the jobs. The first is flown here, so that workers find the kernels compiled."""
     first = simulate(*jobs[0])
     one_done()

@@ -7,8 +7,8 @@ axes, snap = (f α_y + 2 f' ω_y + f ω_x ω_z, -f α_x - 2 f' ω_x + f ω_y ω_
 import math
 from typing import NamedTuple
 
+from onboard.adaptation import cushion_rate
 from onboard.estimator import Motion, acceleration_and_jerk, body_rates
-from onboard.learning import cushion_rate
 from onboard.maths.compiled import Record, kernel
 from onboard.maths.vectors import (
     GRAVITY,
@@ -37,7 +37,7 @@ THRUST_RESERVE = 0.95  # of the motors' maximum; the rest is kept for torque
 HEADING_POLES = 2.5  # rad/s
 
 
-class Goal(NamedTuple):
+class Setpoint(NamedTuple):
     """r_ia and its derivatives."""
 
     position: Vector
@@ -95,7 +95,9 @@ def most_thrust(vehicle: Record) -> float:
 
 
 @kernel
-def feed_forward_law(vehicle: Record, node: Record, motion: Motion, goal: Goal, desired: Vector) -> tuple[Vector, bool]:
+def feed_forward_law(
+    vehicle: Record, node: Record, motion: Motion, goal: Setpoint, desired: Vector
+) -> tuple[Vector, bool]:
     """snap_ia + k1 (j_ia - j) + k2 (a_ia - a) + k3 (v_ia - v) + k4 (r_id - r), and whether it saturated.
 
     The last three terms are gathered into one acceleration, which is what a vehicle's limits bound.
@@ -162,7 +164,7 @@ def dither(t: float) -> float:
 
 
 @kernel
-def share_errors(vehicle: Record, motion: Motion, goal: Goal) -> None:
+def share_errors(vehicle: Record, motion: Motion, goal: Setpoint) -> None:
     """For its out-neighbours' use of the paper's law."""
     acceleration, jerk = acceleration_and_jerk(vehicle, motion)
     for order, error in enumerate(

@@ -6,26 +6,36 @@ from dataclasses import asdict
 
 import numpy as np
 
-from onboard import estimator, learning, modes, readouts, sensing, takeoff, watchdog
+from onboard import adaptation, estimator, modes, readouts, sensing, takeoff, watchdog
 from onboard import vehicle as flight
 from onboard.maths import reference
 from onboard.maths.turning import MOST_RATE, headings_at
 from onboard.records import COMMAND, NODE, VEHICLE, Drive, new_vehicles
 from onboard.tuning import TUNINGS, poles_for_delay, trim_share
-from swarmbus.arrays import Array, Trajectory, read_rests
+from swarmbus.arrays import Array, Trajectory, read_landing_z
 from swarmbus.events import Code, codes_in
 from swarmbus.layouts import (
     FINISHED,
     HEALTH,
-    PLACE_COLUMNS,
+    LANDING_Z,
     READING,
-    REST,
-    STAND,
+    TAKEOFF_COLUMNS,
     TRACE,
+    WEIGHT_COLUMNS,
     WEIGHTS,
     Mode,
 )
-from swarmbus.messages import Control, Event, LinkReport, Reference, Stage, Stands, Status, Turn, VehicleSetup
+from swarmbus.messages import (
+    ControlSettings,
+    Event,
+    HeadingTurn,
+    LinkReport,
+    Reference,
+    Stage,
+    Status,
+    TakeoffPositions,
+    VehicleSetup,
+)
 
 MAX_REFERENCE_JUMP = 0.2  # of δ; a reference that parts from the held one by more has come too late
 OVERRUN = 0.1  # s between two ticks
@@ -36,8 +46,8 @@ EVENT_MEMORY = 2.0  # s for which statuses repeat an event
 FITTED_TOLERANCE = 0.015  # s by which an echo may differ from a calibrated link before it is believed instead
 
 
-class NodeCore:
-    def __init__(self, name: str, control: Control, setups: list[VehicleSetup]) -> None:
+class NodeController:
+    def __init__(self, name: str, control: ControlSettings, setups: list[VehicleSetup]) -> None:
         self.name, self.control, self.setups = name, control, setups
         self.commands = np.zeros(len(setups), COMMAND)
         self.held: Trajectory | None = None
@@ -69,20 +79,22 @@ class NodeCore:
             if abs(measured - model.link_latency) > FITTED_TOLERANCE * model.fitted_latency:  # not so if NaN
                 record["link_latency"] = measured
             scale = next((scale for newest, scale in sorted(model.older_thrust) if 0 < report.protocol <= newest), 1.0)
-            learning.assume(record, scale, model.rate_gain)
+            adaptation.assume(record, scale, model.rate_gain)
 
-    def arm(self, stands: Stands) -> None:
+    def arm(self, takeoff_positions: TakeoffPositions) -> None:
         """Take note of where the vehicles stand. Without this no reference is accepted, and no motor turns."""
         if self.held is not None:
             return
-        for index, (*_, rest) in stands.stands.items():
+        for index, (*_, rest) in takeoff_positions.takeoff_positions.items():
             self._stands[index : index + 1] = rest
         for record, setup in zip(self.vehicles, self.setups, strict=True):
-            record["place"][STAND] = stands.stands[setup.index]
-            record["stand"] = record["place"][REST]
+            record["formation_weights"][TAKEOFF_COLUMNS] = takeoff_positions.takeoff_positions[setup.index]
+            record["stand"] = record["formation_weights"][LANDING_Z]
             modes.stand_on(record, record["stand"])
             for k, neighbour in enumerate(setup.neighbours):
-                record["neighbour_places"][k, STAND] = stands.stands[neighbour.index]
+                record["neighbour_formation_weights"][k, TAKEOFF_COLUMNS] = takeoff_positions.takeoff_positions[
+                    neighbour.index
+                ]
             if not setup.model.fixed_gains:
                 record["gains"] = setup.model.gains * self._pole_share(record, setup) ** np.arange(1, 5)
         node, tuning = self.node[0], TUNINGS[self.control.output]
@@ -109,10 +121,10 @@ class NodeCore:
     def accept(self, offered: Trajectory, now: float) -> bool:
         """Hold a new reference, unless flying it would make the vehicles' references jump."""
         message = offered.message
-        if any(index >= len(self._down) for index in (*message.down, *message.fenced, *message.refuges)):
+        if any(index >= len(self._down) for index in (*message.down, *message.fenced, *message.descent_routes)):
             raise ValueError("a reference names a vehicle outside the fleet")
-        rests = read_rests(message, len(self._down)) if message.rests != self._rests else None
-        if message.refuges or self._has_refuges:
+        landing_z = read_landing_z(message, len(self._down)) if message.landing_z != self._rests else None
+        if message.descent_routes or self._has_refuges:
             self._take_refuges(message)
         self._down[message.down] = True
         if message.fenced:
@@ -125,10 +137,10 @@ class NodeCore:
         elif message.origin != self._origin or self._jump(path, message.start, now) > MAX_REFERENCE_JUMP:
             return False
         self.held, self._path = offered, path
-        if rests is not None:
-            self._rests, vehicles = message.rests, self.vehicles
-            vehicles["place"][:, REST] = rests[vehicles["index"]]
-            vehicles["neighbour_places"][:, :, REST] = rests[vehicles["neighbours"]]
+        if landing_z is not None:
+            self._rests, vehicles = message.landing_z, self.vehicles
+            vehicles["formation_weights"][:, LANDING_Z] = landing_z[vehicles["index"]]
+            vehicles["neighbour_formation_weights"][:, :, LANDING_Z] = landing_z[vehicles["neighbours"]]
         self._origin, self._authority = message.origin, message.authority
         node = self.node[0]
         node["origin"], node["start"], node["end"] = message.origin, message.start, offered.end
@@ -137,19 +149,27 @@ class NodeCore:
 
     def _take_refuges(self, message: Reference) -> None:
         """One that is on its way keeps the refuge that it has."""
-        self._has_refuges = bool(message.refuges)
+        self._has_refuges = bool(message.descent_routes)
         for record in self.vehicles:
-            refuge = message.refuges.get(int(record["index"]))
+            descent_route = message.descent_routes.get(int(record["index"]))
             if not (record["has_refuge"] and record["state"]["mode"] != Mode.FLYING):
-                record["has_refuge"] = refuge is not None
-                if refuge:
-                    record["refuge"], record["refuge_rest"] = refuge.aside, refuge.rest
-                    record["side_after"], record["down_after"] = refuge.side_after, refuge.down_after
+                record["has_refuge"] = descent_route is not None
+                if descent_route:
+                    record["descent_route"], record["refuge_rest"] = descent_route.aside, descent_route.rest
+                    record["side_after"], record["down_after"] = descent_route.side_after, descent_route.down_after
 
-    def observe(self, stamp: float, poses: Array, doubt: float = 0.0) -> None:
-        """One mocap frame, a row for each vehicle of the fleet. `doubt` is how wrong its stamp may be."""
+    def observe(self, stamp: float, poses: Array, stamp_uncertainty: float = 0.0) -> None:
+        """One mocap frame, a row for each vehicle of the fleet. `stamp_uncertainty` is how wrong its stamp may be."""
         sensing.observe_all(
-            self.vehicles, self.node, *self._path, self._pose_frame, stamp, doubt, poses, self._down, self._stands
+            self.vehicles,
+            self.node,
+            *self._path,
+            self._pose_frame,
+            stamp,
+            stamp_uncertainty,
+            poses,
+            self._down,
+            self._stands,
         )
 
     def tick(self, now: float) -> Array:
@@ -169,7 +189,7 @@ class NodeCore:
             self._note_changes(now, flags)
         return self.commands
 
-    def _turn(self, turns: list[Turn], dt: float) -> None:
+    def _turn(self, turns: list[HeadingTurn], dt: float) -> None:
         """By the last tick's place on the path. One that has left the formation keeps the heading that it has."""
         vehicles, (s, pace) = self.vehicles, self._frame[:2, reference.PROGRESS].tolist()
         wanted, rates = headings_at(turns, self._own_headings, s + pace * dt)
@@ -197,11 +217,11 @@ class NodeCore:
         """How far the offered reference is from the held one, a tick ahead, in shares of δ."""
         assert self.held is not None
         t = now - self._origin + 1.0 / self.control.rate
-        places = np.ascontiguousarray(self.vehicles["place"])
-        both = np.empty((2, len(places), 3))
+        formation_weights = np.ascontiguousarray(self.vehicles["formation_weights"])
+        both = np.empty((2, len(formation_weights), 3))
         for out, arrays, begin in ((both[0], self._path, self.held.message.start), (both[1], path, start)):
             reference.evaluate(*arrays, t - begin, self._pose_frame)
-            reference.positions(self._pose_frame, places, out)
+            reference.positions(self._pose_frame, formation_weights, out)
         return float(np.abs(both[0] - both[1]).max()) / self.control.delta
 
     def _check_loop(self, dt: float, period: float) -> int:
@@ -224,7 +244,7 @@ class NodeCore:
             self._events.append((now, Event.of(now - self._origin if self.held else 0.0, name, code)))
 
 
-def _vehicle_records(control: Control, setups: list[VehicleSetup]) -> Array:
+def _vehicle_records(control: ControlSettings, setups: list[VehicleSetup]) -> Array:
     records, codes = new_vehicles(len(setups), airborne=control.airborne), takeoff.codes(control.fleet_size)
     for record, setup in zip(records, setups, strict=True):
         if max([setup.index] + [neighbour.index for neighbour in setup.neighbours]) >= control.fleet_size:
@@ -236,17 +256,21 @@ def _vehicle_records(control: Control, setups: list[VehicleSetup]) -> Array:
         )
         record["blinks"] = setup.in_cloud or not record["use_attitude"]
         record["code"] = codes[setup.index]
-        record["index"], record["heading"], record["place"][WEIGHTS] = setup.index, setup.heading, setup.alpha
+        record["index"], record["heading"], record["formation_weights"][WEIGHTS] = (
+            setup.index,
+            setup.heading,
+            setup.alpha,
+        )
         estimator.face(record, setup.heading)
-        learning.assume(record, 1.0, setup.model.rate_gain)
+        adaptation.assume(record, 1.0, setup.model.rate_gain)
         record["neighbour_count"] = len(setup.neighbours)
         for k, neighbour in enumerate(setup.neighbours):
             record["neighbours"][k], record["weights"][k] = neighbour.index, neighbour.weight
-            record["neighbour_places"][k, WEIGHTS] = neighbour.alpha
+            record["neighbour_formation_weights"][k, WEIGHTS] = neighbour.alpha
     return records
 
 
-def _node_record(control: Control) -> Array:
+def _node_record(control: ControlSettings) -> Array:
     records = np.zeros(1, NODE)
     node, tuning = records[0], TUNINGS[control.output]
     node["drive"], node["period"], node["delta"] = Drive[control.output.upper()], 1 / control.rate, control.delta
@@ -264,9 +288,9 @@ def _node_record(control: Control) -> Array:
     return records
 
 
-def compile_flight_code(control: Control, setups: list[VehicleSetup]) -> None:
+def compile_flight_code(control: ControlSettings, setups: list[VehicleSetup]) -> None:
     """Run every kernel once on a spare core, so that none is compiled or loaded after arming."""
-    spare = NodeCore("spare", control, setups)
+    spare = NodeController("spare", control, setups)
     spare.observe(0.0, np.zeros((control.fleet_size, 7)))
     spare.hear_telemetry(np.zeros(len(setups), READING))
     spare.tick(0.0)
@@ -274,4 +298,4 @@ def compile_flight_code(control: Control, setups: list[VehicleSetup]) -> None:
     spare.status(0.0)
     frame = reference.new_frame()
     reference.evaluate(*spare._path, 0.0, frame)
-    reference.positions(frame, np.zeros((1, PLACE_COLUMNS)), np.zeros((1, 3)))
+    reference.positions(frame, np.zeros((1, WEIGHT_COLUMNS)), np.zeros((1, 3)))

@@ -9,7 +9,7 @@ serves several axes.
 import math
 from typing import NamedTuple
 
-from onboard import learning
+from onboard import adaptation
 from onboard.maths.compiled import Record, kernel
 from onboard.maths.vectors import (
     GRAVITY,
@@ -160,13 +160,13 @@ def _weigh(p: Array, variance: float, surprise: float) -> Vector:
 def _carry_disturbance(vehicle: Record, before: Vector, unseen: bool, dt: float) -> None:
     """Bring it along with position and velocity. `before` is what calm air would have given then."""
     own = vehicle.estimate
-    calm = learning.expected(vehicle)
+    calm = adaptation.expected(vehicle)
     if unseen:
-        store(own.disturbance, add(calm, learning.fade_gust(vehicle, dt)))
+        store(own.disturbance, add(calm, adaptation.fade_gust(vehicle, dt)))
         store(own.rate_error, vector(vehicle.learnt.gyro_bias))
     else:
         store(own.disturbance, add(vector(own.disturbance), sub(calm, before)))
-        learning.learn_air(vehicle, calm, dt)
+        adaptation.learn_air(vehicle, calm, dt)
 
 
 @kernel
@@ -175,7 +175,7 @@ def advance(vehicle: Record, node: Record, until: float) -> None:
     dt = min(until - own.stamp, 1.0)
     if dt <= 0:
         return
-    own.stamp, calm = until - dt, learning.expected(vehicle)
+    own.stamp, calm = until - dt, adaptation.expected(vehicle)
     motion = predict(vehicle, until)
     store(own.position, motion.position)
     store(own.velocity, motion.velocity)
@@ -235,10 +235,13 @@ def begin(vehicle: Record, node: Record, stamp: float, position: Vector, attitud
 
 
 @kernel
-def correct(vehicle: Record, node: Record, position: Vector, attitude: Quaternion, doubt: float) -> None:
-    """`doubt` is how wrong the pose's stamp may be."""
+def correct(vehicle: Record, node: Record, position: Vector, attitude: Quaternion, stamp_uncertainty: float) -> None:
+    """`stamp_uncertainty` is how wrong the pose's stamp may be."""
     own = vehicle.estimate
-    miss, (vx, vy, vz) = sub(position, vector(own.position)), scale(vector(own.velocity), STAMP_JITTER + doubt)
+    miss, (vx, vy, vz) = (
+        sub(position, vector(own.position)),
+        scale(vector(own.velocity), STAMP_JITTER + stamp_uncertainty),
+    )
     crowding = max(1.0, node.noise_time / max(own.stamp - vehicle.sight.pose_stamp, QUICKEST_CAMERA))
     variance = crowding * (node.position_variance + vx * vx + vy * vy)
     level = _weigh(own.level_covariance, variance, norm((miss[0], miss[1], 0.0)))
@@ -273,8 +276,8 @@ def rescale(vehicle: Record, factor: float) -> None:
 def learn_strength(vehicle: Record, motion: Motion, dt: float) -> None:
     """In free air, a lasting vertical disturbance is an error in the thrust scale."""
     z, climb = motion.position[2], motion.velocity[2]
-    surplus = vehicle.estimate.disturbance[2] - learning.learnt_cushion(vehicle, z) + vehicle.drag * climb
-    moved = learning.absorb(vehicle, surplus, dt)
+    surplus = vehicle.estimate.disturbance[2] - adaptation.learnt_cushion(vehicle, z) + vehicle.drag * climb
+    moved = adaptation.absorb(vehicle, surplus, dt)
     vehicle.estimate.disturbance[2] -= moved
     rescale(vehicle, 1.0 + moved / GRAVITY)
 

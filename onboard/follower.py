@@ -26,7 +26,7 @@ def follow(vehicle: Record, node: Record, stamp: float, poses: Array, down: Arra
     for k in range(vehicle.neighbour_count):
         neighbour = vehicle.neighbours[k]
         position = vector(poses[neighbour])
-        error = sub(position, derivative(frame, vehicle.neighbour_places[k], 0))
+        error = sub(position, derivative(frame, vehicle.neighbour_formation_weights[k], 0))
         frozen = position == vector(own.neighbour_poses[k])
         sound &= not (down[neighbour] or frozen) and norm(error) <= TRUSTED * node.delta  # NaN, if missing, fails too
         store(own.neighbour_poses[k], position)

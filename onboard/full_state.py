@@ -2,10 +2,10 @@
 
 import math
 
-from onboard import heading, learning
-from onboard.controller import THRUST_RESERVE, Goal, most_thrust
+from onboard import adaptation, heading
+from onboard.adaptation import cushion
+from onboard.controller import THRUST_RESERVE, Setpoint, most_thrust
 from onboard.estimator import Motion, remember
-from onboard.learning import cushion
 from onboard.maths.compiled import Record, kernel
 from onboard.maths.vectors import (
     GRAVITY,
@@ -61,7 +61,14 @@ def _drag_to_cancel(vehicle: Record, node: Record, velocity: Vector, seen: bool,
 
 @kernel
 def setpoint(
-    vehicle: Record, node: Record, command: Record, now: float, motion: Motion, goal: Goal, desired: Vector, dt: float
+    vehicle: Record,
+    node: Record,
+    command: Record,
+    now: float,
+    motion: Motion,
+    goal: Setpoint,
+    desired: Vector,
+    dt: float,
 ) -> bool:
     """A slow trim cancels steady disturbances, which the graph would magnify.
 
@@ -114,5 +121,5 @@ def learn_strength(vehicle: Record, motion: Motion, dt: float) -> None:
     own = vehicle.trimming
     z, climb = motion.position[2], motion.velocity[2]
     before = cushion(vehicle, z)
-    surplus = before - learning.learnt_cushion(vehicle, z) - own.trim[2] - own.drag_trim * climb
-    own.trim[2] += learning.absorb(vehicle, surplus, dt) + cushion(vehicle, z) - before
+    surplus = before - adaptation.learnt_cushion(vehicle, z) - own.trim[2] - own.drag_trim * climb
+    own.trim[2] += adaptation.absorb(vehicle, surplus, dt) + cushion(vehicle, z) - before

@@ -11,11 +11,11 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from onboard.core import NodeCore
+from onboard.core import NodeController
 from onboard.records import COMMAND
 from swarmbus.arrays import Array, Trajectory, read_reference
 from swarmbus.layouts import COMMANDED, READING
-from swarmbus.messages import Control, Journal, LinkReport, Reference, Stands, VehicleSetup
+from swarmbus.messages import ControlSettings, Journal, LinkReport, Reference, TakeoffPositions, VehicleSetup
 
 PAGE = 100  # entries, which keeps a message far below the bus's limit
 
@@ -25,22 +25,22 @@ class Entry(msgspec.Struct, frozen=True, tag=str.lower, array_like=True, gc=Fals
 
 
 class Began(Entry, frozen=True):
-    control: Control
+    control: ControlSettings
     setups: list[VehicleSetup]
 
 
-class Links(Entry, frozen=True):
+class LinkReports(Entry, frozen=True, tag="links"):
     reports: list[LinkReport]
 
 
 class Armed(Entry, frozen=True):
-    stands: Stands
+    takeoff_positions: TakeoffPositions
 
 
-class Frame(Entry, frozen=True):
+class MocapFrame(Entry, frozen=True, tag="frame"):
     stamp: float
     poses: bytes  # float64 [fleet, 7]
-    doubt: float
+    stamp_uncertainty: float
 
 
 class Readings(Entry, frozen=True):
@@ -60,11 +60,11 @@ class Tick(Entry, frozen=True):
     now: float
 
 
-Heard = Began | Links | Armed | Frame | Readings | Offered | Stopped | Tick
+Heard = Began | LinkReports | Armed | MocapFrame | Readings | Offered | Stopped | Tick
 
 
 @dataclass(frozen=True)
-class Page:
+class JournalPage:
     """Entries as they were noted; packing them can wait."""
 
     source: str
@@ -79,7 +79,7 @@ class Page:
         return Journal(self.source, self.number, entries, commands)
 
 
-class Notebook:
+class JournalBuffer:
     """With a `limit`, it keeps only so many of the newest entries."""
 
     def __init__(self, source: str, limit: int | None = None) -> None:
@@ -87,47 +87,49 @@ class Notebook:
         self.entries: deque[Any] = deque(maxlen=limit)
         self.commands: deque[bytes] = deque(maxlen=limit)
 
-    def tear_off(self) -> list[Page]:
+    def take_pages(self) -> list[JournalPage]:
         """All that has been noted since the last call."""
         pages = []
         while self.entries:
             entries = [self.entries.popleft() for _ in range(min(PAGE, len(self.entries)))]
             commands = [self.commands.popleft() for entry in entries if type(entry) is Tick]
-            pages.append(Page(self.source, self._pages, entries, commands))
+            pages.append(JournalPage(self.source, self._pages, entries, commands))
             self._pages += 1
         return pages
 
 
-class JournalledCore(NodeCore):
-    def __init__(self, name: str, control: Control, setups: list[VehicleSetup], limit: int | None = None) -> None:
+class JournalledController(NodeController):
+    def __init__(
+        self, name: str, control: ControlSettings, setups: list[VehicleSetup], limit: int | None = None
+    ) -> None:
         super().__init__(name, control, setups)
-        self.notebook = Notebook(name, limit)
+        self.journal = JournalBuffer(name, limit)
         self._command_bytes = self.commands.view(np.uint8)
-        self._add = self.notebook.entries.append
+        self._add = self.journal.entries.append
         self._add(Began(control, setups))
 
-    def afresh(self, now: float) -> "JournalledCore":
+    def afresh(self, now: float) -> "JournalledController":
         """A core that has heard only what this one still has noted, so that its journal is whole however long this
         one waited to be armed.
         """
-        core = JournalledCore(self.name, self.control, self.setups)
-        for entry in self.notebook.entries:
+        core = JournalledController(self.name, self.control, self.setups)
+        for entry in self.journal.entries:
             play(core, entry)
         if self.stopped:
             core.stop(now)
         return core
 
     def hear_links(self, reports: list[LinkReport]) -> None:
-        self._add(Links(reports))
+        self._add(LinkReports(reports))
         super().hear_links(reports)
 
-    def arm(self, stands: Stands) -> None:
-        self._add(Armed(stands))
-        super().arm(stands)
+    def arm(self, takeoff_positions: TakeoffPositions) -> None:
+        self._add(Armed(takeoff_positions))
+        super().arm(takeoff_positions)
 
-    def observe(self, stamp: float, poses: Array, doubt: float = 0.0) -> None:
-        self._add(Frame(stamp, poses.tobytes(), doubt))
-        super().observe(stamp, poses, doubt)
+    def observe(self, stamp: float, poses: Array, stamp_uncertainty: float = 0.0) -> None:
+        self._add(MocapFrame(stamp, poses.tobytes(), stamp_uncertainty))
+        super().observe(stamp, poses, stamp_uncertainty)
 
     def hear_telemetry(self, readings: Array) -> None:
         self._add(Readings(readings.tobytes()))
@@ -144,25 +146,27 @@ class JournalledCore(NodeCore):
     def tick(self, now: float) -> Array:
         commands = super().tick(now)
         self._add(Tick(now))
-        self.notebook.commands.append(self._command_bytes.tobytes())
+        self.journal.commands.append(self._command_bytes.tobytes())
         return commands
 
 
-def play(core: NodeCore, entry: Heard) -> None:
+def play(core: NodeController, entry: Heard) -> None:
     """Tell a core one entry. What it refused as malformed when it was noted, it refuses again."""
     with contextlib.suppress(ValueError, KeyError):
         match entry:
             case Tick(now):
                 core.tick(now)
-            case Frame(stamp, poses, doubt):
-                core.observe(stamp, np.frombuffer(poses, "<f8").reshape(core.control.fleet_size, 7).copy(), doubt)
+            case MocapFrame(stamp, poses, stamp_uncertainty):
+                core.observe(
+                    stamp, np.frombuffer(poses, "<f8").reshape(core.control.fleet_size, 7).copy(), stamp_uncertainty
+                )
             case Readings(rows):
                 core.hear_telemetry(np.frombuffer(rows, READING).reshape(len(core.setups)).copy())
             case Offered(now, reference):
                 core.accept(read_reference(reference), now)
             case Stopped(now):
                 core.stop(now)
-            case Links(reports):
+            case LinkReports(reports):
                 core.hear_links(reports)
-            case Armed(stands):
-                core.arm(stands)
+            case Armed(takeoff_positions):
+                core.arm(takeoff_positions)

@@ -2,12 +2,12 @@
 
 import math
 
-from onboard.escape import DESCENT_SPEED
+from onboard.failsafe_descent import DESCENT_SPEED
 from onboard.maths.compiled import Record, kernel
 from onboard.maths.reference import DESCENT, PROGRESS
 from swarmbus.arrays import Array
 from swarmbus.events import Action, Code, mask
-from swarmbus.layouts import FINISHED, ON_ITS_STAND, REST, Mode
+from swarmbus.layouts import BEFORE_LIFTOFF, FINISHED, LANDING_Z, Mode
 
 DESCEND = mask(Action.DESCEND)
 _STOP, _CUT, _RETURNED = mask(Action.STOP), mask(Action.CUT), 1 << Code.POSE_RETURNED
@@ -23,7 +23,7 @@ def next_mode(mode: int, flags: int, t: float, node: Record, done: bool) -> int:
         return Mode.STOPPED.value
     if mode in FINISHED:
         return mode
-    if flags & _CUT or (flags & DESCEND and mode in ON_ITS_STAND):
+    if flags & _CUT or (flags & DESCEND and mode in BEFORE_LIFTOFF):
         return Mode.CUT.value
     if mode == Mode.DESCENDING:
         return Mode.CUT.value if done else Mode.RETURNING.value if flags & (DESCEND | _RETURNED) == _RETURNED else mode
@@ -58,11 +58,11 @@ def find_ground(vehicle: Record, node: Record, frame: Array) -> None:
     if own.mode == Mode.DESCENDING:
         own.ground = vehicle.refuge_rest if vehicle.has_refuge else own.ground
     elif frame[0, DESCENT] > 0:
-        own.ground = vehicle.place[REST]
+        own.ground = vehicle.formation_weights[LANDING_Z]
     elif frame[0, PROGRESS] < node.transit_start:
         own.ground = vehicle.stand
     else:
-        own.ground = min(vehicle.stand, vehicle.place[REST])
+        own.ground = min(vehicle.stand, vehicle.formation_weights[LANDING_Z])
 
 
 def stand_on(vehicle: Record, z: float) -> None:

@@ -12,9 +12,9 @@ from msgspec.structs import replace
 
 from onboard.core import compile_flight_code
 from onboard.host.process import quiet_collector
-from onboard.journal import JournalledCore
+from onboard.journal import JournalledController
 from onboard.links import Links
-from onboard.links.watch import LinkWatch
+from onboard.links.link_monitor import LinkMonitor
 from onboard.links.wrench import WrenchLinks
 from swarmbus.arrays import read_poses, read_reference
 from swarmbus.bus import Bus
@@ -31,8 +31,8 @@ from swarmbus.messages import (
     Samples,
     Setup,
     Stage,
-    Stands,
     Status,
+    TakeoffPositions,
     Telemetry,
     TickStats,
     Trace,
@@ -56,7 +56,7 @@ class Node:
         self._names = [vehicle.name for vehicle in setup.vehicles]
         self._offset = None if same_host else OffsetEstimator()
         self._links = _open_links(setup, self._clock, bus, usb_backend)
-        self._link_watch, self._begun = LinkWatch(), False
+        self._link_watch, self._begun = LinkMonitor(), False
         self._take(setup)
         bus.flight = setup.flight
         bus.subscribe(setup.conductor.outbox, (Reference, Pong))
@@ -71,7 +71,7 @@ class Node:
     def _take(self, setup: Setup) -> None:
         """All that follows from the loop's rate, which the radios decide."""
         self._setup = setup
-        self._core = JournalledCore(setup.node, setup.control, setup.vehicles, REMEMBERED)
+        self._core = JournalledController(setup.node, setup.control, setup.vehicles, REMEMBERED)
         self._ticker = Ticker(setup.control.rate, self._clock.local())
         self._trace_t = np.zeros(math.ceil(TRACE_PERIOD * setup.control.rate))
         self._trace_rows = np.zeros((len(self._trace_t), len(self._names)), TRACE)
@@ -110,7 +110,7 @@ class Node:
         if isinstance(body, Poses) and self._in_step:
             if body.stamp > now + 0.1:
                 raise ValueError("a pose from the future")
-            core.observe(body.stamp, read_poses(body, self._setup.control.fleet_size), body.doubt)
+            core.observe(body.stamp, read_poses(body, self._setup.control.fleet_size), body.stamp_uncertainty)
             self._pose_stamp = body.stamp
             self._ticker.input_arrived(self._clock.local())
         elif isinstance(body, Reference) and self._in_step and math.isinf(self._closing_since):
@@ -127,7 +127,7 @@ class Node:
             if [vehicle.name for vehicle in body.vehicles] != self._names:
                 raise ValueError("a setup for other vehicles")
             self._take(body)
-        elif isinstance(body, Stands) and self._is_ready and not core.armed:
+        elif isinstance(body, TakeoffPositions) and self._is_ready and not core.armed:
             if not self._journalling:
                 core = self._core = core.afresh(now)
                 self._journalling = True
@@ -181,7 +181,7 @@ class Node:
             self._closing_since = local
             links.close()
         if self._journalling and (self._journal_due.due(local) or math.isfinite(self._closing_since)):
-            for page in core.notebook.tear_off():
+            for page in core.journal.take_pages():
                 self._bus.publish(page.packed())
             self._publish_samples()
         self._bus.publish(self._status(now))

@@ -2,9 +2,9 @@
 
 import math
 
-from onboard.controller import MAX_TILT, Goal, heading_terms, torque_for
+from onboard.adaptation import cushion
+from onboard.controller import MAX_TILT, Setpoint, heading_terms, torque_for
 from onboard.estimator import HEADING_LAG, Motion, body_rates, remember
-from onboard.learning import cushion
 from onboard.maths.compiled import Record, kernel
 from onboard.maths.vectors import (
     GRAVITY,
@@ -110,7 +110,7 @@ def on_its_imu(
     command: Record,
     now: float,
     motion: Motion,
-    goal: Goal,
+    goal: Setpoint,
     trust: bool,
     dt: float,
     settling: float = 0.0,

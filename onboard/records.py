@@ -8,7 +8,7 @@ import numpy as np
 from onboard.maths.compiled import record_type
 from onboard.maths.vectors import GRAVITY
 from swarmbus.arrays import Array
-from swarmbus.layouts import PLACE_COLUMNS
+from swarmbus.layouts import WEIGHT_COLUMNS
 
 HISTORY = 256  # commands remembered: half a second at the fastest loop
 
@@ -192,15 +192,15 @@ VEHICLE = record_type(
     blinks="i8",  # its markers are missed for a frame or two many times a minute
     heading="f8",
     heading_rate="f8",
-    place=PLACE_COLUMNS,
+    formation_weights=WEIGHT_COLUMNS,
     stand="f8",  # its z before take-off
     code="i8",  # its hops in the roll call
     neighbour_count="i8",
     neighbours="4i8",
     weights=4,
-    neighbour_places=(4, PLACE_COLUMNS),
+    neighbour_formation_weights=(4, WEIGHT_COLUMNS),
     has_refuge="i8",
-    refuge=2,
+    descent_route=2,
     side_after="f8",
     down_after="f8",
     refuge_rest="f8",

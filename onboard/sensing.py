@@ -2,7 +2,7 @@
 
 import math
 
-from onboard import estimator, heading, learning, shaking, watchdog
+from onboard import adaptation, estimator, heading, oscillation, watchdog
 from onboard.follower import follow
 from onboard.maths.compiled import Record, kernel
 from onboard.maths.reference import derivative, evaluate
@@ -11,7 +11,7 @@ from onboard.takeoff import STRAY, TOO_HIGH
 from onboard.watchdog import is_believable, is_frozen, is_pose
 from swarmbus.arrays import Array
 from swarmbus.events import Code
-from swarmbus.layouts import MOTORS_OFF, ON_ITS_STAND, Mode
+from swarmbus.layouts import BEFORE_LIFTOFF, MOTORS_OFF, Mode
 
 LATE = 0.07  # s beyond its usual age, after which the newest pose is no longer fresh
 STILL_USEFUL = 0.02  # s more for which such a pose is taken if it comes
@@ -38,7 +38,7 @@ def measure_latency(node: Record, now: float) -> None:
 
 
 @kernel
-def _take_pose(vehicle: Record, node: Record, stamp: float, doubt: float, pose: Array) -> bool:
+def _take_pose(vehicle: Record, node: Record, stamp: float, stamp_uncertainty: float, pose: Array) -> bool:
     own = vehicle.sight
     if not is_pose(pose, vehicle.use_attitude != 0):
         if not vehicle.blinks or stamp - own.pose_stamp > BLINK:
@@ -53,7 +53,7 @@ def _take_pose(vehicle: Record, node: Record, stamp: float, doubt: float, pose: 
         estimator.advance(vehicle, node, stamp)
         frozen = is_frozen(vehicle, node, pose)
         if not frozen and is_believable(vehicle, node, stamp, pose):
-            estimator.correct(vehicle, node, vector(pose), attitude, doubt)
+            estimator.correct(vehicle, node, vector(pose), attitude, stamp_uncertainty)
         elif not frozen and vehicle.state.mode in MOTORS_OFF:  # carried by hand, or fallen
             estimator.begin(vehicle, node, stamp, vector(pose), attitude)
         else:
@@ -61,8 +61,8 @@ def _take_pose(vehicle: Record, node: Record, stamp: float, doubt: float, pose: 
             return False
     if stamp - own.pose_stamp > node.mocap.lookback:
         own.seen_since = stamp
-    if vehicle.state.mode in ON_ITS_STAND and vehicle.spooling.weighed == 0:
-        learning.learn_markers(vehicle, attitude)
+    if vehicle.state.mode in BEFORE_LIFTOFF and vehicle.spooling.weighed == 0:
+        adaptation.learn_markers(vehicle, attitude)
     own.pose_stamp = stamp
     for column in range(7):
         own.pose[column] = pose[column]
@@ -78,25 +78,27 @@ def observe_all(
     timing: Array,
     frame: Array,
     stamp: float,
-    doubt: float,
+    stamp_uncertainty: float,
     poses: Array,
     down: Array,
-    stands: Array,
+    takeoff_positions: Array,
 ) -> None:
-    """`stands` has the height at which each vehicle of the fleet stood."""
+    """`takeoff_positions` has the height at which each vehicle of the fleet stood."""
     node = nodes[0]
     node.mocap.frame_stamp = max(node.mocap.frame_stamp, stamp)
     evaluate(breaks, pieces, timing, stamp - node.origin - node.start, frame)
     for vehicle in vehicles:
         since = stamp - vehicle.sight.pose_stamp
-        if _take_pose(vehicle, node, stamp, doubt, poses[vehicle.index]):
-            store(vehicle.sight.pose_reference, derivative(frame, vehicle.place, 0))
-            if vehicle.state.mode in ON_ITS_STAND or vehicle.state.mode == Mode.FLYING:
-                shaking.listen(vehicle, node, derivative(frame, vehicle.place, 2), min(since, shaking.LONGEST_STEP))
+        if _take_pose(vehicle, node, stamp, stamp_uncertainty, poses[vehicle.index]):
+            store(vehicle.sight.pose_reference, derivative(frame, vehicle.formation_weights, 0))
+            if vehicle.state.mode in BEFORE_LIFTOFF or vehicle.state.mode == Mode.FLYING:
+                oscillation.listen(
+                    vehicle, node, derivative(frame, vehicle.formation_weights, 2), min(since, oscillation.LONGEST_STEP)
+                )
             heading.listen(vehicle, min(since, 1.0))
-        if doubt < SURE_STAMP:  # a wrong stamp is an error that all share, and the graph would magnify it
+        if stamp_uncertainty < SURE_STAMP:  # a wrong stamp is an error that all share, and the graph would magnify it
             follow(vehicle, node, stamp, poses, down, frame)
     if stamp < node.origin:
         for index in range(len(poses)):
-            if STRAY < poses[index, 2] - stands[index] < 2 * TOO_HIGH:
+            if STRAY < poses[index, 2] - takeoff_positions[index] < 2 * TOO_HIGH:
                 node.mocap.stray_stamp = stamp

@@ -2,8 +2,19 @@
 
 import math
 
-from onboard import escape, estimator, full_state, heading, learning, modes, outputs, shaking, takeoff, watchdog
-from onboard.controller import Goal, dither, feed_forward_law, paper_law, share_errors, thrust_and_spin
+from onboard import (
+    adaptation,
+    estimator,
+    failsafe_descent,
+    full_state,
+    heading,
+    modes,
+    oscillation,
+    outputs,
+    takeoff,
+    watchdog,
+)
+from onboard.controller import Setpoint, dither, feed_forward_law, paper_law, share_errors, thrust_and_spin
 from onboard.estimator import Motion
 from onboard.follower import local_offset
 from onboard.maths.compiled import Record, kernel
@@ -25,11 +36,11 @@ LOWEST_RETURN, STOPPING = 0.06, 0.3  # m, and s more at the speed that it sinks;
 
 
 @kernel
-def _goal(frame: Array, place: Array, ahead: float) -> Goal:
+def _goal(frame: Array, place: Array, ahead: float) -> Setpoint:
     """The reference `ahead` seconds after the frame's instant, by its Taylor series."""
     r, v, a = derivative(frame, place, 0), derivative(frame, place, 1), derivative(frame, place, 2)
     j, s = derivative(frame, place, 3), derivative(frame, place, 4)
-    return Goal(
+    return Setpoint(
         add_scaled(r, add_scaled(v, add_scaled(a, j, ahead / 3), ahead / 2), ahead),
         add_scaled(v, add_scaled(a, add_scaled(j, s, ahead / 3), ahead / 2), ahead),
         add_scaled(a, add_scaled(j, s, ahead / 2), ahead),
@@ -43,21 +54,21 @@ def _mode_is_done(vehicle: Record, node: Record, now: float, progress: float) ->
     if vehicle.state.mode == Mode.SPOOL:
         return takeoff.has_lifted(vehicle, node, now, progress)
     if vehicle.state.mode == Mode.RETURNING:
-        return escape.is_home(vehicle)
+        return failsafe_descent.is_home(vehicle)
     if vehicle.state.mode == Mode.DESCENDING:
-        deadline = vehicle.state.cut_at + escape.wait_before_descent(vehicle)
+        deadline = vehicle.state.cut_at + failsafe_descent.wait_before_descent(vehicle)
         trusted = is_seen(vehicle, node, now) and not vehicle.watch.flags & bit(Code.POSE_FALSE)
-        down = trusted and abs(vehicle.estimate.position[2] - vehicle.state.ground) < escape.DOWN
+        down = trusted and abs(vehicle.estimate.position[2] - vehicle.state.ground) < failsafe_descent.DOWN
         return down or not now < deadline or now >= vehicle.escaping.pressing_since + PRESSED_FOR  # NaN cuts at once
     return now >= vehicle.state.cut_at
 
 
 @kernel
-def _enter(vehicle: Record, node: Record, mode: int, now: float, motion: Motion, goal: Goal) -> None:
+def _enter(vehicle: Record, node: Record, mode: int, now: float, motion: Motion, goal: Setpoint) -> None:
     before = vehicle.state.mode
     modes.enter(vehicle, mode, now, motion.position[2])
     if mode == Mode.DESCENDING:
-        escape.anchor(vehicle, sub(motion.position, goal.position), sub(motion.velocity, goal.velocity))
+        failsafe_descent.anchor(vehicle, sub(motion.position, goal.position), sub(motion.velocity, goal.velocity))
     elif mode == Mode.FLYING and before == Mode.SPOOL:
         surplus = GRAVITY - vehicle.estimate.thrust + takeoff.LIFT_EXCESS if is_seen(vehicle, node, now) else 0.0
         estimator.lift_off(vehicle, node, surplus)
@@ -74,7 +85,7 @@ def _track(
     now: float,
     dt: float,
     motion: Motion,
-    goal: Goal,
+    goal: Setpoint,
     desired: Vector,
     by_paper: bool,
 ) -> int:
@@ -82,7 +93,7 @@ def _track(
     if by_paper:
         snap = paper_law(vehicle, node, vehicles)
     thrust, spin = thrust_and_spin(vehicle, node, motion, snap, dt)
-    in_free_air = motion.position[2] > vehicle.state.ground + learning.FREE_AIR and vehicle.state.mode == Mode.FLYING
+    in_free_air = motion.position[2] > vehicle.state.ground + adaptation.FREE_AIR and vehicle.state.mode == Mode.FLYING
     if node.excitation and in_free_air:
         thrust += node.excitation * dither(now - node.origin)
     if vehicle.watch.lift_readings:  # it feels a climb that its pose does not show
@@ -99,17 +110,24 @@ def _track(
         else:
             estimator.learn_strength(vehicle, motion, dt)
     is_telling = in_free_air and is_seen(vehicle, node, now) and not heading.is_rocking(vehicle, now)
-    return flags | shaking.react(vehicle, dt * is_telling)
+    return flags | oscillation.react(vehicle, dt * is_telling)
 
 
 @kernel
 def _spool(
-    vehicle: Record, node: Record, command: Record, now: float, dt: float, progress: float, motion: Motion, goal: Goal
+    vehicle: Record,
+    node: Record,
+    command: Record,
+    now: float,
+    dt: float,
+    progress: float,
+    motion: Motion,
+    goal: Setpoint,
 ) -> int:
     weighed = vehicle.spooling.weighed
     thrust, flags = takeoff.spool(vehicle, node, now, dt, progress, goal.position[2] - vehicle.stand)
     if vehicle.spooling.weighed != weighed:
-        learning.take_weight(vehicle, vehicle.spooling.weighed)
+        adaptation.take_weight(vehicle, vehicle.spooling.weighed)
         estimator.rescale(vehicle, 1.0 / vehicle.spooling.weighed)
         thrust /= vehicle.spooling.weighed
     outputs.on_the_floor(vehicle, node, command, now, thrust)
@@ -128,18 +146,18 @@ def _may_return(vehicle: Record, node: Record, flags: int, now: float, motion: M
 
 @kernel
 def _come_down(
-    vehicle: Record, node: Record, command: Record, now: float, dt: float, motion: Motion, goal: Goal, flags: int
-) -> tuple[Goal, bool]:
+    vehicle: Record, node: Record, command: Record, now: float, dt: float, motion: Motion, goal: Setpoint, flags: int
+) -> tuple[Setpoint, bool]:
     """Its own goal, and whether the usual loop is to fly it: on the estimate, if all that it lacks is poses."""
     seen = is_seen(vehicle, node, now)
     if seen and vehicle.sight.pose_stamp - vehicle.sight.seen_since < RESEEN:  # it has drifted, and must not leap back
-        escape.anchor(vehicle, sub(motion.position, goal.position), sub(motion.velocity, goal.velocity))
-    goal = escape.going_down(vehicle, goal, now - vehicle.state.mode_since, dt)
+        failsafe_descent.anchor(vehicle, sub(motion.position, goal.position), sub(motion.velocity, goal.velocity))
+    goal = failsafe_descent.going_down(vehicle, goal, now - vehicle.state.mode_since, dt)
     trust = not flags & bit(Code.POSE_FALSE)
     if trust:
-        escape.note_touchdown(vehicle, motion.position[2], now)
+        failsafe_descent.note_touchdown(vehicle, motion.position[2], now)
     else:
-        learning.distrust(vehicle)
+        adaptation.distrust(vehicle)
     if vehicle.escaping.pressing_since < math.inf:  # it should have landed; press down gently in case it has not
         thrust = GRAVITY * (PRESSING - PRESSING_FADE * (now - vehicle.escaping.pressing_since))
         outputs.on_the_floor(vehicle, node, command, now, thrust)
@@ -159,7 +177,7 @@ def _tick(
     modes.find_ground(vehicle, node, frame)
     estimator.keep_up(vehicle, node, now)
     motion = estimator.predict(vehicle, now + vehicle.link_latency)
-    goal = _goal(frame, vehicle.place, vehicle.link_latency)
+    goal = _goal(frame, vehicle.formation_weights, vehicle.link_latency)
 
     flags |= watchdog.gather(vehicle, node, now)
     if vehicle.state.mode == Mode.DESCENDING and _may_return(vehicle, node, flags, now, motion):
@@ -181,7 +199,7 @@ def _tick(
         if progress < node.transit_start and frame[0, DESCENT] == 0:
             local = (local[0], local[1], max(local[2], vehicle.stand + WAITING_HEIGHT - goal.position[2]))
     elif mode == Mode.RETURNING:
-        goal = escape.coming_back(vehicle, goal, dt)
+        goal = failsafe_descent.coming_back(vehicle, goal, dt)
     elif mode == Mode.DESCENDING:
         goal, tracking = _come_down(vehicle, node, command, now, dt, motion, goal, flags)
     elif mode == Mode.SPOOL:
@@ -224,7 +242,7 @@ def tick_all(
     if node.paper_law:
         for vehicle in vehicles:
             motion = estimator.predict(vehicle, now + vehicle.link_latency)
-            share_errors(vehicle, motion, _goal(frame, vehicle.place, vehicle.link_latency))
+            share_errors(vehicle, motion, _goal(frame, vehicle.formation_weights, vehicle.link_latency))
     changed = False
     for k in range(len(vehicles)):
         changed |= watchdog.keep(vehicles[k], _tick(vehicles[k], vehicles, node, frame, commands[k], now, dt, flags))

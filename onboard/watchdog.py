@@ -21,7 +21,7 @@ from onboard.maths.vectors import (
 )
 from swarmbus.arrays import Array
 from swarmbus.events import LATCHED, Code
-from swarmbus.layouts import MOTORS_OFF, ON_ITS_STAND, Mode
+from swarmbus.layouts import BEFORE_LIFTOFF, MOTORS_OFF, Mode
 
 # Deviation, in shares of δ. `predicted` looks LOOK_AHEAD seconds along the present velocity error.
 LOOK_AHEAD = 0.15
@@ -152,7 +152,7 @@ def check_vehicle(vehicle: Record, node: Record, now: float) -> int:
         upright = body_z(attitude_of(vehicle.sight.pose))[2]
         flags |= bit(Code.TILT) * (upright < math.cos(TILT)) | bit(Code.TUMBLE) * (upright < math.cos(TUMBLE))
     flags |= bit(Code.TILT) * (own.imu_tilt > TILT) | bit(Code.TUMBLE) * (own.imu_tilt > TUMBLE)
-    if vehicle.state.mode not in ON_ITS_STAND and own.lift_readings >= UNSEEN_READINGS:
+    if vehicle.state.mode not in BEFORE_LIFTOFF and own.lift_readings >= UNSEEN_READINGS:
         flags |= bit(Code.POSE_FALSE)
     sideways = math.hypot(
         vehicle.sight.pose[0] - vehicle.sight.pose_reference[0], vehicle.sight.pose[1] - vehicle.sight.pose_reference[1]
@@ -221,6 +221,6 @@ def hear_all(vehicles: Array, readings: Array) -> None:
             reading.locked,
         )
         vehicle.watch.imu_tilt, limit = reading.tilt, FELT_LIFT
-        if vehicle.state.mode not in ON_ITS_STAND:
+        if vehicle.state.mode not in BEFORE_LIFTOFF:
             limit = max(limit, (vehicle.estimate.thrust + vehicle.estimate.disturbance[2]) / GRAVITY + UNSEEN_LIFT)
         vehicle.watch.lift_readings = vehicle.watch.lift_readings + 1 if reading.lift > limit else 0

@@ -44,11 +44,11 @@ def read_reference(message: Reference) -> Trajectory:
     return Trajectory(message, breaks, pieces, timing)
 
 
-def read_rests(message: Reference, fleet_size: int) -> Array | None:
-    rests = _floats(message.rests, fleet_size) if message.rests else None
-    if rests is not None and not np.isfinite(rests).all():
+def read_landing_z(message: Reference, fleet_size: int) -> Array | None:
+    landing_z = _floats(message.landing_z, fleet_size) if message.landing_z else None
+    if landing_z is not None and not np.isfinite(landing_z).all():
         raise ValueError("a reference lands at a height that is not finite")
-    return rests
+    return landing_z
 
 
 def read_health(message: Status, fleet_size: int) -> Array:

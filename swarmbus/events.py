@@ -62,6 +62,8 @@ class Code(IntEnum):
     WAY_BLOCKED = 42
     SCRIPT_FAILED = 43
     SCRIPT_HOLD = 44
+    INTERNAL_ERROR = 45
+    LOG_ERROR = 46
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ RULES: dict[Code, Rule] = {
     Code.POSE_REJECTED: Rule(Action.NOTE, False, "Pose jumped, flipped or froze; ignored"),
     Code.OPERATOR_RESUME: Rule(Action.NOTE, False, "The operator resumed the flight"),
     Code.HOLD_TOO_LATE: Rule(Action.NOTE, False, "Too late to hold; the swarm is touching down"),
+    Code.LOG_ERROR: Rule(Action.NOTE, False, "affineswarm raised an error while it wrote the log. The flight goes on"),
     Code.LOOP_OVERRUN: Rule(Action.NOTE, False, "The control loop ran late"),
     Code.OSCILLATION: Rule(Action.NOTE, False, "Shaking, so its gains were lowered; calibrate it"),
     Code.LINK_WEAK: Rule(Action.NOTE, False, "Weak link; check the antenna, the distance and the channel"),
@@ -91,6 +94,7 @@ RULES: dict[Code, Rule] = {
     Code.BYSTANDER_UNSEEN: Rule(Action.HOLD, False, "Lost from the mocap inside the room; holding until it is seen"),
     Code.WAY_BLOCKED: Rule(Action.LAND, True, "The way did not clear in a minute"),
     Code.SCRIPT_FAILED: Rule(Action.LAND, True, "The script raised an error, or hangs in planning"),
+    Code.INTERNAL_ERROR: Rule(Action.LAND, True, "affineswarm itself raised an error. Please report the traceback"),
     Code.OPERATOR_LAND: Rule(Action.LAND, True, "The operator ordered a landing"),
     Code.DEVIATION_BOUND: Rule(Action.LAND, True, "Deviation is reaching δ; calibrate, slow down or raise δ"),
     Code.MARGIN_LASTING: Rule(Action.LAND, True, "Slowing did not bring the margin back"),

@@ -12,9 +12,9 @@ CHANNELS = 13
 KNOT = 0.1  # s between the control points of a timing
 
 # A vehicle's place in a reference: its four anchors' weights, its offset at take-off, and its z at rest.
-PLACE_COLUMNS = 8
-ANCHORS, REST = 4, 7
-WEIGHTS, SHIFT, STAND = slice(0, ANCHORS), slice(ANCHORS, REST), slice(ANCHORS, PLACE_COLUMNS)
+WEIGHT_COLUMNS = 8
+ANCHORS, LANDING_Z = 4, 7
+WEIGHTS, TAKEOFF_OFFSET, TAKEOFF_COLUMNS = slice(0, ANCHORS), slice(ANCHORS, LANDING_Z), slice(ANCHORS, WEIGHT_COLUMNS)
 
 
 class Mode(IntEnum):
@@ -32,7 +32,7 @@ class Mode(IntEnum):
 
 
 # Modes are in no order. Ask which of these sets one is in.
-ON_ITS_STAND = (Mode.IDLE, Mode.SPOOL)
+BEFORE_LIFTOFF = (Mode.IDLE, Mode.SPOOL)
 IN_FORMATION = (Mode.SPOOL, Mode.FLYING)
 UNDER_CONTROL = (Mode.FLYING, Mode.RETURNING)  # the usual loop flies it
 ALONE = (Mode.DESCENDING, Mode.RETURNING)

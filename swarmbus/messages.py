@@ -7,7 +7,7 @@ This module leaves NumPy unloaded, so that `affineswarm stop` starts fast; `swar
 import math
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 
 from swarmbus.events import RULES, Code
 
@@ -39,10 +39,11 @@ class Event(Struct, frozen=True, omit_defaults=True):
     code: str
     action: str
     radio: str = ""  # the dongle, if it is about a link
+    traceback: str = ""  # if it is about an error in affineswarm itself
 
     @classmethod
-    def of(cls, t: float, vehicle: str | None, code: Code, radio: str = "") -> "Event":
-        return cls(round(t, 3), vehicle, code.name.lower(), RULES[code].action.name.lower(), radio)
+    def of(cls, t: float, vehicle: str | None, code: Code, radio: str = "", traceback: str = "") -> "Event":
+        return cls(round(t, 3), vehicle, code.name.lower(), RULES[code].action.name.lower(), radio, traceback)
 
     @property
     def subject(self) -> str:
@@ -60,7 +61,7 @@ class Poses(Body, frozen=True):
     stamp: Seconds
     poses: bytes  # float64 [vehicles, 7]: position, quaternion; NaN where a body was not seen
     sent: float = math.nan  # the bus time at which it was published
-    doubt: Annotated[float, Meta(ge=0, le=1)] = 0.0  # s by which the stamp may be wrong, beyond a constant
+    stamp_uncertainty: Annotated[float, Meta(ge=0, le=1)] = field(default=0.0, name="doubt")  # s, beyond a constant
 
 
 class MocapState(Body, frozen=True):
@@ -71,7 +72,7 @@ class MocapState(Body, frozen=True):
     twice: list[str] = []  # those that have lately come more than once in a frame
     has_cloud: bool = False
     from_cloud: list[bool] = []  # for each vehicle: whether it is looked for there
-    strays: list[Triple] = []  # markers that are no vehicle's
+    unassigned_markers: list[Triple] = field(default_factory=list, name="strays")
 
 
 class Cloud(Body, frozen=True):
@@ -80,14 +81,14 @@ class Cloud(Body, frozen=True):
     points: bytes  # float64 [markers, 3]
 
 
-class Others(Body, frozen=True):
+class PeoplePositions(Body, frozen=True, tag="others"):
     """The tracked people and props, in the mission's order."""
 
     stamp: Seconds
     positions: list[Triple]  # NaN for one that was not seen
 
 
-class Turn(Struct, frozen=True, array_like=True):
+class HeadingTurn(Struct, frozen=True, array_like=True):
     """Between two values of s; `onboard.maths.turning` gives its meaning."""
 
     start: Seconds
@@ -95,7 +96,7 @@ class Turn(Struct, frozen=True, array_like=True):
     angle: Seconds
 
 
-class Refuge(Struct, frozen=True):
+class DescentRoute(Struct, frozen=True):
     """How a vehicle that must come down alone keeps clear of the others. Times count from its leaving them."""
 
     aside: tuple[Annotated[float, Meta(ge=-2, le=2)], Annotated[float, Meta(ge=-2, le=2)]]  # from its reference
@@ -118,9 +119,9 @@ class Reference(Body, frozen=True):
     transit: tuple[Seconds, Seconds]  # the range of s between take-off and landing
     down: list[Index] = []  # vehicles not to be followed
     fenced: list[Index] = []  # vehicles that have left the room
-    rests: bytes = b""  # float64 [fleet]: each vehicle's z at rest where this reference lands; else as it took off
-    refuges: dict[Index, Refuge] = {}
-    turns: Annotated[list[Turn], Meta(max_length=1000)] = []
+    landing_z: bytes = field(default=b"", name="rests")  # float64 [fleet]
+    descent_routes: dict[Index, DescentRoute] = field(default_factory=dict, name="refuges")
+    turns: Annotated[list[HeadingTurn], Meta(max_length=1000)] = []
 
 
 class Order(Body, frozen=True):
@@ -145,7 +146,7 @@ class Answer(Body, frozen=True):
     reason: str = ""
 
 
-class Course(Body, frozen=True):
+class PathUpdate(Body, frozen=True, tag="course"):
     """From the planner to the conductor: what is to take the place of the path's end."""
 
     number: Index  # higher than any before
@@ -156,7 +157,7 @@ class Course(Body, frozen=True):
     heading: Seconds | None = None
 
 
-class Steering(Struct, frozen=True):
+class GoalStatus(Struct, frozen=True):
     """How a flight that takes goals stands."""
 
     course: int  # the last that every node has confirmed; 0 is the take-off
@@ -227,7 +228,7 @@ class VehicleSetup(Struct, frozen=True):
     in_cloud: bool = False  # our own tracker finds it, among unlabelled markers
 
 
-class Control(Struct, frozen=True):
+class ControlSettings(Struct, frozen=True):
     output: Output
     rate: Annotated[float, Meta(ge=1, le=500)]
     delta: Positive
@@ -247,7 +248,7 @@ class Setup(Body, frozen=True):
 
     flight: str
     node: str
-    control: Control
+    control: ControlSettings
     vehicles: Annotated[list[VehicleSetup], Meta(min_length=1)]
     mocap: str  # addresses to subscribe to
     conductor: Endpoint
@@ -256,16 +257,16 @@ class Setup(Body, frozen=True):
     final: bool = True  # else another follows, once every radio has been measured
 
 
-class Stands(Body, frozen=True):
+class TakeoffPositions(Body, frozen=True, tag="stands"):
     """Where the vehicles really stand, by index: x, y, z offset from the plan's floor pose, and resting height."""
 
-    stands: dict[Index, tuple[Seconds, Seconds, Seconds, Seconds]]
+    takeoff_positions: dict[Index, tuple[Seconds, Seconds, Seconds, Seconds]] = field(name="stands")
 
 
 class Launch(Body, frozen=True):
     """Starts the flight from where each vehicle stands. Repeated throughout, as the launching program's heartbeat."""
 
-    stands: list[tuple[Seconds, Seconds, Seconds]]
+    takeoff_positions: list[tuple[Seconds, Seconds, Seconds]] = field(name="stands")
 
 
 class LinkReport(Struct, frozen=True):
@@ -348,6 +349,7 @@ class Status(Body, frozen=True):
     radios: list[RadioReport] = []
     quality: dict[str, LinkQuality] = {}
     headings: list[float] = []  # that its vehicles are told, once a reference has turned them
+    flight_number: Index = 0  # counts the flights of one connection, from 0
 
 
 class FlightState(Body, frozen=True):
@@ -358,7 +360,8 @@ class FlightState(Body, frozen=True):
     progress: float  # 0 to 1
     held_by_operator: bool
     events: list[Event]
-    steering: Steering | None = None
+    goal_status: GoalStatus | None = field(default=None, name="steering")
+    flight_number: Index = 0  # counts the flights of one connection, from 0
 
 
 class Trace(Body, frozen=True):
@@ -421,14 +424,14 @@ AnyBody = (
     Poses
     | MocapState
     | Cloud
-    | Others
+    | PeoplePositions
     | Goal
     | Answer
-    | Course
+    | PathUpdate
     | Reference
     | Order
     | Setup
-    | Stands
+    | TakeoffPositions
     | Launch
     | Status
     | FlightState
@@ -452,4 +455,4 @@ class Envelope(Struct, frozen=True):
 
 
 def topic(kind: type[Body]) -> bytes:
-    return kind.__name__.lower().encode() + b" "
+    return str(kind.__struct_config__.tag).encode() + b" "

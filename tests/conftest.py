@@ -12,9 +12,9 @@ settings.load_profile("seeded")
 def pytest_sessionstart(session):
     """Compile once, before the workers start, so that no compiler competes with a test of real processes."""
     if not hasattr(session.config, "workerinput"):
-        from affineswarm.commands.compiling import compile_if_cold
+        from affineswarm.commands.compiling import compile_if_needed
 
-        compile_if_cold("planner", "gliding", "flight", "world", "tracker")
+        compile_if_needed("planner", "gliding", "flight", "world", "tracker")
 
 
 @pytest.fixture(autouse=True)

@@ -11,16 +11,16 @@ from affineswarm.commands.terminal import say
 from firmware_params.airframe import load_profile
 from firmware_params.user_files.kinds import is_plan
 from firmware_params.user_files.notes import taking_notes
-from groundstation.flight.linkbook import weak_links
-from groundstation.flight.radios import rehearsed
+from groundstation.flight.radio_assignment import with_simulated_radios
 from groundstation.flight.result import FlightResult
+from groundstation.flight.session.link_statistics import weak_links
 from groundstation.mission.load import load_mission
 from groundstation.mission.mission import Mission, listed
-from groundstation.mission.slips import check_can_fly
+from groundstation.mission.unit_checks import check_can_fly
 from groundstation.planning.plan import Plan, make_plan
 from groundstation.planning.storage import load_plan, load_planned_mission
 from groundstation.settings import gains_set_aside, with_markers_that_can_fly
-from hil.warming import Part
+from hil.precompile import Part
 from hil.world.faults import Fault, parse_faults
 from onboard.host.folders import state_folder
 from swarmbus.errors import InputError
@@ -93,7 +93,7 @@ def as_they_really_are(mission: Mission, profile_name: str | None) -> Mission | 
 def say_rehearsed_radios(mission: Mission) -> None:
     """What a rehearsal had to change about them."""
     if mission.control.output != "wrench":
-        say_warnings(rehearsed(mission).warnings[len(mission.warnings) :])
+        say_warnings(with_simulated_radios(mission).warnings[len(mission.warnings) :])
 
 
 def say_rehearsed_markers(mission: Mission) -> None:

@@ -182,11 +182,11 @@ def bench(
     from msgspec.structs import replace
 
     from affineswarm.commands import common, live
-    from affineswarm.commands.compiling import compile_if_cold
+    from affineswarm.commands.compiling import compile_if_needed
     from calibration.results import as_yaml
     from firmware_params.user_files.kinds import BENCH_HEADER, Kind
     from firmware_params.user_files.writing import check_outputs, write_text
-    from groundstation.flight.children import Children
+    from groundstation.flight.subprocesses import Subprocesses
     from groundstation.mission.load import load_mission
     from hil.bench.launch import RunningBench, bench_mission_file, fixed_network
 
@@ -199,11 +199,13 @@ def bench(
         )
     hardware = live.choose_hardware(seed, bench_mocap, bench_protocol)
     hardware = replace(hardware, switched_off=[loaded.names.index(name) for name in off or ()])
-    compile_if_cold("world")
+    compile_if_needed("world")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with Children() as children:
+    with Subprocesses() as subprocesses:
         truly = common.as_they_really_are(loaded, world)
-        running = RunningBench(loaded, hardware, children, truly=truly, network=fixed_network(loaded), over_udp=True)
+        running = RunningBench(
+            loaded, hardware, subprocesses, truly=truly, network=fixed_network(loaded), over_udp=True
+        )
         running.wait_until_ready()
         write_text(out, BENCH_HEADER + as_yaml(bench_mission_file(running.deployment)))
         for vehicle in running.deployment.mission.vehicles:
@@ -213,8 +215,8 @@ def bench(
             f"affineswarm fly {out}"
         )
         try:
-            while not children.has_ended("bench"):
+            while not subprocesses.has_ended("bench"):
                 time.sleep(0.2)
         except KeyboardInterrupt:
             return
-        raise SwarmError(children.last_words("bench"))
+        raise SwarmError(subprocesses.last_words("bench"))

@@ -16,14 +16,14 @@ from affineswarm.commands import common
 from affineswarm.commands.terminal import progress, say, show_table
 from affineswarm.commands.viewing import Viewer, open_view
 from firmware_params.user_files.notes import taking_notes
-from groundstation.flight.children import Children
 from groundstation.flight.deployment import deploy
-from groundstation.flight.preflight import CHECKS, Preflight
-from groundstation.flight.preflight.evidence import SKIPPED
 from groundstation.flight.result import FlightResult
-from groundstation.flight.session import Session
-from groundstation.flight.sights import measured_positions, recently_seen
-from groundstation.flight.switchboard import Switchboard
+from groundstation.flight.session.core import Session
+from groundstation.flight.session.goal_server import GoalServer
+from groundstation.flight.session.preflight import CHECKS, Preflight
+from groundstation.flight.session.preflight.evidence import SKIPPED
+from groundstation.flight.session.state_views import measured_positions, recently_seen
+from groundstation.flight.subprocesses import Subprocesses
 from groundstation.log.writer import LogWriter
 from groundstation.mission.mission import Mission, listed
 from groundstation.planning.plan import Plan, make_open_plan, make_plan
@@ -94,7 +94,7 @@ class Lab:
     session: Session
     bench: BenchChoice | None
     running: RunningBench | None
-    switchboard: Switchboard | None  # if goals come in flight
+    goal_server: GoalServer | None  # if goals come in flight
     viewer: Viewer | None
 
 
@@ -120,7 +120,7 @@ def open_lab(plan: Plan, bench: BenchChoice | None, *, reset: bool, view: bool =
         raise InputError(f"{mission.source}: {listed(nameless)} has no uri. Give each vehicle one, or use --bench.")
     if bench and bench.real and bench.time_scale != 1:
         raise InputError("--real devices keep real time. Leave out --time-scale.")
-    with Children() as children, contextlib.ExitStack() as extras:
+    with Subprocesses() as subprocesses, contextlib.ExitStack() as extras:
         running = None
         if bench:
             common.say_rehearsed_radios(mission)
@@ -128,19 +128,23 @@ def open_lab(plan: Plan, bench: BenchChoice | None, *, reset: bool, view: bool =
                 mission.changed(mocap=mission.mocap.model_copy(update={"type": bench.hardware.mocap}))
             )
             running = RunningBench(
-                mission, bench.hardware, children, real=bench.real, truly=bench.truly, time_scale=bench.time_scale
+                mission, bench.hardware, subprocesses, real=bench.real, truly=bench.truly, time_scale=bench.time_scale
             )
             say("Starting virtual hardware.")
             running.wait_until_ready()
-        session = Session(plan, running.deployment if running else deploy(mission), children, reset=reset, viewed=view)
-        switchboard = extras.enter_context(contextlib.closing(Switchboard(session))) if plan.is_open else None
-        viewer = extras.enter_context(open_view(plan, switchboard.pilot if switchboard else None)) if view else None
+        session = Session(
+            plan, running.deployment if running else deploy(mission), subprocesses, reset=reset, viewed=view
+        )
+        goal_server = extras.enter_context(contextlib.closing(GoalServer(session))) if plan.is_open else None
+        viewer = (
+            extras.enter_context(open_view(plan, goal_server.goal_client if goal_server else None)) if view else None
+        )
         try:
             with session:
                 say(f"Connecting to {len(mission.vehicles)} vehicles and the mocap.")
                 with progress("Connecting", 1.0) as update:
                     session.connect(update)
-                yield Lab(session, bench, running, switchboard, viewer)
+                yield Lab(session, bench, running, goal_server, viewer)
         finally:
             for name, why in session.left_changed.items():
                 say(f"Warning: {name} may keep this flight's parameters ({why}). Switch it off and on.", "yellow")
@@ -217,7 +221,7 @@ def fly_live(
         if bench and bench.real and not ask:
             say(f"{listed(bench.real)}: real, and will spin up to full thrust. Propellers must be OFF.", "bold")
         if plan.is_open:
-            address = session.card.conductor
+            address = session.flight_info.conductor
             say(f"Send goals to {address.inbox}, and hear the answers at {address.outbox}.")
         say("Arming. Ctrl-C lands; a second Ctrl-C stops all motors.")
         presses, obeyed = to_the_end.enter_context(_counted_signals()), 0
@@ -246,8 +250,8 @@ def fly_checked(
         attend()
         if lab.running:
             lab.running.inject(session)
-        if lab.switchboard:
-            lab.switchboard.serve()
+        if lab.goal_server:
+            lab.goal_server.serve()
         for event in new:
             if event.action != "note" or event.radio or event.code in ("oscillation", "hold_too_late"):
                 common.say_event(event)
@@ -264,8 +268,8 @@ def fly_checked(
     with LogWriter(log_path, plan, session.deployment.control, "bench" if lab.bench else "flown", settings) as log:
         result = session.fly(preflight, log, each_pass)
         session.finish()
-        if lab.switchboard:
-            result = lab.switchboard.pilot.with_goals(result)
+        if lab.goal_server:
+            result = lab.goal_server.goal_client.with_goals(result)
         if lab.running and (seen := lab.running.finish()):  # it knows of contacts that the mocap may have missed
             details = result.details | {"bench": to_builtins(seen)}
             result = replace(result, collisions=len(seen.verdict.contacts), details=details)
@@ -280,6 +284,6 @@ def fly_checked(
 def _show(viewer: Viewer, session: Session, preflight: Preflight, events: list[Event]) -> None:
     operator, now = session.operator, session.clock.now()
     if operator.state:
-        positions = measured_positions(operator.statuses.values(), preflight.stands, now)
+        positions = measured_positions(operator.statuses.values(), preflight.takeoff_positions, now)
         others = recently_seen(operator.sightings, now)
-        viewer.show(now, operator.state, operator.reference, preflight.stands, positions, others, events)
+        viewer.show(now, operator.state, operator.reference, preflight.takeoff_positions, positions, others, events)

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from affineswarm.commands import flags
-from affineswarm.commands.stopping import STOP_TIMEOUT, card_from, stop_everything
+from affineswarm.commands.stopping import STOP_TIMEOUT, flight_info_from, stop_everything
 from affineswarm.commands.terminal import say
 from swarmbus.errors import InputError
 
@@ -44,9 +44,9 @@ def console(
     from firmware_params.user_files.writing import check_outputs, write_text
     from groundstation.console.app import run_console
     from groundstation.console.line import Line
-    from groundstation.flight.card import posted
+    from groundstation.flight.flight_registry import posted
 
-    given = card_from(file) if file else None
+    given = flight_info_from(file) if file else None
     if save_card:
         if given is None or save_card == file:
             raise InputError("--save-card needs a mission with `network.port`, and a name of its own. Give both.")

@@ -41,10 +41,10 @@ def init(
 
 def _say_verdict(path: Path) -> None:
     from affineswarm.commands.common import say_warnings
-    from affineswarm.commands.compiling import compile_if_cold
-    from affineswarm.commands.verdict import judge
+    from affineswarm.commands.compiling import compile_if_needed
+    from affineswarm.commands.fleet_summary import judge
 
-    compile_if_cold("planner", "gliding")
+    compile_if_needed("planner", "gliding")
     verdict = judge(path)
     say_warnings(verdict.warnings)
     say(f"Wrote {path}. Its room is a guess: measure yours before you fly.")

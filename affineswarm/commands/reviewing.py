@@ -37,11 +37,11 @@ def report(
 
 def replay(log: Annotated[Path, typer.Argument(metavar="LOG")], as_json: flags.Json = False) -> None:
     """Run the flight code again on what it heard in a logged flight, and show where its commands differ."""
-    from affineswarm.commands.compiling import compile_if_cold
+    from affineswarm.commands.compiling import compile_if_needed
     from groundstation.log.replay import replay as run_again
     from groundstation.mission.mission import listed
 
-    compile_if_cold("planner", "flight")
+    compile_if_needed("planner", "flight")
     found = run_again(log)
     for core in found.cores:
         span = f"{core.ticks:,} ticks, until t = {core.until:.2f} s" if core.ticks else "no ticks"

@@ -11,8 +11,8 @@ from affineswarm.commands.terminal import print_json, progress, say, show_table
 from swarmbus.errors import InputError
 
 if TYPE_CHECKING:
-    from hil.flight import Flight
     from hil.parallel import Job
+    from hil.simulation.flight import SimulatedFlight
 
 
 def simulate(
@@ -44,11 +44,11 @@ def simulate(
     from affineswarm.commands import common
     from firmware_params.user_files.kinds import Kind
     from firmware_params.user_files.writing import check_outputs
-    from groundstation.flight.budget import ACCEPTED, radio_budget
-    from groundstation.flight.radios import assign_radios
+    from groundstation.flight.radio_assignment import assign_radios
+    from groundstation.flight.radio_budget import ACCEPTED, radio_budget
     from groundstation.report.tables import write_flight_csv
-    from hil import lockstep, rehearsal
-    from hil.flight import Options, write_log
+    from hil import lockstep, monte_carlo
+    from hil.simulation.flight import Options, write_log
     from hil.world.conditions import IDEAL, LAB
 
     if dask and not runs:
@@ -67,7 +67,7 @@ def simulate(
     if runs:
         seeds = list(range(seed, seed + runs))
         flights = _fly_all([(plan, replace(options, seed=each)) for each in seeds], dask)
-        spread = rehearsal.summarise(flights, seeds, plan.mission.safety.delta)
+        spread = monte_carlo.summarise(flights, seeds, plan.mission.safety.delta)
         _say_rehearsal(spread)
         options = replace(options, seed=spread["worst_seed"])
 
@@ -97,7 +97,7 @@ def simulate(
     )
 
 
-def _fly_all(jobs: "list[Job]", dask: str | None) -> "list[Flight]":
+def _fly_all(jobs: "list[Job]", dask: str | None) -> "list[SimulatedFlight]":
     from hil.parallel import fly_all
 
     done = itertools.count(1)

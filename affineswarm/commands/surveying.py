@@ -4,8 +4,8 @@ import numpy as np
 
 from calibration.cloud import poses_from_clouds
 from calibration.frame import LEAST_FRAMES
-from groundstation.flight.children import Children
 from groundstation.flight.deployment import deploy
+from groundstation.flight.subprocesses import Subprocesses
 from groundstation.mission.load import as_placed
 from groundstation.mission.mission import ON_THE_FLOOR, Mission, listed, surfaces_below
 from groundstation.mocap.frames import from_y_up
@@ -21,12 +21,12 @@ def record_at_rest(
     mission: Mission, bench: Hardware | None, truly: Mission | None, *, frame_is_known: bool
 ) -> dict[str, Array]:
     """Each vehicle's poses, in the mocap's own units and axes."""
-    with Children() as children:
-        running = RunningBench(mission, bench, children, truly=truly) if bench else None
+    with Subprocesses() as subprocesses:
+        running = RunningBench(mission, bench, subprocesses, truly=truly) if bench else None
         if running:
             running.wait_until_ready()
         bodies, clouds = survey(
-            (running.deployment if running else deploy(mission)).bridge_job(), children, RECORDING_TIME
+            (running.deployment if running else deploy(mission)).bridge_job(), subprocesses, RECORDING_TIME
         )
     return poses_from_clouds(mission, bodies, clouds, frame_is_known=frame_is_known)
 
@@ -39,7 +39,13 @@ def placed_as_seen(mission: Mission, recorded: dict[str, Array]) -> Mission:
             "in the cameras' view and check its body's name, or leave it out with --without."
         )
     poses = [from_y_up(own) if mission.mocap.up == "y" else own for own in seen.values()]
-    marks = np.array([np.median(own[:, :3], axis=0) for own in poses]) * (0.001 if mission.mocap.units == "mm" else 1)
-    below = surfaces_below(mission.obstacles[: mission.listed_obstacles], mission.floor, marks, sunk=ON_THE_FLOOR)
-    marks[:, 2] = np.where(np.abs(marks[:, 2] - below) <= ON_THE_FLOOR, below, marks[:, 2])
-    return as_placed(mission, marks.round(3))
+    nominal_positions = np.array([np.median(own[:, :3], axis=0) for own in poses]) * (
+        0.001 if mission.mocap.units == "mm" else 1
+    )
+    below = surfaces_below(
+        mission.obstacles[: mission.listed_obstacles], mission.floor, nominal_positions, sunk=ON_THE_FLOOR
+    )
+    nominal_positions[:, 2] = np.where(
+        np.abs(nominal_positions[:, 2] - below) <= ON_THE_FLOOR, below, nominal_positions[:, 2]
+    )
+    return as_placed(mission, nominal_positions.round(3))

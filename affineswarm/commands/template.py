@@ -12,14 +12,14 @@ from scipy.spatial.distance import pdist
 
 from affineswarm.commands.common import EXAMPLES
 from firmware_params.user_files.yamlfile import parse_yaml
-from groundstation.flight.budget import radio_budget
-from groundstation.flight.radios import rehearsed
+from groundstation.flight.radio_assignment import with_simulated_radios
+from groundstation.flight.radio_budget import radio_budget
 from groundstation.mission.fleet import FleetEntry, read_entries, read_fleet
 from groundstation.mission.load import are_measured, build_mission
 from groundstation.mission.markers import mocap_file_beside
 from groundstation.mission.mission import ON_THE_FLOOR
 from groundstation.mission.schema import Safety
-from groundstation.mission.stands import stand_in_marks
+from groundstation.mission.takeoff_surfaces import stand_in_marks
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
@@ -73,9 +73,9 @@ def _quoted(file: Path, mission: Path) -> str:
 
 def _marks(entries: list[FleetEntry]) -> Array:
     if are_measured(entries, 2 * Safety().radius):
-        marks = np.array([entry.position for entry in entries])
-        if np.abs(marks[:, :2]).max() < _WIDEST and np.abs(marks[:, 2]).max() < _HIGHEST_STAND:
-            return marks
+        nominal_positions = np.array([entry.position for entry in entries])
+        if np.abs(nominal_positions[:, :2]).max() < _WIDEST and np.abs(nominal_positions[:, 2]).max() < _HIGHEST_STAND:
+            return nominal_positions
     return stand_in_marks(len(entries), (0, 0), 0.0)
 
 
@@ -84,7 +84,7 @@ def _output(text: str, path: Path) -> str:
     with contextlib.suppress(InputError):  # the verdict tells of it
         mission = build_mission(parse_yaml(text, str(path)), str(path), path.parent, to_measure=True)
         for output in (mission.control.output, "full_state"):
-            budget = radio_budget(rehearsed(mission.with_control(output=output)))
+            budget = radio_budget(with_simulated_radios(mission.with_control(output=output)))
             if not any(map(budget.overload, budget.radios)):
                 return output
         return mission.control.output
@@ -93,15 +93,15 @@ def _output(text: str, path: Path) -> str:
 
 def mission_text(path: Path, fleet: Path | None, *, identify: bool) -> str:
     """A short hop for a first flight, or a hover with dithered thrust for `calibrate flight`."""
-    vehicles, marks, mocap = _ONE_VEHICLE, np.array([[0, 0.5, 0]]), _NO_MOCAP
+    vehicles, nominal_positions, mocap = _ONE_VEHICLE, np.array([[0, 0.5, 0]]), _NO_MOCAP
     keep_away = ""
     if fleet:
         if not all(entry.is_vehicle for entry in read_entries(fleet)):
             keep_away = "  keep_away: 0.5                # from the people and props that the fleet file lists\n"
-        vehicles, marks = f"fleet: {_quoted(fleet, path)}", _marks(read_fleet(fleet)[0])
+        vehicles, nominal_positions = f"fleet: {_quoted(fleet, path)}", _marks(read_fleet(fleet)[0])
         if beside := mocap_file_beside(fleet):
             mocap = f"mocap:\n  file: {_quoted(beside, path)}    # the system, its address and the marker sets"
-    level, (lowest, highest) = marks[:, :2], np.sort(marks[:, 2])[[0, -1]].tolist()
+    level, (lowest, highest) = nominal_positions[:, :2], np.sort(nominal_positions[:, 2])[[0, -1]].tolist()
     x, y = level.mean(axis=0).round(3).tolist()
     room_for = (pdist(level).min(initial=math.inf) - 0.06) / 2 - 0.07  # with each 3 cm off its mark
     above = highest if abs(highest) > ON_THE_FLOOR else 0

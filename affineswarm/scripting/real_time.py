@@ -5,9 +5,9 @@ import threading
 from pathlib import Path
 
 from affineswarm.commands import live
-from groundstation.flight.pilot import Flight
 from groundstation.flight.result import FlightResult
-from groundstation.flight.sights import measured_positions, recently_seen
+from groundstation.flight.session.goal_client import Flight
+from groundstation.flight.session.state_views import measured_positions, recently_seen
 from groundstation.planning.plan import Plan
 from swarmbus.arrays import Array
 from swarmbus.messages import Endpoint
@@ -24,11 +24,11 @@ class RealTime:
             if not self._preflight.passed:
                 raise self._preflight.refusal()
             self._open = opened.pop_all()
-        assert lab.switchboard is not None
-        self._switchboard, self._log = lab.switchboard, log
-        self.flight: Flight = lab.switchboard
-        self.pilot, self.view_url = lab.switchboard.pilot, lab.viewer.url if lab.viewer else None
-        self.address: Endpoint | None = lab.session.card.conductor
+        assert lab.goal_server is not None
+        self._switchboard, self._log = lab.goal_server, log
+        self.flight: Flight = lab.goal_server
+        self.goal_client, self.view_url = lab.goal_server.goal_client, lab.viewer.url if lab.viewer else None
+        self.address: Endpoint | None = lab.session.flight_info.conductor
         self._thread = threading.Thread(target=self._fly, name="affineswarm flight", daemon=True)
         self._ending: FlightResult | BaseException | None = None
 
@@ -54,8 +54,10 @@ class RealTime:
     def positions(self) -> Array:
         session = self._lab.session
         if self._thread.ident is None:
-            return self._preflight.stands.copy()
-        return measured_positions(list(session.operator.statuses.values()), self._preflight.stands, session.clock.now())
+            return self._preflight.takeoff_positions.copy()
+        return measured_positions(
+            list(session.operator.statuses.values()), self._preflight.takeoff_positions, session.clock.now()
+        )
 
     def others(self) -> list[tuple[float, float, float]]:
         session = self._lab.session

@@ -7,16 +7,16 @@ from pathlib import Path
 
 from affineswarm.commands import common
 from affineswarm.commands.viewing import open_view
-from groundstation.flight.pilot import Flight, Pilot
 from groundstation.flight.result import FlightResult
-from groundstation.flight.sights import measured_positions, recently_seen
+from groundstation.flight.session.goal_client import Flight, GoalClient
+from groundstation.flight.session.state_views import measured_positions, recently_seen
 from groundstation.planning.plan import Plan
 from hil import lockstep
-from hil.flight import Options, write_log
+from hil.simulation.flight import Options, write_log
 from hil.world.faults import Fault
 from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan, Refused
-from swarmbus.messages import Course, Endpoint, FlightState, OrderKind
+from swarmbus.messages import Endpoint, FlightState, OrderKind, PathUpdate
 
 STRIDE = 0.05  # s
 
@@ -36,8 +36,8 @@ class Simulated:
         except lockstep.FailedPreflight as failure:
             raise failure.preflight.refusal() from None
         self.flight: Flight = self
-        self.pilot, self._open = Pilot(plan, self), contextlib.ExitStack()
-        self._viewer = self._open.enter_context(open_view(plan, self.pilot)) if view else None
+        self.goal_client, self._open = GoalClient(plan, self), contextlib.ExitStack()
+        self._viewer = self._open.enter_context(open_view(plan, self.goal_client)) if view else None
         self.view_url = self._viewer.url if self._viewer else None
         self._has_started, self._busy, self._first = False, 0.0, self.t
 
@@ -67,19 +67,19 @@ class Simulated:
         if self._viewer:  # at a pace that can be watched
             now, held = simulation.world.now, simulation.core.held
             seen = self.positions(), self.others(), simulation.events.events
-            self._viewer.show(now, self.state, held.message if held else None, simulation.stands, *seen)
+            self._viewer.show(now, self.state, held.message if held else None, simulation.takeoff_positions, *seen)
             time.sleep(max(0.0, self.t - first - (time.perf_counter() - began)))
 
     def order(self, kind: OrderKind) -> None:
         self._simulation.give(kind)
 
-    def offer(self, course: Course) -> None:
+    def offer(self, course: PathUpdate) -> None:
         self._simulation.conductor.offer(course)
 
     def positions(self) -> Array:
         simulation = self._simulation
         return measured_positions(
-            [simulation.core.status(simulation.world.now)], simulation.stands, simulation.world.now
+            [simulation.core.status(simulation.world.now)], simulation.takeoff_positions, simulation.world.now
         )
 
     def others(self) -> list[tuple[float, float, float]]:
@@ -91,5 +91,5 @@ class Simulated:
             return None
         speed = (self.t - self._first) / max(self._busy, 1e-9)
         flight = self._simulation.conclude(speed, timed_out=not self._simulation.is_over())
-        result = self.pilot.with_goals(flight.result)
+        result = self.goal_client.with_goals(flight.result)
         return write_log(self._log, self._plan, self._options, flight) if self._log else result

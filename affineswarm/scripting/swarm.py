@@ -13,13 +13,13 @@ from affineswarm.commands import common
 from affineswarm.commands.compiling import compile_for
 from firmware_params.user_files.kinds import Kind, is_plan
 from firmware_params.user_files.writing import check_outputs
-from groundstation.flight.conductor import countdown
-from groundstation.flight.navigator import parse_goal
-from groundstation.flight.pilot import Flight, Pilot
+from groundstation.flight.conductor.core import countdown
 from groundstation.flight.result import FlightResult
+from groundstation.flight.session.goal_client import Flight, GoalClient
+from groundstation.flight.session.replanner import parse_goal
 from groundstation.mission.load import load_mission
 from groundstation.mission.mission import Mission
-from groundstation.mission.slips import check_can_fly
+from groundstation.mission.unit_checks import check_can_fly
 from groundstation.planning.plan import Plan, make_open_plan
 from groundstation.planning.storage import load_planned_mission
 from groundstation.settings import gains_set_aside
@@ -32,11 +32,11 @@ Where = Literal["simulation", "bench", "lab"]
 _NO_GOALS_YET = "The swarm has not taken off. Call take_off() first."
 
 
-class Venue(Protocol):
+class Backend(Protocol):
     """Making one runs the preflight, and raises Refused if that fails."""
 
     flight: Flight
-    pilot: Pilot
+    goal_client: GoalClient
     address: Endpoint | None
     view_url: str | None
 
@@ -56,8 +56,8 @@ class Venue(Protocol):
 class Swarm:
     """What `connect` returns. Leaving its `with` block lands the swarm, whatever has happened."""
 
-    def __init__(self, mission: Mission, venue: Venue) -> None:
-        self._mission, self._venue, self._flight, self._pilot = mission, venue, venue.flight, venue.pilot
+    def __init__(self, mission: Mission, venue: Backend) -> None:
+        self._mission, self._venue, self._flight, self._pilot = mission, venue, venue.flight, venue.goal_client
         self._has_started = self._was_told_to_end = self._is_held = False
         self.result: FlightResult | None = None
         self.names, self.address, self.view_url = mission.names, venue.address, venue.view_url

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from groundstation.flight.card import FlightCard
-from groundstation.flight.operator import Operator, StopButton
-from groundstation.flight.result import EventBook
+from groundstation.flight.flight_registry import FlightInfo
+from groundstation.flight.operator.client import Operator, StopButton
+from groundstation.flight.result import EventHistory
 from swarmbus.layouts import HEALTH
 from swarmbus.messages import Event, FlightState, LinkQuality, OrderKind
 
@@ -20,7 +20,7 @@ STALE = 0.5  # s
 
 @dataclass(frozen=True)
 class Snapshot:
-    card: FlightCard | None = None
+    flight_info: FlightInfo | None = None
     health: dict[int, np.void] = field(default_factory=dict)
     ages: dict[int, float] = field(default_factory=dict)  # of each vehicle's status, in s
     state: FlightState | None = None
@@ -37,11 +37,11 @@ class Snapshot:
 class Line:
     """`find` gives the flight to watch, if there is one yet; it is asked again whenever the line falls silent."""
 
-    def __init__(self, find: Callable[[], FlightCard | None]) -> None:
+    def __init__(self, find: Callable[[], FlightInfo | None]) -> None:
         self._find, self._lock, self._closing = find, threading.Lock(), threading.Event()
         self._operator: Operator | None = None
         self._button: StopButton | None = None
-        self._events = EventBook()
+        self._events = EventHistory()
         self._attach()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
@@ -62,12 +62,16 @@ class Line:
                 self._operator.order(kind)
 
     def _attach(self) -> None:
-        card, current = self._find(), self._operator
+        flight_info, current = self._find(), self._operator
         # A card made from a mission names no flight, so a fresh start is how it leaves the last one's stop behind.
-        if card and (current is None or card != current.card or (not card.flight and self.snapshot().finished)):
-            fresh, old_button, self._button = Operator(card), self._button, StopButton(card)
+        if flight_info and (
+            current is None
+            or flight_info != current.flight_info
+            or (not flight_info.flight and self.snapshot().finished)
+        ):
+            fresh, old_button, self._button = Operator(flight_info), self._button, StopButton(flight_info)
             with self._lock:
-                self._operator, self._events = fresh, EventBook()
+                self._operator, self._events = fresh, EventHistory()
             if current:
                 current.close()
             if old_button:
@@ -89,24 +93,27 @@ class Line:
             if (operator := self._operator) is None:
                 return Snapshot()
             statuses, heard, events = dict(operator.statuses), dict(operator.heard), self._events.events[-200:]
-        card, now = operator.card, time.monotonic()
+        flight_info, now = operator.flight_info, time.monotonic()
         health, ages = {}, {}
         for node, status in statuses.items():
             with contextlib.suppress(ValueError):
                 for row in np.frombuffer(status.health, HEALTH):
-                    health[int(row["index"])], ages[int(row["index"])] = row, (now - heard[node]) * card.time_scale
+                    health[int(row["index"])], ages[int(row["index"])] = (
+                        row,
+                        (now - heard[node]) * flight_info.time_scale,
+                    )
         stopping = operator.stopping or any(status.stopped for status in statuses.values())
         return Snapshot(
-            card=card,
+            flight_info=flight_info,
             health=health,
             ages=ages,
             state=operator.state,
-            state_age=(now - operator.state_heard) * card.time_scale,
+            state_age=(now - operator.state_heard) * flight_info.time_scale,
             events=events,
             stopping=stopping,
             unconfirmed=operator.unconfirmed() if stopping else [],
             pending=operator.pending,
-            finished=sum(status.stage == "finished" for status in statuses.values()) >= len(card.nodes),
+            finished=sum(status.stage == "finished" for status in statuses.values()) >= len(flight_info.nodes),
             links={name: link for status in statuses.values() for name, link in status.quality.items()},
             lost_radios=[radio.name for status in statuses.values() for radio in status.radios if radio.lost],
         )

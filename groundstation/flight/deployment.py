@@ -5,9 +5,9 @@ import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from groundstation.flight.budget import Budget, radio_budget
-from groundstation.flight.card import FlightCard, Footprint, NodeCard
-from groundstation.flight.radios import assign_radios
+from groundstation.flight.flight_registry import FlightInfo, Footprint, NodeInfo
+from groundstation.flight.radio_assignment import assign_radios
+from groundstation.flight.radio_budget import Budget, radio_budget
 from groundstation.mission.mission import Mission
 from groundstation.mission.schema import READABLE
 from groundstation.mocap.bridge import BridgeJob
@@ -27,15 +27,15 @@ from groundstation.planning.topology import Topology
 from groundstation.settings import control_settings, pose_correction, tracked_markers, vehicle_setups
 from swarmbus.bus import LOOPBACK, endpoint_at, free_endpoints, is_loopback
 from swarmbus.errors import InputError
-from swarmbus.messages import Control, RadioReport, Setup
+from swarmbus.messages import ControlSettings, RadioReport, Setup
 
 
 @dataclass(frozen=True)
 class Deployment:
     mission: Mission  # with its radios assigned
-    card: FlightCard
+    flight_info: FlightInfo
     budget: Budget
-    local_nodes: list[NodeCard]
+    local_nodes: list[NodeInfo]
     node_module: str = "onboard"  # what a local node runs, and what that is told beside its endpoint and keys
     node_extras: tuple[object, ...] = ()
 
@@ -48,24 +48,27 @@ class Deployment:
         return replace(self, mission=mission, budget=radio_budget(mission))
 
     @property
-    def control(self) -> Control:
+    def control(self) -> ControlSettings:
         return control_settings(self.mission, self.budget.rate)
 
     def setups(self, topology: Topology, reset: bool, *, final: bool = True) -> dict[str, Setup]:
-        card, vehicles = self.card, vehicle_setups(self.mission, topology, self.control, self.budget.shares())
+        flight_info, vehicles = (
+            self.flight_info,
+            vehicle_setups(self.mission, topology, self.control, self.budget.shares()),
+        )
         return {
             node.name: Setup(
-                card.flight,
+                flight_info.flight,
                 node.name,
                 self.control,
                 [vehicles[index] for index in node.vehicles],
-                card.mocap.outbox,
-                card.conductor,
-                card.time_scale,
+                flight_info.mocap.outbox,
+                flight_info.conductor,
+                flight_info.time_scale,
                 reset,
                 final,
             )
-            for node in card.nodes
+            for node in flight_info.nodes
         }
 
     def bridge_job(self) -> BridgeJob:
@@ -82,7 +85,7 @@ class Deployment:
             )
         wants_cloud = any(each.layout for each in tracked_markers(self.mission))
         return BridgeJob(
-            card=self.card,
+            flight_info=self.flight_info,
             source=Source(mocap.type, mocap.hostname, mocap.port, mocap.interface, wants_cloud),
             bodies=[mocap.bodies.get(name, name) for name in self.mission.names],
             y_up=mocap.up == "y",
@@ -105,7 +108,7 @@ def deploy(mission: Mission, time_scale: float = 1.0) -> Deployment:
                 "address, and `network.keys` to a folder made by `affineswarm keys FOLDER`."
             )
     remote = [
-        NodeCard(f"{node.host}:{node.port}", endpoint_at(node.host, node.port), indices)
+        NodeInfo(f"{node.host}:{node.port}", endpoint_at(node.host, node.port), indices)
         for node in network.nodes
         if (indices := [names.index(name) for name in node.vehicles if name in names])
     ]
@@ -119,10 +122,10 @@ def deploy(mission: Mission, time_scale: float = 1.0) -> Deployment:
     if network.port:
         endpoints = [endpoint_at(host, network.port + 2 * k) for k in range(len(endpoints))]
     local = [
-        NodeCard(name, endpoint, members)
+        NodeInfo(name, endpoint, members)
         for (name, members), endpoint in zip(groups.items(), endpoints[2:], strict=True)
     ]
-    card = FlightCard(
+    flight_info = FlightInfo(
         flight=f"{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(3).hex()}",
         mission=Path(mission.source).stem,
         vehicles=names,
@@ -139,4 +142,4 @@ def deploy(mission: Mission, time_scale: float = 1.0) -> Deployment:
         keys=network.keys or "",
         time_scale=time_scale,
     )
-    return Deployment(mission, card, budget, local)
+    return Deployment(mission, flight_info, budget, local)

@@ -35,7 +35,7 @@ class FlightResult:
         return own | {"events": to_builtins(self.events), "log": self.log and str(self.log)} | self.details
 
 
-class EventBook:
+class EventHistory:
     """Each event once, however many statuses repeat it and however many nodes raise it for the whole swarm."""
 
     def __init__(self) -> None:

@@ -11,7 +11,7 @@ import msgspec
 from mcap.records import Channel, Message
 from mcap.stream_reader import StreamReader
 
-from groundstation.flight.result import EventBook
+from groundstation.flight.result import EventHistory
 from groundstation.log.plots import topic_names
 from groundstation.log.topics import OWN_TOPICS, VERSION
 from groundstation.log.tracks import Attitudes, Tracks, Voltages
@@ -29,7 +29,7 @@ class FlightLog:
     events: list[Event]
     summary: dict[str, Any]
     complete: bool  # else it was cut short, and the summary comes from what is there
-    journal: list[bytes]  # still compressed; `groundstation.log.pages` opens it
+    journal: list[bytes]  # still compressed; `groundstation.log.journal_stream` opens it
 
 
 def _is_read(topic: str) -> bool:
@@ -84,7 +84,7 @@ def _assemble(found: dict[str, list[bytes]], source: str) -> FlightLog:
         for index, name in enumerate(topic_names(mission.names))
         for told in whole_records(found.get(f"{name}/attitude", []), json.loads)
     ]
-    tracks, events = Tracks(traces, truths, len(mission.vehicles), [*voltages, *attitudes]), EventBook()
+    tracks, events = Tracks(traces, truths, len(mission.vehicles), [*voltages, *attitudes]), EventHistory()
     events.add(whole_records(found.get("event", []), msgspec.json.Decoder(Event).decode))
     results = whole_records(found.get("result", []), json.loads)
     summary = results[0] if results else tracks.judge(mission, events).summary() | {"outcome": "cut short"}

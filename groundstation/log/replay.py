@@ -9,12 +9,12 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from groundstation.flight.conductor import Conductor
-from groundstation.flight.conductor_journal import CONDUCTOR, Conducted, Launched, Step, tell
-from groundstation.log.pages import unpack
+from groundstation.flight.conductor.core import Conductor
+from groundstation.flight.conductor.journal import CONDUCTOR, Conducted, Launched, Step, tell
+from groundstation.log.journal_stream import unpack
 from groundstation.log.reader import FlightLog, read_log
 from groundstation.planning.storage import plan_from_document
-from onboard.core import NodeCore
+from onboard.core import NodeController
 from onboard.journal import Began, Heard, Offered, Tick, play
 from onboard.records import COMMAND, Drive
 from swarmbus.arrays import Array
@@ -79,7 +79,7 @@ class Replay:
 class _Node:
     def __init__(self, name: str, take_off: float) -> None:
         self.found, self._take_off = CoreReplay(name), take_off
-        self._core: NodeCore | None = None
+        self._core: NodeController | None = None
         self._origin: float | None = None
         self._early: list[tuple[list[float], Array, Array]] = []  # ticks whose t is not known yet
 
@@ -87,7 +87,7 @@ class _Node:
         stamps, answers = [], []
         for entry in msgspec.msgpack.decode(page.entries, type=list[Heard]):
             if isinstance(entry, Began):
-                self._core = NodeCore(page.source, entry.control, entry.setups)
+                self._core = NodeController(page.source, entry.control, entry.setups)
                 self.found.vehicles = [setup.name for setup in entry.setups]
             if self._core is None:
                 raise ValueError("a journal lacks its first entry")
@@ -139,7 +139,9 @@ class _Conductor:
     def read(self, page: Journal) -> None:
         for entry in msgspec.msgpack.decode(page.entries, type=list[Conducted]):
             if isinstance(entry, Launched):
-                self._core = Conductor(self._plan, self._plan.launch(np.array(entry.stands))[0], entry.nodes, entry.now)
+                self._core = Conductor(
+                    self._plan, self._plan.launch(np.array(entry.takeoff_positions))[0], entry.nodes, entry.now
+                )
             if self._core is None:
                 raise ValueError("a journal lacks its first entry")
             if isinstance(entry, Step):

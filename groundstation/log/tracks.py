@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from groundstation.flight.result import EventBook, FlightResult
+from groundstation.flight.result import EventHistory, FlightResult
 from groundstation.mission.mission import ON_THE_FLOOR, Mission, surfaces_below
 from groundstation.planning.geometry.proximity import near_solids
 from groundstation.planning.geometry.solids import ALL_BUT_FLOOR, higher_than, room_solids
@@ -40,7 +40,7 @@ class Attitudes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Samples:
+class TrackSamples:
     """All vehicles on one time grid: [time, vehicle, ...]."""
 
     t: Array
@@ -77,11 +77,11 @@ class Tracks:
         self.duration = max(self.duration, 0.0)
         self.first_thrust = min((float(times[0]) for times in self.times if len(times)), default=0.0)
 
-    def sampled(self, rate: float, start: float = 0.0) -> Samples:
+    def sampled(self, rate: float, start: float = 0.0) -> TrackSamples:
         numbers = self._numbers(rate, start)
         return self._at(np.arange(numbers.start, numbers.stop) / rate)
 
-    def in_batches(self, rate: float, start: float = 0.0, overlap: int = 0) -> Iterator[Samples]:
+    def in_batches(self, rate: float, start: float = 0.0, overlap: int = 0) -> Iterator[TrackSamples]:
         """The same as `sampled`, a little at a time."""
         return map(self._at, time_grids(self._numbers(rate, start), rate, len(self.rows), overlap))
 
@@ -93,7 +93,7 @@ class Tracks:
         ages = (np.minimum(own["pose_age"], 1e6) for own in self.rows)
         return [np.maximum.accumulate(times - age) for times, age in zip(self.times, ages, strict=True)]
 
-    def _at(self, t: Array) -> Samples:
+    def _at(self, t: Array) -> TrackSamples:
         shape = (len(t), len(self.rows))
         points, rows, known = np.full((*shape, 6), math.nan), np.zeros(shape, TRACE), np.zeros(shape, bool)
         for index, (times, own) in enumerate(zip(self.times, self.rows, strict=True)):
@@ -110,14 +110,14 @@ class Tracks:
                 known[:, index] = np.abs(t - stamps[nearest]) < FRESH
             for column in range(6):
                 points[:, index, column] = np.interp(t, stamps[near], values[:, column])
-        return Samples(t, points[..., :3], points[..., 3:], rows, known)
+        return TrackSamples(t, points[..., :3], points[..., 3:], rows, known)
 
     def volts(self, t: Array) -> Array:
         """[time, vehicle]; NaN for a vehicle of which the log has none."""
         columns = [np.interp(t, *own.T) if len(own) else np.full(len(t), math.nan) for own in self._volts]
         return np.column_stack(columns)
 
-    def angles(self, samples: Samples) -> Array:
+    def angles(self, samples: TrackSamples) -> Array:
         """Roll, pitch and yaw as the mocap measured them; where it gave none, by the vehicle's IMU, or else NaN."""
         attitudes = samples.rows["attitude"]
         valid = np.linalg.norm(attitudes, axis=2) > 0.5
@@ -130,7 +130,7 @@ class Tracks:
                 angles[valid] = Rotation.from_quat(attitudes[valid]).as_euler("xyz")
         return angles
 
-    def judge(self, mission: Mission, events: EventBook) -> FlightResult:
+    def judge(self, mission: Mission, events: EventHistory) -> FlightResult:
         """The figures of a flight of which only measurements are known."""
         fresh = (own[own["pose_age"] < FRESH] for own in self.rows)
         parts = [(np.linalg.norm(own["measured"] - own["reference"], axis=1), own["mode"].copy()) for own in fresh]
@@ -174,7 +174,7 @@ def _nearest(stamps: Array, t: Array) -> Array:
     return np.asarray(np.rint(np.interp(t, stamps[near], np.arange(near.start, near.stop))), int)
 
 
-def _hit_solids(mission: Mission, samples: Samples) -> set[int]:
+def _hit_solids(mission: Mission, samples: TrackSamples) -> set[int]:
     """The vehicles that touched something, other than by standing on, rising from or settling gently on a top."""
     solids, radius, positions = room_solids(mission)[ALL_BUT_FLOOR], mission.safety.radius, samples.positions
     touching = near_solids(np.ascontiguousarray(positions.reshape(-1, 3)), samples.known.ravel(), solids, radius)
@@ -190,7 +190,7 @@ def _hit_solids(mission: Mission, samples: Samples) -> set[int]:
     return hits
 
 
-def least_separations(samples: Samples) -> Array:
+def least_separations(samples: TrackSamples) -> Array:
     """Between the two nearest centres, at each time."""
     return np.array(
         [

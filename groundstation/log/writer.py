@@ -14,15 +14,15 @@ import numpy as np
 from mcap.writer import Writer
 
 from firmware_params.user_files.writing import open_log
-from groundstation.flight.conductor import countdown
+from groundstation.flight.conductor.core import countdown
 from groundstation.flight.result import FlightResult
-from groundstation.log.pages import Packer
+from groundstation.log.journal_stream import Packer
 from groundstation.log.plots import Plots
 from groundstation.log.topics import OWN_TOPICS, VERSION, Message, Schema
 from groundstation.log.tracks import Voltages
 from groundstation.planning.plan import Plan
 from groundstation.planning.storage import plan_document, to_json
-from swarmbus.messages import Control, Event, Journal, Samples, Trace, Truth
+from swarmbus.messages import ControlSettings, Event, Journal, Samples, Trace, Truth
 
 FLUSH_PERIOD = 0.25  # s
 _BACKLOG = 4096  # records waiting for a slow disk; beyond that they are lost, and counted
@@ -35,7 +35,14 @@ class LogWriter:
     """Writes on its own thread, without chunks, so that all but the last moment is on disk at any time."""
 
     def __init__(
-        self, path: Path, plan: Plan, control: Control, kind: Kind, settings: dict[str, Any], *, patient: bool = False
+        self,
+        path: Path,
+        plan: Plan,
+        control: ControlSettings,
+        kind: Kind,
+        settings: dict[str, Any],
+        *,
+        patient: bool = False,
     ) -> None:
         """A `patient` writer, for records that are all in memory already, loses none to a slow disk."""
         self.path, self.error, self.lost = path, "", 0

@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 
 from groundstation.mission.markers import checked_set
 from groundstation.mission.mission import Mission, Other, Vehicle, listed
-from groundstation.mission.slips import check_obstacle_units, slips
-from groundstation.mission.stands import find_floor
+from groundstation.mission.takeoff_surfaces import find_floor
+from groundstation.mission.unit_checks import check_obstacle_units, slips
 from onboard.links.radio.address import parse_address
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
@@ -30,7 +30,7 @@ def checked(mission: Mission, source: str) -> Mission:
         if vehicle.markers:
             checked_set({"points": vehicle.markers}, f"{source} ({vehicle.name}'s markers)")
     if not mission.airborne:
-        find_floor(mission.room, mission.names, mission.marks, source)
+        find_floor(mission.room, mission.names, mission.nominal_positions, source)
     if not mission.room.min[2] <= mission.floor < mission.room.max[2]:
         raise InputError(f"{source}: its floor at {mission.floor:g} is outside its room. Plan the mission again.")
     _check_apart(mission, source)
@@ -70,9 +70,9 @@ def _check_uris(mission: Mission, source: str) -> None:
             raise InputError(f"{source}: {users[address]} and {vehicle.name} share {vehicle.uri}. Give each its own.")
 
 
-def closest_pair(marks: Array) -> tuple[int, int, float]:
+def closest_pair(nominal_positions: Array) -> tuple[int, int, float]:
     """Infinitely far apart, if there is one mark."""
-    distances, nearest = KDTree(marks).query(marks, k=2)
+    distances, nearest = KDTree(nominal_positions).query(nominal_positions, k=2)
     first = int(distances[:, 1].argmin())
     second = next(int(index) for index in nearest[first] if index != first)
     return first, second, float(distances[first, 1])
@@ -83,10 +83,10 @@ def how_to_measure(source: str) -> str:
 
 
 def _check_apart(mission: Mission, source: str) -> None:
-    first, second, distance = closest_pair(mission.marks)
+    first, second, distance = closest_pair(mission.nominal_positions)
     if distance < (width := 2 * mission.safety.radius):
         raise InputError(
             f"{source}: {mission.names[first]} and {mission.names[second]} are {distance:.3f} m apart at "
-            f"{mission.marks[first].tolist()}, less than their own width of {width:g} m. Move one; or "
+            f"{mission.nominal_positions[first].tolist()}, less than their own width of {width:g} m. Move one; or "
             f"{how_to_measure(mission.source)}."
         )

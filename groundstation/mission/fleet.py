@@ -11,8 +11,8 @@ from firmware_params.user_files.kinds import Kind, expect
 from firmware_params.user_files.notes import note, taking_notes
 from firmware_params.user_files.validation import Name, Number, Point
 from firmware_params.user_files.yamlfile import read_yaml
+from groundstation.mission.crazyswarm_keys import Foreign, nearest, plain_key
 from groundstation.mission.fleet_logging import Logging, log_topics
-from groundstation.mission.foreign import Foreign, nearest, plain_key
 from groundstation.mission.markers import Layout, MarkerSets, marked_by_name, numbered_set
 from groundstation.mission.mission import LogTopic
 from groundstation.mission.robot_types import OTHER_FRAME, airframe_of

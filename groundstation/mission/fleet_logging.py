@@ -6,7 +6,7 @@ from pydantic import Field
 
 from firmware_params.user_files.notes import note
 from firmware_params.user_files.validation import Number
-from groundstation.mission.foreign import Foreign
+from groundstation.mission.crazyswarm_keys import Foreign
 from groundstation.mission.mission import LogTopic
 
 _POSE = "stateEstimate.x stateEstimate.y stateEstimate.z stabilizer.roll stabilizer.pitch stabilizer.yaw"

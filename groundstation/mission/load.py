@@ -20,7 +20,7 @@ from groundstation.mission.markers import as_tracked, read_mocap_file
 from groundstation.mission.mission import ON_THE_FLOOR, Mission, Other, Vehicle, listed
 from groundstation.mission.robot_types import OTHER_FRAME
 from groundstation.mission.schema import MAX_OTHERS, MissionFile, Mocap, Obstacle
-from groundstation.mission.stands import find_floor, find_surfaces, ground_of, stand_in_marks
+from groundstation.mission.takeoff_surfaces import find_floor, find_surfaces, ground_of, stand_in_marks
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
@@ -43,12 +43,14 @@ def build_mission(
         tracked = _entries(file, fleet_file, folder)
         entries, others = [entry for entry in tracked if entry.is_vehicle], _others(file, tracked, source)
         names, within = [entry.name for entry in entries], f"{source} (fleet {file.fleet})" if file.fleet else source
-        marks, unmeasured = _marks(file, entries, source, to_measure)
-        floor, surfaces, stands = file.room.min[2], np.array(file.room.min[2:]), dict[str, Obstacle]()
+        nominal_positions, unmeasured = _marks(file, entries, source, to_measure)
+        floor, surfaces, platforms = file.room.min[2], np.array(file.room.min[2:]), dict[str, Obstacle]()
         if not file.airborne:
-            floor = find_floor(file.room, names, marks, source)
-            surfaces, stands = find_surfaces(file.obstacles or [], floor, file.safety, names, marks, source)
-        vehicles = _vehicles(file, entries, marks, float(surfaces.max()) + DEFAULT_ALTITUDE, folder)
+            floor = find_floor(file.room, names, nominal_positions, source)
+            surfaces, platforms = find_surfaces(
+                file.obstacles or [], floor, file.safety, names, nominal_positions, source
+            )
+        vehicles = _vehicles(file, entries, nominal_positions, float(surfaces.max()) + DEFAULT_ALTITUDE, folder)
         each_has_its_own = file.vehicles and all(entry.altitude is not None for entry in file.vehicles)
         if file.altitude is None and not file.airborne and not each_has_its_own:
             surface = (
@@ -72,7 +74,7 @@ def build_mission(
         airborne=file.airborne,
         leaders=file.leaders,
         room=file.room,
-        obstacles=[*(file.obstacles or []), *stands.values()],
+        obstacles=[*(file.obstacles or []), *platforms.values()],
         goals=file.goals,
         safety=file.safety,
         limits=file.limits,
@@ -81,7 +83,7 @@ def build_mission(
         control=control,
         network=network,
         warnings=warnings,
-        implied_stands=list(stands),
+        implied_stands=list(platforms),
         others=others,
         unmeasured=unmeasured,
         fleet_file=fleet_file,
@@ -93,22 +95,22 @@ def build_mission(
     return mission
 
 
-def as_placed(mission: Mission, marks: Array) -> Mission:
+def as_placed(mission: Mission, nominal_positions: Array) -> Mission:
     """The same mission from where its vehicles stand. Goals stay, and so does a `center` that is not the centroid."""
     own, source = mission.obstacles[: mission.listed_obstacles], mission.source
     with taking_notes() as warnings:
-        find_floor(mission.room, mission.names, marks, source)
-        stands = find_surfaces(own, mission.floor, mission.safety, mission.names, marks, source)[1]
+        find_floor(mission.room, mission.names, nominal_positions, source)
+        platforms = find_surfaces(own, mission.floor, mission.safety, mission.names, nominal_positions, source)[1]
     vehicles = [
-        vehicle.model_copy(update={"mark": (x, y, z), "start": (x, y, vehicle.start[2])})
-        for vehicle, (x, y, z) in zip(mission.vehicles, marks.tolist(), strict=True)
+        vehicle.model_copy(update={"nominal_position": (x, y, z), "start": (x, y, vehicle.start[2])})
+        for vehicle, (x, y, z) in zip(mission.vehicles, nominal_positions.tolist(), strict=True)
     ]
     centred = np.allclose(mission.center, mission.starts.mean(axis=0))
     placed = mission.changed(
         vehicles=vehicles,
         center=tuple(np.mean([vehicle.start for vehicle in vehicles], axis=0)) if centred else mission.center,
-        obstacles=[*own, *stands.values()],
-        implied_stands=list(stands),
+        obstacles=[*own, *platforms.values()],
+        implied_stands=list(platforms),
         warnings=[*mission.warnings, *warnings],
         unmeasured=False,
     )
@@ -159,9 +161,15 @@ def _entries(file: MissionFile, fleet_file: Path | None, folder: Path) -> list[F
 
 
 def _others(file: MissionFile, tracked: list[FleetEntry], source: str) -> list[Other]:
-    others = [Other(name=other.name, mark=other.position, markers=other.markers or []) for other in file.others]
+    others = [
+        Other(name=other.name, nominal_position=other.position, markers=other.markers or []) for other in file.others
+    ]
     others += [
-        Other(name=entry.name, mark=entry.position or (0, 0, 0), markers=as_tracked(entry.markers, file.mocap.tracking))
+        Other(
+            name=entry.name,
+            nominal_position=entry.position or (0, 0, 0),
+            markers=as_tracked(entry.markers, file.mocap.tracking),
+        )
         for entry in tracked
         if not entry.is_vehicle
     ]
@@ -198,12 +206,12 @@ def _marks(file: MissionFile, entries: list[FleetEntry], source: str, to_measure
 
 
 def _vehicles(
-    file: MissionFile, entries: list[FleetEntry], marks: Array, default_altitude: float, folder: Path
+    file: MissionFile, entries: list[FleetEntry], nominal_positions: Array, default_altitude: float, folder: Path
 ) -> list[Vehicle]:
     profile = functools.cache(lambda name: airframe.load_profile(name, folder))
     common = functools.cache(lambda name: profile(name).airframe())
     vehicles, doubts = [], defaultdict[str, list[FleetEntry]](list)
-    for index, (entry, mark) in enumerate(zip(entries, marks.tolist(), strict=True)):
+    for index, (entry, mark) in enumerate(zip(entries, nominal_positions.tolist(), strict=True)):
         inline = file.vehicles[index] if file.vehicles else None
         altitude = inline.altitude if inline and inline.altitude is not None else file.altitude
         if file.airborne and (inline or altitude is None):
@@ -218,7 +226,7 @@ def _vehicles(
         vehicles.append(
             Vehicle(
                 name=entry.name,
-                mark=start if file.airborne else mark,
+                nominal_position=start if file.airborne else mark,
                 start=start,
                 uri=entry.uri.strip(),
                 heading_deg=file.control.heading_deg if heading is None else heading,
@@ -232,12 +240,12 @@ def _vehicles(
                 logging=entry.logging,
             )
         )
-        if entry.type not in file.airframes and (doubt := _doubt(entry, vehicles[-1], kind, chosen=bool(named))):
-            doubts[doubt].append(entry)
-    for doubt, doubted in doubts.items():
+        if entry.type not in file.airframes and (problem := _doubt(entry, vehicles[-1], kind, chosen=bool(named))):
+            doubts[problem].append(entry)
+    for problem, doubted in doubts.items():
         types = list(dict.fromkeys(entry.type for entry in doubted))
         note(
-            f"{listed([entry.name for entry in doubted])}: the type {listed(list(map(repr, types)), 4)} {doubt}. "
+            f"{listed([entry.name for entry in doubted])}: the type {listed(list(map(repr, types)), 4)} {problem}. "
             f"Say what it is with `airframes: {{{types[0]}: PROFILE}}`"
         )
     if unused := sorted(file.airframes.keys() - {entry.type for entry in entries}):

@@ -11,7 +11,7 @@ from firmware_params.user_files.kinds import Kind, expect
 from firmware_params.user_files.notes import note
 from firmware_params.user_files.validation import Point
 from firmware_params.user_files.yamlfile import read_yaml
-from groundstation.mission.foreign import Foreign, nearest
+from groundstation.mission.crazyswarm_keys import Foreign, nearest
 from swarmbus.errors import InputError
 
 Layout = list[tuple[float, float, float]]  # in the vehicle's axes

@@ -45,10 +45,11 @@ class LogTopic(BaseModel):
 
 
 class Vehicle(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, validate_by_name=True, serialize_by_alias=True)
 
     name: Name
-    mark: Point  # where it stands
+    # Where the mission says that it stands. Saved plans and logs store this under the key `mark`.
+    nominal_position: Point = Field(validation_alias="mark", serialization_alias="mark")
     start: Point  # r_i0
     uri: str
     heading_deg: float
@@ -74,10 +75,11 @@ class Vehicle(BaseModel):
 class Other(BaseModel):
     """A tracked person or prop."""
 
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, validate_by_name=True, serialize_by_alias=True)
 
     name: Name
-    mark: Point  # where its markers are first looked for, and where a rehearsal puts it
+    # Where its markers are first looked for, and where a simulation puts it. It is stored under the key `mark`.
+    nominal_position: Point = Field(validation_alias="mark", serialization_alias="mark")
     markers: list[Point] = Field(default_factory=list, max_length=MOST_MARKERS)
 
 
@@ -122,13 +124,13 @@ class Mission(BaseModel):
         return np.array([vehicle.start for vehicle in self.vehicles])
 
     @cached_property
-    def marks(self) -> Array:
-        return np.array([vehicle.mark for vehicle in self.vehicles])
+    def nominal_positions(self) -> Array:
+        return np.array([vehicle.nominal_position for vehicle in self.vehicles])
 
     @cached_property
     def surfaces(self) -> Array:
         """The z of the floor or top that each vehicle takes off from."""
-        return surfaces_below(self.obstacles, self.floor, self.marks, sunk=ON_THE_FLOOR)
+        return surfaces_below(self.obstacles, self.floor, self.nominal_positions, sunk=ON_THE_FLOOR)
 
     @property
     def listed_obstacles(self) -> int:

@@ -8,8 +8,8 @@ import time
 import numpy as np
 from msgspec import Struct
 
-from groundstation.flight.card import FlightCard
-from groundstation.flight.orphans import exit_when_deserted
+from groundstation.flight.flight_registry import FlightInfo
+from groundstation.flight.parent_watch import exit_after_parent
 from groundstation.mocap.capture import Capture, Source, SourceError
 from groundstation.mocap.clocks import CameraClock
 from groundstation.mocap.frames import Markers, PoseCorrection, cloud_from_y_up, from_y_up, validated
@@ -18,7 +18,7 @@ from onboard.host.process import quiet_collector, run_child
 from swarmbus.arrays import Array
 from swarmbus.bus import Bus
 from swarmbus.clock import Clock, Every
-from swarmbus.messages import Cloud, MocapState, Others, Poses, Status
+from swarmbus.messages import Cloud, MocapState, PeoplePositions, Poses, Status
 
 MAX_RATE = 400.0  # Hz; more would only load the nodes
 NEWEST = 0.05  # s; of frames that come together, older ones are of no use to a node
@@ -28,7 +28,7 @@ _UNSEEN = [math.nan] * 7
 
 
 class BridgeJob(Struct, frozen=True):
-    card: FlightCard
+    flight_info: FlightInfo
     source: Source
     bodies: list[str]  # each vehicle's rigid body
     y_up: bool
@@ -56,9 +56,9 @@ class RateLimit:
 
 
 def run_bridge(job: BridgeJob) -> None:
-    exit_when_deserted(job.card)
-    with Bus("mocap", job.card.flight, job.card.keys) as bus:
-        bus.serve(job.card.mocap)
+    exit_after_parent(job.flight_info)
+    with Bus("mocap", job.flight_info.flight, job.flight_info.keys) as bus:
+        bus.serve(job.flight_info.mocap)
         try:
             _Relay(job, bus).run()
         except (SourceError, OSError, ValueError, RuntimeError, struct.error) as error:
@@ -69,7 +69,7 @@ def run_bridge(job: BridgeJob) -> None:
 
 class _Relay:
     def __init__(self, job: BridgeJob, bus: Bus) -> None:
-        self._job, self._bus, self._clock = job, bus, Clock(job.card.time_scale)
+        self._job, self._bus, self._clock = job, bus, Clock(job.flight_info.time_scale)
         self._camera, self._limit, self._state_due = CameraClock(job.latency), RateLimit(), Every(0.25)
         self._others_due = Every(OTHERS_PERIOD)
         self._twice: dict[str, float] = {}
@@ -79,7 +79,7 @@ class _Relay:
 
             compile_tracker()
             self._tracker = Tracker(job.markers)
-            for node in job.card.nodes:
+            for node in job.flight_info.nodes:
                 bus.subscribe(node.endpoint.outbox, (Status,))
 
     def run(self) -> None:
@@ -87,9 +87,9 @@ class _Relay:
         for captures in frames(self._job.source):
             arrival = self._clock.now()
             stamps = [self._stamp(arrival, capture) for capture in captures]
-            for capture, (stamp, doubt) in zip(captures, stamps, strict=True):
+            for capture, (stamp, stamp_uncertainty) in zip(captures, stamps, strict=True):
                 if stamps[-1][0] - stamp <= NEWEST and self._limit.passes(arrival, stamp):
-                    self._publish(capture, stamp, doubt)
+                    self._publish(capture, stamp, stamp_uncertainty)
                 self._twice |= dict.fromkeys(set(capture.twice).intersection(self._job.bodies), arrival)
             if self._tracker:
                 for envelope in self._bus.receive():
@@ -104,18 +104,18 @@ class _Relay:
             return self._camera.stamp(arrival, capture.exposed - max(self._job.latency, 1e-6), capture.exposed)
         return self._camera.stamp(arrival, capture.exposed, capture.sent)
 
-    def _publish(self, capture: Capture, stamp: float, doubt: float) -> None:
+    def _publish(self, capture: Capture, stamp: float, stamp_uncertainty: float) -> None:
         job = self._job
         poses: Array = np.array([capture.bodies.get(name, _UNSEEN) for name in job.bodies + job.others])
         poses[:, :3] *= job.metres_per_unit
         poses = validated(from_y_up(poses) if job.y_up else poses)
         if self._tracker and capture.cloud is not None:
             cloud = job.metres_per_unit * (cloud_from_y_up(capture.cloud) if job.y_up else capture.cloud)
-            poses = self._tracker.locate(stamp, poses, cloud, doubt)
+            poses = self._tracker.locate(stamp, poses, cloud, stamp_uncertainty)
         poses, others = poses[: len(job.bodies)], poses[len(job.bodies) :, :3]
-        self._bus.publish(Poses(stamp, job.correction.apply(poses).tobytes(), self._clock.now(), doubt))
+        self._bus.publish(Poses(stamp, job.correction.apply(poses).tobytes(), self._clock.now(), stamp_uncertainty))
         if job.others and self._others_due.due(stamp):
-            self._bus.publish(Others(stamp, others.tolist()))
+            self._bus.publish(PeoplePositions(stamp, others.tolist()))
         if not self._tracker and capture.cloud is not None:
             self._bus.publish(Cloud(capture.cloud.tobytes()))
 
@@ -124,7 +124,7 @@ class _Relay:
         from_cloud = [name not in capture.bodies for name in self._job.bodies] if tracker else []
         if tracker and has_cloud:
             from_cloud = tracker.from_cloud[: len(self._job.bodies)]
-        strays = tracker.strays(MOST_STRAYS).tolist() if tracker and not tracker.in_flight else []
+        strays = tracker.unassigned_markers(MOST_STRAYS).tolist() if tracker and not tracker.in_flight else []
         return MocapState(
             sorted(capture.bodies)[:500],
             latency=math.nan if math.isnan(capture.sent) else self._camera.latency,
@@ -132,7 +132,7 @@ class _Relay:
             twice=[name for name, when in self._twice.items() if now - when < 2.0],
             has_cloud=has_cloud,
             from_cloud=from_cloud,
-            strays=[(x, y, z) for x, y, z in strays],
+            unassigned_markers=[(x, y, z) for x, y, z in strays],
         )
 
 

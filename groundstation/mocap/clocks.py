@@ -51,13 +51,13 @@ class FrameClock:
         if late < 0:
             self._take_back(-late)
         if self._bursts < self._LEARNING:
-            self._tick, doubt = arrival, LONGEST_HOLD
+            self._tick, stamp_uncertainty = arrival, LONGEST_HOLD
         else:
             # Less than a period late, it can be no later frame. Within a burst, one lost frame cannot be seen.
             hidden = min(late, period + max(0.0, late - self._span)) if late > 0.7 * period else 0.0
-            doubt = max(hidden, self._jump) + 0.5 * self._jitter
+            stamp_uncertainty = max(hidden, self._jump) + 0.5 * self._jitter
         self._stamp = min(max(self._stamp, self._tick), arrival)
-        return self._stamp, min(doubt + abs(self._stamp - self._tick), MOST_DOUBT)
+        return self._stamp, min(stamp_uncertainty + abs(self._stamp - self._tick), MOST_DOUBT)
 
     def _begin_burst(self, arrival: float, silence: float) -> None:
         if math.isinf(silence):
@@ -165,15 +165,15 @@ class CameraClock:
         self._uncounted.append(arrival)
         latency = sent - exposed
         if 0 < latency <= self._MOST_LATENCY and exposed != self._exposed:
-            doubt = self._tie(arrival, arrival - sent, set_back=exposed < self._exposed)
+            stamp_uncertainty = self._tie(arrival, arrival - sent, set_back=exposed < self._exposed)
             stamp, self._exposed = exposed + self._offset, exposed
             self.latency = latency if math.isnan(self.latency) else self.latency + 0.02 * (latency - self.latency)
         else:
             while self._uncounted:
-                stamp, doubt = self._counter.stamp(self._uncounted.popleft())
+                stamp, stamp_uncertainty = self._counter.stamp(self._uncounted.popleft())
             stamp -= self._assumed if math.isnan(self.latency) else self.latency
         self._stamp = min(max(self._stamp, stamp), arrival)
-        return self._stamp, min(doubt + abs(self._stamp - stamp), MOST_DOUBT)
+        return self._stamp, min(stamp_uncertainty + abs(self._stamp - stamp), MOST_DOUBT)
 
     def _tie(self, arrival: float, offset: float, *, set_back: bool) -> float:
         """Follow the lower envelope of `offset`, and say by how much that may be wrong."""

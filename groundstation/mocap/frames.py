@@ -40,7 +40,7 @@ class Markers(Struct, frozen=True):
     """What the tracker is told of one vehicle."""
 
     layout: list[tuple[float, float, float]]  # in its own axes; empty if the mocap system must track it
-    mark: tuple[float, float, float]
+    nominal_position: tuple[float, float, float]
     heading: float
 
 

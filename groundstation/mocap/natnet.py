@@ -37,7 +37,7 @@ class ServerInfo:
 
 
 @dataclass(frozen=True)
-class Frame:
+class NatNetFrame:
     number: int
     poses: dict[int, Array]  # of the tracked bodies, by id
     models_changed: bool
@@ -137,7 +137,7 @@ def _cloud(cursor: _Cursor, sized: bool, legacy: bytes) -> Array:
         return points.astype(float)
 
 
-def parse_frame(packet: bytes, version: Version, *, with_cloud: bool = False) -> Frame:
+def parse_frame(packet: bytes, version: Version, *, with_cloud: bool = False) -> NatNetFrame:
     cursor, sized = _Cursor(packet, FRAME), version >= (4, 1)
     (number,) = cursor.take("<i")
     marker_sets = cursor.count()
@@ -157,4 +157,4 @@ def parse_frame(packet: bytes, version: Version, *, with_cloud: bool = False) ->
     twice = [each for each in poses if ids.count(each) > 1] if len(poses) < len(ids) else []
     cloud = _cloud(cursor, sized, legacy) if with_cloud else None
     exposed, sent, flags = cursor.take_last("<Q8xQ8xH4x" if sized else "<Q8xQH4x")
-    return Frame(number, poses, bool(flags & 2), exposed, sent, cloud, twice)
+    return NatNetFrame(number, poses, bool(flags & 2), exposed, sent, cloud, twice)

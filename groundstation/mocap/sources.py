@@ -94,7 +94,7 @@ class NatNetClient:
 
     def read(self, patience: float) -> list[Capture]:
         """The frames waiting. Broken ones are passed over, and the last fault is told if no sound one follows."""
-        deadline, taken = time.monotonic() + patience, list[natnet.Frame]()
+        deadline, taken = time.monotonic() + patience, list[natnet.NatNetFrame]()
         problem = "it answers but sends no frames; check Motive's streaming interface, and `mocap.interface`"
         while (now := time.monotonic()) < deadline:
             if now - self._kept_alive > 1.0 and not self.info.multicast_group:
@@ -114,7 +114,7 @@ class NatNetClient:
             self._command.sendto(natnet.message(natnet.REQUEST_MODELS), self.address)
         return [self._capture(frame) for frame in taken]
 
-    def _capture(self, frame: natnet.Frame) -> Capture:
+    def _capture(self, frame: natnet.NatNetFrame) -> Capture:
         named = [(self._names.get(number, ""), pose.tolist()) for number, pose in frame.poses.items()]
         bodies, twice = without_doubles([*named, *((self._names.get(number, ""), ()) for number in frame.twice)])
         ticks = self.info.ticks_per_second or math.nan
@@ -122,7 +122,7 @@ class NatNetClient:
             bodies, frame.exposed / ticks, frame.sent / ticks, frame.cloud, list(self._names.values()), twice
         )
 
-    def _take(self, source: socket.socket) -> natnet.Frame | None:
+    def _take(self, source: socket.socket) -> natnet.NatNetFrame | None:
         packet, (host, _) = source.recvfrom(65535)
         if host != self.address[0]:
             return None

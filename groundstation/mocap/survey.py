@@ -5,7 +5,7 @@ import time
 import numpy as np
 from msgspec.structs import replace
 
-from groundstation.flight.children import Children
+from groundstation.flight.subprocesses import Subprocesses
 from groundstation.mocap.bridge import BridgeJob
 from groundstation.mocap.frames import PoseCorrection
 from swarmbus.arrays import Array, read_poses
@@ -16,9 +16,9 @@ from swarmbus.messages import Cloud, MocapState, Poses
 FIRST_FRAME_TIME = 20.0  # s
 
 
-def survey(job: BridgeJob, children: Children, seconds: float) -> tuple[Array, list[Array]]:
+def survey(job: BridgeJob, subprocesses: Subprocesses, seconds: float) -> tuple[Array, list[Array]]:
     """The bodies' poses, [frame, vehicle, 7]; and each frame's cloud, if one is needed and given."""
-    children.start(
+    subprocesses.start(
         "mocap",
         "groundstation.mocap.bridge",
         replace(job, y_up=False, metres_per_unit=1.0, correction=PoseCorrection([], []), markers=[]),
@@ -26,9 +26,9 @@ def survey(job: BridgeJob, children: Children, seconds: float) -> tuple[Array, l
     frames: list[Array] = []
     clouds: dict[int, Array] = {}
     deadline = time.monotonic() + FIRST_FRAME_TIME
-    with Bus("survey", job.card.flight, job.card.keys) as bus:
-        bus.subscribe(job.card.mocap.outbox, (Poses, Cloud, MocapState))
-        while time.monotonic() < deadline and not children.has_ended("mocap"):
+    with Bus("survey", job.flight_info.flight, job.flight_info.keys) as bus:
+        bus.subscribe(job.flight_info.mocap.outbox, (Poses, Cloud, MocapState))
+        while time.monotonic() < deadline and not subprocesses.has_ended("mocap"):
             for envelope in bus.receive(0.1):
                 if isinstance(envelope.body, Poses):
                     deadline = deadline if frames else time.monotonic() + seconds

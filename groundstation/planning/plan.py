@@ -18,11 +18,11 @@ from groundstation.planning.proof.certificate import Certificate, certify
 from groundstation.planning.proof.surfaces import (
     check_landing,
     check_rise,
-    check_stands,
     check_take_off,
+    check_takeoff_positions,
     landing_surfaces,
 )
-from groundstation.planning.timing.flightpath import Flightpath, landing_sites
+from groundstation.planning.timing.flightpath import FlightPath, landing_sites
 from groundstation.planning.timing.pace import Corner, Pace, fastest, timed_curve
 from groundstation.planning.timing.schedule import AUTHORITY, MAX_REFERENCE_BYTES, Scheduler
 from groundstation.planning.timing.turns import planned_turns, with_time_to_turn
@@ -33,12 +33,12 @@ from onboard.maths import reference
 from onboard.tuning import decay_rate
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError, NoSafePlan
-from swarmbus.layouts import CHANNELS, DEGREE, KNOT, SHIFT, Phase
-from swarmbus.messages import Turn
+from swarmbus.layouts import CHANNELS, DEGREE, KNOT, TAKEOFF_OFFSET, Phase
+from swarmbus.messages import HeadingTurn
 
 CLIMB_SPEED = 0.6  # m/s
 CLIMB_ACCELERATION = 0.35  # m/s²: gently, so that the estimator can follow ground effect as it fades
-PACK_LIFE = 420.0  # s
+BATTERY_LIFE = 420.0  # s
 _MOST_STEPS = 20_000  # in which the length of the path is measured
 _SCHEDULED = 600.0  # s at the end of the path for which the planned timing is kept. Until then s = t
 
@@ -60,25 +60,27 @@ class Plan:
                 f"{self.mission.source}: is not safe: {self.transit_certificate.explain()}. Plan it again."
             )
 
-    def launch(self, stands: Array) -> tuple[Flightpath, Certificate]:
+    def launch(self, takeoff_positions: Array) -> tuple[FlightPath, Certificate]:
         """Add and certify the take-off from where the vehicles really stand."""
         mission, curve, certificate = self.mission, self.transit, self.transit_certificate
         pace = Pace.of(mission)
-        places = np.hstack([mission.coefficients, np.zeros((len(stands), 3)), stands[:, 2:]])
-        floor_rests = goal_rests = stands[:, 2].copy()
+        formation_weights = np.hstack(
+            [mission.coefficients, np.zeros((len(takeoff_positions), 3)), takeoff_positions[:, 2:]]
+        )
+        floor_landing_z = goal_landing_z = takeoff_positions[:, 2].copy()
         if not mission.airborne:
-            check_stands(mission, stands)
+            check_takeoff_positions(mission, takeoff_positions)
             # The height of a vehicle's markers carries over to wherever it lands.
-            floor_rests = stands[:, 2] + (mission.floor - mission.surfaces)
-            goal_rests = stands[:, 2] + (self.landing_surfaces - mission.surfaces)
+            floor_landing_z = takeoff_positions[:, 2] + (mission.floor - mission.surfaces)
+            goal_landing_z = takeoff_positions[:, 2] + (self.landing_surfaces - mission.surfaces)
             grounded = make_pose((*mission.center[:2], mission.floor), np.diag([1.0, 1.0, 0.0]))
-            places[:, SHIFT] = stands - mission.coefficients @ grounded
+            formation_weights[:, TAKEOFF_OFFSET] = takeoff_positions - mission.coefficients @ grounded
             ends = [Corner(channels(grounded, 1.0)), Corner(curve.at(0.0))]
             gentle = Pace(
                 min(pace.speed, CLIMB_SPEED), 0.999 * min(pace.acceleration, CLIMB_ACCELERATION), pace.jerk / 2
             )
-            climb = timed_curve(ends, places, gentle, mission.source, long_cruise=math.inf)[0]
-            take_off = certify(mission, climb, places, surfaces=mission.surfaces)
+            climb = timed_curve(ends, formation_weights, gentle, mission.source, long_cruise=math.inf)[0]
+            take_off = certify(mission, climb, formation_weights, surfaces=mission.surfaces)
             if not take_off.safe:
                 raise NoSafePlan(
                     f"{mission.source}: take-off from where the vehicles stand is not safe: {take_off.explain()}. "
@@ -86,18 +88,18 @@ class Plan:
                 )
             curve, certificate = climb.then(curve), take_off.then(certificate, climb.duration)
         start = curve.duration - self.transit.duration
-        path = Flightpath(
+        path = FlightPath(
             curve=curve,
-            places=places,
+            formation_weights=formation_weights,
             transit_start=start,
             sites=landing_sites(curve, certificate.landable),
-            floor_rests=floor_rests,
-            goal_rests=goal_rests,
+            floor_landing_z=floor_landing_z,
+            goal_landing_z=goal_landing_z,
             speed=certificate.findings["speed"].value,
             speed_limit=pace.speed,
             acceleration_limit=pace.acceleration,
             airborne=mission.airborne,
-            turns=tuple(Turn(turn.start + start, turn.end + start, turn.angle) for turn in self.turns),
+            turns=tuple(HeadingTurn(turn.start + start, turn.end + start, turn.angle) for turn in self.turns),
         )
         _check_references(mission, path)
         return path, certificate
@@ -110,10 +112,10 @@ class Plan:
     @property
     def longest(self) -> float:
         """Seconds for which a log must have room."""
-        return PACK_LIFE if self.is_open else self.duration
+        return BATTERY_LIFE if self.is_open else self.duration
 
     @functools.cached_property
-    def turns(self) -> tuple[Turn, ...]:
+    def turns(self) -> tuple[HeadingTurn, ...]:
         return planned_turns(self.mission, mission_poses(self.mission), self.transit)
 
     @functools.cached_property
@@ -128,16 +130,16 @@ class Plan:
         return {name: float(z) for name, z in surfaces.items() if z > self.mission.floor}
 
     @functools.cached_property
-    def from_marks(self) -> tuple[Flightpath, Certificate]:
-        return self.launch(self.mission.marks)
+    def nominal_path(self) -> tuple[FlightPath, Certificate]:
+        return self.launch(self.mission.nominal_positions)
 
     @property
     def _scheduled_since(self) -> float:
-        return max(-AUTHORITY, float(math.floor(self.from_marks[0].curve.duration - _SCHEDULED)))
+        return max(-AUTHORITY, float(math.floor(self.nominal_path[0].curve.duration - _SCHEDULED)))
 
     @functools.cached_property
     def _timing(self) -> tuple[float, Array]:
-        scheduler = Scheduler(self.from_marks[0])
+        scheduler = Scheduler(self.nominal_path[0])
         return scheduler.control_points(scheduler.as_planned(self._scheduled_since))
 
     @property
@@ -148,20 +150,23 @@ class Plan:
 
     def positions(self, times: Array) -> Array:
         """Every vehicle's r_ia at these times: [time, vehicle, 3]."""
-        path, (start, timing) = self.from_marks[0], self._timing
-        frame, points = reference.new_frame(), np.empty((len(times), len(path.places), 3))
-        pieces, places = np.ascontiguousarray(path.curve.pieces), path.places_resting_at(path.goal_rests)
+        path, (start, timing) = self.nominal_path[0], self._timing
+        frame, points = reference.new_frame(), np.empty((len(times), len(path.formation_weights), 3))
+        pieces, formation_weights = (
+            np.ascontiguousarray(path.curve.pieces),
+            path.weights_with_landing_z(path.goal_landing_z),
+        )
         since = self._scheduled_since
         early = np.flatnonzero(np.less(times, since))
-        for part in batches(len(early), max(len(places), CHANNELS)):
-            points[early[part]] = to_vehicles(path.curve.at(np.take(times, early[part])), places)
+        for part in batches(len(early), max(len(formation_weights), CHANNELS)):
+            points[early[part]] = to_vehicles(path.curve.at(np.take(times, early[part])), formation_weights)
         for k in np.flatnonzero(~np.less(times, since)):
             reference.evaluate(path.curve.breaks, pieces, timing, float(times[k]) - start, frame)
-            reference.positions(frame, places, points[k])
+            reference.positions(frame, formation_weights, points[k])
         return points
 
     def phases(self, times: Array) -> Array:
-        path = self.from_marks[0]
+        path = self.nominal_path[0]
         landing = (times > path.curve.duration + 1e-9) & (not path.airborne)
         return np.where(times < path.transit_start - 1e-9, Phase.TAKEOFF, np.where(landing, Phase.LAND, Phase.TRANSIT))
 
@@ -174,8 +179,8 @@ class Plan:
     @property
     def travel_distance(self) -> float:
         """Metres that a vehicle flies in transit, on average."""
-        steps, places = self._steps, self.mission.coefficients
-        moves = (to_vehicles(steps[part], places) for part in batches(len(steps), len(places)))
+        steps, formation_weights = self._steps, self.mission.coefficients
+        moves = (to_vehicles(steps[part], formation_weights) for part in batches(len(steps), len(formation_weights)))
         return float(np.mean(sum(np.linalg.norm(each, axis=2).sum(axis=0) for each in moves)))
 
     @property
@@ -186,7 +191,7 @@ class Plan:
     def summary(self) -> dict[str, Any]:
         """The object that `plan --json` prints."""
         names, topology = self.mission.names, self.topology
-        path, certificate = self.from_marks
+        path, certificate = self.nominal_path
         summary = {
             "vehicles": len(names),
             "dimension": topology.dimension,
@@ -208,12 +213,12 @@ class Plan:
         return summary | ({"paper": asdict(self.paper)} if self.paper else {})
 
 
-def _longest_way_down(path: Flightpath) -> float:
+def _longest_way_down(path: FlightPath) -> float:
     """The most seconds of path between any point and a site for landing."""
     return float(np.diff(path.gaps).max(initial=0.0)) / 2
 
 
-def _check_references(mission: Mission, path: Flightpath) -> None:
+def _check_references(mission: Mission, path: FlightPath) -> None:
     """Refuse a flight in which a node would be sent more than it takes."""
     middles = path.gaps.mean(axis=1)  # from either side of which the way down is longest
     trials = np.concatenate([np.linspace(0, path.curve.duration, 100), middles - KNOT, middles + KNOT])
@@ -273,7 +278,7 @@ def make_open_plan(mission: Mission) -> Plan:
     check_stability(mission, topology, None)
     certificate = certify(mission, curve, np.pad(mission.coefficients, ((0, 0), (0, 3))))
     plan = Plan(mission, topology, curve, certificate, None, time.perf_counter() - started)
-    plan.launch(mission.marks)
+    plan.launch(mission.nominal_positions)
     return plan
 
 
@@ -288,5 +293,5 @@ def make_plan(mission: Mission) -> Plan:
         curve, certificate = plan_transit(with_time_to_turn(mission, poses), topology, poses)
     check_stability(mission, topology, paper)
     plan = Plan(mission, topology, curve, certificate, paper, time.perf_counter() - started)
-    plan.launch(mission.marks)
+    plan.launch(mission.nominal_positions)
     return plan

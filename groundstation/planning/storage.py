@@ -96,21 +96,23 @@ def plan_from_document(document: Any, source: str, mission: Mission | None = Non
     check_stability(mission, topology, paper)
     certificate = certify(mission, curve, np.pad(mission.coefficients, ((0, 0), (0, 3))))
     plan = Plan(mission, topology, curve, certificate, paper, time.perf_counter() - started)
-    plan.launch(mission.marks)
+    plan.launch(mission.nominal_positions)
     return plan
 
 
 def _unfit(mission: Mission, curve: Curve, smooth_to: int) -> str | None:
     """What the certificate takes for granted: no jumps, rest at both ends, and this mission's start and goals."""
-    poses, places = checked_poses(mission), mission.coefficients
+    poses, formation_weights = checked_poses(mission), mission.coefficients
     if curve.pieces[..., -1].any():
         return "its transit holds a take-off"
     at_rest = [channels(poses[0]) * (order == 0) for order in range(smooth_to + 1)]
-    return first_jump(curve, at_rest, channels(poses[-1]), places) or _missed_goal(curve, poses, places)
+    return first_jump(curve, at_rest, channels(poses[-1]), formation_weights) or _missed_goal(
+        curve, poses, formation_weights
+    )
 
 
-def _missed_goal(curve: Curve, poses: list[Array], places: Array) -> str | None:
+def _missed_goal(curve: Curve, poses: list[Array], formation_weights: Array) -> str | None:
     if len(poses) <= 2:
         return None
-    missed = first_missed(curve, poses[1:], places, GOAL_TOLERANCE)
+    missed = first_missed(curve, poses[1:], formation_weights, GOAL_TOLERANCE)
     return None if missed is None else f"its path does not pass goals[{missed}]"

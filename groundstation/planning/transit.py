@@ -40,11 +40,11 @@ def plan_transit(mission: Mission, topology: Topology, poses: list[Array]) -> tu
         min(route.space.separation - space.separation for route in routes) / 3,
     )
     corners = _corners(mission, routes, roomy, hull, pace)
-    places = np.hstack([mission.coefficients, np.zeros((len(mission.vehicles), 3))])
+    formation_weights = np.hstack([mission.coefficients, np.zeros((len(mission.vehicles), 3))])
     for attempt in range(_ATTEMPTS):
         curve, times = timed_curve(corners, hull, pace, mission.source)
-        curve = _cut_at_landing_sites(mission, curve, places)
-        certificate = certify(mission, curve, places)
+        curve = _cut_at_landing_sites(mission, curve, formation_weights)
+        certificate = certify(mission, curve, formation_weights)
         missed = [
             t for corner, t in zip(corners, times, strict=True) if corner.is_goal and _miss(curve, corner, t, hull)
         ]
@@ -61,14 +61,16 @@ def plan_transit(mission: Mission, topology: Topology, poses: list[Array]) -> tu
     raise NoSafePlan(f"{mission.source}: the route found could not be certified: {certificate.explain()}. Add a goal.")
 
 
-def _cut_at_landing_sites(mission: Mission, curve: Curve, places: Array) -> Curve:
+def _cut_at_landing_sites(mission: Mission, curve: Curve, formation_weights: Array) -> Curve:
     """A piece is landable whole or not at all, so a long cruise needs a break wherever that changes along it."""
     cuts, spans = [], np.rint(np.diff(curve.breaks) / SPACING).astype(int)
     for k in np.flatnonzero((spans > 1) & ~curve.still).tolist():
         cruise = curve.piece(k)
-        if not landable(mission, cruise.bezier(), places)[0]:
+        if not landable(mission, cruise.bezier(), formation_weights)[0]:
             fine = cruise.cut_steady(SPACING * np.arange(1, spans[k])).bezier()
-            free = np.concatenate([landable(mission, fine[part], places) for part in batches(len(fine), CHANNELS)])
+            free = np.concatenate(
+                [landable(mission, fine[part], formation_weights) for part in batches(len(fine), CHANNELS)]
+            )
             cuts += list(curve.breaks[k] + SPACING * (1 + np.flatnonzero(np.diff(free))))
     return curve.cut_steady(np.array(cuts)) if cuts else curve
 

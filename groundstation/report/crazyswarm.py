@@ -17,7 +17,7 @@ from groundstation.planning.timing.pace import LONG_CRUISE, SPACING
 from onboard.maths.turning import headings_at
 from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan
-from swarmbus.messages import Turn
+from swarmbus.messages import HeadingTurn
 
 MEMORY_PIECES = 31  # fit a Crazyflie's 4096 bytes of trajectory memory
 WANTED_ERROR = 0.002  # m; pieces are split towards this while they fit that memory
@@ -34,14 +34,14 @@ class Export:
     left_over: list[str]  # trajectories in the folder that are not of this plan
 
 
-def _for_vehicles(powers: Array, places: Array) -> Array:
+def _for_vehicles(powers: Array, formation_weights: Array) -> Array:
     """In the single precision of the firmware."""
-    return to_vehicles(powers, places).astype("f4").astype(float)
+    return to_vehicles(powers, formation_weights).astype("f4").astype(float)
 
 
 def _fit(plan: Plan, start: float, end: float) -> tuple[Array, float]:
     """Degree 7 for each channel, matching up to jerk at both ends; and a bound on any vehicle's error."""
-    curve, places, length = plan.transit, plan.mission.coefficients, end - start
+    curve, formation_weights, length = plan.transit, plan.mission.coefficients, end - start
     ends = np.array([curve.at(s, order) * length**order for s in (start, end) for order in range(4)])
     powers = _HERMITE @ ends / length ** np.arange(8)[:, None]
     elapsed = np.linspace(0, length, min(1000, math.ceil(length / _STEP)) + 1)
@@ -49,10 +49,10 @@ def _fit(plan: Plan, start: float, end: float) -> tuple[Array, float]:
         elapsed = np.union1d(elapsed, curve.breaks[(start < curve.breaks) & (curve.breaks < end)] - start)
 
     def miss(order: int) -> float:
-        derivative, worst = polynomial.polyder(_for_vehicles(powers, places), order), 0.0
-        for part in batches(len(elapsed), len(places)):
+        derivative, worst = polynomial.polyder(_for_vehicles(powers, formation_weights), order), 0.0
+        for part in batches(len(elapsed), len(formation_weights)):
             fitted = np.moveaxis(polynomial.polyval(elapsed[part], derivative), -1, 0)
-            planned = to_vehicles(curve.at(start + elapsed[part], order), places)
+            planned = to_vehicles(curve.at(start + elapsed[part], order), formation_weights)
             worst = max(worst, float(np.linalg.norm(fitted - planned, axis=2).max()))
         return worst
 
@@ -67,7 +67,7 @@ def _yaw(plan: Plan, index: int, start: float, end: float) -> list[float]:
     return [float(headings[0]), *(powers[1:] + 0.0).tolist(), 0.0, 0.0]
 
 
-def _first_cuts(curve: Curve, turns: tuple[Turn, ...]) -> list[float]:
+def _first_cuts(curve: Curve, turns: tuple[HeadingTurn, ...]) -> list[float]:
     """A long hold or cruise is one polynomial exactly, whose ends halving would take many pieces to find."""
     long = np.flatnonzero(curve.steady & (np.diff(curve.breaks) > LONG_CRUISE))
     inner = curve.breaks[[*long, *(long + 1)]] if len(long) else [curve.duration / 2]

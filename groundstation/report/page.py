@@ -36,7 +36,7 @@ def chart(traces: list[dict[str, Any]], x_title: str, y_title: str, **layout: An
     return {"data": traces, "layout": {"height": 300, "margin": {"l": 60, "r": 10, "t": 30, "b": 45}} | axes | layout}
 
 
-class Page:
+class HtmlPage:
     def __init__(self, title: str, verdict: str, *, good: bool, figures: dict[str, str]) -> None:
         self._head = {
             "title": escape(title),

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from groundstation.flight.linkbook import weak_links
+from groundstation.flight.session.link_statistics import weak_links
 from groundstation.log.reader import FlightLog
 from groundstation.log.tracks import least_separations
 from groundstation.mission.mission import Mission, listed
 from groundstation.planning.plan import Plan
 from groundstation.report import figures
-from groundstation.report.page import Page, chart, line
+from groundstation.report.page import HtmlPage, chart, line
 from groundstation.report.picture import top_view
 from swarmbus.arrays import Array
 from swarmbus.events import operator_text
@@ -36,13 +36,13 @@ def certificate_rows(certificate: dict[str, Any]) -> list[tuple[str, ...]]:
     ]
 
 
-def _replay(page: Page, mission: Mission, certified: dict[str, Any], t: Array, positions: Array) -> None:
+def _replay(page: HtmlPage, mission: Mission, certified: dict[str, Any], t: Array, positions: Array) -> None:
     stride = max(1, len(t) // min(400, 60_000 // positions.shape[1]))
     scene = figures.scene(mission, certified["leaders"], positions[::stride])
     page.replay("Replay (leaders in red)", scene, t[::stride], positions[::stride])
 
 
-def _plan_sections(page: Page, mission: Mission, certified: dict[str, Any], t: Array, references: Array) -> None:
+def _plan_sections(page: HtmlPage, mission: Mission, certified: dict[str, Any], t: Array, references: Array) -> None:
     if certified["dimension"] and len(t):
         page.chart(
             "Eigenvalues of the deformation, in transit",
@@ -58,15 +58,15 @@ def _plan_sections(page: Page, mission: Mission, certified: dict[str, Any], t: A
 
 
 def plan_picture(plan: Plan) -> str:
-    t = plan.from_marks[0].transit_start + plan.transit.spread(400, 0.0, plan.transit.duration)
+    t = plan.nominal_path[0].transit_start + plan.transit.spread(400, 0.0, plan.transit.duration)
     caption = f"{Path(plan.mission.source).stem}: {len(plan.mission.vehicles)} vehicles, as planned, from above"
     return top_view(plan.mission, t, plan.positions(t), caption)
 
 
 def write_preview(plan: Plan, path: Path) -> None:
-    mission, certified, t = plan.mission, plan.summary(), plan.from_marks[0].curve.spread(400, 0.0, plan.duration)
+    mission, certified, t = plan.mission, plan.summary(), plan.nominal_path[0].curve.spread(400, 0.0, plan.duration)
     positions, in_transit = plan.positions(t), plan.phases(t) == Phase.TRANSIT
-    page = Page(
+    page = HtmlPage(
         f"Plan: {Path(mission.source).stem}",
         f"Certified: safe at every instant while each vehicle stays within δ = {mission.safety.delta:g} m. Not flown.",
         good=True,
@@ -99,7 +99,7 @@ def _verdict(log: FlightLog) -> tuple[str, bool]:
     return text, summary["outcome"] == "completed" and within and not summary["collisions"]
 
 
-def _link_tables(page: Page, summary: dict[str, Any]) -> None:
+def _link_tables(page: HtmlPage, summary: dict[str, Any]) -> None:
     if not (links := summary.get("links")):
         return
     page.table(
@@ -149,7 +149,7 @@ def write_report(log: FlightLog, path: Path) -> None:
         "least separation": "–" if summary["min_separation"] is None else f"{summary['min_separation']:.2f} m",
         f"output, at {control['rate']:g} Hz": control["output"],
     }
-    page = Page(f"Flight: {Path(mission.source).stem}", verdict, good=good, figures=headline)
+    page = HtmlPage(f"Flight: {Path(mission.source).stem}", verdict, good=good, figures=headline)
     _replay(page, mission, certified, t, samples.positions)
     events = sorted(log.events, key=lambda event: event.action in ("note", "slow"))[:MAX_EVENTS]
     page.table(

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from firmware_params.user_files.writing import writing
-from groundstation.log.tracks import Samples, Tracks, time_grids
+from groundstation.log.tracks import Tracks, TrackSamples, time_grids
 from groundstation.planning.plan import Plan
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
@@ -38,7 +38,7 @@ def write_plan_csv(path: Path, plan: Plan, rate: float) -> None:
 def write_flight_csv(path: Path, names: list[str], tracks: Tracks, rate: float) -> None:
     _check_rows(path, len(names), tracks.duration, rate)
 
-    def block(samples: Samples) -> _Block:
+    def block(samples: TrackSamples) -> _Block:
         volts = tracks.volts(samples.t)[..., None].round(3)
         values = np.concatenate([samples.positions, samples.references, tracks.angles(samples), volts], axis=2)
         return samples.t, samples.rows["phase"], values

@@ -11,7 +11,7 @@ from typing import Self
 import msgspec
 import numpy as np
 
-from groundstation.flight.children import Children
+from groundstation.flight.subprocesses import Subprocesses
 from groundstation.mission.mission import Mission
 from groundstation.planning.topology import Topology
 from groundstation.view.records import Frame, ViewJob, pack_points
@@ -36,7 +36,7 @@ class View:
         self._frame_due, self._encode = Every(FRAME_PERIOD), msgspec.msgpack.Encoder().encode
         self._ended = False
         with contextlib.ExitStack() as resources:
-            children = resources.enter_context(Children())
+            subprocesses = resources.enter_context(Subprocesses())
             # A frame goes whole or not at all, and no other process can reach a pair of sockets.
             self._frames, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
             resources.enter_context(self._frames)
@@ -44,10 +44,10 @@ class View:
                 self._frames.shutdown(socket.SHUT_RD)
                 job = ViewJob(stage_of(mission, topology), theirs.fileno())
                 try:
-                    children.start("view", SERVER_MODULE, job, answers=True, sockets=[job.frames])
+                    subprocesses.start("view", SERVER_MODULE, job, answers=True, sockets=[job.frames])
                 except OSError as error:
                     raise SwarmError(f"The view cannot start: {error}. Close other programs, or do without.") from error
-            self.url = _wait_for_url(children)
+            self.url = _wait_for_url(subprocesses)
             self._resources = resources.pop_all()
 
     def __enter__(self) -> Self:
@@ -101,15 +101,15 @@ class View:
             pass
 
 
-def _wait_for_url(children: Children) -> str:
-    process = children.processes["view"]
+def _wait_for_url(subprocesses: Subprocesses) -> str:
+    process = subprocesses.processes["view"]
     assert process.stdout is not None
     if not select.select([process.stdout], [], [], START_TIME)[0]:
         raise SwarmError(f"The view did not start within {START_TIME:g} s. Unload this computer, or do without it.")
     if not (url := os.read(process.stdout.fileno(), 100)):
         process.wait(10)
         raise SwarmError(
-            f"The view did not start: {children.last_words('view')}. Install affineswarm again, or do without it."
+            f"The view did not start: {subprocesses.last_words('view')}. Install affineswarm again, or do without it."
         )
     return url.decode()
 

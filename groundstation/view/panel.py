@@ -29,10 +29,12 @@ class Panel:
 
     def draw(self, moment: Moment) -> None:
         self._drawn += 1  # so that even a frame like the last restarts the style sheet's count to the warning
-        self._card.content = f'<div class="words card" data-frame="{self._drawn}">{card(self._stage, moment)}</div>'
+        self._card.content = (
+            f'<div class="words card" data-frame="{self._drawn}">{flight_info(self._stage, moment)}</div>'
+        )
 
 
-def card(stage: Stage, moment: Moment) -> str:
+def flight_info(stage: Stage, moment: Moment) -> str:
     frame = moment.frame
     parts = [_heading(stage, frame.state, frame.t), _worst(stage, moment)]
     for standing, words in _TROUBLES.items():

@@ -8,8 +8,8 @@ import math
 import struct
 
 from hil.bench.tables import LOGGED, PARAMETERS, READ_ONLY, STORABLE, U8, UNMODELLED
-from hil.world.craft import Packet
 from hil.world.logged import VARIABLES
+from hil.world.vehicle_state import Packet
 from hil.world.world import World
 
 NEWEST_PROTOCOL = 12
@@ -209,10 +209,13 @@ class VirtualCrazyflie:
         due = [(block, period, time) for block, (period, time) in self._running.items() if now >= time]
         if not due:
             return []
-        craft = self._world.crafts[self._index]
+        vehicle_state = self._world.vehicle_states[self._index]
         packets, stamp = [], (int(1000 * (now - max(self._awake_from, 0.0))) % (1 << 24)).to_bytes(3, "little")
         for block, period, time in due:
             self._running[block] = (period, max(time + period, now))
-            fields = [_field(layout, VARIABLES[n](craft) if n in VARIABLES else 0) for n, layout in self._blocks[block]]
+            fields = [
+                _field(layout, VARIABLES[n](vehicle_state) if n in VARIABLES else 0)
+                for n, layout in self._blocks[block]
+            ]
             packets.append(_packet(5, 2, bytes([block]) + stamp + b"".join(fields)))
         return packets

@@ -13,7 +13,7 @@ _CHANNEL, _ADDRESS, _RATE, _RETRIES, _ACKNOWLEDGE, _INLINE = 0x01, 0x02, 0x03, 0
 _WITHOUT_EFFECT = (_RATE, 0x04, 0x05, 0x20)
 
 
-class Frame(NamedTuple):
+class RadioFrame(NamedTuple):
     channel: int
     rate: int
     address: bytes
@@ -25,7 +25,9 @@ class Stall(Exception):
 
 
 class VirtualCrazyradio:
-    def __init__(self, version: int, capacity: float | None, transmit: Callable[[Frame, float], bytes | None]) -> None:
+    def __init__(
+        self, version: int, capacity: float | None, transmit: Callable[[RadioFrame, float], bytes | None]
+    ) -> None:
         """`capacity` is packets a second to changing addresses. `transmit` returns an acknowledgement's payload."""
         self.version, self._transmit = version, transmit
         self._is_2 = 0x0100 <= version < 0x9900
@@ -87,7 +89,7 @@ class VirtualCrazyradio:
         return self._free, b"\0" if ack is None else bytes([status]) + ack
 
     def _send(self, payload: bytes, now: float) -> tuple[bytes | None, int]:
-        frame, slower = Frame(self._channel, self._rate_on_air, self._address, payload), _SLOWER[self._rate_on_air]
+        frame, slower = RadioFrame(self._channel, self._rate_on_air, self._address, payload), _SLOWER[self._rate_on_air]
         ack, retries = self._transmit(frame, self._take(self.exchange_time + slower, now)), 0
         while self._wants_ack and ack is None and retries < self._retries:
             ack, retries = self._transmit(frame, self._take(RETRY_TIME + slower, now)), retries + 1

@@ -11,13 +11,13 @@ from typing import Any
 
 import msgspec
 
-from groundstation.flight.budget import radio_budget
-from groundstation.flight.children import Children
-from groundstation.flight.crew import START_TIME
 from groundstation.flight.deployment import Deployment, deploy
-from groundstation.flight.radios import assign_radios, rehearsed
+from groundstation.flight.radio_assignment import assign_radios, with_simulated_radios
+from groundstation.flight.radio_budget import radio_budget
 from groundstation.flight.result import FlightResult
-from groundstation.flight.session import Session
+from groundstation.flight.session.core import Session
+from groundstation.flight.session.process_manager import START_TIME
+from groundstation.flight.subprocesses import Subprocesses
 from groundstation.log.writer import LogWriter
 from groundstation.mission.mission import Mission, listed
 from groundstation.mission.schema import Network
@@ -45,7 +45,7 @@ class RunningBench:
         self,
         mission: Mission,
         hardware: Hardware,
-        children: Children,
+        subprocesses: Subprocesses,
         *,
         real: Sequence[str] = (),
         truly: Mission | None = None,
@@ -65,7 +65,7 @@ class RunningBench:
         mocap_port, usb_port, *ports = (bound.getsockname()[1] for bound in sockets)
         in_the_lab = assign_radios(mission)
         virtual = [v if v.uri.startswith("radio") else v.model_copy(update={"uri": ""}) for v in mission.vehicles]
-        mission = rehearsed(mission.changed(vehicles=virtual, network=Network()))
+        mission = with_simulated_radios(mission.changed(vehicles=virtual, network=Network()))
         groups = [radio.vehicles for radio in radio_budget(mission).radios]
         hardware = msgspec.structs.replace(hardware, faults=list(on_dongles(hardware.faults, groups)))
         dongles = {index: f"?radio={number}" for number, group in enumerate(groups) for index in group}
@@ -91,9 +91,9 @@ class RunningBench:
         if not over_udp:
             self.deployment = replace(self.deployment, node_module=self.node_module, node_extras=(usb_port, time_scale))
         descriptors, world = [bound.fileno() for bound in sockets], moved(truly or mission, ()).model_dump(mode="json")
-        job = BenchJob(world, self.deployment.card, hardware, descriptors, unused_udp_port())
-        self._children = children
-        self._process = children.start("bench", self.server_module, job, answers=True, sockets=descriptors)
+        job = BenchJob(world, self.deployment.flight_info, hardware, descriptors, unused_udp_port())
+        self._children = subprocesses
+        self._process = subprocesses.start("bench", self.server_module, job, answers=True, sockets=descriptors)
         for bound in sockets:
             bound.close()
         self._orders = operator_orders(hardware.faults)
@@ -144,10 +144,10 @@ class BenchFlight:
 
 @contextlib.contextmanager
 def open_bench_flight(plan: Plan, hardware: Hardware, time_scale: float = 1.0) -> Iterator[BenchFlight]:
-    with Children() as children:
-        bench = RunningBench(plan.mission, hardware, children, time_scale=time_scale)
+    with Subprocesses() as subprocesses:
+        bench = RunningBench(plan.mission, hardware, subprocesses, time_scale=time_scale)
         bench.wait_until_ready()
-        with Session(plan, bench.deployment, children) as session:
+        with Session(plan, bench.deployment, subprocesses) as session:
             session.connect()
             yield BenchFlight(session, bench)
 
@@ -165,10 +165,13 @@ def bench_mission_file(deployment: Deployment) -> dict[str, Any]:
     data = mission.model_dump(mode="json", exclude_none=True)
     kept = ("center", "leaders", "room", "obstacles", "goals", "safety", "limits", "mocap", "control", "network")
     vehicles = [
-        {"name": v.name, "position": list(v.mark), "altitude": v.start[2], "uri": v.uri}
+        {"name": v.name, "position": list(v.nominal_position), "altitude": v.start[2], "uri": v.uri}
         | {"airframe": v.profile, "heading_deg": v.heading_deg}
         | ({"markers": [list(point) for point in v.markers]} if v.markers else {})
         for v in mission.vehicles
     ]
-    others = [{"name": o.name, "position": list(o.mark), "markers": list(map(list, o.markers))} for o in mission.others]
+    others = [
+        {"name": o.name, "position": list(o.nominal_position), "markers": list(map(list, o.markers))}
+        for o in mission.others
+    ]
     return {"version": 1, "vehicles": vehicles, "others": others} | {key: data[key] for key in kept if key in data}

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import msgspec
 
 from hil.bench.crazyflie import VirtualCrazyflie, is_emergency_stop
-from hil.bench.crazyradio import Frame, Stall, VirtualCrazyradio
+from hil.bench.crazyradio import RadioFrame, Stall, VirtualCrazyradio
 from hil.bench.crtp_queues import CrtpQueues
 from hil.bench.nrf51 import Nrf51
 from hil.bench.usb import ANSWER, REQUEST, Plugged, Transfer
@@ -27,7 +27,7 @@ _URI = re.compile(r"radio://(\w+)/(\d+)/(250K|1M|2M)/(\w{10})")
 @dataclass
 class _Vehicle:
     index: int  # of its uri
-    craft: int
+    vehicle_state: int
     address: bytes
     firmware: VirtualCrazyflie
     queues: CrtpQueues
@@ -77,37 +77,37 @@ class Radios:
         self._unpluggings: list[Fault] = [fault for fault in world.faults if fault.kind == "unplug"]
 
     def _add(self, index: int, firmware: VirtualCrazyflie, band: tuple[int, int], address: bytes) -> None:
-        world, craft = self._world, int(self._world.addressed[index])
+        world, vehicle_state = self._world, int(self._world.addressed[index])
         firmware.on_radio, firmware.radio_id = True, address[-1]
-        queues = CrtpQueues(firmware, lambda: sum(world.packet_delay(craft, heard=True) for _ in range(2)))
-        self.vehicles.append(_Vehicle(index, craft, address, firmware, queues, Nrf51(queues)))
+        queues = CrtpQueues(firmware, lambda: sum(world.packet_delay(vehicle_state, heard=True) for _ in range(2)))
+        self.vehicles.append(_Vehicle(index, vehicle_state, address, firmware, queues, Nrf51(queues)))
         self._bands.setdefault(band, {})[address] = self.vehicles[-1]
 
-    def _transmit(self, frame: Frame, now: float) -> bytes | None:
+    def _transmit(self, frame: RadioFrame, now: float) -> bytes | None:
         listeners, is_lost = self._bands.get((frame.channel, frame.rate), {}), self._world.is_lost
         if not frame.payload:
             return None
         stop = is_emergency_stop(frame.payload)
         if frame.address == EVERYONE:
             for each in listeners.values():
-                if heard := not is_lost(each.craft):
+                if heard := not is_lost(each.vehicle_state):
                     each.chip.hear_broadcast(frame.payload, now)
                 if stop:
                     self._on_stop(each.index, now, heard)
             return None
         if (vehicle := listeners.get(frame.address)) is None:
             return None
-        ack = vehicle.chip.hear(frame.payload, now) if (heard := not is_lost(vehicle.craft)) else None
+        ack = vehicle.chip.hear(frame.payload, now) if (heard := not is_lost(vehicle.vehicle_state)) else None
         if stop:
             self._on_stop(vehicle.index, now, heard)
-        return None if is_lost(vehicle.craft) else ack
+        return None if is_lost(vehicle.vehicle_state) else ack
 
     def step(self) -> None:
         """At each step of the world: faults, and telemetry."""
         world, now = self._world, self._world.now
         for vehicle in self.vehicles:
             for packet in vehicle.firmware.telemetry(now):
-                vehicle.queues.log(packet, now, now + world.packet_delay(vehicle.craft, heard=True))
+                vehicle.queues.log(packet, now, now + world.packet_delay(vehicle.vehicle_state, heard=True))
         for fault in [fault for fault in self._errors_to_come if now - world.origin >= fault.start]:
             self._errors_to_come.remove(fault)
             for each in self.sockets:

@@ -13,8 +13,8 @@ from typing import Any, Literal
 import msgspec
 import numpy as np
 
-from groundstation.flight.card import FlightCard
-from groundstation.flight.orphans import exit_when_deserted
+from groundstation.flight.flight_registry import FlightInfo
+from groundstation.flight.parent_watch import exit_after_parent
 from groundstation.mission.mission import Mission
 from groundstation.mocap.frames import cloud_to_y_up, to_y_up
 from hil.bench.arrivals import receive, stamp_arrivals
@@ -24,10 +24,10 @@ from hil.bench.mocap_servers import NatNetServer, VrpnServer
 from hil.bench.qualisys import QualisysServer
 from hil.bench.radios import Radios
 from hil.world.cameras import Cameras
+from hil.world.collision_checker import CollisionChecker, CollisionReport
 from hil.world.conditions import LAB, Conditions
-from hil.world.craft import FULL_SCALE, STEP, Packet, State
 from hil.world.faults import Fault
-from hil.world.referee import Referee, Verdict
+from hil.world.vehicle_state import FULL_SCALE, STEP, Packet, State
 from hil.world.world import World
 from onboard.host.process import quiet_collector, run_child
 from onboard.maths.vectors import GRAVITY
@@ -53,7 +53,7 @@ class Hardware(msgspec.Struct, frozen=True):
 
 class BenchJob(msgspec.Struct, frozen=True):
     mission: dict[str, Any]  # as it truly is, with the bench's own addresses
-    card: FlightCard
+    flight_info: FlightInfo
     hardware: Hardware
     sockets: list[int]  # inherited and already bound: the mocap's, USB's, then each vehicle's if they are on udp://
     data_port: int  # to which NatNet frames go
@@ -62,7 +62,7 @@ class BenchJob(msgspec.Struct, frozen=True):
 class BenchReport(msgspec.Struct, frozen=True):
     """Times are t, except `stop_heard` and `stop_delivered`, which are bus time."""
 
-    verdict: Verdict
+    verdict: CollisionReport
     powered_until: list[float]
     states: list[str]
     power_cycles: list[int]
@@ -78,14 +78,17 @@ class BenchReport(msgspec.Struct, frozen=True):
 class Bench:
     def __init__(self, job: BenchJob) -> None:
         mission, hardware = Mission.model_validate(job.mission), job.hardware
-        self._mission, self._card, self._hardware = mission, job.card, hardware
+        self._mission, self._card, self._hardware = mission, job.flight_info, hardware
         flashed = [
             v.model_copy(update={"airframe": v.airframe.on_protocol(hardware.protocol)}) for v in mission.vehicles
         ]
         truly = mission if mission.control.output == "wrench" else mission.changed(vehicles=flashed)
         self._world = World(truly, hardware.seed, hardware.conditions, tuple(hardware.faults))
         self._cameras, self._addressed = Cameras(self._world), self._world.addressed.tolist()
-        self._referee, self._indices = Referee(mission, self._world), {name: k for k, name in enumerate(mission.names)}
+        self._referee, self._indices = (
+            CollisionChecker(mission, self._world),
+            {name: k for k, name in enumerate(mission.names)},
+        )
         count = len(mission.vehicles)
         self._crazyflies = [VirtualCrazyflie(self._world, index, hardware.protocol) for index in self._addressed]
         for index in hardware.failing_self_test:
@@ -112,12 +115,14 @@ class Bench:
             if hardware.mocap == "optitrack"
             else (VrpnServer if hardware.mocap == "vrpn" else QualisysServer)(listening, bodies)
         )
-        self._bus = Bus("bench", "", job.card.keys)
-        self._bus.subscribe(job.card.conductor.outbox, (Reference,))  # only to learn when t = 0 is, for the faults
+        self._bus = Bus("bench", "", job.flight_info.keys)
+        self._bus.subscribe(
+            job.flight_info.conductor.outbox, (Reference,)
+        )  # only to learn when t = 0 is, for the faults
         self._drives_motors = mission.control.output == "wrench"
-        for node in job.card.nodes if self._drives_motors else ():
+        for node in job.flight_info.nodes if self._drives_motors else ():
             self._bus.subscribe(node.endpoint.outbox, (Wrench,))
-        self._inboxes = {index: node.endpoint.inbox for node in job.card.nodes for index in node.vehicles}
+        self._inboxes = {index: node.endpoint.inbox for node in job.flight_info.nodes for index in node.vehicles}
         self._order = itertools.count()
         self._coming_back: list[tuple[float, int, int, bytes | Telemetry]] = []
         # Physics runs this far behind the clock, so that it does not compete with a frame on its way to the nodes.
@@ -126,7 +131,7 @@ class Bench:
         self._stop_heard, self._stop_delivered = [math.inf] * count, [math.inf] * count
         self._warm_up()
         self._as_found = [dict(crazyflie.parameters) for crazyflie in self._crazyflies]
-        self._clock = Clock(job.card.time_scale)
+        self._clock = Clock(job.flight_info.time_scale)
         self._started = self._clock.now() - self._world.now
 
     def _warm_up(self) -> None:
@@ -171,7 +176,9 @@ class Bench:
         self._catch_up()
 
     def _deaf(self, index: int) -> bool:
-        return index in self._hardware.switched_off or bool(self._world.crafts["unreachable"][self._addressed[index]])
+        return index in self._hardware.switched_off or bool(
+            self._world.vehicle_states["unreachable"][self._addressed[index]]
+        )
 
     def _read(self, index: int, vehicle: socket.socket) -> None:
         with contextlib.suppress(OSError):
@@ -184,7 +191,7 @@ class Bench:
     def _note_stop(self, index: int, sent: float, heard: bool) -> None:
         self._stop_heard[index] = min(self._stop_heard[index], max(self._started + sent, self._clock.now()))
         if heard:
-            delivered = self._started + sent + float(self._world.crafts["link_latency"][index])
+            delivered = self._started + sent + float(self._world.vehicle_states["link_latency"][index])
             self._stop_delivered[index] = min(self._stop_delivered[index], delivered)
 
     def _deliver(self, index: int, datagram: bytes, sent: float) -> None:
@@ -250,21 +257,25 @@ class Bench:
                 for packet in crazyflie.telemetry(world.now):
                     self._send_back(index, world.now, packet)
         elif self._telemetry_due.due(world.now):
-            crafts = world.crafts
-            columns = (crafts["volts"], crafts["state"] >= State.CRASHED, crafts["felt"][:, 2] / GRAVITY)
+            vehicle_states = world.vehicle_states
+            columns = (
+                vehicle_states["volts"],
+                vehicle_states["state"] >= State.CRASHED,
+                vehicle_states["felt"][:, 2] / GRAVITY,
+            )
             rows = list(zip(*(column[world.addressed].tolist() for column in columns), strict=True))
             for index in self._inboxes:
                 self._send_back(index, world.now, Telemetry(self._card.vehicles[index], *rows[index]))
 
     def report(self) -> BenchReport:
-        crafts, verdict = self._world.crafts, self._referee.verdict()
+        vehicle_states, verdict = self._world.vehicle_states, self._referee.verdict()
         return BenchReport(
             verdict=verdict,
             powered_until=(np.array(verdict.powered_until) - self._world.origin).tolist(),
-            states=[State(state).name.lower() for state in crafts["state"]],
+            states=[State(state).name.lower() for state in vehicle_states["state"]],
             power_cycles=[crazyflie.power_cycles for crazyflie in self._crazyflies],
-            masses=crafts["mass"].tolist(),
-            motor_lags=crafts["motor_lag"].tolist(),
+            masses=vehicle_states["mass"].tolist(),
+            motor_lags=vehicle_states["motor_lag"].tolist(),
             longest_radio_wait=max((usb.radio.longest_wait for usb in self._radios.sockets), default=0.0),
             stop_heard=self._stop_heard,
             stop_delivered=self._stop_delivered,
@@ -283,7 +294,7 @@ class Bench:
 
 def serve(job: BenchJob) -> None:
     """Writes one byte when ready, and its report when asked to end."""
-    exit_when_deserted(job.card)
+    exit_after_parent(job.flight_info)
     bench, ending = Bench(job), list[bool]()
     signal.signal(signal.SIGTERM, lambda *_: ending.append(True))
     quiet_collector()

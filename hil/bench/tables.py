@@ -24,7 +24,7 @@ UNMODELLED: dict[str, tuple[int, float]] = {
 }
 
 
-class Table:
+class VariableTable:
     def __init__(self, types: dict[str, int], size: int, filler: int) -> None:
         """The padding comes first, so that a client that gives up early has none of what it needs."""
         self.types = {f"unused{k // 10}.entry{k % 10}": filler for k in range(size - len(types))} | types
@@ -36,11 +36,13 @@ class Table:
         return self._summary if request[0] == 3 else request[:3] + self._items[struct.unpack_from("<H", request, 1)[0]]
 
 
-PARAMETERS = Table(
+PARAMETERS = VariableTable(
     {name: _TYPES.get(name, F32 | STORABLE) for name in MODELLED} | {n: kind for n, (kind, _) in UNMODELLED.items()},
     PARAMETER_COUNT,
     F32,
 )
 _ALWAYS_ZERO = ("pm.state", "radio.rssi", "range.front", "range.left", "range.back", "range.right")
 _WHOLE = ("supervisor.info", "pm.vbatMV", "motor.", *_ALWAYS_ZERO)  # 16 bits; the rest are floats
-LOGGED = Table({name: 2 if name.startswith(_WHOLE) else 7 for name in (*VARIABLES, *_ALWAYS_ZERO)}, VARIABLE_COUNT, 7)
+LOGGED = VariableTable(
+    {name: 2 if name.startswith(_WHOLE) else 7 for name in (*VARIABLES, *_ALWAYS_ZERO)}, VARIABLE_COUNT, 7
+)

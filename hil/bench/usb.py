@@ -19,7 +19,7 @@ from hil.bench.crazyradio import OWN_SHARE
 from swarmbus.bus import LOOPBACK
 
 REQUEST = struct.Struct("<BBHd")  # transfer, dongle, plugging, bus time; then the data
-ANSWER = struct.Struct("<BBddd")  # as `Answer`; then the data
+ANSWER = struct.Struct("<BBddd")  # as `UsbReply`; then the data
 MOST_OWED, IN_A_ROW = 0.01, 0.001  # s
 _LIST_TIME = 5.0  # wall seconds
 _SERIAL = 3  # the index of that string
@@ -31,7 +31,7 @@ class Transfer(IntEnum):
     BULK = 2
 
 
-class Answer(NamedTuple):
+class UsbReply(NamedTuple):
     transfer: int
     errno: int
     done: float  # the bus time at which the dongle has finished
@@ -61,8 +61,8 @@ class _Handle:
         self.device, self._scale = device, scale
         self.socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self.socket.connect((LOOPBACK, port))
-        self._unread: deque[tuple[Answer, bytes]] = deque(maxlen=64)  # bulk answers that came before another's
-        self._last, self._returned, self._sent = Answer(0, 0, 0.0, 0.0, 0.0), 0.0, 0.0
+        self._unread: deque[tuple[UsbReply, bytes]] = deque(maxlen=64)  # bulk answers that came before another's
+        self._last, self._returned, self._sent = UsbReply(0, 0, 0.0, 0.0, 0.0), 0.0, 0.0
 
     def _now(self) -> float:
         return time.monotonic() * self._scale
@@ -75,7 +75,7 @@ class _Handle:
         except OSError:
             raise _error(errno.ENODEV) from None
 
-    def _next_answer(self, transfer: Transfer, seconds: float) -> tuple[Answer, bytes]:
+    def _next_answer(self, transfer: Transfer, seconds: float) -> tuple[UsbReply, bytes]:
         if transfer == Transfer.BULK and self._unread:
             return self._unread.popleft()
         if self.socket.gettimeout() != seconds:
@@ -85,7 +85,7 @@ class _Handle:
                 datagram = self.socket.recv(4096)
             except OSError as error:
                 raise _error(errno.ETIMEDOUT if isinstance(error, TimeoutError) else errno.ENODEV) from None
-            answer = Answer(*ANSWER.unpack_from(datagram))
+            answer = UsbReply(*ANSWER.unpack_from(datagram))
             if answer.transfer == transfer:
                 return answer, datagram[ANSWER.size :]
             if answer.transfer == Transfer.BULK:

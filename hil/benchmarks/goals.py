@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from groundstation.flight.navigator import parse_goal
-from groundstation.flight.session import Session
-from groundstation.flight.switchboard import Switchboard
+from groundstation.flight.session.core import Session
+from groundstation.flight.session.goal_server import GoalServer
+from groundstation.flight.session.replanner import parse_goal
 from groundstation.log.reader import read_log
 from groundstation.log.tracks import Tracks
 from groundstation.log.writer import LogWriter
@@ -32,23 +32,23 @@ class Call:
     missed_after: int
 
 
-def _script(session: Session, switchboard: Switchboard) -> list[Call]:
+def _script(session: Session, goal_server: GoalServer) -> list[Call]:
     """As `Swarm.go` does, from a thread beside the flight's loop."""
-    pilot, calls = switchboard.pilot, []
+    goal_client, calls = goal_server.goal_client, []
 
     def missed_by(t: float) -> int:
-        pilot.wait(lambda: switchboard.t >= t, t)
+        goal_client.wait(lambda: goal_server.t >= t, t)
         return sum(status.ticks.missed for status in list(session.operator.statuses.values()))
 
     try:
         for center in IN_THE_OPEN + THROUGH_THE_GAP:
-            pilot.wait(lambda: pilot.has_arrived)
-            first, second, t = missed_by(switchboard.t), missed_by(switchboard.t + WINDOW), switchboard.t
-            pilot.steer(parse_goal({"center": center}))
+            goal_client.wait(lambda: goal_client.has_arrived)
+            first, second, t = missed_by(goal_server.t), missed_by(goal_server.t + WINDOW), goal_server.t
+            goal_client.steer(parse_goal({"center": center}))
             calls.append(Call(t, second - first, missed_by(t + WINDOW) - second))
-        pilot.wait(lambda: pilot.has_arrived)
+        goal_client.wait(lambda: goal_client.has_arrived)
     finally:
-        switchboard.order("finish")
+        goal_server.order("finish")
     return calls
 
 
@@ -67,11 +67,11 @@ def new_goals() -> Iterator[Figure]:
         session, path = flight.session, Path(folder, "flight.mcap")
         with (
             ThreadPoolExecutor(1) as thread,
-            contextlib.closing(Switchboard(session)) as switchboard,
+            contextlib.closing(GoalServer(session)) as goal_server,
             LogWriter(path, plan, session.deployment.control, "bench", {}) as log,
         ):
-            script = thread.submit(_script, session, switchboard)
-            result = flight.fly(lambda _: switchboard.serve(), log)
+            script = thread.submit(_script, session, goal_server)
+            result = flight.fly(lambda _: goal_server.serve(), log)
         calls, tracks = script.result(), read_log(path).tracks
     delays, flew = [_until_all_move(tracks, call.t) for call in calls], result.outcome == "completed"
     for where, own, target in (
@@ -81,7 +81,7 @@ def new_goals() -> Iterator[Figure]:
         measured = f"median {np.median(own):.2f} s, worst {max(own):.2f} s of {len(own)}"
         yield Figure(f"From a goal {where} until all 49 move", measured, "", f"{target} s", flew and max(own) <= target)
     before, after = sum(call.missed_before for call in calls), sum(call.missed_after for call in calls)
-    ticks = round(len(calls) * WINDOW * session.deployment.budget.rate * len(session.card.nodes))
+    ticks = round(len(calls) * WINDOW * session.deployment.budget.rate * len(session.flight_info.nodes))
     yield Figure(
         f"Ticks missed in the {WINDOW:g} s after each goal",
         f"{after} of {ticks} ({result.outcome})",

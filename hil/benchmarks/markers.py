@@ -13,8 +13,8 @@ from groundstation.mocap.tracking.tracker import Tracker
 from groundstation.planning.plan import Plan, make_plan
 from groundstation.settings import fleet_markers
 from hil.benchmarks.figures import Figure, example, grid_mission
-from hil.flight import Options
 from hil.parallel import Job, fly_all
+from hil.simulation.flight import Options
 from hil.world.clouds import Clouds
 from hil.world.conditions import LAB, Conditions
 from hil.world.faults import Fault
@@ -28,7 +28,10 @@ def _frame_time(mission: Mission) -> tuple[float, float]:
     """Median seconds for a frame of a swarm at 1 m/s: ours, and a bare assignment of the same points."""
     count, tracker = len(mission.vehicles), Tracker(fleet_markers(mission))
     clouds = Clouds(mission, LAB, 3e-4, np.random.default_rng(0))
-    poses, unnamed = np.hstack([mission.marks, np.tile([0.0, 0, 0, 1], (count, 1))]), np.full((count, 7), math.nan)
+    poses, unnamed = (
+        np.hstack([mission.nominal_positions, np.tile([0.0, 0, 0, 1], (count, 1))]),
+        np.full((count, 7), math.nan),
+    )
     ours, bare, seen, before = [], [], 0, np.zeros((1, 3))
     for frame in range(FRAMES):
         poses[:, :3] += min(1.0, max(0.0, 0.02 * (frame - 10))) * np.array([0.008, 0.006, 0.0])

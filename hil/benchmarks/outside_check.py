@@ -9,11 +9,11 @@ from rotorpy.vehicles.multirotor import Multirotor
 from groundstation.mission.load import build_mission
 from groundstation.mission.mission import Mission
 from groundstation.planning.plan import make_plan
-from hil.flight import Flight, Options
 from hil.lockstep import Simulation
+from hil.simulation.flight import Options, SimulatedFlight
 from hil.world.conditions import Conditions
-from hil.world.craft import ARRIVAL, FIRST_VALUE, KIND, QUEUE, STEP, Packet
 from hil.world.faults import Fault
+from hil.world.vehicle_state import ARRIVAL, FIRST_VALUE, KIND, QUEUE, STEP, Packet
 from hil.world.world import World
 from onboard.maths.vectors import GRAVITY
 
@@ -25,32 +25,36 @@ class RotorPyWorld(World):
         super().__init__(mission, seed, conditions, faults)
         hover = quad_params["mass"] * GRAVITY
         self._model = Multirotor(quad_params, control_abstraction="cmd_ctbm", aero=True)
-        self._commands = [np.array([hover, 0.0, 0.0, 0.0]) for _ in self.crafts]
+        self._commands = [np.array([hover, 0.0, 0.0, 0.0]) for _ in self.vehicle_states]
         at_rest = {"v": np.zeros(3), "w": np.zeros(3), "wind": np.zeros(3)}
         rotors = np.full(4, math.sqrt(hover / 4 / quad_params["k_eta"]))
         self._states = [
             at_rest | {"x": c["position"].copy(), "q": c["attitude"].copy(), "rotor_speeds": rotors}
-            for c in self.crafts
+            for c in self.vehicle_states
         ]
 
     def advance(self, steps: int) -> None:
         if not steps:
             return
-        for index, craft in enumerate(self.crafts):
+        for index, vehicle_state in enumerate(self.vehicle_states):
             while (
-                craft["delivered"] < craft["posted"]
-                and (slot := craft["queue"][craft["delivered"] % QUEUE])[ARRIVAL] <= self.now + 1e-9
+                vehicle_state["delivered"] < vehicle_state["posted"]
+                and (slot := vehicle_state["queue"][vehicle_state["delivered"] % QUEUE])[ARRIVAL] <= self.now + 1e-9
             ):
-                craft["delivered"] += 1
+                vehicle_state["delivered"] += 1
                 self._commands[index] = slot[FIRST_VALUE:][:4].copy() if slot[KIND] == Packet.TORQUE else np.zeros(4)
             control = {"cmd_thrust": self._commands[index][0], "cmd_moment": self._commands[index][1:]}
             state = self._states[index] = self._model.step(self._states[index], control, steps * STEP)
-            craft["position"], craft["attitude"], craft["on_floor"] = state["x"], state["q"], state["x"][2] <= 0
-            craft["volts"] = 3.7
+            vehicle_state["position"], vehicle_state["attitude"], vehicle_state["on_floor"] = (
+                state["x"],
+                state["q"],
+                state["x"][2] <= 0,
+            )
+            vehicle_state["volts"] = 3.7
         self.steps += steps
 
 
-def fly_on_rotorpy(seed: int = 0) -> Flight:
+def fly_on_rotorpy(seed: int = 0) -> SimulatedFlight:
     """Three leaders and an interior follower move, climb, turn and stretch."""
     spots = {"a": [0, 0, 1], "b": [1.5, 0, 1], "c": [0.6, 1.4, 1], "inner": [0.7, 0.5, 1]}
     data = {

@@ -12,8 +12,8 @@ from groundstation.mission.mission import Mission
 from groundstation.planning.plan import make_plan
 from hil.bench.launch import BenchFlight, Hardware, open_bench_flight
 from hil.benchmarks.figures import Figure, example, grid_mission
-from hil.flight import Options
 from hil.parallel import fly_all
+from hil.simulation.flight import Options
 from hil.world.faults import parse_fault
 from onboard.host.folders import state_folder
 
@@ -40,7 +40,7 @@ def simulated() -> Iterator[Figure]:
 def _fly_watching_a_node(flight: BenchFlight) -> tuple[FlightResult, float]:
     """Also the share of a core that the first node used in the air, its virtual USB included."""
     session, used = flight.session, list[tuple[float, float]]()
-    node = psutil.Process(session.children.processes[session.card.nodes[0].name].pid)
+    node = psutil.Process(session.subprocesses.processes[session.flight_info.nodes[0].name].pid)
 
     def watch(t: float) -> None:
         if len(used) <= t < session.plan.duration:

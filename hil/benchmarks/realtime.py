@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 import psutil
 
-from groundstation.flight.session import Session
+from groundstation.flight.session.core import Session
 from groundstation.planning.plan import make_plan
 from hil.bench.launch import Hardware, open_bench_flight
 from hil.benchmarks.figures import Figure, grid_mission, spread
@@ -17,11 +17,11 @@ from swarmbus.clock import Every
 
 
 def _start_tap(session: Session, tap: Tap) -> None:
-    session.children.start(tap.role, "hil.benchmarks.taps", tap, answers=True)
+    session.subprocesses.start(tap.role, "hil.benchmarks.taps", tap, answers=True)
 
 
 def _read_tap(session: Session, role: str) -> dict[str, list[float]]:
-    process = session.children.processes[role]
+    process = session.subprocesses.processes[role]
     process.terminate()
     return msgspec.msgpack.decode(process.communicate(timeout=10)[0], type=dict[str, list[float]])
 
@@ -29,8 +29,8 @@ def _read_tap(session: Session, role: str) -> dict[str, list[float]]:
 def latency() -> Iterator[Figure]:
     with open_bench_flight(make_plan(grid_mission(7, 7, hold=30, output="wrench")), Hardware()) as flight:
         relay = free_endpoints(1)[0].outbox
-        _start_tap(flight.session, Tap("relay", flight.session.card, relay))
-        _start_tap(flight.session, Tap("observer", flight.session.card, relay))
+        _start_tap(flight.session, Tap("relay", flight.session.flight_info, relay))
+        _start_tap(flight.session, Tap("observer", flight.session.flight_info, relay))
         outcome = flight.fly().outcome
         seen = _read_tap(flight.session, "observer")
     met = outcome == "completed" and np.median(seen["node"]) <= 1e-3 and np.percentile(seen["node"], 99) <= 5e-3
@@ -52,11 +52,11 @@ def _endure(side: int, rate: int, minutes: float) -> Iterator[Figure]:
     plan = make_plan(grid_mission(side, side, hold=min(600, 60 * minutes), output="wrench", rate=rate))
     with open_bench_flight(plan, Hardware(conditions=Conditions(drain=0.0))) as flight:  # no pack lasts so long
         session, sample_due, megabytes = flight.session, Every(1.0), []
-        node = psutil.Process(session.children.processes[session.card.nodes[0].name].pid)
+        node = psutil.Process(session.subprocesses.processes[session.flight_info.nodes[0].name].pid)
 
         def watch(t: float) -> None:
-            if "empty loop" not in session.children.processes:
-                _start_tap(session, Tap("empty loop", session.card, rate=rate))
+            if "empty loop" not in session.subprocesses.processes:
+                _start_tap(session, Tap("empty loop", session.flight_info, rate=rate))
             if 5 < t < plan.transit.duration and sample_due.due(t):
                 megabytes.append(node.memory_info().rss / 1e6)
 

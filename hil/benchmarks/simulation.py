@@ -11,9 +11,9 @@ from typing import Any
 
 from groundstation.planning.plan import Plan, make_plan
 from hil.benchmarks.figures import Figure, example, grid_mission
-from hil.flight import Options
 from hil.lockstep import Simulation, simulate
-from hil.world.craft import STEP
+from hil.simulation.flight import Options
+from hil.world.vehicle_state import STEP
 
 
 def _speed(plan: Plan, runs: int = 3) -> float:

@@ -9,8 +9,8 @@ from typing import Literal
 import msgspec
 import zmq
 
-from groundstation.flight.card import FlightCard
-from groundstation.flight.orphans import exit_when_deserted
+from groundstation.flight.flight_registry import FlightInfo
+from groundstation.flight.parent_watch import exit_after_parent
 from onboard.host.process import quiet_collector, run_child
 from swarmbus.clock import Ticker
 from swarmbus.messages import Envelope, Poses, Wrench, topic
@@ -18,7 +18,7 @@ from swarmbus.messages import Envelope, Poses, Wrench, topic
 
 class Tap(msgspec.Struct):
     role: Literal["relay", "observer", "empty loop"]
-    card: FlightCard
+    flight_info: FlightInfo
     relay: str = ""  # the address it publishes on
     rate: float = 100.0
 
@@ -27,7 +27,7 @@ def _relay(tap: Tap, ending: list[bool]) -> dict[str, list[float]]:
     """Bare ZeroMQ: the same poses in and straight out again."""
     context = zmq.Context()
     source, sink = context.socket(zmq.SUB), context.socket(zmq.PUB)
-    source.connect(tap.card.mocap.outbox)
+    source.connect(tap.flight_info.mocap.outbox)
     source.subscribe(topic(Poses))
     sink.bind(tap.relay)
     while not ending:
@@ -39,7 +39,7 @@ def _relay(tap: Tap, ending: list[bool]) -> dict[str, list[float]]:
 def _observe(tap: Tap, ending: list[bool]) -> dict[str, list[float]]:
     """Seconds from each pose's publication until the first command made from it, or its relayed copy, arrives here."""
     source, arrivals = zmq.Context().socket(zmq.SUB), []
-    for address, kind in ((tap.card.nodes[0].endpoint.outbox, Wrench), (tap.relay, Poses)):
+    for address, kind in ((tap.flight_info.nodes[0].endpoint.outbox, Wrench), (tap.relay, Poses)):
         source.connect(address)
         source.subscribe(topic(kind))
     while not ending:
@@ -70,7 +70,7 @@ def _loop(tap: Tap, ending: list[bool]) -> dict[str, list[float]]:
 def _run(tap: Tap) -> None:
     ending: list[bool] = []
     signal.signal(signal.SIGTERM, lambda *_: ending.append(True))
-    exit_when_deserted(None)
+    exit_after_parent(None)
     quiet_collector()
     found = {"relay": _relay, "observer": _observe, "empty loop": _loop}[tap.role](tap, ending)
     sys.stdout.buffer.write(msgspec.msgpack.encode(found))

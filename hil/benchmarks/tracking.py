@@ -8,9 +8,9 @@ import numpy as np
 from groundstation.planning.plan import Plan, make_plan
 from hil.benchmarks.figures import Figure, example
 from hil.envelope import CORNERS, hover_job
-from hil.flight import Flight, Options
 from hil.lockstep import Simulation
 from hil.parallel import fly_all
+from hil.simulation.flight import Options, SimulatedFlight
 from hil.world.faults import Fault
 
 SEEDS = 10
@@ -22,7 +22,7 @@ def _plan(name: str, **control: object) -> Plan:
     return make_plan(example(name).with_control(**control))
 
 
-def _deviations(what: str, flights: list[Flight], most: float) -> Figure:
+def _deviations(what: str, flights: list[SimulatedFlight], most: float) -> Figure:
     worst = max(flight.result.max_deviation for flight in flights)
     mean = np.mean([flight.result.mean_deviation for flight in flights])
     results = [flight.result for flight in flights]

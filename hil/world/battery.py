@@ -12,12 +12,16 @@ _VOLTS = (3.0, 3.55, 3.7, 3.8, 3.92, 4.01, FULL)
 
 
 @kernel
-def discharge(craft: Record, dt: float) -> None:
-    load = (craft.forces[0] + craft.forces[1] + craft.forces[2] + craft.forces[3]) / (craft.mass * GRAVITY)
-    craft.charge = max(0.0, craft.charge - load * dt / ENDURANCE)
+def discharge(vehicle_state: Record, dt: float) -> None:
+    load = (vehicle_state.forces[0] + vehicle_state.forces[1] + vehicle_state.forces[2] + vehicle_state.forces[3]) / (
+        vehicle_state.mass * GRAVITY
+    )
+    vehicle_state.charge = max(0.0, vehicle_state.charge - load * dt / ENDURANCE)
     k = len(_CHARGES) - 2
-    while craft.charge < _CHARGES[k]:
+    while vehicle_state.charge < _CHARGES[k]:
         k -= 1
-    resting = _VOLTS[k] + (_VOLTS[k + 1] - _VOLTS[k]) * (craft.charge - _CHARGES[k]) / (_CHARGES[k + 1] - _CHARGES[k])
-    craft.volts = FLAT if craft.flat_battery else resting - craft.battery_sag * load
-    craft.thrust_ceiling = craft.max_thrust * min(1.0, craft.volts / FULL_THRUST_VOLTS) ** 3
+    resting = _VOLTS[k] + (_VOLTS[k + 1] - _VOLTS[k]) * (vehicle_state.charge - _CHARGES[k]) / (
+        _CHARGES[k + 1] - _CHARGES[k]
+    )
+    vehicle_state.volts = FLAT if vehicle_state.flat_battery else resting - vehicle_state.battery_sag * load
+    vehicle_state.thrust_ceiling = vehicle_state.max_thrust * min(1.0, vehicle_state.volts / FULL_THRUST_VOLTS) ** 3

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hil.world.craft import STEP
+from hil.world.vehicle_state import STEP
 from hil.world.world import World
 from swarmbus.arrays import Array
 
 
-class Frame(NamedTuple):
+class CameraFrame(NamedTuple):
     """Times are the world's."""
 
     arrival: float
@@ -29,7 +29,7 @@ class Cameras:
         self._exposures = 0
         self._gathering: list[tuple[float, Array, Array | None, Array]] = []
         self._last_arrival = -math.inf
-        self.on_the_way: deque[Frame] = deque()
+        self.on_the_way: deque[CameraFrame] = deque()
         self.next_step = 0  # the world's step at which `expose` is due
         self._look_ahead()
 
@@ -54,11 +54,11 @@ class Cameras:
         if self._exposures % self._burst == 0:
             arrival = self._last_arrival = max(self._last_arrival, exposed + world.frame_delay())
             for time, bodies, cloud, truth in self._gathering:
-                self.on_the_way.append(Frame(arrival, time, time + self._processing, bodies, cloud, truth))
+                self.on_the_way.append(CameraFrame(arrival, time, time + self._processing, bodies, cloud, truth))
             self._gathering.clear()
         self._look_ahead()
 
-    def arrived(self, now: float) -> list[Frame]:
+    def arrived(self, now: float) -> list[CameraFrame]:
         frames = []
         while self.on_the_way and self.on_the_way[0].arrival <= now + 1e-9:
             frames.append(self.on_the_way.popleft())

@@ -41,7 +41,10 @@ class Clouds:
         self._owners = np.array([k for k, vehicle in enumerate(mission.vehicles) for _ in vehicle.markers], np.int64)
         self._layout = np.array([point for vehicle in mission.vehicles for point in vehicle.markers], float)
         places = random.uniform(mission.room.min, mission.room.max, (20 * conditions.reflections, 3))
-        clear = np.linalg.norm(places[:, None] - mission.marks, axis=2).min(axis=1, initial=math.inf) > CLEAR_OF_MARKS
+        clear = (
+            np.linalg.norm(places[:, None] - mission.nominal_positions, axis=2).min(axis=1, initial=math.inf)
+            > CLEAR_OF_MARKS
+        )
         self._reflections = places[clear][: conditions.reflections]
         self._lit = np.ones(len(self._reflections), bool)
         self._ghosts: list[tuple[float, int, Array]] = []  # until when, beside which marker, and how far off

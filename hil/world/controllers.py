@@ -2,7 +2,7 @@
 
 import math
 
-from hil.world.craft import STEP, Packet
+from hil.world.vehicle_state import STEP, Packet
 from onboard.maths.compiled import Record, kernel
 from onboard.maths.vectors import (
     GRAVITY,
@@ -41,45 +41,49 @@ def _pid_step(gains: Array, integrals: Array, axis: int, most: float, goal: floa
 
 
 @kernel
-def _restart_pid(craft: Record) -> None:
-    for state in (craft.rate_integral, craft.angle_integral, craft.last_rates):
+def _restart_pid(vehicle_state: Record) -> None:
+    for state in (vehicle_state.rate_integral, vehicle_state.angle_integral, vehicle_state.last_rates):
         store(state, ZERO)
-    store(craft.last_angles, vector(craft.believed_angles))
+    store(vehicle_state.last_angles, vector(vehicle_state.believed_angles))
 
 
 @kernel
-def _pid_axis(craft: Record, axis: int, goal: float, is_rate: bool) -> float:
+def _pid_axis(vehicle_state: Record, axis: int, goal: float, is_rate: bool) -> float:
     rate = goal * _DEGREES
     if not is_rate:
-        angle = craft.believed_angles[axis]
-        miss, moved = wrap(goal - angle) * _DEGREES, wrap(angle - craft.last_angles[axis]) * _DEGREES
-        rate = _pid_step(craft.angle_pid, craft.angle_integral, axis, _ANGLE_WINDUP[axis], rate, miss, moved)
-        craft.last_angles[axis] = angle
-    gyro = craft.gyro[axis] * _DEGREES
-    moved, craft.last_rates[axis] = gyro - craft.last_rates[axis], gyro
-    counts = _pid_step(craft.rate_pid, craft.rate_integral, axis, _RATE_WINDUP[axis], rate, rate - gyro, moved)
+        angle = vehicle_state.believed_angles[axis]
+        miss, moved = wrap(goal - angle) * _DEGREES, wrap(angle - vehicle_state.last_angles[axis]) * _DEGREES
+        rate = _pid_step(
+            vehicle_state.angle_pid, vehicle_state.angle_integral, axis, _ANGLE_WINDUP[axis], rate, miss, moved
+        )
+        vehicle_state.last_angles[axis] = angle
+    gyro = vehicle_state.gyro[axis] * _DEGREES
+    moved, vehicle_state.last_rates[axis] = gyro - vehicle_state.last_rates[axis], gyro
+    counts = _pid_step(
+        vehicle_state.rate_pid, vehicle_state.rate_integral, axis, _RATE_WINDUP[axis], rate, rate - gyro, moved
+    )
     return clip(counts, -32767.0, 32767.0)
 
 
 @kernel
-def pid(craft: Record, kind: int, levelling: bool) -> tuple[float, Vector]:
+def pid(vehicle_state: Record, kind: int, levelling: bool) -> tuple[float, Vector]:
     """On rates and angles. Its heading rate moves a heading, which the angle loop holds."""
-    thrust, flown = craft.goal_thrust if kind != Packet.ZERO else 0.0, Packet.ANGLE.value if levelling else kind
-    if flown != craft.flown_kind or thrust <= 0:
-        _restart_pid(craft)
-    if thrust <= 0 or craft.flown_kind == Packet.TORQUE:
-        craft.heading_goal = craft.believed_angles[2]
-    craft.flown_kind = flown
+    thrust, flown = vehicle_state.goal_thrust if kind != Packet.ZERO else 0.0, Packet.ANGLE.value if levelling else kind
+    if flown != vehicle_state.flown_kind or thrust <= 0:
+        _restart_pid(vehicle_state)
+    if thrust <= 0 or vehicle_state.flown_kind == Packet.TORQUE:
+        vehicle_state.heading_goal = vehicle_state.believed_angles[2]
+    vehicle_state.flown_kind = flown
     if thrust <= 0:
         return 0.0, ZERO
     is_rate = flown == Packet.RATE
-    roll, pitch, _ = ZERO if levelling else vector(craft.goal_rates if is_rate else craft.goal_angles)
+    roll, pitch, _ = ZERO if levelling else vector(vehicle_state.goal_rates if is_rate else vehicle_state.goal_angles)
     if not levelling:
-        craft.heading_goal = wrap(craft.heading_goal + craft.goal_rates[2] * STEP)
+        vehicle_state.heading_goal = wrap(vehicle_state.heading_goal + vehicle_state.goal_rates[2] * STEP)
     return thrust, (
-        _pid_axis(craft, 0, roll, is_rate),
-        _pid_axis(craft, 1, pitch, is_rate),
-        _pid_axis(craft, 2, craft.heading_goal, False),
+        _pid_axis(vehicle_state, 0, roll, is_rate),
+        _pid_axis(vehicle_state, 1, pitch, is_rate),
+        _pid_axis(vehicle_state, 2, vehicle_state.heading_goal, False),
     )
 
 
@@ -89,42 +93,51 @@ def _unit(a: Vector) -> Vector:
 
 
 @kernel
-def _force(craft: Record, axis: int, feed_forward: bool) -> float:
+def _force(vehicle_state: Record, axis: int, feed_forward: bool) -> float:
     """Newtons along one axis. The integral runs whatever the packet, towards a position that most packets zero."""
-    gains, miss = craft.position_pid[axis // 2], craft.goal_position[axis] - craft.believed_position[axis]
-    craft.position_integral[axis] = clip(craft.position_integral[axis] + miss * STEP, -gains[3], gains[3])
-    force = gains[0] * miss + gains[1] * craft.position_integral[axis]
-    force += gains[2] * (craft.goal_velocity[axis] - craft.believed_velocity[axis])
-    return force + craft.believed_mass * (feed_forward * craft.goal_acceleration[axis] + (axis == 2) * GRAVITY)
+    gains, miss = (
+        vehicle_state.position_pid[axis // 2],
+        vehicle_state.goal_position[axis] - vehicle_state.believed_position[axis],
+    )
+    vehicle_state.position_integral[axis] = clip(
+        vehicle_state.position_integral[axis] + miss * STEP, -gains[3], gains[3]
+    )
+    force = gains[0] * miss + gains[1] * vehicle_state.position_integral[axis]
+    force += gains[2] * (vehicle_state.goal_velocity[axis] - vehicle_state.believed_velocity[axis])
+    return force + vehicle_state.believed_mass * (
+        feed_forward * vehicle_state.goal_acceleration[axis] + (axis == 2) * GRAVITY
+    )
 
 
 @kernel
-def _moment(craft: Record, axis: int, turn: float, rate: float) -> float:
-    gains, miss = craft.attitude_pid[axis // 2], rate - craft.gyro[axis]
-    craft.angle_integral[axis] = clip(craft.angle_integral[axis] + turn * STEP, -gains[3], gains[3])
-    counts = gains[0] * turn + gains[1] * craft.angle_integral[axis] + gains[2] * miss
+def _moment(vehicle_state: Record, axis: int, turn: float, rate: float) -> float:
+    gains, miss = vehicle_state.attitude_pid[axis // 2], rate - vehicle_state.gyro[axis]
+    vehicle_state.angle_integral[axis] = clip(vehicle_state.angle_integral[axis] + turn * STEP, -gains[3], gains[3])
+    counts = gains[0] * turn + gains[1] * vehicle_state.angle_integral[axis] + gains[2] * miss
     if axis < 2:  # unlike the PID's, this derivative sees the setpoint too
-        counts += craft.spin_damping * (miss - craft.last_rates[axis]) / STEP
-    craft.last_rates[axis] = miss
+        counts += vehicle_state.spin_damping * (miss - vehicle_state.last_rates[axis]) / STEP
+    vehicle_state.last_rates[axis] = miss
     return clip(counts, -32000.0, 32000.0)
 
 
 @kernel
-def mellinger(craft: Record, kind: int, levelling: bool) -> tuple[float, Vector]:
+def mellinger(vehicle_state: Record, kind: int, levelling: bool) -> tuple[float, Vector]:
     """Mellinger and Kumar's law. On any packet but a full state it holds no heading, and it cannot follow rates."""
-    attitude, follows = quaternion(craft.believed_attitude), kind == Packet.FULL_STATE and not levelling
-    force = (_force(craft, 0, follows), _force(craft, 1, follows), _force(craft, 2, follows))
-    pitch_rate = -craft.goal_rates[1] if kind == Packet.RATE else craft.goal_rates[1]  # misread from that packet
-    rates = (craft.goal_rates[0], pitch_rate, 0.0 if levelling else craft.goal_rates[2])
+    attitude, follows = quaternion(vehicle_state.believed_attitude), kind == Packet.FULL_STATE and not levelling
+    force = (_force(vehicle_state, 0, follows), _force(vehicle_state, 1, follows), _force(vehicle_state, 2, follows))
+    pitch_rate = (
+        -vehicle_state.goal_rates[1] if kind == Packet.RATE else vehicle_state.goal_rates[1]
+    )  # misread from that packet
+    rates = (vehicle_state.goal_rates[0], pitch_rate, 0.0 if levelling else vehicle_state.goal_rates[2])
     on_angles = kind == Packet.ANGLE or (levelling and kind != Packet.FULL_STATE)
     if follows:
-        nose = (math.cos(craft.goal_angles[2]), math.sin(craft.goal_angles[2]), 0.0)
+        nose = (math.cos(vehicle_state.goal_angles[2]), math.sin(vehicle_state.goal_angles[2]), 0.0)
     else:
         x, y, _ = rotate(attitude, (1.0, 0.0, 0.0))
         step = rates[2] * STEP * on_angles
         nose, force = _unit((x - step * y, y + step * x, 0.0)), (0.0, 0.0, force[2])
     if on_angles:
-        roll, pitch, _ = ZERO if levelling else vector(craft.goal_angles)
+        roll, pitch, _ = ZERO if levelling else vector(vehicle_state.goal_angles)
         cos, sin = math.cos(pitch), math.sin(pitch)
         forward, raised = (nose[0] * cos, nose[1] * cos, -sin), (nose[0] * sin, nose[1] * sin, cos)
         up = add_scaled(scale(raised, math.cos(roll)), (nose[1], -nose[0], 0.0), math.sin(roll))
@@ -137,13 +150,17 @@ def mellinger(craft: Record, kind: int, levelling: bool) -> tuple[float, Vector]
     forward, left, up = rotate(to_body, forward), rotate(to_body, left), rotate(to_body, up)
     turn = sub((left[2], up[0], forward[1]), (up[1], forward[2], left[0]))
     efforts = (
-        _moment(craft, 0, turn[0], rates[0]),
-        _moment(craft, 1, turn[1], rates[1]),
-        _moment(craft, 2, turn[2], rates[2]),
+        _moment(vehicle_state, 0, turn[0], rates[0]),
+        _moment(vehicle_state, 1, turn[1], rates[1]),
+        _moment(vehicle_state, 2, turn[2], rates[2]),
     )
-    thrust = craft.counts_per_newton * dot(force, body_z(attitude)) if kind == Packet.FULL_STATE else craft.goal_thrust
+    thrust = (
+        vehicle_state.counts_per_newton * dot(force, body_z(attitude))
+        if kind == Packet.FULL_STATE
+        else vehicle_state.goal_thrust
+    )
     if kind == Packet.ZERO or thrust <= 0:
-        store(craft.position_integral, ZERO)
-        store(craft.angle_integral, ZERO)
+        store(vehicle_state.position_integral, ZERO)
+        store(vehicle_state.angle_integral, ZERO)
         return 0.0, ZERO
     return thrust, efforts

@@ -2,7 +2,7 @@
 
 import math
 
-from hil.world.craft import ARRIVAL, FIRST_VALUE, IS_LOCKED, KIND, LIFT, QUEUE, REPORTS, TILT, VOLTS, State
+from hil.world.vehicle_state import ARRIVAL, FIRST_VALUE, IS_LOCKED, KIND, LIFT, QUEUE, REPORTS, TILT, VOLTS, State
 from onboard.maths.compiled import Record, kernel
 from onboard.maths.vectors import GRAVITY, body_z, clip, quaternion
 from swarmbus.arrays import Array
@@ -29,52 +29,54 @@ def draw_delay(links: Array, loss: float, latency: float, chance: float) -> floa
 
 
 @kernel
-def one_way(craft: Record, link: Record, chance: float, heard: bool) -> float:
+def one_way(vehicle_state: Record, link: Record, chance: float, heard: bool) -> float:
     """`heard` is for a packet whose fate on the air a radio's model has already drawn."""
-    loss = 0.0 if heard else max(link.loss, LOSSY_LOSS * craft.lossy)
-    return delay(link, loss, craft.link_latency + LOSSY_DELAY * craft.lossy, chance)
+    loss = 0.0 if heard else max(link.loss, LOSSY_LOSS * vehicle_state.lossy)
+    return delay(link, loss, vehicle_state.link_latency + LOSSY_DELAY * vehicle_state.lossy, chance)
 
 
 @kernel
-def post(craft: Record, arrival: float, kind: int, values: tuple[float, ...]) -> None:
+def post(vehicle_state: Record, arrival: float, kind: int, values: tuple[float, ...]) -> None:
     """Packets arrive in the order posted, so a late one holds up those behind it."""
-    if arrival < math.inf and craft.posted - craft.delivered < QUEUE:
-        slot = craft.queue[craft.posted % QUEUE]
+    if arrival < math.inf and vehicle_state.posted - vehicle_state.delivered < QUEUE:
+        slot = vehicle_state.queue[vehicle_state.posted % QUEUE]
         slot[ARRIVAL], slot[KIND] = arrival, kind
         for k in range(len(values)):
             slot[FIRST_VALUE + k] = values[k]
-        craft.posted += 1
+        vehicle_state.posted += 1
 
 
 @kernel
-def post_to(crafts: Array, index: int, arrival: float, kind: int, values: tuple[float, ...]) -> None:
-    post(crafts[index], arrival, kind, values)
+def post_to(vehicle_states: Array, index: int, arrival: float, kind: int, values: tuple[float, ...]) -> None:
+    post(vehicle_states[index], arrival, kind, values)
 
 
 @kernel
 def send(
-    craft: Record, link: Record, now: float, chance: float, heard: bool, kind: int, values: tuple[float, ...]
+    vehicle_state: Record, link: Record, now: float, chance: float, heard: bool, kind: int, values: tuple[float, ...]
 ) -> None:
-    if not craft.unreachable:
-        post(craft, now + one_way(craft, link, chance, heard), kind, values)
+    if not vehicle_state.unreachable:
+        post(vehicle_state, now + one_way(vehicle_state, link, chance, heard), kind, values)
 
 
 @kernel
-def report(crafts: Array, addressed: Array, links: Array, now: float, chances: Array, readings: Array) -> None:
+def report(vehicle_states: Array, addressed: Array, links: Array, now: float, chances: Array, readings: Array) -> None:
     """Bring `readings` up to date with the telemetry that has arrived from each address, and send the next."""
     for address in range(len(addressed)):
-        craft, reading = crafts[addressed[address]], readings[address]
-        for slot in craft.reports:
+        vehicle_state, reading = vehicle_states[addressed[address]], readings[address]
+        for slot in vehicle_state.reports:
             if reading.stamp < slot[ARRIVAL] <= now:
                 reading.stamp, reading.battery, reading.locked = slot[ARRIVAL], slot[VOLTS], slot[IS_LOCKED] != 0
                 reading.lift, reading.tilt = slot[LIFT], slot[TILT]
-        if not craft.unreachable:
-            slot = craft.reports[craft.reported % REPORTS]
-            slot[ARRIVAL] = now + craft.reply_wait + one_way(craft, links[0], chances[address, 0], False)
-            slot[VOLTS], slot[IS_LOCKED], slot[LIFT] = (
-                craft.volts,
-                craft.state >= State.CRASHED,
-                craft.felt[2] / GRAVITY,
+        if not vehicle_state.unreachable:
+            slot = vehicle_state.reports[vehicle_state.reported % REPORTS]
+            slot[ARRIVAL] = (
+                now + vehicle_state.reply_wait + one_way(vehicle_state, links[0], chances[address, 0], False)
             )
-            slot[TILT] = math.acos(clip(body_z(quaternion(craft.believed_attitude))[2], -1.0, 1.0))
-            craft.reported += 1
+            slot[VOLTS], slot[IS_LOCKED], slot[LIFT] = (
+                vehicle_state.volts,
+                vehicle_state.state >= State.CRASHED,
+                vehicle_state.felt[2] / GRAVITY,
+            )
+            slot[TILT] = math.acos(clip(body_z(quaternion(vehicle_state.believed_attitude))[2], -1.0, 1.0))
+            vehicle_state.reported += 1

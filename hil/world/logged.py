@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hil.world.craft import FULL_SCALE
+from hil.world.vehicle_state import FULL_SCALE
 from onboard.maths.vectors import GRAVITY
 
 _DEGREES = 180 / np.pi
@@ -18,20 +18,22 @@ Reader = Callable[[Any], Any]  # of one craft's record, or of an array of them
 def _parts(names: str, field: str, *factors: float) -> dict[str, Reader]:
     def reader(axis: int) -> Reader:
         factor = factors[axis % len(factors)]
-        return lambda crafts: factor * crafts[field].T[axis]
+        return lambda vehicle_states: factor * vehicle_states[field].T[axis]
 
     group, *parts = names.split()
     return {f"{group}.{part}": reader(axis) for axis, part in enumerate(parts)}
 
 
 def _duty(motor: int) -> Reader:
-    return lambda crafts: FULL_SCALE * np.minimum(np.sqrt(crafts["asked"].T[motor] / crafts["max_thrust"]), 1.0)
+    return lambda vehicle_states: (
+        FULL_SCALE * np.minimum(np.sqrt(vehicle_states["asked"].T[motor] / vehicle_states["max_thrust"]), 1.0)
+    )
 
 
 VARIABLES: dict[str, Reader] = {
-    "supervisor.info": lambda crafts: _INFO[crafts["state"]] + 4 * (1 - crafts["needs_arming"]),
-    "pm.vbat": lambda crafts: crafts["volts"],
-    "pm.vbatMV": lambda crafts: 1000 * crafts["volts"],
+    "supervisor.info": lambda vehicle_states: _INFO[vehicle_states["state"]] + 4 * (1 - vehicle_states["needs_arming"]),
+    "pm.vbat": lambda vehicle_states: vehicle_states["volts"],
+    "pm.vbatMV": lambda vehicle_states: 1000 * vehicle_states["volts"],
     **_parts("stateEstimate x y z", "believed_position", 1.0),
     **_parts("stateEstimate vx vy vz", "believed_velocity", 1.0),
     **_parts("stateEstimate roll pitch yaw", "believed_angles", _DEGREES, -_DEGREES, _DEGREES),  # pitch is nose up

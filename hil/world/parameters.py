@@ -73,9 +73,9 @@ def stock_values(airframe: Airframe) -> dict[str, float]:
     )
 
 
-def write(crafts: Array, which: int | list[int], values: dict[str, float]) -> None:
+def write(vehicle_states: Array, which: int | list[int], values: dict[str, float]) -> None:
     for name in values.keys() & MODELLED.keys():
-        crafts[MODELLED[name].field][(which, *MODELLED[name].place)] = values[name]
+        vehicle_states[MODELLED[name].field][(which, *MODELLED[name].place)] = values[name]
 
 
 def unmodelled(values: dict[str, float]) -> list[str]:

@@ -11,10 +11,10 @@ from groundstation.mission.mission import Mission
 from hil.world import battery, imu, link, parameters, physics
 from hil.world.clouds import Clouds
 from hil.world.conditions import CALIBRATED_SPREAD, LAB, Conditions
-from hil.world.craft import AIR, CRAFT, LINK, STEP, VALUES, Packet, State
 from hil.world.faults import GHOST, GUST, TURNED, Fault
-from hil.world.others import Others
+from hil.world.people import SimulatedPeople
 from hil.world.shapes import TOP, shapes_of, top_below
+from hil.world.vehicle_state import AIR, LINK, STEP, VALUES, VEHICLE_STATE, Packet, State
 from onboard.maths.vectors import GRAVITY
 from swarmbus.arrays import Array
 
@@ -40,8 +40,8 @@ class World:
         self.mocap_latency = min(mission.mocap.latency, *(airframe.latency / 2 for airframe in airframes))
         shapes = shapes_of(mission)
         self._tops, self._floor = shapes[shapes[:, TOP] < mission.room.max[2]], mission.floor
-        self.crafts = _draw_crafts(mission, conditions, drawing)
-        self.crafts["link_latency"] = [airframe.latency - self.mocap_latency for airframe in airframes]
+        self.vehicle_states = _draw_crafts(mission, conditions, drawing)
+        self.vehicle_states["link_latency"] = [airframe.latency - self.mocap_latency for airframe in airframes]
         self._stock = [parameters.stock_values(airframe) for airframe in airframes]
         self._place(mission, drawing)
         for index in range(count):
@@ -65,34 +65,50 @@ class World:
         self._last_poses = np.full((count, 7), _UNSEEN)
         self.in_cloud = np.array([bool(vehicle.markers) for vehicle in mission.vehicles])
         self._clouds = Clouds(mission, conditions, self._spreads[0], clutter) if self.in_cloud.any() else None
-        self.others = Others(mission, faults, self._spreads[0], seed)
+        self.others = SimulatedPeople(mission, faults, self._spreads[0], seed)
         self._clutter, self._ghosts = clutter, dict[Fault, Array]()
         for fault in (fault for fault in faults if fault.kind == "turned"):
             turn = Rotation.from_euler("z", TURNED if fault.length is None else fault.length, degrees=True)
             rows = list(fault.vehicles)
-            self.crafts["attitude"][rows] = (turn * Rotation.from_quat(self.crafts["attitude"][rows])).as_quat()
+            self.vehicle_states["attitude"][rows] = (
+                turn * Rotation.from_quat(self.vehicle_states["attitude"][rows])
+            ).as_quat()
         self._note_links()
         self._apply_faults()
 
     def _note_links(self) -> None:
-        crafts = self.crafts
-        losses = np.maximum(link.LOSSY_LOSS * crafts["lossy"], self.conditions.loss)
-        self._losses: list[float] = np.maximum(losses, crafts["unreachable"]).tolist()
-        self._latencies: list[float] = (crafts["link_latency"] + link.LOSSY_DELAY * crafts["lossy"]).tolist()
+        vehicle_states = self.vehicle_states
+        losses = np.maximum(link.LOSSY_LOSS * vehicle_states["lossy"], self.conditions.loss)
+        self._losses: list[float] = np.maximum(losses, vehicle_states["unreachable"]).tolist()
+        self._latencies: list[float] = (
+            vehicle_states["link_latency"] + link.LOSSY_DELAY * vehicle_states["lossy"]
+        ).tolist()
 
     def _place(self, mission: Mission, random: np.random.Generator) -> None:
-        crafts, count = self.crafts, len(self.crafts)
+        vehicle_states, count = self.vehicle_states, len(self.vehicle_states)
         distance = self.conditions.misplacement * np.sqrt(random.random(count))
         bearing = random.uniform(0, 2 * math.pi, count)
-        crafts["position"] = mission.marks
-        crafts["attitude"] = Rotation.from_rotvec([(0, 0, vehicle.heading) for vehicle in mission.vehicles]).as_quat()
-        crafts["felt"][:, 2] = GRAVITY
+        vehicle_states["position"] = mission.nominal_positions
+        vehicle_states["attitude"] = Rotation.from_rotvec(
+            [(0, 0, vehicle.heading) for vehicle in mission.vehicles]
+        ).as_quat()
+        vehicle_states["felt"][:, 2] = GRAVITY
         if mission.airborne:
-            crafts["rest_height"], crafts["forces"] = mission.floor, crafts["mass"][:, None] * GRAVITY / 4
+            vehicle_states["rest_height"], vehicle_states["forces"] = (
+                mission.floor,
+                vehicle_states["mass"][:, None] * GRAVITY / 4,
+            )
             return
-        crafts["position"][:, :2] += distance[:, None] * np.column_stack([np.cos(bearing), np.sin(bearing)])
-        below = [top_below(self._tops, (x, y, z + _LONGEST_LEGS), self._floor) for x, y, z in mission.marks.tolist()]
-        crafts["rest_height"], crafts["legs"], crafts["on_floor"] = mission.marks[:, 2], mission.marks[:, 2] - below, 1
+        vehicle_states["position"][:, :2] += distance[:, None] * np.column_stack([np.cos(bearing), np.sin(bearing)])
+        below = [
+            top_below(self._tops, (x, y, z + _LONGEST_LEGS), self._floor)
+            for x, y, z in mission.nominal_positions.tolist()
+        ]
+        vehicle_states["rest_height"], vehicle_states["legs"], vehicle_states["on_floor"] = (
+            mission.nominal_positions[:, 2],
+            mission.nominal_positions[:, 2] - below,
+            1,
+        )
 
     @property
     def now(self) -> float:
@@ -106,7 +122,9 @@ class World:
                 if self.faults:
                     self._apply_faults()
             batch = min(steps, physics.AIR_STEPS - within)
-            physics.advance(self.crafts, self._air, self.order, self._tops, self._floor, self.steps, batch, self._noise)
+            physics.advance(
+                self.vehicle_states, self._air, self.order, self._tops, self._floor, self.steps, batch, self._noise
+            )
             self.steps, steps = self.steps + batch, steps - batch
 
     def capture(self, ago: float = 0.0) -> Array | None:
@@ -114,10 +132,10 @@ class World:
 
         The poses of vehicles `in_cloud` are the truth, from which `cloud` makes what the cameras see.
         """
-        poses = np.empty((len(self.crafts), 7))
+        poses = np.empty((len(self.vehicle_states), 7))
         noise = next(self._pose_noise)
         physics.measure(
-            self.crafts, ago, noise * ~self.in_cloud[:, None] if self._clouds else noise, self._spreads, poses
+            self.vehicle_states, ago, noise * ~self.in_cloud[:, None] if self._clouds else noise, self._spreads, poses
         )
         lost = next(self._frame_chances) < self.conditions.frame_loss
         for fault in self._acting:
@@ -163,22 +181,33 @@ class World:
     def post(self, index: int, sent: float, kind: Packet, values: tuple[float, ...], heard: bool = False) -> None:
         """Send a decoded packet to one vehicle's firmware."""
         padded = (*map(float, values), *(0.0,) * (VALUES - len(values)))
-        link.post_to(self.crafts, index, sent + self.packet_delay(index, heard=heard), kind.value, padded)
+        link.post_to(self.vehicle_states, index, sent + self.packet_delay(index, heard=heard), kind.value, padded)
 
     def set_parameters(self, index: int, values: dict[str, float]) -> None:
         """Those that the model does not act on are passed over."""
-        was_kalman = self.crafts["estimator"][index] == imu.KALMAN
-        parameters.write(self.crafts, index, values)
-        if self.crafts["estimator"][index] == imu.KALMAN and (values.get("kalman.resetEstimation") or not was_kalman):
-            physics.restart_kalman(self.crafts, index)
+        was_kalman = self.vehicle_states["estimator"][index] == imu.KALMAN
+        parameters.write(self.vehicle_states, index, values)
+        if self.vehicle_states["estimator"][index] == imu.KALMAN and (
+            values.get("kalman.resetEstimation") or not was_kalman
+        ):
+            physics.restart_kalman(self.vehicle_states, index)
 
     def power_cycle(self, index: int) -> None:
-        craft = self.crafts[index]
-        craft["state"], craft["emergency"], craft["arm_requested"], craft["setpoint_kind"] = State.DISARMED, 0, 0, 0
-        craft["keep_alive_time"], craft["delivered"], craft["reports"] = math.nan, craft["posted"], math.nan
-        craft["powered_until"] = craft["setpoint_time"] = -math.inf
-        craft["believed_attitude"], craft["believed_angles"] = (0.0, 0.0, 0.0, 1.0), 0.0
-        parameters.write(self.crafts, index, self._stock[index])
+        vehicle_state = self.vehicle_states[index]
+        (
+            vehicle_state["state"],
+            vehicle_state["emergency"],
+            vehicle_state["arm_requested"],
+            vehicle_state["setpoint_kind"],
+        ) = State.DISARMED, 0, 0, 0
+        vehicle_state["keep_alive_time"], vehicle_state["delivered"], vehicle_state["reports"] = (
+            math.nan,
+            vehicle_state["posted"],
+            math.nan,
+        )
+        vehicle_state["powered_until"] = vehicle_state["setpoint_time"] = -math.inf
+        vehicle_state["believed_attitude"], vehicle_state["believed_angles"] = (0.0, 0.0, 0.0, 1.0), 0.0
+        parameters.write(self.vehicle_states, index, self._stock[index])
 
     def stock_parameters(self, index: int) -> dict[str, float]:
         return dict(self._stock[index])
@@ -187,28 +216,28 @@ class World:
         acting = [fault for fault in self.faults if fault.acts_at(self.now - self.origin)]
         if acting == self._acting:
             return
-        self._acting, crafts = acting, self.crafts
+        self._acting, vehicle_states = acting, self.vehicle_states
         switches = {"motor": "dead_motor", "battery": "flat_battery", "lossy": "lossy"}
         switches |= dict.fromkeys(("link-loss", "usb-error", "unplug"), "unreachable")
         for field in ("push", *switches.values()):
-            crafts[field] = 0
+            vehicle_states[field] = 0
         for fault in acting:
             rows = list(fault.vehicles)
             if fault.kind == "gust":
                 headings = self.gust_headings[rows]
-                crafts["push"][rows, :2] = GUST * np.column_stack([np.cos(headings), np.sin(headings)])
+                vehicle_states["push"][rows, :2] = GUST * np.column_stack([np.cos(headings), np.sin(headings)])
             elif fault.kind == "ghost" and fault not in self._ghosts:
                 bearings = self._clutter.uniform(0, 2 * math.pi, len(rows))
                 aside = GHOST * np.column_stack([np.cos(bearings), np.sin(bearings), np.zeros(len(rows))])
-                self._ghosts[fault] = crafts["position"][rows] + aside
+                self._ghosts[fault] = vehicle_states["position"][rows] + aside
             elif fault.kind in switches:
-                crafts[switches[fault.kind]][rows] = 1
+                vehicle_states[switches[fault.kind]][rows] = 1
         self._note_links()
 
 
 def _draw_crafts(mission: Mission, conditions: Conditions, random: np.random.Generator) -> Array:
     count, airframes = len(mission.vehicles), [vehicle.airframe for vehicle in mission.vehicles]
-    crafts = np.zeros(count, CRAFT)
+    vehicle_states = np.zeros(count, VEHICLE_STATE)
     for field in (
         "mass",
         "inertia",
@@ -221,16 +250,16 @@ def _draw_crafts(mission: Mission, conditions: Conditions, random: np.random.Gen
         "battery_sag",
         "marker_offset",
     ):
-        crafts[field] = [getattr(airframe, field) for airframe in airframes]
+        vehicle_states[field] = [getattr(airframe, field) for airframe in airframes]
     unknown = np.array([CALIBRATED_SPREAD if airframe.calibrated else 1.0 for airframe in airframes])
-    crafts["mass"] *= 1 + unknown * conditions.mass_spread * random.uniform(-1, 1, count)
-    crafts["motor_lag"] *= 1 + unknown * (random.uniform(*conditions.lag_range, count) - 1)
+    vehicle_states["mass"] *= 1 + unknown * conditions.mass_spread * random.uniform(-1, 1, count)
+    vehicle_states["motor_lag"] *= 1 + unknown * (random.uniform(*conditions.lag_range, count) - 1)
     tilts = unknown[:, None] * conditions.marker_tilt_deg * random.uniform(-1, 1, (count, 3))
     tilts[:, :2] += [airframe.marker_tilt_deg or (0, 0) for airframe in airframes]
-    crafts["marker"] = Rotation.from_rotvec(tilts, degrees=True).as_quat()
-    crafts["drag"] = random.uniform(*conditions.drag, count)
-    crafts["accelerometer_bias"] = conditions.imu * imu.ACCELEROMETER_BIAS * random.standard_normal((count, 3))
-    crafts["gyro_bias"] = conditions.imu * imu.GYRO_BIAS * random.standard_normal((count, 3))
-    crafts["gust"] = conditions.gust * random.standard_normal((count, 3))
-    crafts["charge"], crafts["volts"] = 1.0, battery.FULL
-    return crafts
+    vehicle_states["marker"] = Rotation.from_rotvec(tilts, degrees=True).as_quat()
+    vehicle_states["drag"] = random.uniform(*conditions.drag, count)
+    vehicle_states["accelerometer_bias"] = conditions.imu * imu.ACCELEROMETER_BIAS * random.standard_normal((count, 3))
+    vehicle_states["gyro_bias"] = conditions.imu * imu.GYRO_BIAS * random.standard_normal((count, 3))
+    vehicle_states["gust"] = conditions.gust * random.standard_normal((count, 3))
+    vehicle_states["charge"], vehicle_states["volts"] = 1.0, battery.FULL
+    return vehicle_states

@@ -10,9 +10,9 @@ from cflib.crazyflie import Crazyflie
 from msgspec.structs import replace
 
 from onboard.links import STEPS, LinkFailure, packets, parameters, telemetry
-from onboard.links.carrier import Carrier, Line
-from onboard.links.tables import Excerpt, Shelf
-from swarmbus.messages import Control, LinkReport, VehicleSetup
+from onboard.links.radio_thread import QueueDriver, RadioThread
+from onboard.links.toc_cache import Excerpt, TocCache
+from swarmbus.messages import ControlSettings, LinkReport, VehicleSetup
 
 SILENCE = 3.0  # s without any reply
 CONNECT_TIME = 120.0  # s for any one step; a first connection reads a thousand table entries
@@ -31,11 +31,21 @@ class CrazyflieLink:
     """`configured` is set when its link may be measured; `begin` then lets it go on to `settled`."""
 
     def __init__(
-        self, uri: str, setup: VehicleSetup, control: Control, carrier: Carrier, index: int, shelf: Shelf, reset: bool
+        self,
+        uri: str,
+        setup: VehicleSetup,
+        control: ControlSettings,
+        carrier: RadioThread,
+        index: int,
+        shelf: TocCache,
+        reset: bool,
     ) -> None:
         self.uri, self._setup, self._control, self._shelf, self._reset = uri, setup, control, shelf, reset
         self._carrier, self._index, self._clock = carrier, index, carrier.clock
-        self.lane, self.telemetry = carrier.scheduler.lanes[index], telemetry.Telemetry(setup.index, self._clock.now)
+        self.lane, self.telemetry = (
+            carrier.scheduler.lanes[index],
+            telemetry.TelemetryReader(setup.index, self._clock.now),
+        )
         self._report = LinkReport(step=STEPS[0])
         self._heard, self._stop_time = 0.0, math.inf
         self._cf: Any = None
@@ -176,7 +186,7 @@ class CrazyflieLink:
         """Again and again, since a vehicle that is still starting drops the request."""
         self._disconnect()
         self.lane.wants_safelink = self._carrier.over_radio
-        cf = self._cf = Crazyflie(link=Line(self._carrier, self._index))
+        cf = self._cf = Crazyflie(link=QueueDriver(self._carrier, self._index))
         cf.packet_received.add_callback(lambda _: setattr(self, "_heard", self._clock.local()))
         cf.connection_requested.call(self.uri)
         answered, started = threading.Event(), self._clock.local()

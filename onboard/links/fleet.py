@@ -8,7 +8,7 @@ from onboard.links import Reading
 from onboard.links.crazyflie import CrazyflieLink
 from onboard.links.group import Group, Member
 from onboard.links.radio.address import parse_address
-from onboard.links.tables import Shelf
+from onboard.links.toc_cache import TocCache
 from swarmbus.arrays import Array
 from swarmbus.clock import Clock
 from swarmbus.messages import LinkQuality, LinkReport, RadioReport, Sample, Setup
@@ -38,7 +38,7 @@ class CrazyflieLinks:
             for uri in uris:
                 address = parse_address(uri)
                 members.setdefault(address.dongle if address else uri, []).append(Member(row, uri, setup.vehicles[row]))
-        shelf = Shelf()
+        shelf = TocCache()
         self._groups = [Group(each, setup, clock, shelf, usb_backend) for each in members.values()]
         self._group_of = {member.uri: group for group in self._groups for member in group.members}
 

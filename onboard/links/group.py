@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from onboard.links import LinkFailure
-from onboard.links.carrier import Carrier
 from onboard.links.crazyflie import CONNECT_TIME, CrazyflieLink
 from onboard.links.direct import DirectPort
+from onboard.links.measurement import measure_capacity, measure_delay
 from onboard.links.radio.address import NOWHERE, parse_address
 from onboard.links.radio.dongle import Dongle
-from onboard.links.radio.rota import Rota
-from onboard.links.survey import measure_capacity, measure_delay
-from onboard.links.tables import Shelf
+from onboard.links.radio.slot_table import SlotTable
+from onboard.links.radio_thread import RadioThread
+from onboard.links.toc_cache import TocCache
 from swarmbus.arrays import Array
 from swarmbus.clock import Clock
 from swarmbus.messages import LinkReport, RadioReport, Setup, VehicleSetup
@@ -32,21 +32,23 @@ class Member(NamedTuple):
 
 
 class Group:
-    def __init__(self, members: Sequence[Member], setup: Setup, clock: Clock, shelf: Shelf, usb_backend: Any) -> None:
+    def __init__(
+        self, members: Sequence[Member], setup: Setup, clock: Clock, shelf: TocCache, usb_backend: Any
+    ) -> None:
         self.members, self._setup, self._clock = members, setup, clock
         self._address = parse_address(members[0].uri)
         self.name = members[0].vehicle.radio if self._address else ""
         self.links: dict[str, CrazyflieLink] = {}  # by uri, once there is something to carry them
         self._errors: dict[str, str] = {}
         self._dongle: Dongle | None = None
-        self._carrier: Carrier | None = None
+        self._carrier: RadioThread | None = None
         self._rows: list[int] = []
         self._capacity, self._stopping, self._closing = math.nan, False, threading.Event()
         self.surveyed = False
         self.thread = threading.Thread(target=self._run, args=(shelf, usb_backend), name="group", daemon=True)
         self.thread.start()
 
-    def _run(self, shelf: Shelf, usb_backend: Any) -> None:
+    def _run(self, shelf: TocCache, usb_backend: Any) -> None:
         try:
             self._open(shelf, usb_backend)
             self._survey()
@@ -65,7 +67,7 @@ class Group:
         elif self._dongle:
             self._dongle.close()
 
-    def _open(self, shelf: Shelf, usb_backend: Any) -> None:
+    def _open(self, shelf: TocCache, usb_backend: Any) -> None:
         control, members = self._setup.control, self.members
         addresses = {member.uri: parse_address(member.uri) or NOWHERE for member in members}
         port: Dongle | DirectPort
@@ -75,7 +77,7 @@ class Group:
             if not (members := [member for member in members if member.uri not in self._errors]):
                 return
             reaches = [member.vehicle.reach for member in members]
-            rota = Rota(
+            rota = SlotTable(
                 [addresses[m.uri] for m in members],
                 reaches,
                 control,
@@ -84,8 +86,8 @@ class Group:
                 position_only=[k for k, m in enumerate(members) if m.vehicle.position_only],
             )
         else:
-            port, rota = DirectPort(members[0].uri), Rota([NOWHERE], ["none"], control, inline=False, shouts=False)
-        carrier = Carrier(port, rota, [m.vehicle for m in members], control, self._clock, bool(self._address))
+            port, rota = DirectPort(members[0].uri), SlotTable([NOWHERE], ["none"], control, inline=False, shouts=False)
+        carrier = RadioThread(port, rota, [m.vehicle for m in members], control, self._clock, bool(self._address))
         if isinstance(port, DirectPort):
             port.listen(lambda packet: carrier.listeners[0](packet))
         self._rows = [member.row for member in members]

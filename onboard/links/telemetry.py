@@ -33,7 +33,7 @@ def needed(setup: VehicleSetup) -> list[str]:
     return [*_OWN, *(name for block in setup.logging for name in block.variables)]
 
 
-class Telemetry:
+class TelemetryReader:
     def __init__(self, index: int, now: Callable[[], float]) -> None:
         self._index, self._now = index, now
         self._newest = _Newest(-math.inf, {})  # replaced whole, so it needs no lock

@@ -12,7 +12,7 @@ import numpy as np
 from onboard.maths.compiled import kernel
 from onboard.maths.vectors import Vector
 from swarmbus.arrays import Array
-from swarmbus.layouts import ANCHORS, CHANNELS, DEGREE, KNOT, REST
+from swarmbus.layouts import ANCHORS, CHANNELS, DEGREE, KNOT, LANDING_Z
 
 ORDERS = 5  # position to snap
 OFFSET, DESCENT, PROGRESS = CHANNELS - 1, CHANNELS, CHANNELS + 1  # columns of a frame
@@ -115,7 +115,7 @@ def derivative(frame: Array, place: Array, order: int) -> Vector:
     """One derivative of r_ia. `place` is the vehicle's four anchor weights, take-off offset and resting height."""
     z = _on_path(frame, order, place, 2)
     if frame[0, DESCENT] != 0.0:  # Leibniz's rule for z + descent (rest - z)
-        z += frame[order, DESCENT] * place[REST]
+        z += frame[order, DESCENT] * place[LANDING_Z]
         binomial = 1.0
         for m in range(order + 1):
             z -= binomial * frame[m, DESCENT] * _on_path(frame, order - m, place, 2)
@@ -124,6 +124,6 @@ def derivative(frame: Array, place: Array, order: int) -> Vector:
 
 
 @kernel
-def positions(frame: Array, places: Array, out: Array) -> None:
-    for index in range(len(places)):
-        out[index, 0], out[index, 1], out[index, 2] = derivative(frame, places[index], 0)
+def positions(frame: Array, formation_weights: Array, out: Array) -> None:
+    for index in range(len(formation_weights)):
+        out[index, 0], out[index, 1], out[index, 2] = derivative(frame, formation_weights[index], 0)

@@ -10,13 +10,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from swarmbus.arrays import Array
-from swarmbus.messages import Turn
+from swarmbus.messages import HeadingTurn
 
 STEEPEST = 1.875  # of a turn's mean rate
 MOST_RATE = math.radians(120)  # a second, whatever a reference asks
 
 
-def headings_at(turns: Sequence[Turn], own: Array, s: float) -> tuple[Array, Array]:
+def headings_at(turns: Sequence[HeadingTurn], own: Array, s: float) -> tuple[Array, Array]:
     """Each vehicle's heading, and its rate for each second of path."""
     headings, rates = own.copy(), np.zeros(len(own))
     for number, turn in enumerate(turns):
@@ -28,8 +28,8 @@ def headings_at(turns: Sequence[Turn], own: Array, s: float) -> tuple[Array, Arr
     return headings, rates
 
 
-def within(turns: Sequence[Turn], low: float, high: float) -> list[Turn]:
+def within(turns: Sequence[HeadingTurn], low: float, high: float) -> list[HeadingTurn]:
     """As few as give the same headings between these two s."""
     done = sum(turn.angle for turn in turns[1:] if turn.end <= low)
     under_way = [turn for turn in turns[1:] if turn.end > low and turn.start < high]
-    return [*turns[:1], *[Turn(low - 2, low - 1, done)] * bool(done), *under_way]
+    return [*turns[:1], *[HeadingTurn(low - 2, low - 1, done)] * bool(done), *under_way]

@@ -8,7 +8,7 @@ import affineswarm
 from hil.benchmarks import sampling
 from onboard.maths import reference
 from swarmbus.arrays import read_reference
-from swarmbus.layouts import STAND
+from swarmbus.layouts import TAKEOFF_COLUMNS
 
 STEP = 0.01  # s
 
@@ -17,8 +17,8 @@ class Taped:
     def __init__(self, swarm):
         self.simulation, self.held = swarm._venue._simulation, []
         self.mission, self.core, accept = self.simulation.mission, self.simulation.core, self.simulation.core.accept
-        path = self.simulation.plan.launch(self.simulation.stands)[0]
-        self._places = np.hstack([self.simulation.plan.topology.alpha, path.places[:, STAND]])
+        path = self.simulation.plan.launch(self.simulation.takeoff_positions)[0]
+        self._places = np.hstack([self.simulation.plan.topology.alpha, path.formation_weights[:, TAKEOFF_COLUMNS]])
 
         def accept_and_keep(offered, now):
             accept(offered, now)
@@ -29,11 +29,11 @@ class Taped:
 
     def sample(self, message, times):
         held, frame = read_reference(message), reference.new_frame()
-        places = np.column_stack([self._places[:, :7], np.frombuffer(message.rests)])
-        positions = np.empty((len(times), len(places), 3))
+        formation_weights = np.column_stack([self._places[:, :7], np.frombuffer(message.landing_z)])
+        positions = np.empty((len(times), len(formation_weights), 3))
         for t, out in zip(times.tolist(), positions, strict=True):
             reference.evaluate(held.breaks, held.pieces, held.timing, t - message.start, frame)
-            reference.positions(frame, places, out)
+            reference.positions(frame, formation_weights, out)
         return positions
 
     def flown(self):
@@ -60,7 +60,7 @@ class Taped:
         for t, message in self.held[:: max(1, len(self.held) // 25)]:
             way_down = self.sample(message, np.arange(max(t, 0), max(t, read_reference(message).end, 0) + 0.1, 0.05))
             self._check_safe(way_down)
-            assert np.abs(way_down[-1, :, 2] - np.frombuffer(message.rests)).max() < 1e-6
+            assert np.abs(way_down[-1, :, 2] - np.frombuffer(message.landing_z)).max() < 1e-6
 
     def _check_safe(self, positions):
         below = positions[-1, :, 2] * (positions[-1, :, 2] > 0.1) - 1e-9  # a top that it lands on is no obstacle

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 import affineswarm
 from groundstation.report.crazyswarm import export_trajectories
 from hil import lockstep
-from hil.flight import Options
+from hil.simulation.flight import Options
 from tests.affineswarm.scripts import taped
 from tests.support import mission
 
@@ -28,7 +28,7 @@ GOALS = [
 
 
 def true_headings(simulation):
-    return Rotation.from_quat(simulation.world.crafts["attitude"]).as_euler("ZYX", degrees=True)[:, 0]
+    return Rotation.from_quat(simulation.world.vehicle_states["attitude"]).as_euler("ZYX", degrees=True)[:, 0]
 
 
 @pytest.mark.parametrize("way", WAYS, ids=str)

@@ -11,8 +11,8 @@ import psutil
 import pytest
 import yaml
 
-from groundstation.flight.card import posted
-from groundstation.flight.operator import Operator
+from groundstation.flight.flight_registry import posted
+from groundstation.flight.operator.client import Operator
 from groundstation.log.reader import read_log
 from swarmbus.arrays import read_health
 from swarmbus.layouts import Mode
@@ -34,16 +34,16 @@ def in_mid_flight():
     write_mission(goals=[{"center": [10, 0.4, 0.5]}])
     command = [*COMMAND, "fly", "mission.yaml", "--yes", "--log", "flight.mcap", *ON_THE_BENCH]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as fly:
-        children = []
+        subprocesses = []
         try:
             with contextlib.closing(Operator(until(posted)[0])) as operator:
                 until(lambda: operator.poll(0.01) and operator.state and operator.state.t > 3.5)
-                children = psutil.Process(fly.pid).children()
-                assert len(children) == 4
+                subprocesses = psutil.Process(fly.pid).subprocesses()
+                assert len(subprocesses) == 4
                 yield fly, operator
-            until(lambda: not alive(children))
+            until(lambda: not alive(subprocesses))
         finally:
-            for process in (fly, *alive(children)):
+            for process in (fly, *alive(subprocesses)):
                 process.kill()
 
 
@@ -100,10 +100,10 @@ def test_ctrl_c_before_take_off_leaves_no_process():
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as fly:
         assert any("Type yes" in line for line in fly.stderr)
-        children = psutil.Process(fly.pid).children()
+        subprocesses = psutil.Process(fly.pid).subprocesses()
         fly.send_signal(signal.SIGINT)
         assert fly.wait(120) == 1
-    assert len(children) == 4 and not alive(children)
+    assert len(subprocesses) == 4 and not alive(subprocesses)
 
 
 def test_without_a_yes_nothing_is_armed():

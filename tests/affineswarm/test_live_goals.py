@@ -15,9 +15,9 @@ import pytest
 import zmq
 
 import affineswarm
-from groundstation.flight.card import posted
-from groundstation.flight.crew import Crew
-from groundstation.flight.operator import Operator, stop_flights
+from groundstation.flight.flight_registry import posted
+from groundstation.flight.operator.client import Operator, stop_flights
+from groundstation.flight.session.process_manager import ProcessManager
 from groundstation.log.reader import read_log
 from groundstation.log.replay import replay
 from swarmbus.arrays import read_health
@@ -74,9 +74,9 @@ def test_another_program_sends_goals_and_hears_the_answers_while_the_view_is_ser
                 assert "center" in stranger.ask("b", center=[1, 2])["reason"]
                 for _ in range(2):
                     assert stranger.ask("c", center=[1.2, 0.4, 0.6], heading_deg=20)["taken"]
-                steering = lambda: operator.poll(0.01) and operator.state.steering  # noqa: E731
-                until(lambda: (now := steering()) and now.course and now.arrived)
-                until(lambda: stranger.send("order", order="finish") or ((now := steering()) and now.finishing))
+                goal_status = lambda: operator.poll(0.01) and operator.state.goal_status  # noqa: E731
+                until(lambda: (now := goal_status()) and now.course and now.arrived)
+                until(lambda: stranger.send("order", order="finish") or ((now := goal_status()) and now.finishing))
             result = json.loads(fly.communicate(timeout=200)[0])
         finally:
             fly.kill()
@@ -85,8 +85,8 @@ def test_another_program_sends_goals_and_hears_the_answers_while_the_view_is_ser
 
 
 def test_a_script_cannot_take_off_after_a_stop_even_if_it_asked_for_a_reset(monkeypatch):
-    asked, hire = [], Crew.__init__
-    monkeypatch.setattr(Crew, "__init__", lambda *given: asked.append(given[-1]) or hire(*given))
+    asked, hire = [], ProcessManager.__init__
+    monkeypatch.setattr(ProcessManager, "__init__", lambda *given: asked.append(given[-1]) or hire(*given))
     with connected(mission(goals=[]), where="bench", reset=True, time_scale=SLOW) as swarm:
         assert stop_flights(posted(), 60) == []
         with pytest.raises(affineswarm.SwarmError, match=r"emergency stop.*reset=True"):
@@ -97,7 +97,7 @@ def test_a_script_cannot_take_off_after_a_stop_even_if_it_asked_for_a_reset(monk
 SCRIPT = f"""
 import os, signal, time
 import affineswarm
-from groundstation.flight import switchboard
+from groundstation.flight.session import goal_server
 from groundstation.planning.live import legs
 
 swarm = affineswarm.connect("mission.yaml", "bench", time_scale={SLOW}, log="flight.mcap")
@@ -111,7 +111,7 @@ ENDINGS = {
     "is killed": ("os.kill(os.getpid(), signal.SIGKILL)", "station_lost"),
     "raises outside a with block": ("1 / 0", "script_failed"),
     "hangs in planning": (
-        "switchboard.PLANNING_PATIENCE, legs.find_route = 1.0, lambda *_: time.sleep(600)\nswarm.go([0, 0, 1])",
+        "goal_server.PLANNING_PATIENCE, legs.find_route = 1.0, lambda *_: time.sleep(600)\nswarm.go([0, 0, 1])",
         "script_failed",
     ),
 }
@@ -119,13 +119,13 @@ ENDINGS = {
 
 @pytest.mark.parametrize("how", ENDINGS)
 def test_the_swarm_lands_when_its_script(how):
-    (ending, code), children = ENDINGS[how], []
+    (ending, code), subprocesses = ENDINGS[how], []
     write_mission(goals=[])
     with subprocess.Popen([sys.executable, "-c", SCRIPT + ending], stderr=subprocess.DEVNULL) as script:
         try:
             with contextlib.closing(Operator(until(posted)[0])) as operator:
                 until(lambda: operator.poll(0.01) and operator.state)
-                children = psutil.Process(script.pid).children()
+                subprocesses = psutil.Process(script.pid).subprocesses()
                 until(lambda: operator.poll(0.01) and operator.statuses["radio 0"].stage == "finished")
             health = read_health(operator.statuses["radio 0"], 4)
             assert (health["mode"] == Mode.LANDED).all() and 0.5 < health["position"][:, 0].mean() < 8
@@ -133,5 +133,5 @@ def test_the_swarm_lands_when_its_script(how):
             if how.startswith("raises"):
                 assert script.wait(120) == 1 and read_log(Path("flight.mcap")).summary["outcome"] == "aborted"
         finally:
-            for process in (script, *alive(children)):
+            for process in (script, *alive(subprocesses)):
                 process.kill()

@@ -126,8 +126,8 @@ def test_measured_positions_go_into_a_copy_that_differs_in_nothing_else(command,
 
 
 def test_a_fleet_that_holds_only_positions_is_replaced(command):
-    for stands in (STANDS, STANDS.replace("1.25", "2.5").replace("cf2", "cf7")):
-        Path("stands.csv").write_text(stands)
+    for takeoff_positions in (STANDS, STANDS.replace("1.25", "2.5").replace("cf2", "cf7")):
+        Path("stands.csv").write_text(takeoff_positions)
         assert command("calibrate", "frame", "stands.csv", "--fleet", "new.yaml", "--json")["fleet"] == "new.yaml"
     assert read_fleet(Path("new.yaml"))[0][1].position == (2.5, 0.5, 0)
 

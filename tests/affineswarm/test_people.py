@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 import affineswarm
-from groundstation.flight.preflight.people import others_at_take_off
+from groundstation.flight.session.preflight.people import others_at_take_off
 from tests.affineswarm.scripts import taped
 from tests.support import codes, mission
 
@@ -21,7 +21,7 @@ def with_visitor(place, **changes):
 def nearest(tape):
     """The least level distance from visitor to any part of a vehicle, were that δ from its reference."""
     times, positions = tape.flown()
-    visitor = np.array([tape.simulation.world.others.places(t)[0] for t in times[::5]])
+    visitor = np.array([tape.simulation.world.others.formation_weights(t)[0] for t in times[::5]])
     return np.linalg.norm(positions[::5, :, :2] - visitor[:, None, :2], axis=2).min() - 0.17
 
 
@@ -85,7 +85,7 @@ def test_it_does_not_land_beside_one_who_has_come_up_to_it():
 def test_nothing_takes_off_beside_a_person_or_with_one_unaccounted_for():
     result = affineswarm.simulate(room := with_visitor([2.2, 0, 1.7]))
     assert result.outcome == "refused" and "m from cf2, and with safety.keep_away" in result.summary()["reason"]
-    unseen = others_at_take_off(room, room.marks, [])
+    unseen = others_at_take_off(room, room.nominal_positions, [])
     assert unseen.verdict == "fail" and unseen.advice.startswith("visitor is not seen")
 
 

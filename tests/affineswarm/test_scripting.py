@@ -14,7 +14,7 @@ from groundstation.log.reader import read_log
 from groundstation.log.replay import replay
 from groundstation.planning.live import legs
 from groundstation.report.reports import write_report
-from swarmbus.messages import Course
+from swarmbus.messages import PathUpdate
 from tests.affineswarm.scripts import connected, taped
 from tests.support import box, codes, doorway, hop_plan, mission, write_mission
 
@@ -285,7 +285,7 @@ def test_the_conductor_proves_a_course_itself(spoil, why):
         offer = tape.simulation.conductor.offer
 
         @functools.wraps(offer)
-        def spoilt(course: Course):
+        def spoilt(course: PathUpdate):
             offer(msgspec.structs.replace(course, pieces=spoil(course).tobytes()))
 
         tape.simulation.conductor.offer = spoilt

@@ -14,8 +14,8 @@ from calibration.thrust import calibrate_thrust
 from groundstation.mission.fleet import read_fleet
 from groundstation.mocap.frames import to_y_up
 from groundstation.planning.plan import make_plan
-from hil.flight import Options, write_log
 from hil.lockstep import Simulation, simulate
+from hil.simulation.flight import Options, write_log
 from swarmbus.errors import InputError
 from tests.support import SHARED, SLOW, mission, needs_shared, run
 
@@ -94,11 +94,11 @@ def test_hidden_values_are_recovered_and_flying_with_them_lowers_the_deviation(o
     simulation = Simulation(plan, options)
     write_log(Path("id.mcap"), plan, options, simulation.run())
     calibration = calibrate_flight(read_recordings(Path("id.mcap"), None)[0], "id.mcap")
-    for found, craft in zip(calibration.by_vehicle.values(), simulation.world.crafts, strict=True):
-        assert found["mass"] == pytest.approx(craft["mass"], rel=0.01)
+    for found, vehicle_state in zip(calibration.by_vehicle.values(), simulation.world.vehicle_states, strict=True):
+        assert found["mass"] == pytest.approx(vehicle_state["mass"], rel=0.01)
         assert found["latency"] == pytest.approx(0.032, abs=0.005)
-        assert found["motor_lag"] == pytest.approx(craft["motor_lag"], rel=0.2)
-        assert found["marker_tilt_deg"] == pytest.approx(np.degrees(2 * craft["marker"][:2]), abs=0.6)
+        assert found["motor_lag"] == pytest.approx(vehicle_state["motor_lag"], rel=0.2)
+        assert found["marker_tilt_deg"] == pytest.approx(np.degrees(2 * vehicle_state["marker"][:2]), abs=0.6)
         assert (found["position_noise"], found["attitude_noise_deg"]) == pytest.approx((3e-4, 0.3), rel=0.3)
 
     calibration.write_profile(Path("lab.yaml"), "cf21")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from groundstation.flight.conductor import Conductor
+from groundstation.flight.conductor.core import Conductor
 from onboard.maths import reference
 from swarmbus.arrays import read_reference
 from swarmbus.layouts import HEALTH, KNOT
@@ -14,12 +14,15 @@ STEP = 0.02  # s between the samples of a flight
 class Rig:
     """Two nodes that fly exactly what they hold. `told` overrides what the supervisor concludes."""
 
-    def __init__(self, plan, stands=None):
-        self.plan, self.path = plan, plan.from_marks[0] if stands is None else plan.launch(stands)[0]
+    def __init__(self, plan, takeoff_positions=None):
+        self.plan, self.path = (
+            plan,
+            plan.nominal_path[0] if takeoff_positions is None else plan.launch(takeoff_positions)[0],
+        )
         count = len(plan.mission.vehicles)
         self.nodes = {"a": list(range(count // 2)), "b": list(range(count // 2, count))}
         self.conductor, self.held, self.now = Conductor(plan, self.path, self.nodes, 0.0), {}, 0.0
-        self.places = np.hstack([plan.topology.alpha, self.path.places[:, 4:]])
+        self.formation_weights = np.hstack([plan.topology.alpha, self.path.formation_weights[:, 4:]])
         self.health = np.zeros(count, HEALTH)
         self.health["index"], self.health["pose_age"] = range(count), np.inf
         self.told, self.history = {}, []
@@ -28,7 +31,7 @@ class Rig:
         def check_and_overrule(now, t):
             check(now, t)
             for name, value in self.told.items():
-                setattr(supervisor.strays if hasattr(supervisor.strays, name) else supervisor, name, value)
+                setattr(supervisor.dropouts if hasattr(supervisor.dropouts, name) else supervisor, name, value)
 
         supervisor.check = check_and_overrule
 
@@ -69,11 +72,11 @@ class Rig:
     def sample(self, message, times):
         """Positions, and the share of the descent."""
         held, frame = read_reference(message), reference.new_frame()
-        places = np.column_stack([self.places[:, :7], np.frombuffer(message.rests)])
-        positions, shares = np.empty((len(times), len(places), 3)), np.empty(len(times))
+        formation_weights = np.column_stack([self.formation_weights[:, :7], np.frombuffer(message.landing_z)])
+        positions, shares = np.empty((len(times), len(formation_weights), 3)), np.empty(len(times))
         for k, t in enumerate(times):
             reference.evaluate(held.breaks, held.pieces, held.timing, t - message.start, frame)
-            reference.positions(frame, places, positions[k])
+            reference.positions(frame, formation_weights, positions[k])
             shares[k] = frame[0, reference.DESCENT]
         return positions, shares
 
@@ -81,7 +84,7 @@ class Rig:
         """All that node a has flown and still holds, having checked that it is smooth and within the limits."""
         parts = [self.sample(message, t + np.arange(5) * STEP) for t, message in self.history]
         descending = [
-            message.rests for (_, message), (_, shares) in zip(self.history, parts, strict=True) if shares.any()
+            message.landing_z for (_, message), (_, shares) in zip(self.history, parts, strict=True) if shares.any()
         ]
         assert len(set(descending)) <= 1
         positions, limits = np.vstack([*(part[0] for part in parts), self.rest_of_flight()]), self.plan.mission.limits

@@ -74,9 +74,9 @@ def test_no_pair_is_passed_over_that_comes_too_close_from_afar(way, moves, bysta
 
 
 def test_a_take_off_offset_counts_by_its_share():
-    control, places = np.zeros((1, 6, 13)), np.array([[1.0, 0, 0, 0, 2, 4, 6]])
+    control, formation_weights = np.zeros((1, 6, 13)), np.array([[1.0, 0, 0, 0, 2, 4, 6]])
     control[0, :, 12] = np.linspace(0.5, 0, 6)
-    found = clearance_bounds(control, places, NOTHING_BELOW, sphere((1, 2, 3.5), 0.1), 0.1, True)
+    found = clearance_bounds(control, formation_weights, NOTHING_BELOW, sphere((1, 2, 3.5), 0.1), 0.1, True)
     assert found[0, 0] == pytest.approx(0.4, abs=1e-4)
 
 

@@ -23,11 +23,17 @@ def random_case(seed):
         (1.1 * (k % 2), 1.1 * (k // 2), 2) + random.uniform(-0.2, 0.2, 3) * [1, 1, 3]
         for k in range(random.integers(2, 6))
     ]
-    places = random.uniform([-1, -2.5, 0], [5, 3.5, 4], (3, 3))
+    formation_weights = random.uniform([-1, -2.5, 0], [5, 3.5, 4], (3, 3))
     obstacles = [
-        box(places[0].tolist(), (places[0] + random.uniform(0.001, 0.5, 3)).tolist()),
-        {"sphere": {"center": places[1].tolist(), "radius": random.uniform(0.01, 0.3)}},
-        {"cylinder": {"center": places[2, :2].tolist(), "radius": 0.1, "z": [places[2, 2], places[2, 2] + 0.5]}},
+        box(formation_weights[0].tolist(), (formation_weights[0] + random.uniform(0.001, 0.5, 3)).tolist()),
+        {"sphere": {"center": formation_weights[1].tolist(), "radius": random.uniform(0.01, 0.3)}},
+        {
+            "cylinder": {
+                "center": formation_weights[2, :2].tolist(),
+                "radius": 0.1,
+                "z": [formation_weights[2, 2], formation_weights[2, 2] + 0.5],
+            }
+        },
     ]
     room = {"min": [-3, -3, 0], "max": [7, 4, 4]}
     loaded = mission(vehicles=vehicles(*np.array(spots).tolist()), obstacles=obstacles, room=room)
@@ -105,23 +111,23 @@ def polynomial(loaded, *pieces, length=0.5):
     return certify(loaded, curve, np.pad(loaded.coefficients, ((0, 0), (0, 3))))
 
 
-REST = (0, 0, 0)
+LANDING_Z = (0, 0, 0)
 SINKING = 9.81 - 2
 # A motion, its worst value, and the limit.
 LIMITS = {
-    "speed": ([REST, (0.6, 0, 0), (1, 0, 0)], 1.1, 1),
-    "acceleration": ([REST, REST, (0, 1, 0), (0, 1.2, 0)], 1.6, 1.5),
-    "thrust": ([REST, REST, (0, 0, 3)], 12.81 * 0.032 / 0.48, 0.85),
-    "thrust_drop": ([REST, REST, (0, 0, -4), (0, 0, -2)], 5, 9.81 / 2),
-    "tilt": ([REST, REST, (3, 0, -2)], math.atan(3 / SINKING), math.radians(20)),
-    "body_rate": ([REST, REST, (0, 0, -2), (24, 0, 0)], 24 / SINKING, 3),
+    "speed": ([LANDING_Z, (0.6, 0, 0), (1, 0, 0)], 1.1, 1),
+    "acceleration": ([LANDING_Z, LANDING_Z, (0, 1, 0), (0, 1.2, 0)], 1.6, 1.5),
+    "thrust": ([LANDING_Z, LANDING_Z, (0, 0, 3)], 12.81 * 0.032 / 0.48, 0.85),
+    "thrust_drop": ([LANDING_Z, LANDING_Z, (0, 0, -4), (0, 0, -2)], 5, 9.81 / 2),
+    "tilt": ([LANDING_Z, LANDING_Z, (3, 0, -2)], math.atan(3 / SINKING), math.radians(20)),
+    "body_rate": ([LANDING_Z, LANDING_Z, (0, 0, -2), (24, 0, 0)], 24 / SINKING, 3),
 }
 
 
 @pytest.mark.parametrize("name", LIMITS)
 def test_each_limit_fails_just_beyond_its_value(name):
     motion, value, limit = LIMITS[name]
-    certificate = polynomial(mission(altitude=1.2), [REST], motion, [REST])
+    certificate = polynomial(mission(altitude=1.2), [LANDING_Z], motion, [LANDING_Z])
     finding = certificate.failures[name]
     assert (finding.value, finding.limit, finding.margin, finding.t) == pytest.approx(
         (value, limit, limit - value, 0.5)
@@ -132,7 +138,9 @@ def test_each_limit_fails_just_beyond_its_value(name):
 @pytest.mark.parametrize("fast", [0, 300, 599])
 def test_the_worst_piece_of_a_long_flight_of_many_is_found(fast):
     loaded = mission(grid={"rows": 10, "columns": 20, "spacing": 0.5, "center": [4, 0]})
-    finding = polynomial(loaded, *([REST, (1.1 * (piece == fast), 0, 0)] for piece in range(600))).findings["speed"]
+    finding = polynomial(loaded, *([LANDING_Z, (1.1 * (piece == fast), 0, 0)] for piece in range(600))).findings[
+        "speed"
+    ]
     assert (finding.value, finding.t) == pytest.approx((1.1, fast / 2))
 
 
@@ -148,7 +156,7 @@ def test_the_worst_piece_of_a_long_flight_of_many_is_found(fast):
     ],
 )
 def test_a_piece_is_safe_and_a_site_by_the_millimetre(second, obstacle, unsafe, landable):
-    certificate = polynomial(mission(vehicles=vehicles((0, 0, 1), second), obstacles=[obstacle]), [REST])
+    certificate = polynomial(mission(vehicles=vehicles((0, 0, 1), second), obstacles=[obstacle]), [LANDING_Z])
     assert (certificate.unsafe[0], certificate.safe, certificate.landable[0]) == (unsafe, not unsafe, landable)
 
 
@@ -161,7 +169,7 @@ def test_only_a_take_off_may_be_near_the_floor():
 
 def test_joined_certificates_keep_the_worse_of_each_finding():
     loaded = mission()
-    fast, low = polynomial(loaded, [REST, (1.1, 0, 0)]), polynomial(loaded, [REST], [(0, 0, -0.34)])
+    fast, low = polynomial(loaded, [LANDING_Z, (1.1, 0, 0)]), polynomial(loaded, [LANDING_Z], [(0, 0, -0.34)])
     assert {name: f.t for name, f in fast.then(low, 10).failures.items()} == {"speed": 0, "clearance": 10.75}
     assert {name: f.t for name, f in low.then(fast, 10).failures.items()} == {"speed": 10, "clearance": 0.75}
     assert fast.then(low, 10).unsafe.tolist() == [False, False, True]
@@ -174,4 +182,4 @@ def test_a_pair_that_passes_narrowly_leaves_its_piece_a_site():
 
 
 def test_a_motion_that_is_not_a_number_is_not_safe():
-    assert {"speed", "clearance"} <= polynomial(mission(), [REST], [REST, (math.nan, 0, 0)]).failures.keys()
+    assert {"speed", "clearance"} <= polynomial(mission(), [LANDING_Z], [LANDING_Z, (math.nan, 0, 0)]).failures.keys()

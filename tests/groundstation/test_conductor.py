@@ -102,7 +102,7 @@ def test_the_supervisor_watches_the_real_distances(position, expected):
 
 def test_the_clock_of_a_flight_leaves_time_to_spool_up_and_tells_its_progress_and_end():
     plan = example_plan("lab6")
-    rig, length = Rig(plan), plan.from_marks[0].curve.duration
+    rig, length = Rig(plan), plan.nominal_path[0].curve.duration
     assert rig.conductor.origin == pytest.approx(5.8 + 0.7)
     assert rig.conductor.state(0.0).progress == 0
     assert rig.run(1).conductor.state(rig.now).progress == pytest.approx(rig.t / length, abs=0.005)

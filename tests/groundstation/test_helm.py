@@ -8,9 +8,9 @@ import pytest
 from msgspec.structs import replace
 
 import affineswarm
-from groundstation.flight.helm import Helm
+from groundstation.flight.conductor.path_updates import PathUpdates
 from groundstation.planning.live import legs
-from swarmbus.messages import TOO_LATE, Course
+from swarmbus.messages import TOO_LATE, PathUpdate
 from tests.affineswarm.scripts import taped
 from tests.support import hop_plan, mission
 
@@ -18,7 +18,7 @@ FAR = [9, 0.4, 0.5]
 
 
 def course(number):
-    return Course(number, 0, math.nan, False, b"")
+    return PathUpdate(number, 0, math.nan, False, b"")
 
 
 def alter_courses(conductor, alter):
@@ -27,7 +27,7 @@ def alter_courses(conductor, alter):
 
 
 def test_one_course_is_on_offer_until_every_node_holds_it_and_a_repeat_is_passed_over():
-    helm = Helm(hop_plan())
+    helm = PathUpdates(hop_plan())
     helm.offer(course(1))
     helm.offer(course(2))
     helm.settle(SimpleNamespace(course=0))

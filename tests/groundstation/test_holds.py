@@ -43,7 +43,7 @@ def hovers(rig):
 
 
 def test_an_undisturbed_landing_is_one_final_reference():
-    rig = Rig(hop_plan()).run(hop_plan().from_marks[0].curve.duration)
+    rig = Rig(hop_plan()).run(hop_plan().nominal_path[0].curve.duration)
     last = rig.held["a"]
     assert (last.authority, last.abort) == (math.inf, math.inf)
     assert rig.go(5).held["a"] is last and rig.state == FLYING
@@ -56,7 +56,7 @@ def test_an_undisturbed_landing_is_one_final_reference():
 @pytest.mark.slow
 def test_an_operators_hold_hovers_at_any_moment_of_the_landing_or_says_that_it_is_too_late(limits):
     plan = make_plan(mission(vehicles=vehicles((0, 0, 0.8), (0, 1, 1)), goals=[{"center": [3, 0, 0.9]}], limits=limits))
-    arrival, late = plan.from_marks[0].curve.duration, []
+    arrival, late = plan.nominal_path[0].curve.duration, []
     for t in np.arange(arrival - 0.85, plan.duration + 0.3, 0.2):
         rig = Rig(plan).run(t).order("hold").go(4)
         if rig.state == HOLDING:
@@ -75,7 +75,7 @@ def test_an_operators_hold_hovers_at_any_moment_of_the_landing_or_says_that_it_i
 
 
 def after_the_raw_descent(plan):
-    timing = Scheduler(plan.from_marks[0]).as_planned()
+    timing = Scheduler(plan.nominal_path[0]).as_planned()
     return Rig(plan).run((timing.first + np.argmax(timing.raw[:, 1] == 1) - 3) * KNOT - LEAD)
 
 
@@ -99,7 +99,7 @@ def test_only_an_operators_hold_turns_the_descent_round():
 def test_a_turn_that_is_cut_short_keeps_within_the_braking_bound(order, after):
     rig = after_the_raw_descent(corridor()).order("hold").go(after)
     rig.told = {"rate": 1.0}
-    descent = rig.order(order).go(1).whole_flight()[round((corridor().from_marks[0].curve.duration + 3.5) / STEP) :]
+    descent = rig.order(order).go(1).whole_flight()[round((corridor().nominal_path[0].curve.duration + 3.5) / STEP) :]
     assert np.abs(np.diff(descent, 2, axis=0)).max() <= 1.5 * STEP**2
     assert np.abs(descent[-1, :, 2]).max() < 1e-9
     assert math.isfinite(rig.held["a"].abort) == (order == "land")
@@ -108,7 +108,7 @@ def test_a_turn_that_is_cut_short_keeps_within_the_braking_bound(order, after):
 
 def test_the_descent_obeys_the_supervisors_rate_and_lands_if_the_ground_falls_silent():
     plan = corridor()
-    rig = Rig(plan).run(plan.from_marks[0].curve.duration + 0.5).go(1.6, rate=0.3, action=Action.SLOW)
+    rig = Rig(plan).run(plan.nominal_path[0].curve.duration + 0.5).go(1.6, rate=0.3, action=Action.SLOW)
     assert rig.state == ("slow", 0.3, False)
     assert np.diff(rig.rest_of_flight()[:2, 1, 2]) / STEP == pytest.approx(-0.15, rel=0.05)
     assert rig.go(2, rate=0.0, action=Action.HOLD).state == WAITING and hovers(rig)[0, 2] > 0.3
@@ -145,7 +145,7 @@ def test_waiting_comes_before_the_landing_and_is_no_abort_in_itself():
 @pytest.mark.slow
 def test_a_swarm_that_is_too_low_to_wait_lands_at_once():
     plan, waited = corridor(), []
-    arrival = plan.from_marks[0].curve.duration
+    arrival = plan.nominal_path[0].curve.duration
     for t in [*np.arange(-1, 2.5, 0.3), *np.arange(arrival, plan.duration, 0.3)]:
         rig = Rig(plan).run(t)
         height, twin = rig.rest_of_flight()[0, 0, 2], Rig(plan).run(t).go(3, action=Action.DESCEND)
@@ -169,9 +169,9 @@ def landing(*discs, plan=None, x=8, wait=3):
     plan = plan or corridor()
     rig = Rig(plan).run(passing(plan, x)).go(wait, waiting=True, action=Action.DESCEND)
     here = hovers(rig)[1]
-    rig.go(0.1, waiting=False, wrecks=[(0, here[0] + dx, here[1] + dy, radius) for dx, dy, radius in discs])
+    rig.go(0.1, waiting=False, blocked_areas=[(0, here[0] + dx, here[1] + dy, radius) for dx, dy, radius in discs])
     chosen = rig.held["a"]
-    assert rig.go(0.5, wrecks=[(0, *rig.rest_of_flight()[-1, 1, :2], 0.5)] * bool(discs)).held["a"] is chosen
+    assert rig.go(0.5, blocked_areas=[(0, *rig.rest_of_flight()[-1, 1, :2], 0.5)] * bool(discs)).held["a"] is chosen
     flown = rig.whole_flight()
     assert sampling.is_safe(plan.mission, flown, floor=False) and np.abs(flown[-1, :, 2]).max() < 1e-9
     return flown[-1, 1, 0] - here[0]
@@ -202,12 +202,12 @@ def test_an_abort_under_way_is_redirected_until_its_descent_begins():
     for after, moved in ((1.6, True), (2.4, True), (6, False)):
         rig = Rig(plan).run(passing(plan, 4.2)).order("land").go(after)
         abort, bound = rig.held["a"].abort, rig.rest_of_flight()[-1, 1]
-        landed = rig.go(0.1, wrecks=[(0, *bound[:2], 0.5)]).whole_flight()[-1, 1]
+        landed = rig.go(0.1, blocked_areas=[(0, *bound[:2], 0.5)]).whole_flight()[-1, 1]
         assert (np.linalg.norm(landed - bound) >= 0.5, rig.held["a"].abort) == (moved, abort)
 
 
 def test_a_wreck_does_not_make_a_swarm_take_off():
-    rig = Rig(corridor()).run(0.3).go(0.1, action=Action.CUT, wrecks=[(0, 0, 1, 0.5)])
+    rig = Rig(corridor()).run(0.3).go(0.1, action=Action.CUT, blocked_areas=[(0, 0, 1, 0.5)])
     assert rig.whole_flight()[..., 2].max() < 0.5
 
 
@@ -219,7 +219,7 @@ def test_any_run_of_orders_is_smooth_and_safe_and_ends_on_the_floor(seed):
         told = [
             {"waiting": True},
             {"waiting": False},
-            {"waiting": False, "wrecks": [(0, random.uniform(0, 6), 0, 1)]},
+            {"waiting": False, "blocked_areas": [(0, random.uniform(0, 6), 0, 1)]},
             {"rate": random.choice([0.0, 0.3, 1.0])},
         ][random.integers(4)]
         rig.order(random.choice(["hold", "resume", "land"], p=[0.3, 0.6, 0.1])).go(random.uniform(0.1, 1), **told)
@@ -270,7 +270,7 @@ def test_a_swarm_once_too_low_neither_waits_later_nor_looks_for_another_site():
     rig = Rig(level_flight(1)).run(1.2).go(0.1, waiting=True, action=Action.DESCEND)
     last = rig.held["a"]
     assert rig.state[0] == "descend" and rig.rest_of_flight()[:, 1, 2].max() > 0.35
-    assert rig.go(1.5, wrecks=[(0, 0, 1, 0.5)]).held["a"] is last
+    assert rig.go(1.5, blocked_areas=[(0, 0, 1, 0.5)]).held["a"] is last
 
 
 @pytest.mark.parametrize(
@@ -279,12 +279,12 @@ def test_a_swarm_once_too_low_neither_waits_later_nor_looks_for_another_site():
 def test_a_swarm_once_off_the_ground_moves_clear_of_a_wreck(altitudes, t, moves):
     plan = level_flight(*altitudes)
     x = Rig(plan).run(t).go(0.1, action=Action.CUT).rest_of_flight()[-1, 1, 0]
-    rig = Rig(plan).run(t).go(0.1, action=Action.CUT, wrecks=[(0, x, 1, 0.5)])
+    rig = Rig(plan).run(t).go(0.1, action=Action.CUT, blocked_areas=[(0, x, 1, 0.5)])
     assert (abs(rig.rest_of_flight()[-1, 1, 0] - x) >= 0.5) == moves
 
 
 def test_a_swarm_that_waits_again_still_lands_where_it_chose():
-    rig = Rig(level_flight(1)).run(4).go(0.1, action=Action.CUT, wrecks=[(0, 1.5, 1, 1)])
+    rig = Rig(level_flight(1)).run(4).go(0.1, action=Action.CUT, blocked_areas=[(0, 1.5, 1, 1)])
     chosen = rig.rest_of_flight()[-1]
     assert rig.go(0.3, waiting=True).go(0.1, waiting=False).state == ("cut", 1, False)
     np.testing.assert_allclose(rig.rest_of_flight()[-1], chosen, atol=1e-9)
@@ -294,14 +294,14 @@ def test_a_swarm_once_descending_is_left_alone_by_a_wreck():
     plan = level_flight(1)
     rig = Rig(plan).run(plan.duration - 2)
     last = rig.held["a"]
-    assert rig.go(0.2, action=Action.CUT, wrecks=[(0, 3, 1, 1)]).held["a"] is last
+    assert rig.go(0.2, action=Action.CUT, blocked_areas=[(0, 3, 1, 1)]).held["a"] is last
 
 
 def test_an_airborne_mission_has_no_surface_to_mind():
     rig = Rig(level_flight(1, airborne=True)).run(1).go(0.1, waiting=True, action=Action.CUT)
     assert rig.state == WAITING
     stop = rig.rest_of_flight()[-1]
-    rig.go(0.1, waiting=False, wrecks=[(0, *stop[1, :2], 0.5)])
+    rig.go(0.1, waiting=False, blocked_areas=[(0, *stop[1, :2], 0.5)])
     np.testing.assert_allclose(rig.rest_of_flight()[-1], stop, atol=1e-9)
 
 

@@ -11,7 +11,7 @@ import pytest
 from numpy.polynomial import polynomial
 
 import affineswarm
-from groundstation.flight.result import EventBook
+from groundstation.flight.result import EventHistory
 from groundstation.log import tracks
 from groundstation.log.tracks import Voltages
 from groundstation.mission.mission import LogTopic
@@ -26,8 +26,9 @@ from groundstation.planning.storage import plan_document, plan_from_document
 from groundstation.planning.timing import pace
 from groundstation.planning.timing.schedule import MAX_REFERENCE_BYTES, Scheduler
 from groundstation.report import crazyswarm, figures, reports, tables
-from hil import lockstep, recorder
-from hil.flight import Options
+from hil import lockstep
+from hil.simulation import recorder
+from hil.simulation.flight import Options
 from swarmbus.bus import MAX_MESSAGE_BYTES
 from swarmbus.errors import InputError, NoSafePlan
 from swarmbus.messages import Truth
@@ -79,15 +80,15 @@ def test_joined_pieces_give_the_same_flight_certificate_and_landing_sites(monkey
     times = np.linspace(0, fine.duration, 2000)
     np.testing.assert_allclose(joined.positions(times), fine.positions(times), atol=1e-9)
     for plan in joined, saved_and_read(joined):
-        assert len(plan.from_marks[0].gaps)
-        np.testing.assert_allclose(plan.from_marks[0].sites, fine.from_marks[0].sites)
+        assert len(plan.nominal_path[0].gaps)
+        np.testing.assert_allclose(plan.nominal_path[0].sites, fine.nominal_path[0].sites)
     for name, finding in fine.transit_certificate.findings.items():
         assert joined.transit_certificate.findings[name].value == pytest.approx(finding.value, abs=2e-4)
 
 
 def test_the_certificate_finds_and_times_an_obstacle_in_the_middle_of_a_long_cruise():
     plan = crawling()
-    point = plan.positions([plan.from_marks[0].transit_start + 20])[0, 1] + [0, -0.2, 0]
+    point = plan.positions([plan.nominal_path[0].transit_start + 20])[0, 1] + [0, -0.2, 0]
     grazed = mission(obstacles=[{"sphere": {"center": point.tolist(), "radius": 0.0301}}])
     certificate = certify(grazed, plan.transit, np.pad(grazed.coefficients, ((0, 0), (0, 3))))
     assert certificate.failures["clearance"].t == pytest.approx(20, abs=0.5)
@@ -171,7 +172,7 @@ def test_the_export_follows_every_move_between_long_holds():
     assert np.isclose(rows[:, 0], 600).sum() == 10 and len(rows) <= 40
     for start, row in zip(np.cumsum(rows[:, 0]) - rows[:, 0], rows, strict=True):
         elapsed = np.linspace(0, row[0], 200)
-        planned = plan.positions(plan.from_marks[0].transit_start + start + elapsed)[:, 0]
+        planned = plan.positions(plan.nominal_path[0].transit_start + start + elapsed)[:, 0]
         flown = polynomial.polyval(elapsed, row[1:25].reshape(3, 8).T).T
         assert np.linalg.norm(flown - planned, axis=1).max() <= export.error
 
@@ -203,11 +204,11 @@ def test_a_flights_csv_and_verdict_are_made_in_batches(monkeypatch, truth):
     kept = [each for each in flight.recording if truth or not isinstance(each, Truth)]
     flown = replace(flight, recording=kept).tracks()
     tables.write_flight_csv(Path("whole.csv"), loaded.names, flown, 70)
-    verdict, asked, at = flown.judge(loaded, EventBook()), [], flown._at
+    verdict, asked, at = flown.judge(loaded, EventHistory()), [], flown._at
     monkeypatch.setattr(tracks, "BATCH", 100)
     monkeypatch.setattr(flown, "_at", lambda times: asked.append(len(times)) or at(times))
     tables.write_flight_csv(Path("batched.csv"), loaded.names, flown, 70)
-    assert flown.judge(loaded, EventBook()) == verdict and max(asked) == 26
+    assert flown.judge(loaded, EventHistory()) == verdict and max(asked) == 26
     assert Path("batched.csv").read_bytes() == Path("whole.csv").read_bytes()
 
 

@@ -71,13 +71,17 @@ def test_crazyswarms_types_file_is_read_where_it_lies_beside_the_fleet():
 
 @pytest.mark.parametrize("output", ["rates", "wrench"])
 def test_a_named_output_stands_and_is_rehearsed_on_bodies_with_a_warning(output):
-    rehearsed = with_markers_that_can_fly(lab(control={"output": output}))
-    assert (rehearsed.control.output, rehearsed.tracking["dot"], rehearsed.tracking["deck"]) == (
+    with_simulated_radios = with_markers_that_can_fly(lab(control={"output": output}))
+    assert (
+        with_simulated_radios.control.output,
+        with_simulated_radios.tracking["dot"],
+        with_simulated_radios.tracking["deck"],
+    ) == (
         output,
         "bodies",
         "pattern",
     )
-    assert "rigid bodies for dot" in rehearsed.warnings[0]
+    assert "rigid bodies for dot" in with_simulated_radios.warnings[0]
 
 
 def test_a_system_that_cannot_be_read_still_loads_and_a_flight_is_pointed_to_vrpn():

@@ -15,8 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from groundstation.flight.children import Children
 from groundstation.flight.deployment import deploy
+from groundstation.flight.subprocesses import Subprocesses
 from groundstation.mocap import natnet
 from groundstation.mocap.bridge import MAX_RATE, RateLimit
 from groundstation.mocap.capture import Source
@@ -62,8 +62,8 @@ def serving(server, stream=lambda server: server.stream(POSES, 0.0)):
 
 def through_the_bridge(system, port, **more):
     job = deploy(mission(mocap={"type": system, "hostname": "localhost", "port": port} | more)).bridge_job()
-    with Children() as children:
-        return dict(zip(NAMES, survey(job, children, 0.5)[0].swapaxes(0, 1), strict=True))
+    with Subprocesses() as subprocesses:
+        return dict(zip(NAMES, survey(job, subprocesses, 0.5)[0].swapaxes(0, 1), strict=True))
 
 
 def motive(version=(4, 1), names=NAMES):
@@ -126,16 +126,16 @@ def test_the_bridge_takes_the_cameras_latency_and_else_the_missions(told, latenc
             heard[type(envelope.body)].append(envelope.body)
         return len(heard[MocapState]) >= 4 and heard[Poses]
 
-    with serving(motive(), stream) as port, Children() as children:
+    with serving(motive(), stream) as port, Subprocesses() as subprocesses:
         job = deploy(mission(mocap={"type": "optitrack", "hostname": "localhost", "port": port, "latency": 0.1}))
         job = job.bridge_job()
-        children.start("mocap", "groundstation.mocap.bridge", job)
-        with Bus("test", job.card.flight, job.card.keys) as bus:
-            bus.subscribe(job.card.mocap.outbox, (Poses, MocapState))
+        subprocesses.start("mocap", "groundstation.mocap.bridge", job)
+        with Bus("test", job.flight_info.flight, job.flight_info.keys) as bus:
+            bus.subscribe(job.flight_info.mocap.outbox, (Poses, MocapState))
             until(enough)
     assert min(poses.sent - poses.stamp for poses in heard[Poses]) == pytest.approx(latency, abs=0.04)
     assert heard[MocapState][-1].latency == pytest.approx(told or np.nan, abs=1e-6, nan_ok=True)
-    assert max(poses.doubt for poses in heard[Poses]) > 0
+    assert max(poses.stamp_uncertainty for poses in heard[Poses]) > 0
 
 
 def truncated(server):

@@ -52,7 +52,7 @@ def confirm(plan, step=0.01):
     assert sampling.is_safe(loaded, positions[plan.phases(times) == 1])
     assert np.linalg.norm(np.diff(positions, axis=0), axis=2).max() / step <= loaded.limits.speed + 1e-6
     assert np.linalg.norm(np.diff(positions, 2, axis=0), axis=2).max() / step**2 <= loaded.limits.acceleration + 1e-5
-    np.testing.assert_allclose(positions[0], loaded.marks, atol=1e-9)
+    np.testing.assert_allclose(positions[0], loaded.nominal_positions, atol=1e-9)
     np.testing.assert_allclose(positions[-1], loaded.coefficients @ mission_poses(loaded)[-1] * [1, 1, 0], atol=1e-6)
 
 
@@ -124,11 +124,11 @@ def test_the_swarm_passes_through_goals_without_stopping_and_with_continuous_sna
 
 def test_take_off_is_certified_from_where_the_vehicles_really_stand():
     plan = example_plan("lab6")
-    stands = plan.mission.marks + 0.03
-    assert plan.launch(stands)[1].safe
-    stands[3] = stands[2] + [0.3, 0, 0]
+    takeoff_positions = plan.mission.nominal_positions + 0.03
+    assert plan.launch(takeoff_positions)[1].safe
+    takeoff_positions[3] = takeoff_positions[2] + [0.3, 0, 0]
     with pytest.raises(NoSafePlan, match=r"take-off .* separation of cf3 and cf4"):
-        plan.launch(stands)
+        plan.launch(takeoff_positions)
 
 
 @pytest.mark.slow
@@ -198,7 +198,7 @@ def test_the_crazyswarm_export_is_within_its_stated_error_and_is_itself_safe():
         elapsed = shares * tables[0, piece, 0]
         flown = polynomial.polyval(elapsed, tables[:, piece, 1:25].reshape(-1, 3, 8).T).T
         assert (
-            np.linalg.norm(flown - plan.positions(plan.from_marks[0].transit_start + start + elapsed), axis=2).max()
+            np.linalg.norm(flown - plan.positions(plan.nominal_path[0].transit_start + start + elapsed), axis=2).max()
             <= export.error
         )
         assert sampling.is_safe(plan.mission, flown)

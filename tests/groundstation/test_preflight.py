@@ -5,10 +5,10 @@ import pytest
 from msgspec.structs import replace
 from scipy.spatial.transform import Rotation
 
-from groundstation.flight.budget import radio_budget
 from groundstation.flight.deployment import deploy
-from groundstation.flight.preflight import CHECKS, Evidence, run_preflight
-from groundstation.flight.radios import rehearsed
+from groundstation.flight.radio_assignment import with_simulated_radios
+from groundstation.flight.radio_budget import radio_budget
+from groundstation.flight.session.preflight import CHECKS, Evidence, run_preflight
 from groundstation.mocap.frames import to_y_up
 from swarmbus.errors import InputError
 from swarmbus.messages import LinkReport, MocapState
@@ -19,8 +19,10 @@ GOOD = LinkReport(connected=True, protocol=12, battery=4.1, can_fly=True, loss=0
 
 def check(loaded=None, spoil=lambda poses: poses, link=GOOD, period=0.01, frames=100, **told):
     """cf2 has the link given; `spoil` changes the poses."""
-    loaded = rehearsed(loaded or mission())
-    poses = np.tile(np.hstack([loaded.marks, [[0, 0, 0, 1]] * len(loaded.marks)]), (frames, 1, 1))
+    loaded = with_simulated_radios(loaded or mission())
+    poses = np.tile(
+        np.hstack([loaded.nominal_positions, [[0, 0, 0, 1]] * len(loaded.nominal_positions)]), (frames, 1, 1)
+    )
     poses = spoil(poses)
     links = dict.fromkeys(loaded.names, GOOD) | {"cf2": link}
     bodies = [name if np.isfinite(poses[:, k, 0]).any() else name.upper() for k, name in enumerate(loaded.names)]
@@ -104,22 +106,28 @@ def test_a_lone_vehicle_far_from_its_mark_at_the_origin_is_off_its_mark_and_not_
 
 
 UNSEEN, UNTURNED = with_cf2(slice(None), np.nan), with_cf2(slice(3, 7), np.nan)
-MARKS = mission().marks
+MARKS = mission().nominal_positions
 
 
 @pytest.mark.parametrize(
     ("tracking", "output", "spoil", "told", "words"),
     [
-        ("single", None, UNSEEN, {"strays": [(1.4, 0.3, 0)]}, "no marker is within 0.15 m.*nearest is at .1.40, 0.30"),
-        ("single", None, UNSEEN, {"strays": [(1.4, 0, 0), (1.45, 0, 0)]}, "not plainly its own"),
-        ("pattern", None, UNSEEN, {"strays": [(1.4, 0, 0)] * 4}, "do not fit its set of 4"),
+        (
+            "single",
+            None,
+            UNSEEN,
+            {"unassigned_markers": [(1.4, 0.3, 0)]},
+            "no marker is within 0.15 m.*nearest is at .1.40, 0.30",
+        ),
+        ("single", None, UNSEEN, {"unassigned_markers": [(1.4, 0, 0), (1.45, 0, 0)]}, "not plainly its own"),
+        ("pattern", None, UNSEEN, {"unassigned_markers": [(1.4, 0, 0)] * 4}, "do not fit its set of 4"),
         ("single", "rates", UNTURNED, {}, "gives no attitude, which `rates` needs"),
         ("single", None, UNSEEN, {"has_cloud": False}, "gives no cloud of markers"),
         (
             "single",
             None,
             lambda poses: poses * np.nan,
-            {"strays": 1000 * MARKS[:, [0, 2, 1]] * [1, 1, -1]},
+            {"unassigned_markers": 1000 * MARKS[:, [0, 2, 1]] * [1, 1, -1]},
             "Y-up and in mill",
         ),
     ],
@@ -159,7 +167,7 @@ def test_there_is_a_node_for_each_radio_and_each_remote_host():
     loaded = six(radios=2).changed(
         network=mission(network={"nodes": [{"host": "127.0.0.1", "vehicles": ["cf1"]}]}).network
     )
-    nodes = deploy(rehearsed(loaded)).card.nodes
+    nodes = deploy(with_simulated_radios(loaded)).flight_info.nodes
     assert {node.name: node.vehicles for node in nodes} == {
         "radio 0": [1, 2],
         "radio 1": [3, 4, 5],

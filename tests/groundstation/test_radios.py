@@ -6,17 +6,17 @@ import pytest
 import yaml
 
 from groundstation.downlink import downlink
-from groundstation.flight.budget import radio_budget
-from groundstation.flight.radios import assign_radios, rehearsed
+from groundstation.flight.radio_assignment import assign_radios, with_simulated_radios
+from groundstation.flight.radio_budget import radio_budget
 from groundstation.mission.mission import LogTopic
-from hil.linking import rehearse_preflight
+from hil.simulation.link_measurement import rehearse_preflight
 from swarmbus.errors import InputError
 from swarmbus.messages import LinkReport, RadioReport
 from tests.support import mission, vehicles
 
 
 def row(count, **control):
-    return rehearsed(mission(grid={"rows": 1, "columns": count, "spacing": 0.5}, control=control))
+    return with_simulated_radios(mission(grid={"rows": 1, "columns": count, "spacing": 0.5}, control=control))
 
 
 def on(*places, **control):
@@ -91,9 +91,12 @@ def test_two_dongles_on_a_channel_broadcast_only_stops_and_a_lab_can_forbid_even
 
 
 def test_a_rehearsal_says_what_a_second_generation_dongle_cannot_do():
-    moved = rehearsed(on("0/1/2M", "1/110/2M"))
+    moved = with_simulated_radios(on("0/1/2M", "1/110/2M"))
     assert moved.vehicles[1].uri.startswith("radio://1/4/2M") and "110 moved to 4" in moved.warnings[-1]
-    assert rehearsed(on("0/80/250K")).control.dongle == "pa" and rehearsed(on("0/110/2M", dongle="pa")).warnings == []
+    assert (
+        with_simulated_radios(on("0/80/250K")).control.dongle == "pa"
+        and with_simulated_radios(on("0/110/2M", dongle="pa")).warnings == []
+    )
 
 
 def test_one_address_written_two_ways_and_a_channel_that_does_not_exist_are_refused():

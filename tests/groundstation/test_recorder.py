@@ -3,22 +3,22 @@
 import contextlib
 
 from groundstation.flight.deployment import deploy
-from groundstation.flight.operator import Operator
-from groundstation.flight.recorder import Recorder
+from groundstation.flight.operator.client import Operator
+from groundstation.flight.session.recorder import Recorder
 from swarmbus.messages import Envelope, FlightState, LinkQuality, RadioReport, Status
 from tests.support import mission
 
 
 def summary(*looks):
     """Each look is what differs from a sound dongle, and the silence of cf1's link. They come 50 ms apart."""
-    card = deploy(mission()).card
-    with contextlib.closing(Operator(card)) as operator:
+    flight_info = deploy(mission()).flight_info
+    with contextlib.closing(Operator(flight_info)) as operator:
         operator.state = FlightState(0.0, 0.0, "note", 1.0, 0.0, False, [])
-        recorder, node = Recorder(operator, None), card.nodes[0].name
+        recorder, node = Recorder(operator, None), flight_info.nodes[0].name
         for number, (changes, silence) in enumerate(looks):
             radio, link = RadioReport("radio 0", "", True, **changes), LinkQuality("radio 0", 0.0, silence)
             operator.statuses[node] = Status(node, 0.05 * number, "armed", radios=[radio], quality={"cf1": link})
-            recorder.hear([Envelope(1, card.flight, node, number, operator.statuses[node])])
+            recorder.hear([Envelope(1, flight_info.flight, node, number, operator.statuses[node])])
         return recorder.result(mission(), 100.0, 1.0).details
 
 

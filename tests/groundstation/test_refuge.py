@@ -5,13 +5,13 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from groundstation.flight import refuge
-from groundstation.flight.refuge import choose_refuge, drift, refuges_together
+from groundstation.flight.conductor import emergency_descent
+from groundstation.flight.conductor.emergency_descent import choose_descent_route, common_descent_routes, drift
 from groundstation.planning.plan import make_plan
-from onboard.escape import preview
+from onboard.failsafe_descent import preview
 from swarmbus.events import Code
 from swarmbus.layouts import Mode
-from swarmbus.messages import Refuge
+from swarmbus.messages import DescentRoute
 from tests.groundstation.rig import Rig
 from tests.support import box, mission, vehicles
 
@@ -26,7 +26,7 @@ def room(name="empty"):
 
 def chosen(own, *others, name="empty"):
     """Among vehicles that hover."""
-    return choose_refuge(
+    return choose_descent_route(
         room(name), np.tile(own, (50, 1)) * 1.0, np.tile(np.reshape(others, (-1, 3)), (50, 1, 1)), 0.02
     )[0]
 
@@ -44,7 +44,7 @@ def test_an_unseen_vehicle_drifts_faster_than_in_proportion():
 
 @pytest.mark.parametrize("others", [[], [(8, 0, 0.5)], [(6, 0, 2.2)]])
 def test_with_nobody_in_its_way_it_goes_straight_down_at_once(others):
-    assert chosen((6, 0, 1), *others) == Refuge((0.0, 0.0), 0.0, 0.0, 0.02)
+    assert chosen((6, 0, 1), *others) == DescentRoute((0.0, 0.0), 0.0, 0.0, 0.02)
 
 
 @pytest.mark.parametrize("way", [(1, 0), (0, 1), (-(0.75**0.5), 0.5), (-0.5, -(0.75**0.5))])
@@ -78,7 +78,9 @@ def test_it_keeps_off_a_wall_but_would_rather_meet_one_than_a_vehicle():
 
 def test_it_rests_on_a_wide_top_and_keeps_off_its_side():
     assert chosen((3.8, 0, 0.6), name="stage").aside[0] < -0.4
-    assert chosen((6, 0, 1.5), name="stage") == Refuge((0.0, 0.0), 0.0, 0.6, pytest.approx(0.72))  # it may yet be seen
+    assert chosen((6, 0, 1.5), name="stage") == DescentRoute(
+        (0.0, 0.0), 0.0, 0.6, pytest.approx(0.72)
+    )  # it may yet be seen
 
 
 def test_what_is_below_the_top_that_it_rests_on_is_not_in_its_way():
@@ -87,14 +89,18 @@ def test_what_is_below_the_top_that_it_rests_on_is_not_in_its_way():
 
 def test_once_it_sinks_it_does_not_count_on_climbing_with_its_reference():
     own = np.linspace((6, 0, 1.0), (6, 0, 4.2), 50)
-    assert choose_refuge(room(), own, np.tile((6.1, 0, 0.3), (50, 1, 1)), 0.02)[0].aside == pytest.approx((-0.8, 0))
-    assert choose_refuge(room(), own, np.tile((6, 0, 2.2), (50, 1, 1)), 0.02)[0] == Refuge((0.0, 0.0), 0.0, 0.0, 0.02)
+    assert choose_descent_route(room(), own, np.tile((6.1, 0, 0.3), (50, 1, 1)), 0.02)[0].aside == pytest.approx(
+        (-0.8, 0)
+    )
+    assert choose_descent_route(room(), own, np.tile((6, 0, 2.2), (50, 1, 1)), 0.02)[0] == DescentRoute(
+        (0.0, 0.0), 0.0, 0.0, 0.02
+    )
 
 
 def test_until_it_sinks_it_is_expected_to_climb_with_its_reference():
     own = np.linspace((6, 0, 1.0), (6, 0, 3.45), 50)
-    with mock.patch.object(refuge, "clearances", wraps=refuge.clearances) as measured:
-        choose_refuge(room(), own, np.zeros((50, 0, 3)), 0.02)
+    with mock.patch.object(emergency_descent, "clearances", wraps=emergency_descent.clearances) as measured:
+        choose_descent_route(room(), own, np.zeros((50, 0, 3)), 0.02)
     highest = measured.call_args.args[0].reshape(-1, 50, 3)[..., 2].max(axis=0)
     assert highest[[0, 5, 12]] == pytest.approx([1.0, 1.25, 1.6])
 
@@ -105,8 +111,8 @@ def test_from_a_metre_up_it_wants_a_metre_between_its_rim_and_a_wall(gap, steps_
 
 
 def test_vehicles_unseen_together_wait_alike_and_go_straight_down():
-    refuges = refuges_together(room("table"), np.array([(6, 0, 1.5), (7, 0, 1.5)]), np.array([0.02, 0.03]))
-    assert refuges == [Refuge((0.0, 0.0), 0.0, 0.65, pytest.approx(rest)) for rest in (0.72, 0.03)]
+    descent_routes = common_descent_routes(room("table"), np.array([(6, 0, 1.5), (7, 0, 1.5)]), np.array([0.02, 0.03]))
+    assert descent_routes == [DescentRoute((0.0, 0.0), 0.0, 0.65, pytest.approx(rest)) for rest in (0.72, 0.03)]
 
 
 @functools.cache
@@ -125,7 +131,7 @@ def under_way(t=7.0):
 def asked(rig):
     """One step, and the arguments of every refuge that was chosen in it."""
     with mock.patch.object(
-        refuge, "choose_refuge", return_value=(Refuge((0.5, 0.0), 0.0, 0.0, 0.0), np.ones((50, 3)))
+        emergency_descent, "choose_refuge", return_value=(DescentRoute((0.5, 0.0), 0.0, 0.0, 0.0), np.ones((50, 3)))
     ) as choose:
         rig.go(0.1)
     return [call.args[1:] for call in choose.call_args_list]
@@ -134,9 +140,9 @@ def asked(rig):
 def test_a_hidden_vehicle_is_given_one_refuge_which_goes_when_it_is_seen_again():
     rig = under_way(1.0)
     rig.health["pose_age"][4] = 0.45
-    assert [len(asked(rig)), len(asked(rig)), list(rig.held["b"].refuges)] == [1, 0, [4]]
+    assert [len(asked(rig)), len(asked(rig)), list(rig.held["b"].descent_routes)] == [1, 0, [4]]
     rig.health["pose_age"][4] = 0.0
-    assert rig.go(0.1).held["b"].refuges == {}
+    assert rig.go(0.1).held["b"].descent_routes == {}
     rig.health["pose_age"][4] = 0.45
     assert len(asked(rig)) == 1
 
@@ -161,8 +167,8 @@ def test_many_strays_or_strays_with_nobody_else_come_down_together(hidden, down,
     rig = under_way(1.0)
     rig.health["pose_age"][:hidden], rig.health["flags"][8 - down :] = 0.45, 1 << Code.TUMBLE
     assert len(asked(rig)) == (0 if together else hidden)
-    expected = Refuge((0.0, 0.0), 0.0, 0.65, 0.0) if together else Refuge((0.5, 0.0), 0.0, 0.0, 0.0)
-    assert rig.held["a"].refuges == dict.fromkeys(range(hidden), expected)
+    expected = DescentRoute((0.0, 0.0), 0.0, 0.65, 0.0) if together else DescentRoute((0.5, 0.0), 0.0, 0.0, 0.0)
+    assert rig.held["a"].descent_routes == dict.fromkeys(range(hidden), expected)
 
 
 def test_a_fence_reaches_the_nodes():
@@ -207,7 +213,7 @@ def test_a_refuge_rests_on_the_floor_wherever_that_is():
     pair = [{"name": f"cf{k}", "position": [0, k, 0.3]} for k in (0, 1)]
     rig = Rig(make_plan(mission(vehicles=pair, altitude=1, room=raised, goals=[{"center": [1, 0, 1]}]))).run(-4)
     rig.health["mode"], rig.health["pose_age"] = Mode.FLYING, 0.45
-    assert rig.go(0.1).held["b"].refuges[0].rest == pytest.approx(0.3)
+    assert rig.go(0.1).held["b"].descent_routes[0].rest == pytest.approx(0.3)
 
 
 def test_it_does_not_count_on_a_top_that_it_may_as_well_miss():

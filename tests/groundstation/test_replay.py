@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 
 import affineswarm
-from groundstation.flight import supervisor
+from groundstation.flight.conductor import supervisor
 from groundstation.log.replay import replay
-from hil import lockstep, recorder
-from hil.flight import Options, write_log
-from onboard.journal import Began, JournalledCore, Page, play
+from hil import lockstep
+from hil.simulation import recorder
+from hil.simulation.flight import Options, write_log
+from onboard.journal import Began, JournalledController, JournalPage, play
 from onboard.records import Drive
 from onboard.tuning import TUNINGS
 from swarmbus.errors import InputError
@@ -65,7 +66,9 @@ def test_a_log_that_was_cut_off_replays_as_far_as_it_goes():
 def test_a_journal_that_lost_a_page_replays_up_to_it_and_says_so():
     options = Options(trace_rate=0.0)
     flight = lockstep.simulate(hop_plan(), options)
-    flight.recording[:] = [each for each in flight.recording if not (isinstance(each, Page) and each.number == 20)]
+    flight.recording[:] = [
+        each for each in flight.recording if not (isinstance(each, JournalPage) and each.number == 20)
+    ]
     write_log(LOG, hop_plan(), options, flight)
     found = replay(LOG)
     assert (found.differences, found.cores[0].whole, 1 < found.cores[0].until < 5) == ([], False, True)
@@ -88,7 +91,7 @@ def test_a_simulation_too_large_for_a_journal_names_its_seed(monkeypatch):
 
 def waiting_core(ticks):
     bare = new_core()
-    core = JournalledCore("node", bare.control, bare.setups, limit=50)
+    core = JournalledController("node", bare.control, bare.setups, limit=50)
     for k in range(ticks):
         core.observe(k / 50, np.tile(pose(y=1e-6 * k, z=0.0), (3, 1)))
         core.tick(k / 50)
@@ -99,7 +102,7 @@ def test_however_long_a_node_waits_its_journal_is_bounded_and_gives_its_state():
     core = waiting_core(1000).afresh(20.0)
     core.arm(STANDS)
     core.accept(hover(), ORIGIN - 10)
-    entries, again = [entry for page in core.notebook.tear_off() for entry in page.entries], new_core()
+    entries, again = [entry for page in core.journal.take_pages() for entry in page.entries], new_core()
     for entry in entries:
         play(again, entry)
     assert (len(entries), type(entries[0])) == (53, Began)
@@ -117,6 +120,6 @@ def test_a_stop_outlasts_what_a_waiting_node_remembers():
 def test_vehicles_whose_node_sent_no_journal_are_named():
     options = Options(trace_rate=0.0)
     flight = lockstep.simulate(hop_plan(), options)
-    flight.recording[:] = [each for each in flight.recording if not (isinstance(each, Page) and each.source)]
+    flight.recording[:] = [each for each in flight.recording if not (isinstance(each, JournalPage) and each.source)]
     write_log(LOG, hop_plan(), options, flight)
     assert replay(LOG).missing == ["cf1", "cf2", "cf3", "cf4"]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from groundstation.planning.geometry.curve import Curve
-from groundstation.planning.timing.flightpath import Flightpath
+from groundstation.planning.timing.flightpath import FlightPath
 from groundstation.planning.timing.schedule import Scheduler
 from swarmbus.layouts import KNOT
 
@@ -17,10 +17,12 @@ def scheduler(speed=1.0, speed_limit=1.0, acceleration=1.5):
     """Two vehicles at constant heights, 20 s along x, with no site between s = 8 and 12."""
     pieces = np.zeros((1, 6, 13))
     pieces[0, 0, [2, 11]], pieces[0, 1, 0] = 1.0, speed
-    places = np.array([[1, 0, 0, 0.1, 0, 0, 0, 0.1], [1, 0, 0, 1.03, 0, 0, 0, 0.1]])
-    sites, rests = np.array([[-math.inf, 8], [12, math.inf]]), places[:, 7]
+    formation_weights = np.array([[1, 0, 0, 0.1, 0, 0, 0, 0.1], [1, 0, 0, 1.03, 0, 0, 0, 0.1]])
+    sites, landing_z = np.array([[-math.inf, 8], [12, math.inf]]), formation_weights[:, 7]
     curve = Curve(np.array([0.0, 20.0]), pieces)
-    return Scheduler(Flightpath(curve, places, 0.0, sites, rests, rests, speed, speed_limit, acceleration, False))
+    return Scheduler(
+        FlightPath(curve, formation_weights, 0.0, sites, landing_z, landing_z, speed, speed_limit, acceleration, False)
+    )
 
 
 def fly(own, t, *legs):

@@ -4,8 +4,8 @@ import math
 import numpy as np
 import pytest
 
-from groundstation.flight.strays import Strays
-from groundstation.flight.supervisor import Supervisor
+from groundstation.flight.conductor.dropouts import Dropouts
+from groundstation.flight.conductor.supervisor import Supervisor
 from groundstation.mission.schema import Safety
 from swarmbus.events import Action, Code
 from swarmbus.layouts import HEALTH, Mode
@@ -181,7 +181,7 @@ def test_a_status_is_carried_forward_by_its_age_while_it_is_fresh(age, fenced, a
     watch = Watch().set(0, position=(-2.8, 0, 1), velocity=(-1, 0, 0))
     watch.check()
     supervisor = watch.check(age, mute="a")
-    assert (supervisor.fenced, supervisor.strays.at_risk) == (fenced, at_risk)
+    assert (supervisor.fenced, supervisor.dropouts.at_risk) == (fenced, at_risk)
 
 
 def update(strays, now, mode, unseen=0.0, other=Mode.FLYING):
@@ -193,7 +193,7 @@ def update(strays, now, mode, unseen=0.0, other=Mode.FLYING):
 
 
 def new_strays():
-    return Strays(2, Safety())
+    return Dropouts(2, Safety())
 
 
 @pytest.mark.parametrize("other", [Mode.FLYING, Mode.STOPPED])
@@ -211,7 +211,7 @@ def new_strays():
 )
 def test_who_needs_a_refuge_and_who_is_waited_for(mode, unseen, at_risk, waiting, other):
     strays = update(new_strays(), 5.0, mode, unseen, other)
-    assert (strays.at_risk, strays.waiting, len(strays.wrecks)) == (at_risk, waiting, mode == Mode.CUT)
+    assert (strays.at_risk, strays.waiting, len(strays.blocked_areas)) == (at_risk, waiting, mode == Mode.CUT)
 
 
 def test_the_wait_ends_a_second_after_a_cut_on_a_return_or_after_twelve_seconds():
@@ -226,9 +226,9 @@ def test_the_wait_ends_a_second_after_a_cut_on_a_return_or_after_twelve_seconds(
 )
 def test_a_wreck_is_as_wide_as_it_may_have_drifted_until_it_was_cut_or_is_seen(unseen, radius):
     strays = update(new_strays(), 5.0, Mode.CUT, unseen)
-    assert strays.wrecks == [pytest.approx((1, 1, 2, radius), abs=0.001)]
-    assert update(strays, 9.0, Mode.CUT, unseen + 4).wrecks[0][3] == pytest.approx(radius, abs=0.001)
-    assert update(strays, 9.1, Mode.CUT).wrecks[0][3] == pytest.approx(0.24)
+    assert strays.blocked_areas == [pytest.approx((1, 1, 2, radius), abs=0.001)]
+    assert update(strays, 9.0, Mode.CUT, unseen + 4).blocked_areas[0][3] == pytest.approx(radius, abs=0.001)
+    assert update(strays, 9.1, Mode.CUT).blocked_areas[0][3] == pytest.approx(0.24)
 
 
 def test_a_mild_flag_makes_nobody_down_and_uses_no_patience():

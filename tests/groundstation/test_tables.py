@@ -9,7 +9,7 @@ import pytest
 
 import affineswarm
 from affineswarm.commands import planning
-from groundstation.flight.result import EventBook
+from groundstation.flight.result import EventHistory
 from groundstation.log.tracks import Tracks
 from groundstation.planning.plan import make_plan
 from hil.benchmarks import sampling
@@ -20,8 +20,8 @@ from tests.groundstation.rig import Rig
 from tests.support import box, mission, write_mission
 
 
-def standing(*marks):
-    return [{"name": f"cf{number}", "position": list(mark)} for number, mark in enumerate(marks, 1)]
+def standing(*nominal_positions):
+    return [{"name": f"cf{number}", "position": list(mark)} for number, mark in enumerate(nominal_positions, 1)]
 
 
 def room(floor):
@@ -65,7 +65,7 @@ def test_the_plan_goes_safely_from_the_marks_to_rest_on_what_is_below(name):
     plan = table_plan(name)
     times = np.arange(0, plan.duration + 0.02, 0.02)
     positions, phases = plan.positions(times), plan.phases(times)
-    np.testing.assert_allclose(positions[0], plan.mission.marks, atol=1e-9)
+    np.testing.assert_allclose(positions[0], plan.mission.nominal_positions, atol=1e-9)
     np.testing.assert_allclose(positions[-1, :, 2], CASES[name][1], atol=1e-9)
     assert sampling.is_safe(plan.mission, positions[phases == Phase.TRANSIT])
     for phase, surfaces in ((Phase.TAKEOFF, plan.mission.surfaces), (Phase.LAND, plan.landing_surfaces)):
@@ -82,22 +82,24 @@ def test_whatever_a_node_holds_ends_on_the_stands_on_free_floor_or_below_the_las
     truly = loaded.changed(obstacles=mission(**ON_A_TABLE).obstacles) if "unlisted" in name else loaded
     for t in np.arange(-3, plan.duration, 0.4):
         positions = rig.run(t).rest_of_flight(step=0.05)
-        surfaces = np.where(np.abs(positions - loaded.marks)[..., :2].max(axis=2) < 1e-9, loaded.surfaces, -np.inf)
+        surfaces = np.where(
+            np.abs(positions - loaded.nominal_positions)[..., :2].max(axis=2) < 1e-9, loaded.surfaces, -np.inf
+        )
         if np.allclose(positions[-1], goal, atol=1e-9):
             surfaces = np.where(np.abs(positions - goal)[..., :2].max(axis=2) < 1e-9, plan.landing_surfaces, surfaces)
-        elif not np.allclose(positions[-1], loaded.marks, atol=1e-9):
+        elif not np.allclose(positions[-1], loaded.nominal_positions, atol=1e-9):
             np.testing.assert_allclose(
-                positions[-1, :, 2], loaded.marks[:, 2] - loaded.surfaces + loaded.floor, atol=1e-9
+                positions[-1, :, 2], loaded.nominal_positions[:, 2] - loaded.surfaces + loaded.floor, atol=1e-9
             )
         assert sampling.is_safe(truly, positions, floor=False, surfaces=surfaces)
     np.testing.assert_allclose(rig.whole_flight()[-1], goal, atol=1e-9)
-    np.testing.assert_array_equal(rig.path.places[:, 7], loaded.marks[:, 2])
+    np.testing.assert_array_equal(rig.path.formation_weights[:, 7], loaded.nominal_positions[:, 2])
 
 
 def test_an_abort_does_not_land_on_a_box_that_it_is_crossing():
     crate = box([1.6, -2, 0], [4.6, 2, 0.5])
     plan = make_plan(mission(**ON_A_TABLE | {"obstacles": [TABLE, crate], "goals": [{"center": [6, 0.2, 1.3]}]}))
-    landed = Rig(plan).run(plan.from_marks[0].transit_start + 3.3).order("land").go(0.1).whole_flight()[-1]
+    landed = Rig(plan).run(plan.nominal_path[0].transit_start + 3.3).order("land").go(0.1).whole_flight()[-1]
     assert landed[:, 0].min() >= 4.6 + 0.17
     np.testing.assert_allclose(landed[:, 2], 0.02)
 
@@ -161,15 +163,15 @@ def test_a_column_that_is_not_clear_is_refused(message):
 )
 def test_the_real_stands_must_be_on_their_surfaces_and_clear_of_higher_ones(vehicle, stand, message):
     plan = table_plan("table and floor")
-    stands = plan.mission.marks.copy()
-    stands[vehicle] = stand
+    takeoff_positions = plan.mission.nominal_positions.copy()
+    takeoff_positions[vehicle] = stand
     with pytest.raises(NoSafePlan, match=message):
-        plan.launch(stands)
+        plan.launch(takeoff_positions)
 
 
 def test_the_measured_height_of_the_markers_carries_over():
     plan = table_plan("one to a bench")
-    rig = Rig(plan, plan.mission.marks + np.array([0.03, -0.02, 0.015])).run(plan.duration)
+    rig = Rig(plan, plan.mission.nominal_positions + np.array([0.03, -0.02, 0.015])).run(plan.duration)
     np.testing.assert_allclose(rig.whole_flight()[-1, :, 2], [0.035, 0.485, 0.035])
 
 
@@ -185,7 +187,7 @@ def test_a_saved_plan_keeps_its_implied_stands():
     affineswarm.save_plan(plan, "plan.json")
     saved = affineswarm.plan("plan.json")
     assert saved.mission.implied_stands == ["cf1", "cf2", "cf3"]
-    np.testing.assert_array_equal(saved.from_marks[0].sites, plan.from_marks[0].sites)
+    np.testing.assert_array_equal(saved.nominal_path[0].sites, plan.nominal_path[0].sites)
 
 
 @pytest.mark.parametrize(
@@ -207,4 +209,4 @@ def test_a_gentle_touch_of_a_top_is_no_collision(start, end, speed, collisions):
     shares = np.clip((t - 0.2) * speed / np.linalg.norm(np.subtract(end, start)), 0, 1)
     rows["measured"][:, 0], rows["mode"] = start + shares[:, None] * np.subtract(end, start), Mode.FLYING
     trace = Trace(indices=[0], t=t.tobytes(), rows=rows.tobytes())
-    assert Tracks([trace], [], 1).judge(loaded, EventBook()).collisions == collisions
+    assert Tracks([trace], [], 1).judge(loaded, EventHistory()).collisions == collisions

@@ -21,9 +21,9 @@ DECK = [(0.03, 0.0, 0.0), (0.0, -0.03, 0.0), (-0.015, 0.0, 0.0), (0.0, 0.03, 0.0
 
 class Room:
     def __init__(self, *layouts, spacing=0.4):
-        self.marks = np.array([(spacing * k, 0.0, 0.0) for k in range(len(layouts))])
+        self.nominal_positions = np.array([(spacing * k, 0.0, 0.0) for k in range(len(layouts))])
         self.tracker = Tracker(
-            [Markers(layout, tuple(mark), 0.0) for layout, mark in zip(layouts, self.marks, strict=True)]
+            [Markers(layout, tuple(mark), 0.0) for layout, mark in zip(layouts, self.nominal_positions, strict=True)]
         )
         self.now, self.random = 0.0, np.random.default_rng(0)
 
@@ -35,13 +35,17 @@ class Room:
                 [np.zeros((0, 3)), *(np.reshape(p(self.now) if callable(p) else p, (-1, 3)) for p in points)]
             )
             cloud = self.random.permutation(cloud + self.random.normal(0, 3e-4, cloud.shape))
-            named = np.full((len(self.marks), 7), math.nan) if bodies is None else bodies
+            named = np.full((len(self.nominal_positions), 7), math.nan) if bodies is None else bodies
             poses = self.tracker.locate(self.now, named, cloud)
         return poses
 
     def hint(self, positions, velocities=0.0):
-        health = np.zeros(len(self.marks), HEALTH)
-        health["index"], health["position"], health["velocity"] = range(len(self.marks)), positions, velocities
+        health = np.zeros(len(self.nominal_positions), HEALTH)
+        health["index"], health["position"], health["velocity"] = (
+            range(len(self.nominal_positions)),
+            positions,
+            velocities,
+        )
         self.tracker.hear(Status("", self.now, "armed", 0, health.tobytes()))
 
 
@@ -64,7 +68,7 @@ def test_singles_patterns_and_named_bodies_are_told_apart_beside_spares_and_refl
         np.array([(0, 0, 170), (3, -2, -60)]), abs=2
     )
     assert np.isnan(poses[0, 3:]).all() and room.tracker.from_cloud == [True, True, True, False]
-    assert len(room.tracker.strays(100)) == 6
+    assert len(room.tracker.unassigned_markers(100)) == 6
 
 
 @pytest.mark.parametrize(
@@ -148,8 +152,8 @@ def test_a_hovering_marker_is_kept_where_a_ghost_or_a_reflection_has_been():
 
 def test_markers_that_merge_are_given_to_neither_and_are_not_guessed_as_they_part():
     room = Room(DOT, DOT)
-    room.see(room.marks, frames=5)
-    room.hint(room.marks)
+    room.see(room.nominal_positions, frames=5)
+    room.hint(room.nominal_positions)
     for step in range(260):
         half = 0.2 * abs(math.cos(step / 260 * math.pi)) ** 2
         truth = np.array([(0.2 - half, 0, 0), (0.2 + half, 0, 0)])
@@ -159,9 +163,9 @@ def test_markers_that_merge_are_given_to_neither_and_are_not_guessed_as_they_par
 
 def test_after_a_gap_of_all_frames_each_is_found_where_its_node_expects_it_and_not_where_it_was():
     room = Room(DOT, DOT, DOT)
-    room.see(room.marks, frames=5)
+    room.see(room.nominal_positions, frames=5)
     room.now += 0.5
-    room.hint(moved := np.add(room.marks, (0.4, 0, 0)))
+    room.hint(moved := np.add(room.nominal_positions, (0.4, 0, 0)))
     assert room.see(np.add(moved, (0, 0.04, 0)), frames=3)[:, 0] == pytest.approx(moved[:, 0], abs=0.002)
 
 

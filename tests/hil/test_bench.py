@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 from mcap.reader import make_reader
 
-from groundstation.flight.children import Children
-from groundstation.flight.session import Session
+from groundstation.flight.session.core import Session
+from groundstation.flight.subprocesses import Subprocesses
 from groundstation.log.replay import replay
 from groundstation.log.writer import LogWriter
 from groundstation.mission.markers import PATTERN, SINGLE
@@ -119,7 +119,9 @@ def test_a_fade_a_usb_error_and_a_replugged_dongle_are_ridden_out_and_named():
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
 @pytest.mark.parametrize("process", ["conductor", "mocap", "radio 1"])
 def test_each_process_is_killed_and_frozen_in_mid_flight(process, how):
-    result, bench = fly(far_plan(), at_mid_flight=lambda session: session.children.processes[process].send_signal(how))
+    result, bench = fly(
+        far_plan(), at_mid_flight=lambda session: session.subprocesses.processes[process].send_signal(how)
+    )
     expected = {
         "conductor": (None, "reference_stale"),
         "mocap": ("cf1", "pose_lost"),
@@ -132,7 +134,7 @@ def test_each_process_is_killed_and_frozen_in_mid_flight(process, how):
 
 def test_a_stop_reaches_every_vehicle_with_the_conductor_dead_and_names_one_that_cannot_confirm():
     def kill_and_stop(session):
-        session.children.processes["conductor"].kill()
+        session.subprocesses.processes["conductor"].kill()
         session.operator.order("stop")
 
     result, bench = fly(far_plan(), "link-loss:cf2@3.3", at_mid_flight=kill_and_stop)
@@ -142,9 +144,9 @@ def test_a_stop_reaches_every_vehicle_with_the_conductor_dead_and_names_one_that
 
 def test_a_stall_of_the_bench_itself_is_only_a_gap_in_the_mocap():
     def stall(session):
-        session.children.processes["bench"].send_signal(signal.SIGSTOP)
+        session.subprocesses.processes["bench"].send_signal(signal.SIGSTOP)
         time.sleep(0.3 / SLOW)
-        session.children.processes["bench"].send_signal(signal.SIGCONT)
+        session.subprocesses.processes["bench"].send_signal(signal.SIGCONT)
 
     result, bench = fly(hop_plan(), at_mid_flight=stall)
     assert "pose_gap" in {event.code for event in result.events} and result.max_deviation < 0.1
@@ -154,7 +156,10 @@ def test_a_stall_of_the_bench_itself_is_only_a_gap_in_the_mocap():
 def test_nonsense_on_the_bus_stops_no_loop():
     def pester(session):
         empty = Reference(99, 0.0, b"", b"x", 0.0, b"", 0.0, 0.0, (0.0, 1.0))
-        for inbox in (session.card.conductor.inbox, *(node.endpoint.inbox for node in session.card.nodes)):
+        for inbox in (
+            session.flight_info.conductor.inbox,
+            *(node.endpoint.inbox for node in session.flight_info.nodes),
+        ):
             for body in (empty, Poses(0.0, b"short"), Poses(1e11, bytes(4 * 56)), Trace([7], b"", b"")):
                 session.operator.bus.send(inbox, body)
 
@@ -164,10 +169,10 @@ def test_nonsense_on_the_bus_stops_no_loop():
 
 def test_a_fleet_of_single_markers_flies_on_the_bodies_that_the_mocap_streams_by_name():
     plan = make_plan(mission(mocap={"tracking": "single"}))
-    with Children() as children:
+    with Subprocesses() as subprocesses:
         bodies, conditions = plan.mission.with_bodies(["cf1", "cf2", "cf3"]), Conditions(mocap_burst=2)
-        bench = RunningBench(plan.mission, Hardware(conditions=conditions), children, truly=bodies, time_scale=SLOW)
-        with session_on(bench, plan, children) as flight:
+        bench = RunningBench(plan.mission, Hardware(conditions=conditions), subprocesses, truly=bodies, time_scale=SLOW)
+        with session_on(bench, plan, subprocesses) as flight:
             cells, tracking = flight.session.preflight().cells, flight.session.deployment.mission.tracking
     assert list(tracking.values()) == ["bodies"] * 3 + ["single"]
     assert [cells[name]["heading"].verdict for name in ("cf1", "cf4")] == ["ok", "skip"]
@@ -188,9 +193,9 @@ def test_a_node_whose_links_all_fail_still_reports_why():
 
 
 @contextlib.contextmanager
-def session_on(bench, plan, children, deployment=None):
+def session_on(bench, plan, subprocesses, deployment=None):
     bench.wait_until_ready()
-    with Session(plan, deployment or bench.deployment, children) as session:
+    with Session(plan, deployment or bench.deployment, subprocesses) as session:
         session.connect()
         yield BenchFlight(session, bench)
 
@@ -204,10 +209,10 @@ def test_a_node_on_another_host_flies_with_keys_and_a_clock_of_its_own(tmp_path)
     elsewhere = "import time; real = time.monotonic; time.monotonic = lambda: real() - 777.7\n"
     elsewhere += "from affineswarm.__main__ import main; main()"
     command = [sys.executable, "-c", elsewhere, "onboard", "--port", str(port), "--keys", "keys"]
-    with subprocess.Popen(command) as node, Children() as children:
+    with subprocess.Popen(command) as node, Subprocesses() as subprocesses:
         try:
-            bench = RunningBench(hop_plan().mission, Hardware(), children, time_scale=SLOW, network=network)
-            with session_on(bench, hop_plan(), children) as flight:
+            bench = RunningBench(hop_plan().mission, Hardware(), subprocesses, time_scale=SLOW, network=network)
+            with session_on(bench, hop_plan(), subprocesses) as flight:
                 result = flight.fly()
             assert (result.outcome, result.max_deviation < 0.1, node.wait(60)) == ("completed", True, 0)
         finally:
@@ -216,7 +221,7 @@ def test_a_node_on_another_host_flies_with_keys_and_a_clock_of_its_own(tmp_path)
 
 def test_on_a_mixed_bench_a_real_device_gets_the_commands_of_its_virtual_twin():
     """A second bench stands in for the device on the desk."""
-    with Children() as desk_children, Children() as children:
+    with Subprocesses() as desk_children, Subprocesses() as subprocesses:
         desk = RunningBench(
             mission(vehicles=[{"name": "cf4", "position": [0, 0, 0]}]),
             Hardware(),
@@ -228,8 +233,8 @@ def test_on_a_mixed_bench_a_real_device_gets_the_commands_of_its_virtual_twin():
         device = {"uri": desk.deployment.mission.vehicles[0].uri.partition("?")[0]}
         loaded = hop_plan().mission
         loaded = loaded.changed(vehicles=[*loaded.vehicles[:3], loaded.vehicles[3].model_copy(update=device)])
-        bench = RunningBench(loaded, Hardware(), children, real=["cf4"], time_scale=SLOW)
-        with session_on(bench, hop_plan(), children) as flight:
+        bench = RunningBench(loaded, Hardware(), subprocesses, real=["cf4"], time_scale=SLOW)
+        with session_on(bench, hop_plan(), subprocesses) as flight:
             assert flight.fly().outcome == "completed"
         assert desk.finish().power_cycles == [1]
         assert_landed(bench.finish())
@@ -241,10 +246,10 @@ def test_the_bench_stays_on_loopback_whatever_the_mission_holds():
         mocap={"type": "vicon", "hostname": "192.0.2.2", "interface": "192.0.2.3"},
         network={"host": "192.0.2.4", "nodes": [{"host": "192.0.2.5", "vehicles": ["a"]}]},
     )
-    with Children() as children:
-        deployment = RunningBench(far_away, Hardware(), children).deployment
+    with Subprocesses() as subprocesses:
+        deployment = RunningBench(far_away, Hardware(), subprocesses).deployment
     assert deployment.node_module == "hil.bench.node"  # which has no way to a real dongle
-    told = [deployment.card, deployment.bridge_job(), deployment.setups(make_plan(far_away).topology, False)]
+    told = [deployment.flight_info, deployment.bridge_job(), deployment.setups(make_plan(far_away).topology, False)]
     assert "127.0.0.1" in repr(told) and "192.0.2" not in repr(told)
 
 

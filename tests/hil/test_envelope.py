@@ -7,7 +7,7 @@ import pytest
 
 from affineswarm.commands.common import as_they_really_are
 from groundstation.planning.plan import make_plan
-from hil.envelope import CORNERS, Corner, hover_job
+from hil.envelope import CORNERS, EnvelopeCase, hover_job
 from hil.lockstep import simulate
 from hil.world.conditions import Conditions
 from swarmbus.messages import LinkReport
@@ -48,23 +48,23 @@ def test_real_labs_fly_calmly(output, name, values):
 
 
 def test_a_quick_camera_neither_shakes_nor_saturates_weak_motors():
-    assert simulate(*hover_job(Corner(0.008, 0.15, 0.8, 0.1, 360, 8), "rates", 2)).unplanned_rates < 11
-    weak = Corner(0.045, 0.15, 0.8, 0.0, 360, 8).job(example("hall49", output="full_state"), 518)
+    assert simulate(*hover_job(EnvelopeCase(0.008, 0.15, 0.8, 0.1, 360, 8), "rates", 2)).unplanned_rates < 11
+    weak = EnvelopeCase(0.045, 0.15, 0.8, 0.0, 360, 8).job(example("hall49", output="full_state"), 518)
     assert simulate(*weak).result.max_deviation < 0.05
 
 
 def test_full_state_is_calm_on_strong_slow_motors_behind_a_long_delay():
-    assert simulate(*hover_job(Corner(0.045, 0.15, 1.25, 0.1, 60, 2), "full_state", 0)).unplanned_rates < 14.5
+    assert simulate(*hover_job(EnvelopeCase(0.045, 0.15, 1.25, 0.1, 60, 2), "full_state", 0)).unplanned_rates < 14.5
 
 
 def test_link_delay_camera_latency_and_thrust_are_measured():
     plan = hop_plan()
     world = world_of(plan, latency=0.07, max_thrust=0.14)
     simulation = run_until(start(plan, world=world.changed(mocap=world.mocap.model_copy(update={"latency": 0.03}))), 4)
-    vehicles, crafts = simulation.core.vehicles, simulation.world.crafts
+    vehicles, vehicle_states = simulation.core.vehicles, simulation.world.vehicle_states
     assert vehicles["link_latency"] == pytest.approx(0.04, abs=0.002)
     assert simulation.core.node[0]["mocap"]["pose_latency"] == pytest.approx(0.035, abs=0.006)
-    assert vehicles["learnt"]["strength"] == pytest.approx(0.14 / 0.12 * 0.032 / crafts["mass"], rel=0.025)
+    assert vehicles["learnt"]["strength"] == pytest.approx(0.14 / 0.12 * 0.032 / vehicle_states["mass"], rel=0.025)
     assert (vehicles["gains"][:, 0] < 0.9 * start(plan).core.vehicles["gains"][:, 0]).all()
 
 
@@ -130,14 +130,14 @@ def test_stiff_gains_in_a_fleet_file_reach_both_the_firmware_and_the_flight_code
     gains = ", ".join(f"{axis}_kp: 950, {axis}_ki: 3200, {axis}_kd: 16" for axis in ("roll", "pitch"))
     Path("fleet.yaml").write_text(FLEET % f"{{pid_rate: {{{gains}}}}}")
     simulation = start(make_plan(mission(fleet="fleet.yaml")))
-    assert simulation.world.crafts["rate_pid"][:, :2, :3].tolist() == [[[950, 3200, 16]] * 2] * 2
+    assert simulation.world.vehicle_states["rate_pid"][:, :2, :3].tolist() == [[[950, 3200, 16]] * 2] * 2
     assert simulation.core.vehicles["learnt"]["rate_gain"] == pytest.approx(391, abs=1)
     assert not codes(simulation.run().result)
 
 
 def test_without_following_a_pushed_leader_moves_nobody():
     def follower_after(follow, *faults):
-        return run_until(start(hop_plan(follow=follow), *faults), 4).world.crafts["position"][3]
+        return run_until(start(hop_plan(follow=follow), *faults), 4).world.vehicle_states["position"][3]
 
     push = "gust:cf1@3+0.15"  # too brief to slow the schedule, which would move everybody
     assert np.linalg.norm(follower_after(False, push) - follower_after(False)) < 1e-4

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from firmware_params.airframe import load_profile
 from hil.world import firmware, kalman, link, parameters
-from hil.world.craft import CRAFT, FULL_SCALE, STEP, VALUES, Packet, State
+from hil.world.vehicle_state import FULL_SCALE, STEP, VALUES, VEHICLE_STATE, Packet, State
 from onboard.maths.vectors import GRAVITY
 
 UPRIGHT = (0.0, 0.0, GRAVITY)
@@ -24,32 +24,50 @@ class Board:
     """One vehicle's firmware, with no body: it is told what it believes, or what it senses."""
 
     def __init__(self, values=None, airframe="cf21"):
-        frame, self.crafts = load_profile(airframe).airframe(), np.zeros(1, CRAFT)
-        craft = self.craft = self.crafts[0]
+        frame, self.vehicle_states = load_profile(airframe).airframe(), np.zeros(1, VEHICLE_STATE)
+        vehicle_state = self.vehicle_state = self.vehicle_states[0]
         for field in ("min_thrust", "max_thrust", "needs_arming"):
-            craft[field] = getattr(frame, field)
-        craft["thrust_ceiling"], craft["felt"], craft["attitude"] = frame.max_thrust, UPRIGHT, (0, 0, 0, 1)
-        craft["keep_alive_time"], craft["powered_until"], craft["setpoint_time"] = math.nan, -math.inf, -math.inf
-        parameters.write(self.crafts, 0, parameters.stock_values(frame) | (values or {}))
-        kalman.restart(craft)
+            vehicle_state[field] = getattr(frame, field)
+        vehicle_state["thrust_ceiling"], vehicle_state["felt"], vehicle_state["attitude"] = (
+            frame.max_thrust,
+            UPRIGHT,
+            (0, 0, 0, 1),
+        )
+        vehicle_state["keep_alive_time"], vehicle_state["powered_until"], vehicle_state["setpoint_time"] = (
+            math.nan,
+            -math.inf,
+            -math.inf,
+        )
+        parameters.write(self.vehicle_states, 0, parameters.stock_values(frame) | (values or {}))
+        kalman.restart(vehicle_state)
 
     def send(self, kind, *values):
-        link.post_to(self.crafts, 0, 0.0, kind.value, (*map(float, values), *(0.0,) * (VALUES - len(values))))
+        link.post_to(self.vehicle_states, 0, 0.0, kind.value, (*map(float, values), *(0.0,) * (VALUES - len(values))))
 
     def act(self, step, position, velocity, attitude, angles, rates, felt):
         """Returns the four motors' forces in counts, and the supervisor's state."""
-        craft = self.craft
-        craft["believed_position"], craft["believed_velocity"], craft["gyro"] = position, velocity, rates
-        craft["believed_attitude"], craft["believed_angles"], craft["felt"] = attitude, angles, felt
-        firmware.act(craft, step * STEP)
-        return craft["asked"] * FULL_SCALE / craft["max_thrust"], State(craft["state"])
+        vehicle_state = self.vehicle_state
+        vehicle_state["believed_position"], vehicle_state["believed_velocity"], vehicle_state["gyro"] = (
+            position,
+            velocity,
+            rates,
+        )
+        vehicle_state["believed_attitude"], vehicle_state["believed_angles"], vehicle_state["felt"] = (
+            attitude,
+            angles,
+            felt,
+        )
+        firmware.act(vehicle_state, step * STEP)
+        return vehicle_state["asked"] * FULL_SCALE / vehicle_state["max_thrust"], State(vehicle_state["state"])
 
     def estimate(self, step, rates, felt):
         """Returns position, velocity and angles."""
-        craft = self.craft
-        craft["rates"], craft["acceleration"] = rates, felt - UPRIGHT
-        firmware.run_firmware(craft, step)
-        return np.concatenate([craft["believed_position"], craft["believed_velocity"], craft["believed_angles"]])
+        vehicle_state = self.vehicle_state
+        vehicle_state["rates"], vehicle_state["acceleration"] = rates, felt - UPRIGHT
+        firmware.run_firmware(vehicle_state, step)
+        return np.concatenate(
+            [vehicle_state["believed_position"], vehicle_state["believed_velocity"], vehicle_state["believed_angles"]]
+        )
 
 
 def times(seconds):
@@ -164,12 +182,12 @@ FLIGHTS = {
     "mellinger, then level-out": (
         MELLINGER,
         lambda t: full_state(t, PLACE, -math.pi / 2) if t < 1.3 else None,
-        {"place": PLACE, "heading": -1.5},
+        {"formation_weights": PLACE, "heading": -1.5},
     ),
-    "mellinger on angles": (MELLINGER, angle_packet, {"place": PLACE, "heading": 2.0}),
-    "mellinger on rates": (MELLINGER, rate_packet, {"place": PLACE, "heading": 2.0}),
-    "manual packets wind up": (MELLINGER, lambda t: angles_between_full_states(t, False), {"place": PLACE}),
-    "rpyt packets do not": (MELLINGER, lambda t: angles_between_full_states(t, True), {"place": PLACE}),
+    "mellinger on angles": (MELLINGER, angle_packet, {"formation_weights": PLACE, "heading": 2.0}),
+    "mellinger on rates": (MELLINGER, rate_packet, {"formation_weights": PLACE, "heading": 2.0}),
+    "manual packets wind up": (MELLINGER, lambda t: angles_between_full_states(t, False), {"formation_weights": PLACE}),
+    "rpyt packets do not": (MELLINGER, lambda t: angles_between_full_states(t, True), {"formation_weights": PLACE}),
     "saturation": ({}, lambda t: rate_packet(t, 62000, 1.5), {}),
 }
 # And for these: parameters, seconds, and the rest of what `estimates` takes.
@@ -180,7 +198,7 @@ PATHS = {
     "a gap of 2 s": (kalman_values(), 7, {"sent": Packet.POSITION, "gap": 2.0}),
     "hover with gyro bias": (kalman_values(), 10, {"sent": Packet.POSITION, "bias": (2e-3, -2e-3, 3e-3), "sway": 0}),
 }
-HOP, REST = (0.5, 1, HOVER), (1, 9, (Packet.ZERO,))
+HOP, LANDING_Z = (0.5, 1, HOVER), (1, 9, (Packet.ZERO,))
 
 
 def once(t, *packet):
@@ -291,7 +309,7 @@ def test_a_brushless_idles_with_next_to_no_thrust():
         pytest.param(
             "cf21",
             7,
-            [HOP, REST],
+            [HOP, LANDING_Z],
             "0.52 FLYING, 3.0 LANDED, 6.04 DISARMED, 6.2 READY",
             id="it lands, disarms and arms itself",
         ),
@@ -311,7 +329,7 @@ def test_a_brushless_idles_with_next_to_no_thrust():
         pytest.param(
             "cf21bl",
             7,
-            [once(0.1, Packet.ARM, 1), HOP, REST],
+            [once(0.1, Packet.ARM, 1), HOP, LANDING_Z],
             "0.36 READY, 0.52 FLYING, 3.0 LANDED, 6.04 DISARMED",
             id="a brushless needs arming",
         ),
@@ -322,7 +340,7 @@ def test_the_supervisor_changes_state_at_the_same_times(airframe, seconds, strea
 
 
 def test_a_stop_waits_until_the_landed_state_is_left():
-    *_, landed, disarmed, locked = changes(Board(), 7, HOP, REST, once(4, Packet.EMERGENCY))
+    *_, landed, disarmed, locked = changes(Board(), 7, HOP, LANDING_Z, once(4, Packet.EMERGENCY))
     assert (landed, disarmed) == ((3.0, "LANDED"), (6.04, "DISARMED"))
     assert locked == (pytest.approx(6.12, abs=0.05), "LOCKED")
 

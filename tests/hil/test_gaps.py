@@ -48,7 +48,10 @@ def test_a_vehicle_whose_poses_return_is_taken_back_and_lands_with_the_rest_clea
     flight = simulation.run()
     assert {code for _, code in codes(flight.result)} == {"pose_lost", "pose_returned"}
     assert (simulation.core.vehicles["state"]["mode"] == Mode.LANDED).all() and not flight.verdict.contacts
-    assert np.abs(simulation.world.crafts["position"][:, 2]).max() == 0 and max(flight.verdict.touchdown_speeds) < 0.5
+    assert (
+        np.abs(simulation.world.vehicle_states["position"][:, 2]).max() == 0
+        and max(flight.verdict.touchdown_speeds) < 0.5
+    )
 
 
 @pytest.mark.parametrize("fault", ["swap:cf24,cf25@8", "jump:cf25@8"])

@@ -5,10 +5,10 @@ import pytest
 
 import affineswarm
 from groundstation.planning.plan import make_plan
-from hil import campaign, rehearsal
-from hil.flight import Options
+from hil import campaign, monte_carlo
 from hil.lockstep import Simulation, simulate
 from hil.parallel import fly_all
+from hil.simulation.flight import Options
 from hil.world.conditions import IDEAL, LAB, Conditions
 from hil.world.faults import parse_fault
 from swarmbus.errors import InputError
@@ -145,7 +145,7 @@ def test_a_push_slows_the_swarm_before_delta_is_near_and_a_harder_one_lands_it_b
         simulation = Simulation(example_plan("lab6"), Options())
         while simulation.t < 8:
             simulation.tick()
-        simulation.world.crafts["push"][2, 1] = push
+        simulation.world.vehicle_states["push"][2, 1] = push
         while not simulation.core.vehicles[2]["watch"]["flags"] >> (8 if outcome == "aborted" else 3) & 1:
             simulation.tick()
             assert simulation.t < 9
@@ -248,10 +248,10 @@ def test_a_rehearsal_gives_the_same_flights_on_all_cores_and_on_dask(dask):
     flights = fly_all(jobs, dask, lambda: done.append(1))
     worst = [simulate(*job).result.max_deviation for job in jobs]
     assert ([flight.result.max_deviation for flight in flights], len(done)) == (worst, 5)
-    summary = rehearsal.summarise(flights, list(range(5)), 0.1)
+    summary = monte_carlo.summarise(flights, list(range(5)), 0.1)
     assert (summary["worst_seed"], summary["worst_deviation"]["min"]) == (np.argmax(worst), worst[0])
     assert summary["over_delta"] == {"runs": 0, "chance": 0, "interval": [0, pytest.approx(1 - 0.025**0.2)]}
-    assert rehearsal.summarise(flights, list(range(5)), 0.01)["over_delta"]["runs"] == 4
+    assert monte_carlo.summarise(flights, list(range(5)), 0.01)["over_delta"]["runs"] == 4
     assert (
         fly(make_plan(mission(safety={"delta": summary["least_delta"]})), seed=summary["worst_seed"]).result.outcome
         == "completed"

@@ -12,7 +12,7 @@ from groundstation.planning.plan import make_plan
 from hil import lockstep
 from hil.benchmarks.figures import example
 from hil.benchmarks.markers import cluttered_jobs
-from hil.flight import Options
+from hil.simulation.flight import Options
 from hil.world.clouds import Clouds
 from hil.world.conditions import LAB, Conditions
 from hil.world.faults import parse_fault
@@ -79,11 +79,11 @@ def test_a_drifting_gyro_is_followed_and_without_that_the_flight_ends_before_it_
     hover = mission(vehicles=vehicles((0, 0)), mocap=SINGLE, goals=[{"center": [0, 0, 0.5], "hold": 80}])
     flown = simulation(hover)
     while flown.t < 80 and not flown.is_over():
-        flown.world.crafts["gyro_bias"][:, 2] = math.radians(0.7)
+        flown.world.vehicle_states["gyro_bias"][:, 2] = math.radians(0.7)
         if not rocks and flown.t > 3:
             flown.core.vehicles["bearing"]["due"] = math.inf
         flown.tick()
-    x, y, z, w = flown.world.crafts["attitude"][0]
+    x, y, z, w = flown.world.vehicle_states["attitude"][0]
     turned = abs(math.degrees(math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))))
     events = {event.code for event in flown.events.events if event.action == "land"}
     assert (turned < 12, events) == ((True, set()) if rocks else (False, {"heading_lost"}))
@@ -95,7 +95,7 @@ def test_frames_that_come_in_pairs_raise_no_event():
 
 
 def resting_clouds(loaded, moved):
-    poses = np.hstack([loaded.marks + moved, np.tile([0.0, 0, 0, 1], (len(loaded.marks), 1))])
+    poses = np.hstack([loaded.nominal_positions + moved, np.tile([0.0, 0, 0, 1], (len(loaded.nominal_positions), 1))])
     clouds = Clouds(loaded, LAB, 3e-4, np.random.default_rng(0))
     return [clouds.frame(poses, 0.01 * k, []) for k in range(60)]
 

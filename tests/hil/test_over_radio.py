@@ -13,7 +13,7 @@ from groundstation.report.reports import write_report
 from groundstation.report.tables import write_flight_csv
 from hil import lockstep
 from hil.benchmarks.figures import example
-from hil.flight import Options, write_log
+from hil.simulation.flight import Options, write_log
 from hil.world.faults import parse_fault
 from tests.support import codes, mission
 

@@ -23,12 +23,12 @@ def test_a_pose_that_freezes_at_take_off_sends_nothing_up(output, t):
 def stick(simulation, index, t):
     """From t on, the tracker reports the body where it was, with all its usual noise."""
     run_until(simulation, t)
-    capture, crafts = simulation.world.capture, simulation.world.crafts
-    where = crafts["position"][index].copy()
+    capture, vehicle_states = simulation.world.capture, simulation.world.vehicle_states
+    where = vehicle_states["position"][index].copy()
 
     def stuck(ago):
         if (poses := capture(ago)) is not None:
-            poses[index, :3] += where - crafts["position"][index]
+            poses[index, :3] += where - vehicle_states["position"][index]
         return poses
 
     simulation.world.capture = stuck
@@ -45,13 +45,15 @@ def test_a_pose_that_sticks_and_still_scatters_is_caught_by_the_vehicles_own_acc
 
 def test_the_swarm_sags_little_as_it_climbs_off_the_grounds_cushion():
     simulation = run_until(start(example("hall49")), 0.9)
-    behind = simulation.core.vehicles["sight"]["pose_reference"][:, 2] - simulation.world.crafts["position"][:, 2]
+    behind = (
+        simulation.core.vehicles["sight"]["pose_reference"][:, 2] - simulation.world.vehicle_states["position"][:, 2]
+    )
     assert behind.mean() < 0.005  # 7 mm unless the cushion's loss is fed forward
 
 
 def test_a_vehicle_that_cannot_lift_is_cut_and_the_rest_stay_down():
     simulation = start(hop_plan(), trace_rate=50)
-    simulation.world.crafts["mass"][1] *= 3
+    simulation.world.vehicle_states["mass"][1] *= 3
     flight = simulation.run()
     assert (flight.result.outcome, codes(flight.result)) == ("aborted", {("cf2", "no_lift")})
     assert highest(flight).max() < 0.03
@@ -128,5 +130,5 @@ def test_vehicles_take_off_from_a_table_and_land_on_what_is_really_below(output,
     simulation = start(make_plan(mission(**ON_A_TABLE, **changes, control={"output": output})), *faults)
     flight = simulation.run()
     assert codes(flight.result) == ({(None, "operator_land")} if faults else set())
-    assert simulation.world.crafts["position"][:, 2] == pytest.approx(rest)
+    assert simulation.world.vehicle_states["position"][:, 2] == pytest.approx(rest)
     assert_unharmed(flight)

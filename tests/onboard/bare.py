@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from onboard.core import NodeCore
+from onboard.core import NodeController
 from swarmbus.arrays import read_reference
 from swarmbus.events import codes_in
 from swarmbus.layouts import READING, Mode
-from swarmbus.messages import Control, Model, Reference, Stands, VehicleSetup
+from swarmbus.messages import ControlSettings, Model, Reference, TakeoffPositions, VehicleSetup
 
 G, MASS, ORIGIN = 9.81, 0.032, 100.0
 MODEL = {
@@ -33,12 +33,12 @@ CONTROL = {
     "attitude_noise": 0.003,
     "fleet_size": 3,
 }
-STANDS = Stands(dict.fromkeys(range(3), (0.0, 0.0, 0.0, 0.0)))
+STANDS = TakeoffPositions(dict.fromkeys(range(3), (0.0, 0.0, 0.0, 0.0)))
 
 
 def new_core(index=0, neighbours=(), model=None, **control):
     setup = VehicleSetup("cf", index, "", Model(**MODEL | (model or {})), (1.0, 0.0, 0.0, 0.0), list(neighbours))
-    return NodeCore("node", Control(**CONTROL | control), [setup])
+    return NodeController("node", ControlSettings(**CONTROL | control), [setup])
 
 
 def holding(record, field):
@@ -120,12 +120,12 @@ class Bare:
         """In shares of the weight."""
         return self.command["thrust"] / (MASS * G)
 
-    def show(self, body, doubt=0.0):
+    def show(self, body, stamp_uncertainty=0.0):
         """One frame with every body at this pose, scattered by nanometres as a live one is."""
         self._frames += 1
         poses = np.tile(body, (3, 1))
         poses[:, 1] += 1e-9 * self._frames
-        self.core.observe(self.now, poses, doubt)
+        self.core.observe(self.now, poses, stamp_uncertainty)
 
     def move(self, x=0.0, z=1.0):
         """As if it had drifted there in plain sight."""

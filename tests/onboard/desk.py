@@ -7,8 +7,8 @@ import threading
 import numpy as np
 from msgspec.structs import replace
 
-from groundstation.flight.budget import radio_budget
-from groundstation.flight.radios import rehearsed
+from groundstation.flight.radio_assignment import with_simulated_radios
+from groundstation.flight.radio_budget import radio_budget
 from groundstation.settings import control_settings, vehicle_setups
 from hil.bench.crazyflie import VirtualCrazyflie
 from hil.bench.crazyradio import CRAZYRADIO_2
@@ -16,7 +16,7 @@ from hil.bench.mocap_servers import udp_socket
 from hil.bench.radios import Radios
 from hil.bench.usb import BenchUsb
 from hil.world.conditions import Conditions
-from hil.world.craft import STEP
+from hil.world.vehicle_state import STEP
 from hil.world.world import World
 from onboard.links.fleet import CrazyflieLinks
 from onboard.records import COMMAND
@@ -28,7 +28,7 @@ from tests.support import SLOW, hop_plan, until
 class Desk:
     def __init__(self, uris=(), count=1, protocol=12, version=CRAZYRADIO_2, capacity=4000, loss=0.0, **control):
         """The uri `udp` is for a link of its own."""
-        loaded = rehearsed(hop_plan().mission.with_control(**control))
+        loaded = with_simulated_radios(hop_plan().mission.with_control(**control))
         self.usb, self.udp, self.clock = udp_socket(), udp_socket(), Clock(SLOW)
         uris = [f"udp://127.0.0.1:{self.udp.getsockname()[1]}" if uri == "udp" else uri for uri in uris]
         self.uris = uris or [vehicle.uri for vehicle in loaded.vehicles[:count]]

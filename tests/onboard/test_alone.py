@@ -3,27 +3,27 @@ import math
 import numpy as np
 import pytest
 
-from onboard import escape, outputs
-from onboard.controller import Goal
+from onboard import failsafe_descent, outputs
+from onboard.controller import Setpoint
 from onboard.estimator import Motion
 from onboard.records import Drive
 from swarmbus.events import Code
 from swarmbus.layouts import Mode
-from swarmbus.messages import Refuge
+from swarmbus.messages import DescentRoute
 from tests.onboard.bare import MASS, Bare, G, hover, new_core, put, records
 
 ZERO = (0.0, 0.0, 0.0)
-ASIDE = Refuge((0.5, 0.0), 0.0, 0.6, 0.3)
+ASIDE = DescentRoute((0.5, 0.0), 0.0, 0.6, 0.3)
 
 
 def goal_at(z=1.0, climb=0.0, lift=0.0):
-    return Goal((0.0, 0.0, z), (0.0, 0.0, climb), (0.0, 0.0, lift), ZERO, ZERO)
+    return Setpoint((0.0, 0.0, z), (0.0, 0.0, climb), (0.0, 0.0, lift), ZERO, ZERO)
 
 
-def leaving(code, z=1.0, refuge=None, **settings):
+def leaving(code, z=1.0, descent_route=None, **settings):
     """In the first tick of its descent."""
     bare = Bare(z=z, **settings)
-    assert bare.core.accept(hover(z=z, refuges={0: refuge} if refuge else {}), bare.now)
+    assert bare.core.accept(hover(z=z, descent_routes={0: descent_route} if descent_route else {}), bare.now)
     put(bare.vehicle, flags=1 << code)
     assert bare.tick(seen=False).mode == Mode.DESCENDING
     return bare
@@ -75,13 +75,16 @@ def test_its_wait_before_sinking_counts_from_its_leaving():
 
 
 @pytest.mark.parametrize(
-    ("refuge", "ground", "seconds"),
-    [(None, 0.0, 3.9), (Refuge((0, 0), 0, 1.2, 0), 0.0, 4.9), (None, 0.65, 2.9), (None, 1.5, 1.9)],
+    ("descent_route", "ground", "seconds"),
+    [(None, 0.0, 3.9), (DescentRoute((0, 0), 0, 1.2, 0), 0.0, 4.9), (None, 0.65, 2.9), (None, 1.5, 1.9)],
 )
-def test_a_vehicle_that_never_seems_to_come_down_is_cut_on_time(refuge, ground, seconds):
+def test_a_vehicle_that_never_seems_to_come_down_is_cut_on_time(descent_route, ground, seconds):
     bare = Bare(z=1.3)
     assert bare.core.accept(
-        hover(z=1.3, refuges={0: refuge} if refuge else {}, rests=np.full(3, ground).tobytes()), bare.now
+        hover(
+            z=1.3, descent_routes={0: descent_route} if descent_route else {}, landing_z=np.full(3, ground).tobytes()
+        ),
+        bare.now,
     )
     put(bare.vehicle, flags=1 << Code.POSE_FALSE, stand=ground)
     assert later(bare.tick(), seconds - 0.01).mode == Mode.DESCENDING
@@ -98,7 +101,7 @@ def test_a_vehicle_that_never_seems_to_come_down_is_cut_on_time(refuge, ground, 
     ],
 )
 def test_it_is_cut_when_a_pose_that_can_be_trusted_shows_it_down_at_its_refuge(code, z, mode):
-    bare = leaving(code, refuge=ASIDE).move(z=z).tick(0.001)
+    bare = leaving(code, descent_route=ASIDE).move(z=z).tick(0.001)
     assert bare.mode == mode
     assert code != Code.POSE_FALSE or bare.thrust == pytest.approx(0.8)
 
@@ -153,10 +156,13 @@ def test_a_returning_vehicle_rejoins_at_its_place_and_leaves_again_if_lost_again
 @pytest.mark.parametrize(("mode", "kept"), [(Mode.FLYING, False), (Mode.DESCENDING, True), (Mode.RETURNING, True)])
 def test_a_refuge_is_neither_changed_nor_withdrawn_on_the_way(mode, kept):
     bare = Bare(mode)
-    for refuges in ({1: ASIDE}, {0: ASIDE}, {0: Refuge((0.0, 0.8), 0.45, 0.0, 0.0)}):
-        assert bare.core.accept(hover(refuges=refuges), bare.now)
-        assert bare.vehicle["has_refuge"] == (0 in refuges)
-    held = [*bare.vehicle["refuge"], *(bare.vehicle[field] for field in ("side_after", "down_after", "refuge_rest"))]
+    for descent_routes in ({1: ASIDE}, {0: ASIDE}, {0: DescentRoute((0.0, 0.8), 0.45, 0.0, 0.0)}):
+        assert bare.core.accept(hover(descent_routes=descent_routes), bare.now)
+        assert bare.vehicle["has_refuge"] == (0 in descent_routes)
+    held = [
+        *bare.vehicle["descent_route"],
+        *(bare.vehicle[field] for field in ("side_after", "down_after", "refuge_rest")),
+    ]
     assert held == ([0.5, 0, 0, 0.6, 0.3] if kept else [0, 0.8, 0.45, 0, 0])
     assert bare.core.accept(hover(), bare.now)
     assert bare.vehicle["has_refuge"] == kept
@@ -199,17 +205,21 @@ def test_on_its_imu_it_levels_once_it_has_asked_for_two_metres_a_second(ticks, p
 
 def way_down(seconds, goal=None, **fields):
     vehicle, _ = records(**fields)
-    return np.array([escape.going_down(vehicle, goal or goal_at(), 0.02 * k, 0.02) for k in range(round(seconds * 50))])
+    return np.array(
+        [failsafe_descent.going_down(vehicle, goal or goal_at(), 0.02 * k, 0.02) for k in range(round(seconds * 50))]
+    )
 
 
 def way_back(seconds, goal=None, **fields):
     vehicle, _ = records(**fields)
-    offsets = [escape.coming_back(vehicle, goal or goal_at(), 0.04).position for _ in range(round(seconds * 25))]
-    return np.array(offsets), escape.is_home(vehicle)
+    offsets = [
+        failsafe_descent.coming_back(vehicle, goal or goal_at(), 0.04).position for _ in range(round(seconds * 25))
+    ]
+    return np.array(offsets), failsafe_descent.is_home(vehicle)
 
 
 def test_without_a_refuge_it_waits_a_moment_and_sinks_straight_and_smoothly():
-    positions, velocities, accelerations, jerks, _ = way_down(1.5, refuge=(0.5, 0.5)).swapaxes(0, 1)
+    positions, velocities, accelerations, jerks, _ = way_down(1.5, descent_route=(0.5, 0.5)).swapaxes(0, 1)
     assert not positions[:, :2].any() and (positions[:11, 2] == 1).all() and positions[11, 2] < 1
     assert velocities[-1, 2] == pytest.approx(-0.65, abs=0.001)
     assert -2.2 < accelerations[:, 2].min() < -2.0
@@ -232,8 +242,8 @@ def test_while_it_waits_it_makes_gently_for_its_level(offset, speed, most):
 
 @pytest.mark.parametrize(("side_after", "down_after"), [(0.0, 0.6), (0.9, 0.0)])
 def test_it_flies_the_way_to_its_refuge_that_the_ground_previewed(side_after, down_after):
-    way = way_down(3.5, has_refuge=1, refuge=(0.48, 0.64), side_after=side_after, down_after=down_after)
-    along, _, down = escape.preview(0.8, side_after, down_after, 0.1, 35).T
+    way = way_down(3.5, has_refuge=1, descent_route=(0.48, 0.64), side_after=side_after, down_after=down_after)
+    along, _, down = failsafe_descent.preview(0.8, side_after, down_after, 0.1, 35).T
     np.testing.assert_allclose(way[::5, 0], np.column_stack([0.6 * along, 0.8 * along, 1 + down]), atol=0.02)
     assert way[-1, 0, :2] == pytest.approx((0.48, 0.64), abs=0.005)
     assert 0.75 < np.linalg.norm(way[:, 1, :2], axis=1).max() < 0.82
@@ -243,10 +253,10 @@ def test_it_flies_the_way_to_its_refuge_that_the_ground_previewed(side_after, do
 @pytest.mark.parametrize(
     ("fields", "climbs_first"),
     [
-        ({"has_refuge": 1, "refuge": (0.5, 0), "down_after": 0.6}, True),
-        ({"has_refuge": 1, "refuge": (0.5, 0), "side_after": 0.9}, False),
+        ({"has_refuge": 1, "descent_route": (0.5, 0), "down_after": 0.6}, True),
+        ({"has_refuge": 1, "descent_route": (0.5, 0), "side_after": 0.9}, False),
         ({"has_refuge": 1}, False),
-        ({"refuge": (0.5, 0)}, False),
+        ({"descent_route": (0.5, 0)}, False),
     ],
 )
 def test_it_comes_back_by_the_way_it_left(fields, climbs_first):
@@ -258,7 +268,7 @@ def test_it_comes_back_by_the_way_it_left(fields, climbs_first):
 
 
 def test_one_that_went_aside_and_down_at_once_comes_back_up_that_slope():
-    way, home = way_back(8, offset=(1.1, 0, -0.75), has_refuge=1, refuge=(0.8, 0))
+    way, home = way_back(8, offset=(1.1, 0, -0.75), has_refuge=1, descent_route=(0.8, 0))
     aside, below = way[:, 0], 1 - way[:, 2]
     assert home and 0.4 < below[np.argmax(aside < 0.72)] < 0.65 and below[np.argmax(aside < 0.2)] < 0.2
 
@@ -276,8 +286,8 @@ def test_a_landing_swarm_does_not_take_a_returning_vehicle_into_the_ground():
 @pytest.mark.parametrize(("off", "speed", "home"), [(0.019, 0.079, True), (0.021, 0.0, False), (0.0, 0.081, False)])
 def test_it_is_home_when_near_and_slow(off, speed, home):
     vehicle, _ = records(offset_acceleration=1)
-    escape.anchor(vehicle, (0.0, 0.0, off), (speed, 0.0, 0.0))
-    assert escape.is_home(vehicle) == home and not vehicle["escaping"]["offset_acceleration"].any()
+    failsafe_descent.anchor(vehicle, (0.0, 0.0, off), (speed, 0.0, 0.0))
+    assert failsafe_descent.is_home(vehicle) == home and not vehicle["escaping"]["offset_acceleration"].any()
 
 
 def test_a_mild_flag_neither_changes_the_way_down_nor_is_lost_on_the_return():

@@ -5,11 +5,11 @@ import pytest
 from msgspec.structs import replace
 
 from groundstation.planning.plan import make_plan
-from hil.flight import Options
 from hil.lockstep import Simulation
+from hil.simulation.flight import Options
 from onboard import estimator
 from onboard.controller import MIN_LIFT, THRUST_RESERVE
-from onboard.core import NodeCore
+from onboard.core import NodeController
 from onboard.records import Drive
 from swarmbus.arrays import read_reference
 from swarmbus.events import Code
@@ -35,7 +35,10 @@ def seven():
 
 def torque_after(simulation, moved, by, follower):
     core, now, poses = copy.deepcopy(simulation.core), simulation.world.now + 0.01, np.zeros((7, 7))
-    poses[:, :3], poses[:, 3:] = simulation.world.crafts["position"], simulation.world.crafts["attitude"]
+    poses[:, :3], poses[:, 3:] = (
+        simulation.world.vehicle_states["position"],
+        simulation.world.vehicle_states["attitude"],
+    )
     poses[moved, 0] += by
     core.observe(now - 0.01, poses)
     return core.tick(now)[follower]["torque"].copy()
@@ -73,15 +76,20 @@ def test_the_estimator_recovers_what_mocap_does_not_measure():
     simulation, misses = in_flight(hop_plan(), 2.0, seed=3), []
     while simulation.t < 5:
         simulation.tick()
-        for vehicle, craft in zip(simulation.core.vehicles, simulation.world.crafts, strict=True):
+        for vehicle, vehicle_state in zip(simulation.core.vehicles, simulation.world.vehicle_states, strict=True):
             motion = estimator.predict(vehicle, simulation.world.now)
             acceleration, _ = estimator.acceleration_and_jerk(vehicle, motion)
             estimates = (motion.position, motion.velocity, acceleration, estimator.body_rates(vehicle, motion))
-            truths = (craft["position"], craft["velocity"], craft["acceleration"], craft["rates"])
+            truths = (
+                vehicle_state["position"],
+                vehicle_state["velocity"],
+                vehicle_state["acceleration"],
+                vehicle_state["rates"],
+            )
             misses.append([np.linalg.norm(estimate - truth) for estimate, truth in zip(estimates, truths, strict=True)])
     assert (np.sqrt(np.mean(np.square(misses), axis=0)) < [0.001, 0.02, 0.2, 0.15]).all()
     np.testing.assert_allclose(
-        0.032 / simulation.core.vehicles["learnt"]["strength"], simulation.world.crafts["mass"], rtol=0.02
+        0.032 / simulation.core.vehicles["learnt"]["strength"], simulation.world.vehicle_states["mass"], rtol=0.02
     )
 
 
@@ -90,7 +98,9 @@ def test_thrust_saturates_without_winding_up_and_lasting_saturation_is_a_fault()
         vehicles=vehicles((0, 0)), altitude=2, goals=[{"center": [0, 0, 2], "hold": 9}], safety={"delta": 0.4}
     )
     simulation, thrusts = in_flight(make_plan(hover), 7), []
-    simulation.world.crafts["push"][0, 2] = 9.81 - THRUST_RESERVE * 0.48 / simulation.world.crafts["mass"][0]
+    simulation.world.vehicle_states["push"][0, 2] = (
+        9.81 - THRUST_RESERVE * 0.48 / simulation.world.vehicle_states["mass"][0]
+    )
     while simulation.t < 8.5:
         simulation.tick()
         thrusts.append(simulation.core.commands[0]["thrust"])
@@ -113,7 +123,7 @@ def test_input_never_seen_is_stale_and_no_motor_turns_on_it():
 
 def test_an_unarmed_node_takes_no_reference():
     simulation = Simulation(hop_plan(), Options())
-    unarmed = NodeCore("n", simulation.control, simulation.core.setups)
+    unarmed = NodeController("n", simulation.control, simulation.core.setups)
     assert not unarmed.accept(read_reference(simulation.conductor.step(0.0)), 0.0)
 
 

@@ -14,8 +14,8 @@ from scipy.spatial.transform import Rotation
 
 from hil.bench import crazyflie as virtual
 from hil.bench.crazyradio import CRAZYRADIO_2, CRAZYRADIO_PA
-from hil.bench.tables import Table
-from hil.world.craft import Packet, State
+from hil.bench.tables import VariableTable
+from hil.world.vehicle_state import Packet, State
 from onboard.links import Reading, crazyflie, direct
 from onboard.links.fleet import joint_reading, joint_report
 from onboard.links.wrench import WrenchLinks
@@ -36,7 +36,7 @@ def short_tables(monkeypatch):
     """Without their padding. The bench's own tests read the whole."""
     for name in ("PARAMETERS", "LOGGED"):
         types = {key: kind for key, kind in getattr(virtual, name).types.items() if not key.startswith("unused")}
-        monkeypatch.setattr(virtual, name, Table(types, len(types), 0))
+        monkeypatch.setattr(virtual, name, VariableTable(types, len(types), 0))
 
 
 @pytest.fixture
@@ -110,7 +110,7 @@ def test_tables_are_read_once_for_all_and_then_only_what_is_needed(monkeypatch):
 @pytest.mark.parametrize(("version", "capacity"), [(CRAZYRADIO_2, 250), (CRAZYRADIO_PA, 100)])
 def test_the_dongles_rate_and_each_links_delay_and_loss_are_measured(version, capacity):
     desk = Desk(count=2, version=version, capacity=capacity)
-    desk.world.crafts["lossy"][1] = 1
+    desk.world.vehicle_states["lossy"][1] = 1
     desk.world._note_links()
     with desk.linked() as links:
         (radio,), (sound, lossy) = links.radios(), links.reports()
@@ -129,7 +129,7 @@ def test_a_lost_reply_ends_in_a_report_and_not_a_hang(monkeypatch):
 @pytest.mark.parametrize(("uri", "reset"), [(RADIO, False), (RADIO, True), ("udp", True)])
 def test_a_locked_vehicle_stays_locked_until_it_is_reset_on_purpose(quick_boot, uri, reset):
     desk = Desk([uri])
-    desk.world.crafts["state"][0] = State.LOCKED
+    desk.world.vehicle_states["state"][0] = State.LOCKED
     with desk.linked(reset) as links:
         assert (links.reports()[0].connected, links.reports()[0].locked) == (True, not reset)
     assert desk.firmwares[0].power_cycles == reset
@@ -158,12 +158,12 @@ def test_a_vehicle_that_restarts_after_it_was_set_up_is_not_ready(quick_boot):
 
 def test_a_stop_is_confirmed_only_by_newer_telemetry_that_shows_it_locked():
     desk = Desk(count=2)
-    desk.world.crafts["state"][:2] = State.READY, State.CRASHED
+    desk.world.vehicle_states["state"][:2] = State.READY, State.CRASHED
     with desk.linked() as links:
         links.stop()
         time.sleep(0.3 / SLOW)
         assert links.confirmed_stops() == [False, False]
-        desk.world.crafts["state"][0] = State.LOCKED
+        desk.world.vehicle_states["state"][0] = State.LOCKED
         assert until(lambda: any(links.confirmed_stops()) and links.confirmed_stops()) == [True, False]
 
 
@@ -182,7 +182,7 @@ def test_after_usb_errors_and_a_late_reply_each_vehicle_still_has_its_own_teleme
         until(lambda: links.radios()[0].errors)
         desk.radios.sockets[0].failures = 1
         until(lambda: not desk.radios.sockets[0].failures)
-        desk.world.crafts["volts"][:3] = 3.0, 3.25, 3.5
+        desk.world.vehicle_states["volts"][:3] = 3.0, 3.25, 3.5
         until(lambda: [reading.battery for reading in links.readings()] == [3.0, 3.25, 3.5], 30)
 
 
@@ -206,7 +206,7 @@ def test_a_stop_gets_through_and_is_confirmed_once_a_dongle_is_plugged_in_again(
         assert {index for index, kind, _ in list(desk.decoded) if kind == Packet.EMERGENCY} == {1}
         desk.radios.plug(desk.radios.sockets[0], True)
         until(lambda: (0, Packet.EMERGENCY, ()) in desk.decoded)
-        desk.world.crafts["state"] = State.LOCKED
+        desk.world.vehicle_states["state"] = State.LOCKED
         until(lambda: all(links.confirmed_stops()), 30)
         assert [(radio.lost, radio.unpluggings) for radio in links.radios()] == [(False, 1), (False, 0)]
 
@@ -244,18 +244,18 @@ def test_reset_over_usb_says_what_to_do_instead(monkeypatch):
             connect(self, address, *callbacks)
 
     monkeypatch.setattr(direct, "UsbDriver", OverUdp)
-    desk.world.crafts["state"][0] = State.LOCKED
+    desk.world.vehicle_states["state"][0] = State.LOCKED
     with desk.linked(reset=True, uri="usb://0") as links:
         assert links.reports()[0].error.endswith("over usb://0. Switch it off and on by hand")
 
 
 def test_telemetry_has_the_lift_the_tilt_the_attitude_and_what_the_fleet_asks_for():
     desk = Desk()
-    desk.world.crafts["gyro"][0] = 0.5
+    desk.world.vehicle_states["gyro"][0] = 0.5
     with desk.linked(logging=[LogBlock("firmware/imu", 0.05, ["gyro.x", "no.such"])]) as links:
         for angles in [(0, 120, 0), (175, 0, 45), (0, 180, 0), (20, 0, 0), (30, -40, 100)]:
             turn = Rotation.from_euler("xyz", angles, degrees=True)
-            desk.world.crafts["believed_angles"][0] = turn.as_euler("xyz")
+            desk.world.vehicle_states["believed_angles"][0] = turn.as_euler("xyz")
             tilt = math.acos(np.clip(turn.as_matrix()[2, 2], -1, 1))
             until(lambda tilt=tilt: abs(links.readings()[0].tilt - tilt) < 0.003, 20)
         assert links.readings()[0][1:4] == pytest.approx((4.15, False, 1), abs=0.003)

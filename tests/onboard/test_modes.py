@@ -7,7 +7,7 @@ from onboard.modes import next_mode
 from onboard.records import Drive
 from swarmbus.events import Code
 from swarmbus.layouts import HEALTH, Mode
-from swarmbus.messages import Neighbour, Stands
+from swarmbus.messages import Neighbour, TakeoffPositions
 from tests.onboard.bare import ORIGIN, STANDS, Bare, G, holding, hover, names, new_core, pose, put, reading, records
 
 IDLE, SPOOL, FLYING, TOUCHDOWN, LANDED, DESCENDING, CUT, STOPPED, RETURNING = Mode
@@ -199,7 +199,7 @@ def test_thrust_fades_at_touchdown_and_is_off_within_half_a_second():
 def test_the_ground_is_the_stand_then_the_lower_of_stand_and_site_then_the_site(t, descent, stand, rest, ground):
     bare = Bare(t=t, index=1)
     put(bare.vehicle, stand=stand)
-    assert bare.core.accept(hover(descent=descent, rests=np.array([9, rest, 9]).tobytes()), bare.now)
+    assert bare.core.accept(hover(descent=descent, landing_z=np.array([9, rest, 9]).tobytes()), bare.now)
     assert bare.tick().vehicle["state"]["ground"] == ground
 
 
@@ -214,14 +214,14 @@ def test_a_first_reference_needs_an_armed_node_and_time_to_spool_up():
 
 def test_the_stands_are_taken_once_and_not_in_flight():
     core = new_core(neighbours=[Neighbour(1, 1.0, (1.0, 0.0, 0.0, 0.0))])
-    core.arm(Stands({0: (0.01, 0.02, 0.03, 0.7), 1: (0.04, 0.05, 0.06, 0.2)}))
+    core.arm(TakeoffPositions({0: (0.01, 0.02, 0.03, 0.7), 1: (0.04, 0.05, 0.06, 0.2)}))
     assert core.accept(hover(), 0.0)
     core.arm(STANDS)
     vehicle = core.vehicles[0]
-    assert (vehicle["stand"], vehicle["place"][4:].tolist()) == (0.7, [0.01, 0.02, 0.03, 0.7])
-    assert vehicle["neighbour_places"][0, 4:].tolist() == [0.04, 0.05, 0.06, 0.2]
-    assert core.accept(hover(rests=np.array([0.1, 0.3, 0.0]).tobytes()), 0.0)
-    assert (vehicle["place"][7], vehicle["neighbour_places"][0, 7]) == (0.1, 0.3)
+    assert (vehicle["stand"], vehicle["formation_weights"][4:].tolist()) == (0.7, [0.01, 0.02, 0.03, 0.7])
+    assert vehicle["neighbour_formation_weights"][0, 4:].tolist() == [0.04, 0.05, 0.06, 0.2]
+    assert core.accept(hover(landing_z=np.array([0.1, 0.3, 0.0]).tobytes()), 0.0)
+    assert (vehicle["formation_weights"][7], vehicle["neighbour_formation_weights"][0, 7]) == (0.1, 0.3)
 
 
 @pytest.mark.parametrize("fixed", [False, True])

@@ -9,7 +9,7 @@ from cflib.utils.encoding import decompress_quaternion
 from scipy.spatial.transform import Rotation
 
 from hil.bench.crazyflie import VirtualCrazyflie
-from hil.world.craft import Packet
+from hil.world.vehicle_state import Packet
 from hil.world.world import World
 from onboard.links import packets
 from onboard.records import Drive

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from onboard import shaking
+from onboard import oscillation
 from swarmbus.layouts import Mode
 from tests.onboard.bare import G, names, pose, put, records
 
@@ -15,7 +15,7 @@ def loudness(hertz, degrees=0.0, metres=0.0, planned=False, use_attitude=1):
     for k in range(100):
         wave = math.sin(math.tau * hertz * k / 100)
         vehicle["sight"]["pose"] = pose(z=1 + metres * wave, roll=degrees * wave)
-        shaking.listen(vehicle, node, (0.0, -G * math.sin(math.radians(degrees * wave)) * planned, 0.0), 0.01)
+        oscillation.listen(vehicle, node, (0.0, -G * math.sin(math.radians(degrees * wave)) * planned, 0.0), 0.01)
     return math.degrees(math.sqrt(vehicle["oscillation"]["shake"]) / G)
 
 
@@ -37,33 +37,33 @@ def test_slow_planned_or_unmeasured_tilts_and_fast_noise_are_not_shaking():
 
 def test_one_knock_however_hard_is_not_shaking():
     vehicle, node = records(pose=pose(roll=40), mode=Mode.FLYING)
-    shaking.listen(vehicle, node, (0.0, 0.0, 0.0), 0.03)
+    oscillation.listen(vehicle, node, (0.0, 0.0, 0.0), 0.03)
     assert vehicle["oscillation"]["shake"] == pytest.approx(0.002375, rel=0.01)
 
 
 @pytest.mark.parametrize(("degrees", "expected"), [(0.44, set()), (0.46, {"oscillation"})])
 def test_shaking_begins_at_about_half_a_degree(degrees, expected):
     vehicle, _ = records(shake=(G * math.radians(degrees)) ** 2)
-    assert names(shaking.react(vehicle, 1.01)) == expected
+    assert names(oscillation.react(vehicle, 1.01)) == expected
 
 
 def test_gains_step_down_each_second_to_a_floor_and_four_seconds_there_land_the_swarm():
     vehicle, _ = records(shake=1.0)
     for before, after in ((1.0, 0.85), (0.85, 0.7225), (0.7225, 0.614125), (0.614125, 0.55)):
-        shaking.react(vehicle, 0.99)
+        oscillation.react(vehicle, 0.99)
         assert vehicle["oscillation"]["calming"] == pytest.approx(before)
-        shaking.react(vehicle, 0.02)
+        oscillation.react(vehicle, 0.02)
         assert vehicle["oscillation"]["calming"] == pytest.approx(after)
-    assert names(shaking.react(vehicle, 3.99)) == {"oscillation"}
-    assert names(shaking.react(vehicle, 0.02)) == {"oscillation", "oscillation_lasting"}
+    assert names(oscillation.react(vehicle, 3.99)) == {"oscillation"}
+    assert names(oscillation.react(vehicle, 0.02)) == {"oscillation", "oscillation_lasting"}
     assert vehicle["oscillation"]["calming"] == 0.55
 
 
 def test_calm_undoes_the_count_but_earns_no_credit_and_restores_no_gain():
     vehicle, _ = records(shaken_for=0.9, calming=0.85)
-    shaking.react(vehicle, 0.5)
+    oscillation.react(vehicle, 0.5)
     assert vehicle["oscillation"]["shaken_for"] == pytest.approx(0.4)
-    assert names(shaking.react(vehicle, 60.0)) == {"oscillation"}
+    assert names(oscillation.react(vehicle, 60.0)) == {"oscillation"}
     assert (vehicle["oscillation"]["shaken_for"], vehicle["oscillation"]["calming"]) == (0, 0.85)
 
 
@@ -72,5 +72,5 @@ def test_a_slow_or_noisy_mocap_is_not_taken_for_shaking(degrees, dt):
     vehicle, node = records(pose_reference=(0, 0, 1))
     for k, roll in enumerate(np.random.default_rng(0).normal(0, degrees, round(20 / dt))):
         put(vehicle, pose=pose(roll=roll), mode=Mode.SPOOL if k * dt < 1 else Mode.FLYING)
-        shaking.listen(vehicle, node, (0.0, 0.0, 0.0), dt)
-        assert not shaking.react(vehicle, dt)
+        oscillation.listen(vehicle, node, (0.0, 0.0, 0.0), dt)
+        assert not oscillation.react(vehicle, dt)

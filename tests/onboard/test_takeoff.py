@@ -8,7 +8,7 @@ from onboard import takeoff
 from swarmbus.layouts import Mode
 from tests.onboard.bare import ORIGIN, Bare, G, names, new_core, pose, put
 
-STAND = 0.7
+TAKEOFF_COLUMNS = 0.7
 
 
 class Pad:
@@ -19,12 +19,12 @@ class Pad:
 
     def __init__(self, index=1, **fields):
         core = new_core(index)
-        self.vehicle = put(core.vehicles[0], **{"stand": STAND, "code": index} | fields)
+        self.vehicle = put(core.vehicles[0], **{"stand": TAKEOFF_COLUMNS, "code": index} | fields)
         self.node = put(core.node[0], origin=ORIGIN, slots=3)
 
     def at(self, t, height=0.0, seen=True, progress=None, climbed=0.0):
         """The thrust, in shares of the weight."""
-        put(self.vehicle, pose=pose(z=STAND + height), pose_stamp=ORIGIN + t - (0.0 if seen else 0.1))
+        put(self.vehicle, pose=pose(z=TAKEOFF_COLUMNS + height), pose_stamp=ORIGIN + t - (0.0 if seen else 0.1))
         progress = t if progress is None else progress
         thrust, flags = takeoff.spool(self.vehicle, self.node, ORIGIN + t, 0.02, float(progress), climbed)
         self.flags = names(flags)
@@ -306,7 +306,7 @@ def test_a_vehicle_that_is_not_seen_to_lift_is_cut(progress, readings, expected)
     ],
 )
 def test_it_has_lifted_when_seen_to_or_unseen_with_the_swarm(lifting, height, age, progress, lifted):
-    pad = Pad(lifting=lifting, pose=pose(z=STAND + height), pose_stamp=ORIGIN - age)
+    pad = Pad(lifting=lifting, pose=pose(z=TAKEOFF_COLUMNS + height), pose_stamp=ORIGIN - age)
     assert takeoff.has_lifted(pad.vehicle, pad.node, ORIGIN, progress) == lifted
 
 

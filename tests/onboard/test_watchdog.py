@@ -5,7 +5,7 @@ import pytest
 
 from onboard import watchdog
 from swarmbus.layouts import Mode
-from swarmbus.messages import Neighbour, Stands
+from swarmbus.messages import Neighbour, TakeoffPositions
 from tests.onboard.bare import ORIGIN, STANDS, Bare, G, hover, names, new_core, pose, put, reading, records
 
 NOW, ZERO = 105.0, (0.0, 0.0, 0.0)
@@ -328,11 +328,11 @@ def test_the_usual_age_of_a_pose_is_learnt_in_small_steps_and_not_from_gaps(age,
     )
 
 
-@pytest.mark.parametrize(("doubt", "followed"), [(0.0059, True), (0.0061, False)])
-def test_neighbours_are_not_followed_on_a_doubtful_stamp(doubt, followed):
+@pytest.mark.parametrize(("stamp_uncertainty", "followed"), [(0.0059, True), (0.0061, False)])
+def test_neighbours_are_not_followed_on_a_doubtful_stamp(stamp_uncertainty, followed):
     bare = Bare(neighbours=[Neighbour(1, 1.0, (1.0, 0.0, 0.0, 0.0))])
     bare.t += 0.02
-    bare.show(pose(0.01), doubt)
+    bare.show(pose(0.01), stamp_uncertainty)
     assert (bare.vehicle["following"]["correction"][0] > 0) == followed
 
 
@@ -342,7 +342,7 @@ def test_neighbours_are_not_followed_on_a_doubtful_stamp(doubt, followed):
 )
 def test_any_body_of_the_fleet_that_rises_before_take_off_is_a_stray(t, height, stray):
     core = new_core()
-    core.arm(Stands(STANDS.stands | {2: (0.0, 0.0, 0.0, 0.7)}))
+    core.arm(TakeoffPositions(STANDS.takeoff_positions | {2: (0.0, 0.0, 0.0, 0.7)}))
     assert core.accept(hover(), 0.0)
     core.observe(ORIGIN + t, np.array([pose(z=0), pose(z=0), pose(z=0.7 + height)]))
     assert core.node[0]["mocap"]["stray_stamp"] == (ORIGIN + t if stray else -math.inf)

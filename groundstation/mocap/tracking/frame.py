@@ -2,7 +2,7 @@
 
 import math
 
-from groundstation.mocap.tracking import patterns, strays
+from groundstation.mocap.tracking import patterns, unassigned_markers
 from groundstation.mocap.tracking.records import (
     CONTESTED,
     FREE,
@@ -75,8 +75,10 @@ def _take_body(track: Record, index: int, stamp: float, pose: Array, points: Arr
 
 
 @kernel
-def _propose(track: Record, index: int, gap: float, doubt: float, points: Array, rivals: Array, owners: Array) -> None:
-    gate = GATE + norm(vector(track.velocity)) * (GATE_TIME + doubt) + GATE_ACCELERATION * gap**2 / 2
+def _propose(
+    track: Record, index: int, gap: float, stamp_uncertainty: float, points: Array, rivals: Array, owners: Array
+) -> None:
+    gate = GATE + norm(vector(track.velocity)) * (GATE_TIME + stamp_uncertainty) + GATE_ACCELERATION * gap**2 / 2
     gate += SPIN * gap * track.extent * (track.markers > 1)
     for marker in range(track.markers):
         point, distance, second = nearest(points, marker_at(track, marker), 2 * gate + CLEARLY)
@@ -190,7 +192,7 @@ def track_frame(
     others: Array,
     points: Array,
     stamp: float,
-    doubt: float,
+    stamp_uncertainty: float,
     poses: Array,
     owners: Array,
     stray_of: Array,
@@ -201,7 +203,7 @@ def track_frame(
 
     `points` are in order of x. The next three arrays have a row for each, and come as FREE, FREE and infinity.
     """
-    strays.offer(others, points, stamp, rivals)
+    unassigned_markers.offer(others, points, stamp, rivals)
     for index in range(len(tracks)):
         track = tracks[index]
         expect(track, stamp, BRIEFLY)
@@ -212,11 +214,11 @@ def track_frame(
     for index in range(len(tracks)):
         gap = stamp - tracks[index].seen
         if tracks[index].markers and gap <= BRIEFLY:
-            _propose(tracks[index], index, gap, doubt, points, rivals, owners)
+            _propose(tracks[index], index, gap, stamp_uncertainty, points, rivals, owners)
     for index in range(len(tracks)):
         if tracks[index].markers:
             _keep(tracks[index], index, stamp, points, owners, poses[index])
-    strays.follow(others, tracks, points, owners, stamp, stray_of)
+    unassigned_markers.follow(others, tracks, points, owners, stamp, stray_of)
     for index in range(len(tracks)):  # patterns first: their markers are then no candidates for the others
         if tracks[index].markers > 1 and tracks[index].seen < stamp:
             _find_pattern(tracks, index, stamp, points, owners, others, stray_of, spare, poses[index])

@@ -26,7 +26,7 @@ class Tracker:
             if markers.layout:
                 track["layout"][: len(markers.layout)] = markers.layout
                 track["extent"] = np.linalg.norm(markers.layout, axis=1).max()
-        self._marks = np.array([markers.mark for markers in fleet])
+        self._marks = np.array([markers.nominal_position for markers in fleet])
         self._level = np.array([(0, 0, math.sin(m.heading / 2), math.cos(m.heading / 2)) for m in fleet])
         self._forget(np.ones(len(fleet), bool))
         self._strays = np.zeros(SPARE_STRAYS + 2 * int(tracks["markers"].sum()), STRAY)
@@ -62,7 +62,7 @@ class Tracker:
         tracks["hinted"][rows] = status.stamp
         tracks["hint_position"][rows], tracks["hint_velocity"][rows] = health["position"], health["velocity"]
 
-    def locate(self, stamp: float, bodies: Array, cloud: Array, doubt: float = 0.0) -> Array:
+    def locate(self, stamp: float, bodies: Array, cloud: Array, stamp_uncertainty: float = 0.0) -> Array:
         """A pose for each vehicle: NaN where it is not surely seen, and for the attitude of a single marker.
 
         `bodies` has the poses that the mocap system gave by name. A vehicle that has one before the flight keeps to it.
@@ -82,11 +82,20 @@ class Tracker:
         self._owners, stray_of = np.full((2, count), FREE)
         rivals = np.full(count, math.inf)
         track_frame(
-            tracks, self._strays, self._points, self._stamp, doubt, poses, self._owners, stray_of, rivals, self._spare
+            tracks,
+            self._strays,
+            self._points,
+            self._stamp,
+            stamp_uncertainty,
+            poses,
+            self._owners,
+            stray_of,
+            rivals,
+            self._spare,
         )
         return poses
 
-    def strays(self, most: int) -> Array:
+    def unassigned_markers(self, most: int) -> Array:
         """The points of the newest frame that are no vehicle's, apart from ghosts beside a vehicle's own."""
         owned, others = self._points[self._owners >= 0], self._points[self._owners < 0][:most]
         distances = np.linalg.norm(others[:, None] - owned, axis=2)

@@ -8,7 +8,7 @@ import numpy as np
 
 from onboard.maths.reference import BSPLINE_TO_POWERS
 from swarmbus.arrays import Array
-from swarmbus.layouts import ANCHORS, CHANNELS, DEGREE, SHIFT, WEIGHTS
+from swarmbus.layouts import ANCHORS, CHANNELS, DEGREE, TAKEOFF_OFFSET, WEIGHTS
 
 LONG_HOLD = 5.0  # s beyond which a hold is one piece, and is cut short in drawings
 BATCH = 250_000  # vehicle positions that are worked on at once
@@ -118,7 +118,11 @@ def make_pose(center: Array | tuple[float, ...], q: Array) -> Array:
     return np.vstack([center, q.T])
 
 
-def to_vehicles(values: Array, places: Array) -> Array:
-    """From [..., channel] to [..., vehicle, 3]. `places` are coefficients, optionally with take-off offsets."""
-    points = places[:, WEIGHTS] @ values[..., : CHANNELS - 1].reshape(*values.shape[:-1], 4, 3)
-    return points if places.shape[1] == ANCHORS else points + values[..., -1, None, None] * places[:, SHIFT]
+def to_vehicles(values: Array, formation_weights: Array) -> Array:
+    """From [..., channel] to [..., vehicle, 3]. `formation_weights` may include take-off offsets."""
+    points = formation_weights[:, WEIGHTS] @ values[..., : CHANNELS - 1].reshape(*values.shape[:-1], 4, 3)
+    return (
+        points
+        if formation_weights.shape[1] == ANCHORS
+        else points + values[..., -1, None, None] * formation_weights[:, TAKEOFF_OFFSET]
+    )

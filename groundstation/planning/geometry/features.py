@@ -90,7 +90,7 @@ def _search(points: Array, rank: int) -> Array:
     half = math.pi / (1024 if rank == 2 else 128)
     ticks = np.arange(half, math.pi, 2 * half)
     cells = np.stack(np.meshgrid(ticks, [0.0] if rank == 2 else ticks - math.pi / 2), -1).reshape(-1, 2)
-    children = np.array([[-1, 0], [1, 0]] if rank == 2 else [[-1, -1], [-1, 1], [1, -1], [1, 1]])
+    subprocesses = np.array([[-1, 0], [1, 0]] if rank == 2 else [[-1, -1], [-1, 1], [1, -1], [1, 1]])
     best, best_axis = -1.0, np.array([1.0, 0, 0])
     while half > 1e-9:
         azimuth, elevation = cells.T
@@ -105,7 +105,7 @@ def _search(points: Array, rank: int) -> Array:
             best, best_axis = values.max(), axes[values.argmax()]
         promising = np.argsort(-ceilings, kind="stable")[: max(100, min(_BEAM, 400_000 // len(points)))]
         half /= 2
-        cells = (cells[promising[ceilings[promising] >= best - 1e-12], None] + half * children).reshape(-1, 2)
+        cells = (cells[promising[ceilings[promising] >= best - 1e-12], None] + half * subprocesses).reshape(-1, 2)
         if not len(cells):
             break
     return best_axis

@@ -63,18 +63,18 @@ def plan_by_paper(mission: Mission, topology: Topology, poses: list[Array]) -> t
 
     moves = _moves(mission, poses, thetas, r_max)
     gains = paper_gains(topology)
-    places = np.hstack([mission.coefficients, np.zeros((len(mission.vehicles), 3))])
+    formation_weights = np.hstack([mission.coefficients, np.zeros((len(mission.vehicles), 3))])
 
     def deviation(duration: float) -> float:
         return worst_deviation(_schedule(moves, duration), mission.coefficients, topology, gains)
 
     t_star = _least_time(mission, lambda duration: deviation(duration) <= safety.delta)
     # Speed falls with the travel time and acceleration with its square, so one trial tells what the limits need.
-    pace, trial = Pace.of(mission), certify(mission, _schedule(moves, t_star), places).findings
+    pace, trial = Pace.of(mission), certify(mission, _schedule(moves, t_star), formation_weights).findings
     slower = max(1.0, trial["speed"].value / pace.speed, math.sqrt(trial["acceleration"].value / pace.acceleration))
     duration = _least_time(mission, lambda T: deviation(T) <= FLOWN_SHARE * safety.delta, 1.0001 * slower * t_star)
     curve = _schedule(moves, duration)
-    certificate = certify(mission, curve, places)
+    certificate = certify(mission, curve, formation_weights)
     if not certificate.safe:
         raise NoSafePlan(
             f"{mission.source}: the paper's plan fails the exact certificate: {certificate.explain()}. Theorem 1 knows "

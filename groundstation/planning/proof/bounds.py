@@ -64,19 +64,19 @@ def _least_gap(solid: Array, arcs: Array, depths: Array, required: float, cutoff
 
 
 @kernel
-def _place_vehicles(control: Array, places: Array, points: Array) -> None:
-    for i in range(len(places)):
+def _place_vehicles(control: Array, formation_weights: Array, points: Array) -> None:
+    for i in range(len(formation_weights)):
         for k in range(_POINTS):
             for axis in range(3):
-                total = places[i, ANCHORS + axis] * control[k, OFFSET]
+                total = formation_weights[i, ANCHORS + axis] * control[k, OFFSET]
                 for anchor in range(ANCHORS):
-                    total += places[i, anchor] * control[k, 3 * anchor + axis]
+                    total += formation_weights[i, anchor] * control[k, 3 * anchor + axis]
                 points[i, k, axis] = total
 
 
 @allocating_kernel
 def clearance_bounds(
-    control: Array, places: Array, surfaces: Array, solids: Array, required: float, tight: bool
+    control: Array, formation_weights: Array, surfaces: Array, solids: Array, required: float, tight: bool
 ) -> Array:
     """For each piece: a distance, the vehicle and the solid. A piece is safe if its distance is at least `required`.
 
@@ -84,16 +84,16 @@ def clearance_bounds(
     With `tight`, the least of all the distances is the curve's clearance; other pieces may report infinity.
     """
     found = np.full((len(control), 3), math.inf)
-    points, arcs = np.empty((len(places), _POINTS, 3)), np.empty((_DEPTH + 2, _POINTS, 3))
+    points, arcs = np.empty((len(formation_weights), _POINTS, 3)), np.empty((_DEPTH + 2, _POINTS, 3))
     depths = np.zeros(_DEPTH + 2, np.int64)
     cutoff = math.inf if tight else required
     for piece in range(len(control)):
-        _place_vehicles(control[piece], places, points)
+        _place_vehicles(control[piece], formation_weights, points)
         all_low, all_high = extent(points.reshape(-1, 3))
         for k in range(len(solids)):
             if box_is_beyond(solids[k], all_low, all_high, cutoff):
                 continue
-            for i in range(len(places)):
+            for i in range(len(formation_weights)):
                 low, high = extent(points[i])
                 if solids[k, TOP] + solids[k, BALL] <= surfaces[i] or box_is_beyond(solids[k], low, high, cutoff):
                     continue
@@ -109,19 +109,19 @@ def clearance_bounds(
 
 @allocating_kernel
 def separation_bounds(
-    control: Array, places: Array, keep_out: Array, required: float, tight: bool, order: Array
+    control: Array, formation_weights: Array, keep_out: Array, required: float, tight: bool, order: Array
 ) -> Array:
     """As `clearance_bounds`, for every pair's offset from the keep-out spheroid: a distance and the two vehicles.
 
     `order[piece]` sorts the vehicles along x at the piece's start, which lets far pairs be passed over in bulk.
     """
-    count = len(places)
+    count = len(formation_weights)
     found = np.full((len(control), 3), math.inf)
     points, arcs = np.empty((count, _POINTS, 3)), np.empty((_DEPTH + 2, _POINTS, 3))
     depths, sway = np.zeros(_DEPTH + 2, np.int64), np.zeros(count)
     cutoff = math.inf if tight else required
     for piece in range(len(control)):
-        _place_vehicles(control[piece], places, points)
+        _place_vehicles(control[piece], formation_weights, points)
         most_sway = 0.0
         for i in range(count):  # how far each strays from the motion of the first
             sway[i] = 0.0

@@ -73,21 +73,21 @@ def most_thrust(mission: Mission) -> Array:
     return np.array([THRUST_SHARE * v.airframe.available_thrust / v.airframe.mass for v in mission.vehicles])
 
 
-def certify(mission: Mission, curve: Curve, places: Array, *, surfaces: Array | None = None) -> Certificate:
-    """`places` holds each vehicle's four coefficients and take-off offset.
+def certify(mission: Mission, curve: Curve, formation_weights: Array, *, surfaces: Array | None = None) -> Certificate:
+    """`formation_weights` holds each vehicle's four coefficients and take-off offset.
 
     A take-off gives `surfaces`: a vehicle needs no clearance from what it rises from, or from anything as low.
     """
     safety, names, control = mission.safety, mission.names, curve.bezier()
     reach, room = safety.radius + safety.delta, room_solids(mission)
 
-    exempt = np.full(len(places), -math.inf) if surfaces is None else surfaces
+    exempt = np.full(len(formation_weights), -math.inf) if surfaces is None else surfaces
 
     def clearances(arcs: Array) -> Array:
-        return clearance_bounds(arcs, places, exempt, room, reach - ROUNDING, True)
+        return clearance_bounds(arcs, formation_weights, exempt, room, reach - ROUNDING, True)
 
     def separations(arcs: Array) -> Array:
-        return _separations(mission, arcs, places, tight=True)
+        return _separations(mission, arcs, formation_weights, tight=True)
 
     def least(found: Array, bounds: Callable[[Array], Array], limit: float, where: Any) -> Finding:
         piece = int(found[:, 0].argmin())
@@ -103,7 +103,11 @@ def certify(mission: Mission, curve: Curve, places: Array, *, surfaces: Array | 
         pair = least(separation, separations, 2 * safety.delta, lambda i, j: f"{names[i]} and {names[j]}")
         findings["separation"] = pair
     unsafe = (clearance[:, 0] < reach - ROUNDING) | (separation[:, 0] < 2 * safety.delta - ROUNDING)
-    return Certificate(findings | _limits(mission, curve, control, places), unsafe, landable(mission, control, places))
+    return Certificate(
+        findings | _limits(mission, curve, control, formation_weights),
+        unsafe,
+        landable(mission, control, formation_weights),
+    )
 
 
 def _nearest_moment(piece: Curve, bounds: Callable[[Array], Array]) -> float:
@@ -116,27 +120,27 @@ def _nearest_moment(piece: Curve, bounds: Callable[[Array], Array]) -> float:
     return start + piece.duration / 2
 
 
-def landable(mission: Mission, control: Array, places: Array) -> Array:
+def landable(mission: Mission, control: Array, formation_weights: Array) -> Array:
     """For each piece's Bézier points: all may descend straight to the floor from any point of it."""
-    safety, aloft = mission.safety, np.full(len(places), -math.inf)
+    safety, aloft = mission.safety, np.full(len(formation_weights), -math.inf)
     reach = safety.radius + safety.delta
     # A descent may scale every height difference down to nothing, so it is safe only if the view from above is.
-    control_from_above, places_from_above = control.copy(), places.copy()
+    control_from_above, places_from_above = control.copy(), formation_weights.copy()
     control_from_above[:, :, 2:12:3] = places_from_above[:, 6] = 0.0
     apart = _separations(mission, control_from_above, places_from_above, tight=False)
-    below = clearance_bounds(control, places, aloft, shadows(mission), reach - ROUNDING, False)
+    below = clearance_bounds(control, formation_weights, aloft, shadows(mission), reach - ROUNDING, False)
     return np.asarray((apart[:, 0] >= 2 * safety.delta - ROUNDING) & (below[:, 0] >= reach - ROUNDING))
 
 
-def _separations(mission: Mission, control: Array, places: Array, *, tight: bool) -> Array:
+def _separations(mission: Mission, control: Array, formation_weights: Array, *, tight: bool) -> Array:
     solid, required, found = keep_out(mission.safety), 2 * mission.safety.delta - ROUNDING, []
-    for part in batches(len(control), len(places)):
-        order = np.argsort(to_vehicles(control[part, 0], places)[..., 0], axis=1)
-        found.append(separation_bounds(control[part], places, solid, required, tight, order))
+    for part in batches(len(control), len(formation_weights)):
+        order = np.argsort(to_vehicles(control[part, 0], formation_weights)[..., 0], axis=1)
+        found.append(separation_bounds(control[part], formation_weights, solid, required, tight, order))
     return np.concatenate(found)
 
 
-def _limits(mission: Mission, curve: Curve, control: Array, places: Array) -> dict[str, Finding]:
+def _limits(mission: Mission, curve: Curve, control: Array, formation_weights: Array) -> dict[str, Finding]:
     """By differential flatness, at constant heading. Each derivative lies in the hull of its own control points."""
     ceilings = {
         "speed": (mission.limits.speed, "m/s"),
@@ -148,12 +152,12 @@ def _limits(mission: Mission, curve: Curve, control: Array, places: Array) -> di
     }
     full_thrust = most_thrust(mission) / THRUST_SHARE
     findings: dict[str, Finding] = {}
-    for part in batches(len(control), DEGREE * max(len(places), ANCHORS)):
+    for part in batches(len(control), DEGREE * max(len(formation_weights), ANCHORS)):
         lengths = np.diff(curve.breaks[part.start : part.stop + 1])[:, None, None]
         velocity = np.diff(control[part], axis=1) * DEGREE / lengths
         acceleration = np.diff(velocity, axis=1) * (DEGREE - 1) / lengths
         jerk = np.diff(acceleration, axis=1) * (DEGREE - 2) / lengths
-        v, a, j = (to_vehicles(values, places) for values in (velocity, acceleration, jerk))
+        v, a, j = (to_vehicles(values, formation_weights) for values in (velocity, acceleration, jerk))
         lift = GRAVITY + a[..., 2].min(axis=1)
         bounds = {
             "speed": _longest(v),

@@ -11,19 +11,19 @@ _PIECES = 100  # that are searched at once
 _SLACK_TIME = 0.02  # s of motion allowed on top of the tolerance, since chords only come near the curve
 
 
-def first_missed(curve: Curve, goals: list[Array], places: Array, tolerance: float) -> int | None:
+def first_missed(curve: Curve, goals: list[Array], formation_weights: Array, tolerance: float) -> int | None:
     """The index of the first pose that the curve does not pass after those before it."""
     since = 0.0
     for number, goal in enumerate(goals):
-        if (s := next_pass(curve, goal, places, tolerance, since)) is None:
+        if (s := next_pass(curve, goal, formation_weights, tolerance, since)) is None:
             return number
         since = s
     return None
 
 
-def next_pass(curve: Curve, goal: Array, places: Array, tolerance: float, since: float) -> float | None:
+def next_pass(curve: Curve, goal: Array, formation_weights: Array, tolerance: float, since: float) -> float | None:
     # With this, a pose's norm is the vehicles' root mean square, which is never more than their largest.
-    metric = np.linalg.qr(places, mode="r") / np.sqrt(len(places))
+    metric = np.linalg.qr(formation_weights, mode="r") / np.sqrt(len(formation_weights))
     for first in range(max(int(curve.breaks.searchsorted(since)) - 1, 0), len(curve.pieces), _PIECES):
         breaks = np.maximum(curve.breaks[first : first + _PIECES + 1], since)
         times = np.append(np.linspace(breaks[:-1], breaks[1:], _CHORDS, endpoint=False).T, breaks[-1])
@@ -35,6 +35,9 @@ def next_pass(curve: Curve, goal: Array, places: Array, tolerance: float, since:
         slacks = tolerance + np.sqrt(squares) * _SLACK_TIME / np.maximum(np.diff(times), _SLACK_TIME)
         for k in np.flatnonzero(np.linalg.norm(starts + shares[:, None] * chords, axis=1) <= slacks):
             s = float(times[k] + shares[k] * (times[k + 1] - times[k]))
-            if np.linalg.norm(to_vehicles(curve.at(s), places) - places @ goal, axis=1).max() <= slacks[k]:
+            if (
+                np.linalg.norm(to_vehicles(curve.at(s), formation_weights) - formation_weights @ goal, axis=1).max()
+                <= slacks[k]
+            ):
                 return s
     return None

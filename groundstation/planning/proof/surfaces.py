@@ -68,10 +68,10 @@ def check_landing(mission: Mission, pose: Array, label: str) -> None:
     )
 
 
-def check_stands(mission: Mission, stands: Array) -> None:
+def check_takeoff_positions(mission: Mission, takeoff_positions: Array) -> None:
     """Refuse real stands that are not on the surfaces which the take-off and the landing heights count on."""
-    heights = stands[:, 2] - mission.surfaces
-    level_with_marks = np.column_stack([stands[:, :2], mission.marks[:, 2]])
+    heights = takeoff_positions[:, 2] - mission.surfaces
+    level_with_marks = np.column_stack([takeoff_positions[:, :2], mission.nominal_positions[:, 2]])
     below = surfaces_below(mission.obstacles, mission.floor, level_with_marks, sunk=ON_THE_FLOOR)
     for vehicle in np.flatnonzero((below < mission.surfaces) | ~(np.abs(heights) <= STAND_HEIGHT)):
         name, surface = mission.names[vehicle], mission.surfaces[vehicle]
@@ -81,7 +81,8 @@ def check_stands(mission: Mission, stands: Array) -> None:
             else f"{abs(heights[vehicle]):.3f} m, past the limit of {STAND_HEIGHT:g} m, from"
         )
         raise NoSafePlan(
-            f"{mission.source}: {name} stands at {stands[vehicle].round(3).tolist()}, {where} the surface at "
+            f"{mission.source}: {name} stands at {takeoff_positions[vehicle].round(3).tolist()}, {where} "
+            "the surface at "
             f"z = {surface:g} that its mark is on. Put it on its mark, or list what it stands on under `obstacles`."
         )
 

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from groundstation.planning.search.glide import Glider
+from groundstation.planning.search.projection_steer import Glider
 from groundstation.planning.search.shapes import yaw
 from swarmbus.arrays import Array
 

@@ -8,8 +8,8 @@ import numpy as np
 from groundstation.planning.geometry.space import Space
 from groundstation.planning.search.astar import SearchResult, search
 from groundstation.planning.search.deadline import OutOfTime, keep
-from groundstation.planning.search.gliding import Gliding
 from groundstation.planning.search.roadmap import Passage, build_roadmap, find_passages
+from groundstation.planning.search.sampling_route import Gliding
 from groundstation.planning.search.shapes import Library, Opening
 from groundstation.planning.search.shorten import length, shorten, skip_corners
 from swarmbus.arrays import Array
@@ -23,7 +23,7 @@ WORTH_FOLDING = 1.35  # a rigid route this much longer than the straight line ma
 
 
 @dataclass(frozen=True)
-class Stage:
+class SearchStage:
     folds: int  # 0: turns and blends alone; 1: shapes for the passages found; 2: shapes along every direction too
     pad: float  # m kept beyond the certified distances, which rounding the corners then uses
     places: int
@@ -32,10 +32,10 @@ class Stage:
 
 
 STAGES = (
-    Stage(0, 0.04, 2500, 5, 0.0),
-    Stage(1, 0.03, 1500, 5, 0.0),
-    Stage(1, 0.004, 2500, 6, 0.4),
-    Stage(2, 0.004, 4000, 8, 1.0),
+    SearchStage(0, 0.04, 2500, 5, 0.0),
+    SearchStage(1, 0.03, 1500, 5, 0.0),
+    SearchStage(1, 0.004, 2500, 6, 0.4),
+    SearchStage(2, 0.004, 4000, 8, 1.0),
 )
 
 
@@ -53,7 +53,13 @@ class NoRoute(Exception):
 
 
 def find_route(
-    space: Space, start: Array, goal: Array, deadline: float, stages: tuple[Stage, ...] = STAGES, *, taut: bool = True
+    space: Space,
+    start: Array,
+    goal: Array,
+    deadline: float,
+    stages: tuple[SearchStage, ...] = STAGES,
+    *,
+    taut: bool = True,
 ) -> Route:
     """It returns soon after `deadline`, on the monotonic clock, with the best that it has. Unless `taut`, the corners
     stay on the lattice."""
@@ -103,7 +109,7 @@ def _padded(space: Space, start: Array, goal: Array, pad: float) -> Space:
 
 
 def _attempt(
-    space: Space, start: Array, goal: Array, stage: Stage, to_beat: float, deadline: float
+    space: Space, start: Array, goal: Array, stage: SearchStage, to_beat: float, deadline: float
 ) -> tuple[SearchResult, float]:
     keep(deadline)
     diameter = max(float(np.linalg.norm(np.ptp(space.coefficients @ pose, axis=0))) for pose in (start, goal))

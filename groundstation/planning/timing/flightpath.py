@@ -8,37 +8,41 @@ import numpy as np
 
 from groundstation.planning.geometry.curve import Curve
 from swarmbus.arrays import Array
-from swarmbus.layouts import DEGREE, REST, SHIFT, WEIGHTS
-from swarmbus.messages import Turn
+from swarmbus.layouts import DEGREE, LANDING_Z, TAKEOFF_OFFSET, WEIGHTS
+from swarmbus.messages import HeadingTurn
 
 _POWERS = np.arange(DEGREE + 1.0)
 _UPWARD = [2, 5, 8, 11, 12]  # the channels that make a vehicle's z
 
 
 @dataclass(frozen=True)
-class Flightpath:
+class FlightPath:
     curve: Curve
-    places: Array  # for each vehicle: four coefficients, its take-off offset and its z before take-off
+    formation_weights: Array  # for each vehicle: four coefficients, its take-off offset and its z before take-off
     transit_start: float
     sites: Array  # ranges of s from which a straight descent is certified
-    floor_rests: Array  # each vehicle's z at rest on the floor
-    goal_rests: Array  # and below the last goal
+    floor_landing_z: Array  # each vehicle's z at rest on the floor
+    goal_landing_z: Array  # and below the last goal
     speed: float  # the most that any vehicle reaches
     speed_limit: float
     acceleration_limit: float
     airborne: bool
-    turns: tuple[Turn, ...] = ()
+    turns: tuple[HeadingTurn, ...] = ()
     is_open: bool = False  # at its end the swarm waits for another goal
     halts: tuple[float, ...] = ()  # the s at which it has a kink, and so must be left and passed at rest
 
-    def rests(self, site: float) -> Array:
+    def landing_z(self, site: float) -> Array:
         """Each vehicle's z at rest below a site. Between the path's ends every site is over free floor."""
         return (
-            self.places[:, REST] if site <= 0 else self.goal_rests if site >= self.curve.duration else self.floor_rests
+            self.formation_weights[:, LANDING_Z]
+            if site <= 0
+            else self.goal_landing_z
+            if site >= self.curve.duration
+            else self.floor_landing_z
         )
 
-    def places_resting_at(self, rests: Array) -> Array:
-        return np.column_stack([self.places[:, :REST], rests])
+    def weights_with_landing_z(self, landing_z: Array) -> Array:
+        return np.column_stack([self.formation_weights[:, :LANDING_Z], landing_z])
 
     def altitudes(self, s: float) -> Array:
         """Each vehicle's z. Every revision needs it, so it takes a shorter way than `Curve.at`."""
@@ -49,7 +53,7 @@ class Flightpath:
 
     def heights(self, s: float) -> Array:
         """Above the stands during take-off, above where they land at the last goal, and else above the floor."""
-        return self.altitudes(s) - self.rests(0.0 if s < self.transit_start else s)
+        return self.altitudes(s) - self.landing_z(0.0 if s < self.transit_start else s)
 
     @property
     def gaps(self) -> Array:
@@ -60,7 +64,9 @@ class Flightpath:
 
     @cached_property
     def _upward(self) -> tuple[Array, Array]:
-        weights = np.asfortranarray(np.column_stack([self.places[:, WEIGHTS], self.places[:, SHIFT][:, 2]]))
+        weights = np.asfortranarray(
+            np.column_stack([self.formation_weights[:, WEIGHTS], self.formation_weights[:, TAKEOFF_OFFSET][:, 2]])
+        )
         return np.ascontiguousarray(self.curve.pieces[:, :, _UPWARD]), weights
 
 

@@ -56,18 +56,18 @@ class Corner:
     is_goal: bool = False
 
 
-def fastest(displacements: Array, places: Array) -> Array:
+def fastest(displacements: Array, formation_weights: Array) -> Array:
     """The furthest that any vehicle moves: the measure in which limits are kept."""
-    if displacements.ndim > 1 and len(parts := list(batches(len(displacements), len(places)))) > 1:
-        return np.concatenate([fastest(displacements[part], places) for part in parts])
-    moves = to_vehicles(displacements, places)
+    if displacements.ndim > 1 and len(parts := list(batches(len(displacements), len(formation_weights)))) > 1:
+        return np.concatenate([fastest(displacements[part], formation_weights) for part in parts])
+    moves = to_vehicles(displacements, formation_weights)
     return np.sqrt(np.einsum("...c,...c->...", moves, moves).max(axis=-1))
 
 
-def rounding(before: Array, corner: Corner, after: Array, places: Array, count: int) -> Array:
+def rounding(before: Array, corner: Corner, after: Array, formation_weights: Array, count: int) -> Array:
     """Points along the parabola that replaces a corner."""
     sides = np.array([before, after]) - corner.channels
-    sides *= corner.reach / np.maximum(fastest(sides, places), 1e-12)[:, None]
+    sides *= corner.reach / np.maximum(fastest(sides, formation_weights), 1e-12)[:, None]
     share = np.linspace(0, 1, count)[:, None]
     return corner.channels + (1 - share) ** 2 * sides[0] + share**2 * sides[1]
 
@@ -84,16 +84,19 @@ def smoothed(samples: Array, window: Array) -> Array:
 
 
 def timed_curve(
-    corners: list[Corner], places: Array, pace: Pace, source: str, *, long_cruise: float = LONG_CRUISE
+    corners: list[Corner], formation_weights: Array, pace: Pace, source: str, *, long_cruise: float = LONG_CRUISE
 ) -> tuple[Curve, Array]:
-    """The curve, from rest to rest, and the time at which it passes each corner. `places` must include the hull's."""
+    """The curve, from rest to rest, and the time at which it passes each corner.
+
+    `formation_weights` must include those of the convex hull.
+    """
     window = smoothing_window(pace)
     pieces, spans, times = [], [], [0.0]  # a span is a piece's length, in units of SPACING
     first = elapsed = total = 0
     for last in range(1, len(corners)):
         if corners[last].reach > 0 and last < len(corners) - 1:
             continue
-        timed = time_leg(corners[first : last + 1], places, pace)
+        timed = time_leg(corners[first : last + 1], formation_weights, pace)
         assert timed is not None, "from rest it is never too fast"
         samples, passing = timed
         smooth = smoothed(np.pad(samples, ((len(window) - 2,) * 2, (0, 0)), mode="edge"), window)
@@ -154,20 +157,22 @@ def _check_leg(duration: float) -> None:
         )
 
 
-def time_leg(corners: list[Corner], places: Array, pace: Pace, speed: float = 0.0) -> tuple[Array, Array] | None:
+def time_leg(
+    corners: list[Corner], formation_weights: Array, pace: Pace, speed: float = 0.0
+) -> tuple[Array, Array] | None:
     """Samples, SPACING apart, of the quickest motion from `speed` to a stop; and when it passes each later corner.
 
     None if it could not slow down in time.
     """
     # Before it is traced. Rounding a corner saves no more than its reach.
-    sides = fastest(np.diff([corner.channels for corner in corners], axis=0), places)
+    sides = fastest(np.diff([corner.channels for corner in corners], axis=0), formation_weights)
     _check_leg((sides.sum() - sum(corner.reach for corner in corners[1:-1])) / pace.speed)
-    path, shares, marks = _trace(corners, places, pace)
+    path, shares, nominal_positions = _trace(corners, formation_weights, pace)
     steps = np.diff(path, axis=0)
-    lengths = np.maximum(fastest(steps, places), 1e-12)
+    lengths = np.maximum(fastest(steps, formation_weights), 1e-12)
     if lengths.sum() < 1e-6:
-        return path[[0, -1]], np.zeros(len(marks))
-    bends = fastest(np.diff(steps / lengths[:, None], axis=0), places) / ((lengths[1:] + lengths[:-1]) / 2)
+        return path[[0, -1]], np.zeros(len(nominal_positions))
+    bends = fastest(np.diff(steps / lengths[:, None], axis=0), formation_weights) / ((lengths[1:] + lengths[:-1]) / 2)
     bends = np.pad(bends, 1)
     squares = shares**2 * np.minimum(pace.speed**2, _TURNING_SHARE * pace.acceleration / np.maximum(bends, 1e-12))
     squares[[0, -1]] = speed**2, 0.0
@@ -186,21 +191,21 @@ def time_leg(corners: list[Corner], places: Array, pace: Pace, speed: float = 0.
     k = np.minimum(np.searchsorted(times, clock, side="right"), len(lengths)) - 1
     since = clock - times[k]
     gone = since * (speeds[k] + (speeds[k + 1] - speeds[k]) * since / (2 * np.diff(times)[k]))
-    return path[k] + (gone / lengths[k])[:, None] * steps[k], times[marks]
+    return path[k] + (gone / lengths[k])[:, None] * steps[k], times[nominal_positions]
 
 
-def _trace(corners: list[Corner], places: Array, pace: Pace) -> tuple[Array, Array, list[int]]:
+def _trace(corners: list[Corner], formation_weights: Array, pace: Pace) -> tuple[Array, Array, list[int]]:
     """Close points along the rounded polyline, the share of speed at each, and the point nearest each later corner."""
     step = max(0.02 * pace.speed, 0.005)
-    path, shares, marks = [corners[0].channels], [1.0], []
+    path, shares, nominal_positions = [corners[0].channels], [1.0], []
     for k, corner in enumerate(corners[1:], 1):
         arc = corner.channels[None]
         if k < len(corners) - 1:
             count = 2 * max(4, math.ceil(corner.reach / step)) + 1
-            arc = rounding(corners[k - 1].channels, corner, corners[k + 1].channels, places, count)
-        straight = float(fastest(arc[0] - path[-1], places))
+            arc = rounding(corners[k - 1].channels, corner, corners[k + 1].channels, formation_weights, count)
+        straight = float(fastest(arc[0] - path[-1], formation_weights))
         line = np.linspace(path[-1], arc[0], min(20_000, max(2, math.ceil(straight / step))) + 1)[1:]
         path += [*line, *arc[1:]]
         shares += [1.0] * (len(line) - 1) + [corner.speed_share] * len(arc)
-        marks.append(len(path) - 1 - len(arc) // 2)
-    return np.array(path), np.array(shares), marks
+        nominal_positions.append(len(path) - 1 - len(arc) // 2)
+    return np.array(path), np.array(shares), nominal_positions

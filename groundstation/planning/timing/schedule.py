@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from groundstation.planning.timing.flightpath import Flightpath
+from groundstation.planning.timing.flightpath import FlightPath
 from onboard.maths.reference import BSPLINE_TO_POWERS
 from swarmbus.arrays import Array
 from swarmbus.layouts import CHANNELS, DEGREE, KNOT
@@ -28,7 +28,7 @@ _EASING = 4  # knots over which braking sets in
 class Timing:
     first: int  # the knot of raw[0]
     raw: Array  # progress and descent
-    rests: Array  # each vehicle's z at the end of the way down
+    landing_z: Array  # each vehicle's z at the end of the way down
     authority: float = math.inf  # t from which it brakes and lands for want of an extension; infinite if it is final
     abort: float = math.inf  # t from which it has left the plan's own schedule for good
     rate: float = 1.0  # at which it runs until its authority ends; a way down runs at 1
@@ -56,7 +56,7 @@ class Timing:
         return self.abort < self.authority or self.lapsed(t)
 
     def descending(self, t: float) -> bool:
-        """Whether the descent has begun as far as a revision at t is concerned. It fixes `site` and `rests`."""
+        """Whether the descent has begun as far as a revision at t is concerned. It fixes `site` and `landing_z`."""
         return bool(self.raw[: _fixed_until(t) - self.first, 1].any())
 
 
@@ -86,7 +86,7 @@ class _Draft:
 
 
 class Scheduler:
-    def __init__(self, path: Flightpath) -> None:
+    def __init__(self, path: FlightPath) -> None:
         self.path, self._sites = path, path.sites.tolist()
         self._descent_speed = min(DESCENT_SPEED, path.speed_limit)
         self._braking = min(BRAKING, path.acceleration_limit)
@@ -112,7 +112,7 @@ class Scheduler:
         """The first timing, on which s = t."""
         first = math.floor(t / KNOT) - len(self._window) - DEGREE
         progress = KNOT * np.arange(first, _fixed_until(t)) + self._delay
-        return self.revise(Timing(first, np.column_stack([progress, 0 * progress]), self.path.rests(0.0)), t, 1.0)
+        return self.revise(Timing(first, np.column_stack([progress, 0 * progress]), self.path.landing_z(0.0)), t, 1.0)
 
     def as_planned(self, since: float = -AUTHORITY) -> Timing:
         """From a t before the path's end until all are down."""
@@ -180,7 +180,7 @@ class Scheduler:
         """How low each vehicle is from t until it hovers, on a timing at rate 0."""
         granted = held.raw[: round(held.authority / KNOT) + _REACH - held.first]
         raw = np.vstack([granted, np.tile(granted[-1], (self._settling, 1))])
-        ahead = _from(t, *self.control_points(Timing(held.first, raw, held.rests)))
+        ahead = _from(t, *self.control_points(Timing(held.first, raw, held.landing_z)))
         return np.minimum(self.path.heights(ahead[0, 0]), self.path.heights(raw[-1, 0])) * (1 - ahead[:, 1].max())
 
     def progress(self, timing: Timing, t: float) -> float:
@@ -288,7 +288,7 @@ class Scheduler:
         return 0
 
     def _drops(self, draft: _Draft) -> Array:
-        return self.path.altitudes(draft.progress[-1]) - self.path.rests(draft.progress[-1])
+        return self.path.altitudes(draft.progress[-1]) - self.path.landing_z(draft.progress[-1])
 
     def _descend(self, draft: _Draft, rate: float, granted: int | None) -> bool:
         """Go down, no further than to a length of `granted`. True if that reaches the surface."""
@@ -314,7 +314,7 @@ class Scheduler:
     def _finish(self, draft: _Draft, authority: float, abort: float, rate: float) -> Timing:
         draft.wait(self._settling)
         raw = np.array([draft.progress, draft.descent]).T
-        return Timing(draft.first, raw, self.path.rests(draft.progress[-1]), authority, abort, rate)
+        return Timing(draft.first, raw, self.path.landing_z(draft.progress[-1]), authority, abort, rate)
 
 
 def _fixed_until(t: float) -> int:

@@ -6,7 +6,7 @@ from unittest.mock import patch
 
 from hil.bench import server
 from hil.bench.crazyflie import VirtualCrazyflie
-from hil.world.craft import Packet
+from hil.world.vehicle_state import Packet
 from onboard.host.folders import state_folder
 from onboard.host.process import run_child
 

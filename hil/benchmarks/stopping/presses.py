@@ -14,8 +14,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from groundstation.flight.children import Children
-from groundstation.flight.session import Session
+from groundstation.flight.session.core import Session
+from groundstation.flight.subprocesses import Subprocesses
 from groundstation.planning.plan import Plan, make_plan
 from hil.bench.launch import BenchFlight, Hardware, RunningBench
 from hil.benchmarks.figures import Figure, grid_mission, spread
@@ -25,7 +25,7 @@ from swarmbus.bus import free_endpoints
 PERIOD = 0.3  # s between presses, on average
 FIRST, AFTER_DEATH = 3.0, 4.0  # t of the first press; and s for which a swarm without its conductor is still up
 _CONSOLE = """
-from groundstation.flight.operator import Operator
+from groundstation.flight.operator.client import Operator
 Operator.order = lambda *_: None  # which would repeat the stop that the button has sent
 from affineswarm.__main__ import main
 main()
@@ -74,7 +74,7 @@ def _press(flight: BenchFlight, keyboards: tuple[int, int], most: int, dead: boo
         while select.select([keyboards[0]], [], [], 0)[0]:
             os.read(keyboards[0], 1 << 16)  # a terminal that is not read would block the console
         if dead and t > FIRST - 0.3:
-            flight.session.children.processes["conductor"].kill()
+            flight.session.subprocesses.processes["conductor"].kill()
         if t < due:
             return
         which = len(pressed[0]) - len(pressed[1])
@@ -92,18 +92,18 @@ def _press(flight: BenchFlight, keyboards: tuple[int, int], most: int, dead: boo
 
 def _one_flight(plan: Plan, most: int, dead: bool, seed: int) -> tuple[list[float], list[float]]:
     """For each press, the seconds until a stop was on the air for every vehicle; and the relay's."""
-    with Children() as children, _terminal() as (relay_keyboard, relay_terminal):
+    with Subprocesses() as subprocesses, _terminal() as (relay_keyboard, relay_terminal):
         tty.setraw(relay_terminal)
         address, module = free_endpoints(1)[0].inbox, "hil.benchmarks.stopping.relay"
-        receiver = children.start("receiver", module, (address, None), answers=True)
-        children.start("keys", module, (address, relay_terminal), sockets=[relay_terminal])
-        bench = _Unlatched(plan.mission, Hardware(seed), children)
+        receiver = subprocesses.start("receiver", module, (address, None), answers=True)
+        subprocesses.start("keys", module, (address, relay_terminal), sockets=[relay_terminal])
+        bench = _Unlatched(plan.mission, Hardware(seed), subprocesses)
         bench.wait_until_ready()
-        with Session(plan, bench.deployment, children) as session, _console() as keyboard:
+        with Session(plan, bench.deployment, subprocesses) as session, _console() as keyboard:
             session.connect()
             ours, bare = _press(BenchFlight(session, bench), (keyboard, relay_keyboard), most, dead, seed)
             bench.finish()
-            for process in children.processes.values():
+            for process in subprocesses.processes.values():
                 process.kill()
         relayed = [float(line) for line in receiver.communicate(timeout=10)[0].split()]
     vehicles, times = np.array(json.loads(record_path().read_text())).reshape(-1, 2).T

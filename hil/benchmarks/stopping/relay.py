@@ -6,14 +6,14 @@ import time
 
 import zmq
 
-from groundstation.flight.orphans import exit_when_deserted
+from groundstation.flight.parent_watch import exit_after_parent
 from onboard.host.process import run_child
 
 
 def _run(job: tuple[str, int | None]) -> None:
     """With a terminal it sends its keys. Without, it prints when each arrives."""
     (address, terminal), context = job, zmq.Context()
-    exit_when_deserted(None)
+    exit_after_parent(None)
     socket = context.socket(zmq.PULL if terminal is None else zmq.PUSH)
     (socket.bind if terminal is None else socket.connect)(address)
     while True:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from onboard.links.radio.lane import Lane
-from onboard.links.radio.rota import BROADCAST_KEEP_ALIVE_PERIOD, KEEP_ALIVE_PERIOD, Kind, Rota, Turn
+from onboard.links.radio.slot_table import BROADCAST_KEEP_ALIVE_PERIOD, KEEP_ALIVE_PERIOD, PacketKind, Slot, SlotTable
+from onboard.links.radio.vehicle_queue import VehicleQueue
 from onboard.records import COMMAND, Drive
 from swarmbus.arrays import Array
 from swarmbus.clock import Every
@@ -31,15 +31,15 @@ class _Offer(NamedTuple):
     tracked: list[int]
 
 
-class Scheduler:
+class RadioScheduler:
     """The control loop calls `offer` and `stop_all`. One other thread calls `next_turn`, and then `done`."""
 
-    def __init__(self, rota: Rota, lanes: list[Lane], *, polls: bool = True) -> None:
+    def __init__(self, rota: SlotTable, lanes: list[VehicleQueue], *, polls: bool = True) -> None:
         self.rota, self.lanes, self._polls = rota, lanes, polls
         self._offer = _Offer(0, -math.inf, np.zeros(len(lanes), COMMAND), [])  # replaced whole, so it needs no lock
         self.commands = self._offer.commands  # those that the newest turn is to carry
-        self._urgent: deque[Turn] = deque()
-        self._following: deque[Turn] = deque()
+        self._urgent: deque[Slot] = deque()
+        self._following: deque[Slot] = deque()
         self._round, self._place, self._spare_place = 0, len(rota.turns), 0
         self._owes_spare = self._all_stopped = False
         self._keep_alive_due, self._stop_shouted = Every(BROADCAST_KEEP_ALIVE_PERIOD), -math.inf
@@ -57,19 +57,21 @@ class Scheduler:
             self._all_stopped = True
             self._stop(self.rota.order, self.rota.stops)
 
-    def _stop(self, lanes: list[int], broadcasts: list[Turn]) -> None:
+    def _stop(self, lanes: list[int], broadcasts: list[Slot]) -> None:
         new = [lane for lane in lanes if not self.lanes[lane].stopped]
         for lane in new:
             self.lanes[lane].stopped = True
-        self._urgent.extend([Turn(Kind.STOP, (lane,)) for lane in new] + [Turn(Kind.ZERO, (lane,)) for lane in new])
+        self._urgent.extend(
+            [Slot(PacketKind.STOP, (lane,)) for lane in new] + [Slot(PacketKind.ZERO, (lane,)) for lane in new]
+        )
         self._urgent.extendleft(broadcasts)
 
-    def next_turn(self, now: float) -> Turn | None:
+    def next_turn(self, now: float) -> Slot | None:
         if self._urgent:
             return self._urgent.popleft()
         while self._following:
             turn = self._following.popleft()
-            if turn.kind != Kind.KEEP_ALIVE or self._wants_keep_alive(turn, now):
+            if turn.kind != PacketKind.KEEP_ALIVE or self._wants_keep_alive(turn, now):
                 return turn
         offer = self._offer
         self.commands = offer.commands
@@ -80,14 +82,14 @@ class Scheduler:
             self._begin_round(offer)
         return self._in_round(offer, now) or (self._following.popleft() if self._following else self._spare(now))
 
-    def done(self, turn: Turn, now: float, ack: bytes | None) -> bytes | None:
+    def done(self, turn: Slot, now: float, ack: bytes | None) -> bytes | None:
         """`ack` is None if there was none. Returns what it carried for cflib."""
         if turn.broadcast:
-            if turn.kind == Kind.STOP:
+            if turn.kind == PacketKind.STOP:
                 self._stop_shouted = now
             return None
         lane = self.lanes[turn.lanes[0]]
-        if turn.kind == Kind.STOP:
+        if turn.kind == PacketKind.STOP:
             lane.stop_sent = now
         return lane.hear(turn.kind, now, ack)
 
@@ -100,12 +102,12 @@ class Scheduler:
         lane = self.lanes[index]
         return lane.streaming and lane.safelink is False and not lane.stopped
 
-    def _wants_keep_alive(self, turn: Turn, now: float) -> bool:
+    def _wants_keep_alive(self, turn: Slot, now: float) -> bool:
         """Only while commands come: a hung control loop must let the firmware's watchdog run out."""
         wanted = any(self.lanes[lane].keeping_alive and not self.lanes[lane].stopped for lane in turn.lanes)
         return wanted and now - self._offer.stamp <= MAX_AGE
 
-    def _in_round(self, offer: _Offer, now: float) -> Turn | None:
+    def _in_round(self, offer: _Offer, now: float) -> Slot | None:
         turns = self.rota.turns
         if not now - offer.stamp <= MAX_AGE:
             self._place = len(turns)
@@ -115,9 +117,9 @@ class Scheduler:
             if self._place == len(turns) and self.rota.keep_alives and self._keep_alive_due.due(now):
                 self._following.extend(each for each in self.rota.keep_alives if self._wants_keep_alive(each, now))
             due = [k for k in turn.lanes if self._takes_commands(k) and self.lanes[k].command < offer.number]
-            if turn.kind == Kind.POSE:
+            if turn.kind == PacketKind.POSE:
                 if seen := tuple(k for k in due if offer.tracked[k]):
-                    return Turn(Kind.POSE, seen, turn.broadcast)
+                    return Slot(PacketKind.POSE, seen, turn.broadcast)
             elif due:
                 self._feed(due[0], offer, now)
                 return turn
@@ -131,9 +133,9 @@ class Scheduler:
             slot = math.floor(now / KEEP_ALIVE_PERIOD + index / len(self.lanes))  # staggered over the ticks
             if slot != lane.keep_alive_slot:
                 lane.keep_alive_slot = slot
-                self._following.append(Turn(Kind.KEEP_ALIVE, (index,)))
+                self._following.append(Slot(PacketKind.KEEP_ALIVE, (index,)))
 
-    def _spare(self, now: float, *, in_a_hurry: bool = False) -> Turn | None:
+    def _spare(self, now: float, *, in_a_hurry: bool = False) -> Slot | None:
         self._owes_spare = False
         unheeded = self._all_stopped and not all(lane.stop_heeded or not lane.open for lane in self.lanes)
         if unheeded and self.rota.stops and now - self._stop_shouted >= STOP_PERIOD and self._spare_place == 0:
@@ -144,32 +146,32 @@ class Scheduler:
             index = order[self._spare_place]
             self._spare_place = (self._spare_place + 1) % len(order)
             if (kind := self._need(index, now, in_a_hurry)) is not None:
-                return Turn(kind, (index,))
+                return Slot(kind, (index,))
         self._spare_place = 0
         return None
 
-    def _need(self, index: int, now: float, in_a_hurry: bool) -> Kind | None:
+    def _need(self, index: int, now: float, in_a_hurry: bool) -> PacketKind | None:
         lane = self.lanes[index]
         if not lane.open:
             return None
         if lane.stopped and not lane.stop_heeded and now - lane.stop_sent >= STOP_PERIOD:
-            self._following.append(Turn(Kind.ZERO, (index,)))
-            return Kind.STOP
+            self._following.append(Slot(PacketKind.ZERO, (index,)))
+            return PacketKind.STOP
         being_fed = now - lane.fed < POLL_PERIOD
         if lane.misses >= SILENT and (being_fed or now - lane.tried < SILENT_PERIOD):
             return None
         if lane.safelink != lane.wants_safelink:
-            return Kind.HELLO
+            return PacketKind.HELLO
         if lane.safelink and lane.unanswered is not None:  # anything else might be taken for a repeat
-            return Kind.REQUEST if lane.unanswered == Kind.REQUEST else Kind.POLL
-        lost = lane.unanswered == Kind.SETPOINT and lane.misses <= RETRIES and now - self._offer.stamp <= MAX_AGE
+            return PacketKind.REQUEST if lane.unanswered == PacketKind.REQUEST else PacketKind.POLL
+        lost = lane.unanswered == PacketKind.SETPOINT and lane.misses <= RETRIES and now - self._offer.stamp <= MAX_AGE
         if lost and not in_a_hurry and self._takes_commands(index):
-            return Kind.SETPOINT
+            return PacketKind.SETPOINT
         if lane.wants_arming and not lane.stopped and now - lane.arming_sent >= ARM_PERIOD:
             lane.arming_sent = now
-            return Kind.ARM
+            return PacketKind.ARM
         if lane.requests:
-            return Kind.REQUEST
+            return PacketKind.REQUEST
         has_more = now < lane.listen_until or (lane.streak >= (BACKLOG if being_fed else 1) and not lane.misses)
         has_more &= not (in_a_hurry and being_fed)
-        return Kind.POLL if self._polls and (has_more or now - lane.tried >= POLL_PERIOD) else None
+        return PacketKind.POLL if self._polls and (has_more or now - lane.tried >= POLL_PERIOD) else None

@@ -1,0 +1,1 @@
+"""The conductor process: it supervises the swarm, and publishes the references that the nodes fly."""

@@ -1,0 +1,1 @@
+"""What the console, `affineswarm stop` and a session use to give orders and to stop the motors."""

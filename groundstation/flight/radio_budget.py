@@ -1,0 +1,132 @@
+"""What the radios carry, and the loop's rate and each vehicle's wait that follow from it."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from groundstation.flight.radio_assignment import APART, radio_addresses
+from groundstation.mission.mission import Mission
+from groundstation.settings import DEFAULT_RATE, LinkShare, control_settings
+from onboard.links.radio.address import Address, suit_inline
+from onboard.links.radio.slot_table import INLINE_CAPACITY, SlotTable, SlotTiming
+from swarmbus.messages import RadioReport, Reach
+
+PLANNED, ACCEPTED = 0.8, 0.9  # of a dongle's time. The rest is for repeats, and for a computer or dongle that slows
+LEAST_RATE = {"rates": 30.0, "full_state": 18.0, "wrench": 80.0}  # Hz at which each output still tracks well
+_STAND_IN = re.compile(r"udp://.*\?radio=(\d+)")  # a virtual vehicle of `affineswarm bench`
+
+
+@dataclass(frozen=True)
+class Radio:
+    name: str
+    vehicles: list[int]
+    rota: SlotTable
+    reaches: list[Reach]
+    timing: SlotTiming
+    capacity: float  # packets a second that may be counted on
+    overlaps: list[str]  # the dongles with which it shares the air
+    model: str = ""  # if it has been measured
+    stand_in: bool = False  # it is budgeted as a dongle, but nothing waits for it
+
+    def load(self, rate: float) -> float:
+        """The share of its capacity."""
+        busy = rate * self.rota.round_time(self.timing) + self.rota.keep_alive_share(self.timing)
+        return busy * self.rota.capacity(self.timing) / self.capacity
+
+    def rate_at(self, load: float) -> int:
+        return math.floor((load - self.load(0)) / (self.load(1) - self.load(0)) + 1e-6)
+
+
+@dataclass(frozen=True)
+class Budget:
+    radios: list[Radio]
+    output: str
+    rate: float  # of the control loop, with one command a tick
+
+    def shares(self) -> dict[int, LinkShare]:
+        return {
+            index: LinkShare(radio.name, reach, *wait)
+            for radio in self.radios
+            if not radio.stand_in
+            for index, reach, wait in zip(
+                radio.vehicles, radio.reaches, radio.rota.waits(radio.timing, self.rate), strict=True
+            )
+        }
+
+    def line(self, radio: Radio) -> str:
+        return (
+            f"{radio.name}: {len(radio.vehicles)} vehicles at {self.rate:g} Hz need "
+            f"{radio.load(self.rate) * radio.capacity:.0f} of the {radio.capacity:.0f} packets/s that it carries"
+            + (f" ({radio.model})" if radio.model else "")
+        )
+
+    def overload(self, radio: Radio) -> str | None:
+        """Why this radio cannot carry its vehicles, with the remedies; None if it can."""
+        if (load := radio.load(self.rate)) <= ACCEPTED + 1e-6:
+            return None
+        count, fastest = len(radio.vehicles), radio.rate_at(ACCEPTED)
+        remedies = []
+        if fastest >= LEAST_RATE[self.output]:
+            remedies.append(f"lower `control.rate` to {fastest} Hz or remove it")
+        if not radio.rota.inline:
+            remedies.append("use a Crazyradio 2.0 with firmware 5.1 or later, at 2M")
+        if radio.overlaps:
+            remedies.append(f"move it {APART} or more channels from {', '.join(radio.overlaps)}")
+        if count > 1:
+            radios = math.ceil(count / max(1, math.floor(count * ACCEPTED / load)))
+            remedies.append(f"spread them over {radios} radios (`control.radios` or --radios)")
+        return (
+            f"{radio.name} needs {load * radio.capacity:.0f} packets/s for {count} vehicles at {self.rate:g} Hz, and "
+            f"may use {ACCEPTED * radio.capacity:.0f} of the {radio.capacity:.0f} that it carries: "
+            f"{', or '.join(remedies or ['replace the dongle'])}"
+        )
+
+
+def _groups(mission: Mission) -> dict[str, dict[int, Address]]:
+    hosts = {name: f" on {node.host}" for node in mission.network.nodes for name in node.vehicles}
+    addresses, groups = radio_addresses(mission), dict[str, dict[int, Address]]()
+    for index, vehicle in enumerate(mission.vehicles if mission.control.output != "wrench" else ()):
+        if match := _STAND_IN.fullmatch(vehicle.uri):
+            addresses[index] = Address(match[1], -APART * (1 + int(match[1])), 2, index.to_bytes(5))  # on no air
+        if address := addresses.get(index):
+            groups.setdefault(f"{'virtual ' * bool(match)}radio {address.dongle}{hosts.get(vehicle.name, '')}", {})[
+                index
+            ] = address
+    return groups
+
+
+def _radio(mission: Mission, name: str, groups: dict[str, dict[int, Address]], report: RadioReport | None) -> Radio:
+    control, members = mission.control, groups[name]
+    own = {address.channel for address in members.values()}
+    others = {other: {a.channel for a in group.values()} for other, group in groups.items() if other != name}
+    overlaps = [other for other, theirs in others.items() if any(abs(a - b) < APART for a in own for b in theirs)]
+    # On a channel with two dongles, one's keep-alives would hide that the other's node had died.
+    shared = set().union(*others.values())
+    reaches: list[Reach] = [
+        "none" if not control.broadcast else "stop" if address.channel in shared else "all"
+        for address in members.values()
+    ]
+    inline = report.inline if report else control.dongle == "crazyradio2" and suit_inline(members.values())
+    single = [lane for lane, index in enumerate(members) if mission.vehicles[index].tracking == "single"]
+    rota = SlotTable(
+        list(members.values()), reaches, control_settings(mission), inline=inline, shouts=False, position_only=single
+    )
+    stated = SlotTiming.of(inline, control.radio_capacity)
+    timing, limits = stated, []
+    if report and report.capacity > 0:  # not so if NaN
+        timing = SlotTiming.of(inline)
+        timing = replace(timing, slowness=rota.capacity(timing) / report.capacity)
+        limits += [rota.capacity(stated)] if control.radio_capacity else []
+    if overlaps:
+        limits.append(rota.capacity(SlotTiming.of(True, INLINE_CAPACITY)) / (1 + len(overlaps)))
+    capacity, model = min([rota.capacity(timing), *limits]), report.model if report else ""
+    return Radio(name, list(members), rota, reaches, timing, capacity, overlaps, model, stand_in=min(own) < 0)
+
+
+def radio_budget(mission: Mission, measured: Sequence[RadioReport] = ()) -> Budget:
+    """For a mission whose radios are assigned. Unless `control.rate` is set, the rate is the most they carry."""
+    control, groups, reports = mission.control, _groups(mission), {report.name: report for report in measured}
+    radios = [_radio(mission, name, groups, reports.get(name)) for name in groups]
+    fastest = min([DEFAULT_RATE, *(radio.rate_at(PLANNED) for radio in radios)])
+    return Budget(radios, control.output, control.rate or max(LEAST_RATE[control.output], fastest))

@@ -1,0 +1,35 @@
+"""Checks on the tracked people and props."""
+
+import math
+
+import numpy as np
+
+from groundstation.flight.conductor.people import too_near_to_take_off
+from groundstation.flight.session.preflight.evidence import OK, SKIPPED, CheckResult, FleetEvidence, VehicleEvidence
+from groundstation.mission.mission import Mission, listed
+from swarmbus.arrays import Array
+from swarmbus.messages import PeoplePositions
+
+
+def others(case: VehicleEvidence) -> CheckResult:
+    return case.lab.once(_others)
+
+
+def _others(lab: FleetEvidence) -> CheckResult:
+    return others_at_take_off(lab.mission, lab.takeoff_positions, lab.evidence.others)
+
+
+def others_at_take_off(mission: Mission, takeoff_positions: Array, sightings: list[PeoplePositions]) -> CheckResult:
+    if not (watched := mission.watched):
+        return SKIPPED
+    places = np.full((len(watched), 3), math.nan)
+    for sighting in sightings:
+        places = np.where(np.isfinite(sighting.positions), sighting.positions, places)
+    if unseen := [other.name for other, place in zip(watched, places, strict=True) if np.isnan(place).any()]:
+        advice = (
+            f"{listed(unseen)} is not seen. Give it a rigid body of its name, or put its markers at its position; or, "
+            "if it is not here today, disable it"
+        )
+        return CheckResult("warn" if mission.safety.keep_away is None else "fail", "unseen", advice)
+    near = too_near_to_take_off(mission, takeoff_positions, places)
+    return CheckResult("fail", "near", near) if near else OK

@@ -1,0 +1,78 @@
+"""Checks on each dongle, and on how well each link works. `simulate --over-radio` runs them too."""
+
+import math
+
+from groundstation.downlink import downlink
+from groundstation.flight.radio_assignment import APART
+from groundstation.flight.radio_budget import LEAST_RATE, Radio
+from groundstation.flight.session.preflight.evidence import OK, SKIPPED, CheckResult, VehicleEvidence
+from groundstation.mission.mission import listed
+from swarmbus.messages import WEAK_LOSS
+
+POOR_LOSS = 0.25  # of packets unacknowledged: beyond the envelope, but not yet weak
+SLOWER = 0.04  # s by which a link may be slower than its profile says
+
+
+def _radio_of(case: VehicleEvidence) -> Radio | None:
+    return next((radio for radio in case.lab.budget.radios if case.index in radio.vehicles), None)
+
+
+def signal(case: VehicleEvidence) -> CheckResult:
+    link, radio = case.link, _radio_of(case)
+    if not link.connected or not math.isfinite(link.loss) or radio is None:
+        return SKIPPED
+    value, remedy = f"{link.loss:.0%} lost", "Check its antenna and cable, move it closer, or change its channel"
+    slowest = case.vehicle.airframe.latency - case.mission.mocap.latency + SLOWER
+    faults = [f"over {WEAK_LOSS:.0%} of packets are lost"] * (link.loss > WEAK_LOSS)
+    faults += [f"they take over {1e3 * slowest:.0f} ms"] * (link.delay > slowest)
+    if faults:
+        return CheckResult("fail", value, f"the link through {radio.name} is weak: {', and '.join(faults)}. {remedy}")
+    if link.loss > POOR_LOSS:
+        return CheckResult(
+            "warn", value, f"the link through {radio.name} loses over {POOR_LOSS:.0%} of packets. {remedy}"
+        )
+    return CheckResult("ok", value)
+
+
+def _drawbacks(radio: Radio) -> list[str]:
+    addresses, notes = radio.rota.addresses, []
+    if radio.overlaps:
+        notes.append(
+            f"{radio.name} shares the air with {listed(radio.overlaps)}, and their packets will collide; keep "
+            f"dongles {APART} or more channels apart"
+        )
+    if not radio.rota.inline and len(addresses) > 1:
+        notes.append(
+            f"{radio.name} is not in inline mode, which carries three times as much; it takes a Crazyradio 2.0 with "
+            "firmware 5.1 or later, at 2M"
+        )
+        if len({address.channel for address in addresses}) > 1:
+            notes.append("it loses more time changing channel; give its vehicles one channel")
+    if any(address.rate < 2 for address in addresses):
+        notes.append(f"{radio.name} carries less below 2M; set its vehicles and their uris to 2M")
+    return notes
+
+
+def load(case: VehicleEvidence) -> CheckResult:
+    budget, radio = case.lab.budget, _radio_of(case)
+    value, least = f"{budget.rate:g} Hz", LEAST_RATE[budget.output]
+    if radio and (overload := budget.overload(radio)):
+        return CheckResult("fail", value, overload)
+    if budget.rate < least:
+        return CheckResult(
+            "fail", value, f"the `{budget.output}` output needs at least {least:g} Hz. Raise `control.rate`"
+        )
+    notes = _drawbacks(radio) if radio else []
+    return CheckResult("warn", value, "; ".join(notes)) if notes else CheckResult("ok", value)
+
+
+def logging(case: VehicleEvidence) -> CheckResult:
+    if not case.vehicle.logging:
+        return SKIPPED
+    if case.mission.control.output == "wrench":
+        return CheckResult(
+            "warn", "", "`firmware_logging` needs Crazyflie firmware, which the `wrench` output does not use"
+        )
+    notes = downlink(case.vehicle, case.lab.budget.rate).notes
+    notes += [f"the firmware has no {listed(case.link.logs_absent)} to log"] if case.link.logs_absent else []
+    return CheckResult("warn", "", "; ".join(notes)) if notes else OK
