@@ -410,6 +410,12 @@ class Telemetry(Body, frozen=True):
     tilt: float = math.nan  # rad from upright by its own IMU, 0 to pi
 
 
+class ViewFrame(Body, frozen=True):
+    """One picture for the live view. `groundstation.view` defines the contents."""
+
+    data: bytes
+
+
 class Ping(Body, frozen=True):
     sent: Seconds
 
@@ -441,6 +447,7 @@ AnyBody = (
     | Journal
     | Wrench
     | Telemetry
+    | ViewFrame
     | Ping
     | Pong
 )
