@@ -84,6 +84,6 @@ def _cache_folder(package: str, chosen_root: str) -> str:
     shared = [*Path(__file__).parent.glob("*.py"), *(root / name for name in _CONSTANTS)]
     for path in sorted({*shared, *(root / package).rglob("*.py")}):
         source = path.read_bytes()
-        if b"kernel\n" in source or b"record_type(" in source or path in shared:
+        if b"kernel\n" in source or b"record_type(" in source or b"(CompiledRecord)" in source or path in shared:
             digest.update(source)
     return str(cache_folder(Path(chosen_root or root / package / "__pycache__") / f"kernels-{digest.hexdigest()[:12]}"))
