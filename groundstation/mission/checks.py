@@ -7,7 +7,7 @@ from collections import Counter
 from scipy.spatial import KDTree
 
 from groundstation.mission.markers import checked_set
-from groundstation.mission.mission import Mission, Other, Vehicle, listed
+from groundstation.mission.mission import DICT_SOURCE, Mission, Other, Vehicle, listed
 from groundstation.mission.takeoff_surfaces import find_floor
 from groundstation.mission.unit_checks import check_obstacle_units, slips
 from onboard.links.radio.address import parse_address
@@ -79,6 +79,8 @@ def closest_pair(nominal_positions: Array) -> tuple[int, int, float]:
 
 
 def how_to_measure(source: str) -> str:
+    if source == DICT_SOURCE:
+        return "measure where they stand by passing `as_placed=True` to `connect`"
     return f"measure where they stand with `affineswarm calibrate frame {shlex.quote(source)}`, or fly with --as-placed"
 
 

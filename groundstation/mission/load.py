@@ -3,6 +3,7 @@
 import functools
 import os
 from collections import defaultdict
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +18,15 @@ from firmware_params.user_files.validation import empty_keys, validate
 from groundstation.mission.checks import check_names, checked, closest_pair, how_to_measure
 from groundstation.mission.fleet import FleetEntry, read_entries
 from groundstation.mission.markers import as_tracked, read_mocap_file
-from groundstation.mission.mission import ON_THE_FLOOR, Mission, Other, Vehicle, listed
+from groundstation.mission.mission import DICT_SOURCE, ON_THE_FLOOR, Mission, Other, Vehicle, listed
+from groundstation.mission.python_values import as_yaml, plain_copy
 from groundstation.mission.robot_types import OTHER_FRAME
 from groundstation.mission.schema import MAX_OTHERS, MissionFile, Mocap, Obstacle
 from groundstation.mission.takeoff_surfaces import find_floor, find_surfaces, ground_of, stand_in_marks
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
+MISSION_VERSION = 1  # the current one, which a dict need not give
 DEFAULT_ALTITUDE = 1.0  # m above the highest surface that a vehicle stands on
 
 
@@ -32,6 +35,21 @@ def load_mission(path: Path, *, to_measure: bool = False) -> Mission:
     with taking_notes():
         text = read_text(path, yamlfile.MAX_BYTES)
         return build_mission(yamlfile.parse_yaml(text, str(path)), str(path), path.parent, text, to_measure=to_measure)
+
+
+def mission_from_dict(data: Mapping[Any, Any], *, to_measure: bool = False) -> Mission:
+    """Build a mission from the keys of a mission file, given as Python values. `data` is never changed.
+
+    `version` may be left out, a value of None counts as left out, and relative paths count from the current folder.
+    """
+    if not isinstance(data, Mapping):
+        raise InputError(
+            f"{DICT_SOURCE}: is of type {type(data).__name__}. Give a dict with the keys of a mission file."
+        )
+    plain = plain_copy(data, DICT_SOURCE)
+    if all(key.strip().lower() != "version" for key in plain):
+        plain = {"version": MISSION_VERSION} | plain
+    return build_mission(plain, DICT_SOURCE, Path.cwd(), as_yaml(plain), to_measure=to_measure)
 
 
 def build_mission(
@@ -114,6 +132,9 @@ def as_placed(mission: Mission, nominal_positions: Array) -> Mission:
         warnings=[*mission.warnings, *warnings],
         unmeasured=False,
     )
+    if mission.takeoff_transform is not None:  # the new formation needs no fit, so only the take-off height stays
+        center = (*placed.center[:2], mission.initial_transform[0, 2])
+        placed = placed.changed(takeoff_transform=np.vstack([center, np.eye(3)]).tolist())
     return checked(placed, f"{source} as placed")
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
 
 from firmware_params.airframe import Airframe
 from firmware_params.user_files.validation import Name, Point, validate
@@ -31,6 +31,7 @@ from groundstation.mission.schema import (
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
+DICT_SOURCE = "mission"  # what messages call a mission that a script gave as a dict
 ON_THE_FLOOR = 0.15  # m: how far from its surface a mark may be, for markers on top of the vehicle
 
 
@@ -109,6 +110,15 @@ class Mission(BaseModel):
     others: list[Other] = Field(default_factory=list, max_length=MAX_OTHERS)
     unmeasured: bool = Field(False, exclude=True)  # the marks only stand in until the vehicles have been seen
     fleet_file: Path | None = Field(None, exclude=True)
+    # The affine transform at which the climb ends, if that is not (center, identity). `next_flight.py` sets it.
+    takeoff_transform: tuple[Point, Point, Point, Point] | None = None
+
+    @model_serializer(mode="wrap")
+    def _without_unused_transform(self, serialize: SerializerFunctionWrapHandler) -> Any:
+        stored = serialize(self)
+        if self.takeoff_transform is None:
+            stored.pop("takeoff_transform", None)
+        return stored
 
     @property
     def names(self) -> list[str]:
@@ -141,6 +151,16 @@ class Mission(BaseModel):
     def coefficients(self) -> Array:
         """A row (1, r_i0 - d0) for each vehicle; times a pose, whose rows are d and the columns of Q, it is r_ia."""
         return np.hstack([np.ones((len(self.vehicles), 1)), self.starts - self.center])
+
+    @cached_property
+    def initial_transform(self) -> Array:
+        """The affine transform [4, 3] at the end of the climb. Its rows are d and the columns of Q."""
+        return np.vstack([self.center, np.eye(3)] if self.takeoff_transform is None else self.takeoff_transform)
+
+    @cached_property
+    def initial_positions(self) -> Array:
+        """Each vehicle's position at the end of the climb."""
+        return self.starts if self.takeoff_transform is None else self.coefficients @ self.initial_transform
 
     def changed(self, **fields: Any) -> Self:
         """A copy with other fields, and none of this one's cached arrays."""

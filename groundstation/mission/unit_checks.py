@@ -90,7 +90,8 @@ def _turns(mission: Mission) -> Iterator[str]:
                 f"{where}, but a goal says only how the formation ends up, so it turns the short way or not at all. "
                 f"To turn by {turn.max():g}°, add a goal every 90°"
             )
-    headings = [each.heading_deg or 0.0 for group in (mission.vehicles, mission.goals) for each in group]
+    typed = mission.vehicles if mission.takeoff_transform is None else []  # a later flight's headings were measured
+    headings = [each.heading_deg or 0.0 for group in (typed, mission.goals) for each in group]
     if odd := next((heading for heading in headings if _like_radians(np.array(heading))), None):
         yield f"heading_deg is {odd:g} degrees. If you meant radians, write {math.degrees(odd):.1f}"
 

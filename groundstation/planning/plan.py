@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from groundstation.mission.mission import Mission
-from groundstation.planning.geometry.curve import Curve, batches, channels, make_pose, to_vehicles
+from groundstation.planning.geometry.curve import Curve, batches, channels, to_vehicles
 from groundstation.planning.geometry.goals import mission_poses
 from groundstation.planning.geometry.space import Space
 from groundstation.planning.paper.method import PaperFigures, plan_by_paper
@@ -73,7 +73,8 @@ class Plan:
             # The height of a vehicle's markers carries over to wherever it lands.
             floor_landing_z = takeoff_positions[:, 2] + (mission.floor - mission.surfaces)
             goal_landing_z = takeoff_positions[:, 2] + (self.landing_surfaces - mission.surfaces)
-            grounded = make_pose((*mission.center[:2], mission.floor), np.diag([1.0, 1.0, 0.0]))
+            grounded = mission.initial_transform.copy()
+            grounded[:, 2] = mission.floor, 0.0, 0.0, 0.0
             formation_weights[:, TAKEOFF_OFFSET] = takeoff_positions - mission.coefficients @ grounded
             ends = [Corner(channels(grounded, 1.0)), Corner(curve.at(0.0))]
             gentle = Pace(
@@ -236,7 +237,10 @@ def checked_poses(mission: Mission) -> list[Array]:
     poses, space = mission_poses(mission), Space.of(mission)
     if not mission.airborne:
         check_rise(mission)
-    check_pose(mission, space, poses[0], "the initial formation", "Move it or change `altitude`")
+    remedy = "Move it or change `altitude`"
+    if mission.takeoff_transform is not None:
+        remedy = "Choose another height with `take_off(height=...)`, or move the vehicles"
+    check_pose(mission, space, poses[0], "the initial formation", remedy)
     for number, pose in enumerate(poses[1:]):
         check_pose(mission, space, pose, f"goals[{number}]", "Move or shrink the goal")
     if not mission.airborne:

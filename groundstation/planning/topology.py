@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
@@ -59,7 +59,25 @@ class Topology:
         return float(np.abs(np.linalg.inv(self.l_matrix)).sum(axis=1).max())
 
 
+@dataclass(frozen=True)
+class _Formation:
+    """A mission as a key of the cache, which compares only what the topology depends on."""
+
+    starts: bytes
+    center: tuple[float, ...]
+    leaders: tuple[int, ...] | None
+    mission: Mission = field(compare=False)
+
+
 def build_topology(mission: Mission) -> Topology:
+    """Return the topology of a mission's formation. It is cached, because every flight of a connection needs it."""
+    leaders = None if mission.leaders is None else tuple(map(mission.names.index, mission.leaders))
+    return _build(_Formation(mission.starts.tobytes(), mission.center, leaders, mission))
+
+
+@functools.lru_cache(maxsize=8)
+def _build(formation: _Formation) -> Topology:
+    mission = formation.mission
     offsets = mission.starts - mission.starts.mean(axis=0)
     axes = np.linalg.eigh(offsets.T @ offsets)[1].T[::-1]
     thinnest = min(FLAT, FLAT * np.linalg.norm(offsets, axis=1).max())

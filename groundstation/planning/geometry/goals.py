@@ -14,7 +14,7 @@ def mission_poses(mission: Mission) -> list[Array]:
     """The initial formation, then each goal."""
     uses_axis = any(goal.eigenvalues for goal in mission.goals)
     angles = best_separating_angles(mission.starts) if uses_axis else (0.0, 0.0)
-    return [make_pose(mission.center, np.eye(3))] + [make_pose(g.center, _shape(g, angles)) for g in mission.goals]
+    return [mission.initial_transform.copy()] + [make_pose(g.center, _shape(g, angles)) for g in mission.goals]
 
 
 def goal_pose(mission: Mission, goal: GoalEntry) -> Array:

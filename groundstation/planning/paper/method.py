@@ -89,17 +89,20 @@ def _d_min(mission: Mission, theta: Array) -> float:
 
 def _features(mission: Mission, poses: list[Array], axes: Array) -> list[Array]:
     thetas = [np.concatenate([np.ones(3), np.zeros(3), axes])]
-    for goal, pose in zip(mission.goals, poses[1:], strict=True):
+    starts_deformed = not np.array_equal(poses[0][1:], np.eye(3))  # it is then decomposed as a goal is
+    for goal, pose in list(zip([None, *mission.goals], poses, strict=True))[0 if starts_deformed else 1 :]:
         # Keep the eigenvectors if Q allows. If it has its own, u1 is whichever of them best keeps the vehicles apart.
         theta = features.decompose(pose[1:].T, thetas[-1][6:])
         if features.euler_matrix(theta[6:])[0] @ features.euler_matrix(thetas[-1][6:])[0] < 1 - 1e-9:
             own = [np.array([0.0, *features.axis_angles(axis)]) for axis in features.euler_matrix(theta[6:])]
             options = [features.decompose(pose[1:].T, angles) for angles in own]
             theta = max(options, key=lambda option: min(option[0], 1.0) * _d_min(mission, option))
-        if goal.eigenvalues and not goal.rotation_deg:
+        if goal and goal.eigenvalues and not goal.rotation_deg:
             theta = np.concatenate([goal.eigenvalues, np.zeros(3), axes])
         theta[3:] = thetas[-1][3:] + (theta[3:] - thetas[-1][3:] + math.pi) % (2 * math.pi) - math.pi  # the short way
         thetas.append(theta)
+    if starts_deformed:
+        return thetas[1:]
     thetas[0][6:] = thetas[1][6:]  # with all λ equal to 1, any eigenvectors will do
     return thetas
 

@@ -29,23 +29,29 @@ def landing_surfaces(mission: Mission, pose: Array) -> Array:
 
 def check_rise(mission: Mission) -> None:
     """Refuse an initial formation that is not well above the tops which its vehicles stand on."""
-    reach, rises = mission.safety.radius + mission.safety.delta, mission.starts[:, 2] - mission.surfaces
+    reach, rises = mission.safety.radius + mission.safety.delta, mission.initial_positions[:, 2] - mission.surfaces
+    setting = "`altitude`" if mission.takeoff_transform is None else "the height in `take_off(height=...)`"
     for vehicle in np.flatnonzero((rises < reach - 1e-9) & (mission.surfaces > mission.floor)):
         raise NoSafePlan(
             f"{mission.source}: {mission.names[vehicle]} stands at z = {mission.surfaces[vehicle]:g} and starts at "
-            f"{mission.starts[vehicle, 2]:g}; it must rise by radius + delta = {reach:g} m. Raise `altitude`, which is "
-            "a z and not a height above the stand."
+            f"{mission.initial_positions[vehicle, 2]:g}; it must rise by radius + delta = {reach:g} m. "
+            f"Raise {setting}, which is a z and not a height above the stand."
         )
 
 
 def check_take_off(mission: Mission) -> None:
     """Refuse marks from which a vehicle has no clear column up to the initial formation."""
     reach = mission.safety.radius + mission.safety.delta
-    distance, vehicle, solid = _tightest_column(mission, shadows(mission, 0.0), mission.starts, mission.surfaces)
+    distance, vehicle, solid = _tightest_column(
+        mission, shadows(mission, 0.0), mission.initial_positions, mission.surfaces
+    )
     if distance < reach - 1e-9:
+        remedy = "Move its mark away, or if it stands on that, give the height of the top as its z"
+        if mission.takeoff_transform is not None:
+            remedy = "Move the vehicle away, or if the obstacle is overhead, stay below it with `take_off(height=...)`"
         raise NoSafePlan(
-            f"{_too_near(mission, 'take-off', distance, vehicle, solid)} Move its mark away, or if it stands on that, "
-            f"give the height of the top as its z{or_delta(distance - mission.safety.radius)}."
+            f"{_too_near(mission, 'take-off', distance, vehicle, solid)} "
+            f"{remedy}{or_delta(distance - mission.safety.radius)}."
         )
 
 
