@@ -1,4 +1,7 @@
-"""Name a weak link or a failing dongle. These events only tell: what loses a vehicle is the watchdog's to act on."""
+"""Raise events about a weak link or a failing dongle.
+
+These events only inform the operator. It is the watchdog that acts when a vehicle's link is lost.
+"""
 
 import math
 from collections import deque
@@ -6,35 +9,42 @@ from collections import deque
 from swarmbus.events import Code
 from swarmbus.messages import Event, LinkQuality, RadioReport
 
-SKIPPED = 0.15  # of the ticks, beyond which a dongle is not keeping up
-REPEAT = 5.0  # s before the same is said again
-MEMORY = 2.0  # s for which statuses repeat an event
+MAX_SKIPPED = 0.15  # of the ticks. A dongle that skips more is too slow, and not just late now and then.
+REPEAT_PERIOD = 5.0  # s before the same event is raised again, so that a lasting problem does not flood the operator
+EVENT_LIFETIME = 2.0  # s for which an event stays in the node's statuses, since any one status may be lost
+MAX_EVENTS = 512  # that are kept. It only bounds the memory.
 
 
 class LinkMonitor:
-    def __init__(self) -> None:
-        self._events: deque[tuple[float, Event]] = deque(maxlen=512)
-        self._noted: dict[tuple[str | None, str, Code], float] = {}
-        self._last: dict[str, RadioReport] = {}
+    """Compares the reports of a node's radios and links with the limits, and with the reports before them."""
 
-    def look(self, now: float, t: float, radios: list[RadioReport], links: dict[str, LinkQuality]) -> list[Event]:
-        """Returns the events of the last seconds."""
+    def __init__(self) -> None:
+        self._events: deque[tuple[float, Event]] = deque(maxlen=MAX_EVENTS)
+        self._raised_at: dict[tuple[str | None, str, Code], float] = {}  # by vehicle, radio and code
+        self._last_reports: dict[str, RadioReport] = {}
+
+    def update(self, now: float, t: float, radios: list[RadioReport], links: dict[str, LinkQuality]) -> list[Event]:
+        """Return the events of the last seconds. `t` is the flight time with which new events are stamped."""
         lost = set()
         for radio in radios:
-            last, self._last[radio.name] = self._last.get(radio.name, radio), radio
+            last, self._last_reports[radio.name] = self._last_reports.get(radio.name, radio), radio
             if radio.was_lost_since(last):
                 lost.add(radio.name)
-                self._note(now, t, None, radio.name, Code.RADIO_LOST)
+                self._raise(now, t, None, radio.name, Code.RADIO_LOST)
             elif radio.errors > last.errors:
-                self._note(now, t, None, radio.name, Code.RADIO_ERROR)
-            elif radio.skipped > SKIPPED:
-                self._note(now, t, None, radio.name, Code.RADIO_SLOW)
+                self._raise(now, t, None, radio.name, Code.RADIO_ERROR)
+            elif radio.skipped > MAX_SKIPPED:
+                self._raise(now, t, None, radio.name, Code.RADIO_SLOW)
         for name, link in links.items():
             if link.weak and link.radio not in lost:
-                self._note(now, t, name, link.radio, Code.LINK_WEAK)
-        return [event for stamp, event in self._events if now - stamp < MEMORY]
+                self._raise(now, t, name, link.radio, Code.LINK_WEAK)
+        while self._events and now - self._events[0][0] >= EVENT_LIFETIME:
+            self._events.popleft()
+        return [event for _, event in self._events]
 
-    def _note(self, now: float, t: float, vehicle: str | None, radio: str, code: Code) -> None:
-        if now - self._noted.get((vehicle, radio, code), -math.inf) >= REPEAT:
-            self._noted[vehicle, radio, code] = now
+    look = update  # OLD NAME
+
+    def _raise(self, now: float, t: float, vehicle: str | None, radio: str, code: Code) -> None:
+        if now - self._raised_at.get((vehicle, radio, code), -math.inf) >= REPEAT_PERIOD:
+            self._raised_at[vehicle, radio, code] = now
             self._events.append((now, Event.of(t, vehicle, code, radio)))

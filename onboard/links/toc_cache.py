@@ -1,6 +1,7 @@
-"""cflib's cache of parameter and log tables, cut down to the entries that a flight needs.
+"""A cache of the firmware's tables of contents (TOCs), which list its parameters and its log variables.
 
-cflib reads the value of every parameter in its table before it writes one, which is a thousand packets a vehicle.
+cflib reads the value of every parameter in its table before it writes one, and that takes a thousand packets for each
+vehicle. So we keep the whole tables, and show cflib only the entries that a flight needs.
 """
 
 import threading
@@ -10,51 +11,55 @@ from typing import Any
 from cflib.crazyflie.toccache import TocCache as CflibTocCache
 
 from onboard.host.folders import state_folder
+from onboard.links.errors import ErrorCollector
 
-Table = dict[str, dict[str, Any]]  # by group, then by name
+Toc = dict[str, dict[str, Any]]  # cflib's entries by group, and then by name
 
 
 class TocCache:
-    """A node's whole tables, by their checksums."""
+    """The whole tables that a node knows, by their checksums. They are kept in memory and on disk."""
 
     def __init__(self) -> None:
-        self.lock = threading.Lock()  # one vehicle reads a new table, and the others then find it here
-        self._tables: dict[int, Table] = {}
+        self.lock = threading.Lock()  # One vehicle reads a new table while it holds this, and the others then find it.
+        self._tables: dict[int, Toc] = {}
 
     @staticmethod
     def _disk() -> Any:
-        return CflibTocCache(rw_cache=str(state_folder("tables")))  # private: cflib passes these files to eval
+        # The folder must be private to the user, because cflib passes what is in these files to eval.
+        return CflibTocCache(rw_cache=str(state_folder("tables")))
 
-    def get(self, checksum: int) -> Table | None:
+    def get(self, checksum: int) -> Toc | None:
         if checksum not in self._tables and (table := self._disk().fetch(checksum)):
             self._tables[checksum] = table
         return self._tables.get(checksum)
 
-    def put(self, checksum: int, table: Table) -> None:
+    def put(self, checksum: int, table: Toc) -> None:
         self._disk().insert(checksum, table)
         self._tables[checksum] = {group: dict(entries) for group, entries in table.items()}
 
 
-class Excerpt:
-    """In the place of cflib's TocCache."""
+class FilteredTocCache:
+    """What cflib gets in place of its own cache. cflib's thread calls `fetch` and `insert`."""
 
-    def __init__(self, shelf: TocCache, names: Collection[str]) -> None:
-        self._shelf, self._names = shelf, names
+    def __init__(self, cache: TocCache, names: Collection[str], errors: ErrorCollector) -> None:
+        self._cache, self._names = cache, names
+        self.fetch, self.insert = errors.guard(self._fetch), errors.guard(self._insert)
 
-    def fetch(self, checksum: int) -> Table | None:
-        table = self._shelf.get(checksum)
-        return table and self._cut(table)
+    def _fetch(self, checksum: int) -> Toc | None:
+        table = self._cache.get(checksum)
+        return table and self._filtered(table)
 
-    def insert(self, checksum: int, table: Table) -> None:
-        self._shelf.put(checksum, table)
-        kept = self._cut(table)
+    def _insert(self, checksum: int, table: Toc) -> None:
+        """Keep the table that cflib has just read, and remove from cflib's own copy what is not needed."""
+        self._cache.put(checksum, table)
+        kept = self._filtered(table)
         table.clear()
         table.update(kept)
 
-    def _cut(self, table: Table) -> Table:
-        kept: Table = {}
-        for group, _, name in (whole.partition(".") for whole in self._names):
+    def _filtered(self, table: Toc) -> Toc:
+        kept: Toc = {}
+        for group, _, name in (full_name.partition(".") for full_name in self._names):
             if entry := table.get(group, {}).get(name):
-                entry.extended = False  # or cflib would ask whether it can be stored
+                entry.extended = False  # Otherwise cflib would ask the vehicle whether the parameter can be stored.
                 kept.setdefault(group, {})[name] = entry
         return kept

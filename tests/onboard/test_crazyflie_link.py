@@ -16,8 +16,8 @@ from hil.bench import crazyflie as virtual
 from hil.bench.crazyradio import CRAZYRADIO_2, CRAZYRADIO_PA
 from hil.bench.tables import VariableTable
 from hil.world.vehicle_state import Packet, State
-from onboard.links import Reading, crazyflie, direct
-from onboard.links.fleet import joint_reading, joint_report
+from onboard.links import Reading, crazyflie, transport
+from onboard.links.fleet import combine_readings, combine_reports
 from onboard.links.wrench import WrenchLinks
 from onboard.records import Drive
 from swarmbus.clock import Clock
@@ -42,7 +42,7 @@ def short_tables(monkeypatch):
 @pytest.fixture
 def quick_boot(monkeypatch):
     monkeypatch.setattr(virtual, "BOOT_TIME", 0.6)
-    monkeypatch.setattr(crazyflie, "OFF_TIME", 0.1)
+    monkeypatch.setattr(crazyflie, "POWER_OFF_TIME", 0.1)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +119,7 @@ def test_the_dongles_rate_and_each_links_delay_and_loss_are_measured(version, ca
 
 
 def test_a_lost_reply_ends_in_a_report_and_not_a_hang(monkeypatch):
-    monkeypatch.setattr(crazyflie, "SILENCE", 1.0)
+    monkeypatch.setattr(crazyflie, "SILENCE_TIMEOUT", 1.0)
     desk = Desk(["udp"])
     desk.swallow = lambda datagram: datagram[0] >> 4 == 2
     with desk.linked() as links:
@@ -137,7 +137,7 @@ def test_a_locked_vehicle_stays_locked_until_it_is_reset_on_purpose(quick_boot, 
 
 @pytest.mark.parametrize(("state", "reset"), [("booting", False), ("off", False), ("off", True)])
 def test_an_answering_radio_chip_is_not_taken_for_a_vehicle(quick_boot, monkeypatch, state, reset):
-    monkeypatch.setattr(crazyflie, "BOOT_TIME", 1.5 if state == "off" else 8)
+    monkeypatch.setattr(crazyflie, "BOOT_TIMEOUT", 1.5 if state == "off" else 8)
     desk = Desk()
     desk.firmwares[0].switch(False, 0.0)
     if state == "booting":
@@ -237,13 +237,13 @@ def test_a_dongle_that_cannot_serve_gives_the_cause_and_the_remedy(uri, spoil, w
 
 def test_reset_over_usb_says_what_to_do_instead(monkeypatch):
     desk = Desk(["udp"])
-    address, connect = desk.uris[0], direct.UdpDriver.connect
+    address, connect = desk.uris[0], transport.UdpDriver.connect
 
-    class OverUdp(direct.UdpDriver):
+    class OverUdp(transport.UdpDriver):
         def connect(self, uri, *callbacks):
             connect(self, address, *callbacks)
 
-    monkeypatch.setattr(direct, "UsbDriver", OverUdp)
+    monkeypatch.setattr(transport, "UsbDriver", OverUdp)
     desk.world.vehicle_states["state"][0] = State.LOCKED
     with desk.linked(reset=True, uri="usb://0") as links:
         assert links.reports()[0].error.endswith("over usb://0. Switch it off and on by hand")
@@ -266,13 +266,13 @@ def test_telemetry_has_the_lift_the_tilt_the_attitude_and_what_the_fleet_asks_fo
 
 
 def test_with_a_twin_the_delay_and_the_motion_are_the_twins():
-    assert joint_reading(Reading(1, 3.7, True), Reading(2, 4.0, False, 0.5, 3)) == Reading(1, 3.7, True, 0.5, 3)
-    report = joint_report(LinkReport(True, protocol=9, delay=0.1), LinkReport(True, delay=0.2))
+    assert combine_readings(Reading(1, 3.7, True), Reading(2, 4.0, False, 0.5, 3)) == Reading(1, 3.7, True, 0.5, 3)
+    report = combine_reports(LinkReport(True, protocol=9, delay=0.1), LinkReport(True, delay=0.2))
     assert (report.protocol, report.delay) == (9, 0.2)
 
 
 def test_a_motor_driver_may_tell_its_lift_and_tilt():
     links = WrenchLinks(SimpleNamespace(vehicles=[SimpleNamespace(name=name) for name in "ab"]), Clock(), None)
-    links.hear(Telemetry("a", 4.0, lift=0.9, tilt=0.1))
-    links.hear(Telemetry("b", 4.0))
+    links.on_telemetry(Telemetry("a", 4.0, lift=0.9, tilt=0.1))
+    links.on_telemetry(Telemetry("b", 4.0))
     np.testing.assert_equal([reading[3:] for reading in links.readings()], [(0.9, 0.1), (math.nan, math.nan)])

@@ -31,23 +31,28 @@ def decoded(*sent, protocol=12):
 
 @pytest.mark.parametrize("protocol", [7, 9, 10, 12])
 def test_rates_stops_and_arming_arrive_with_their_signs_and_scale_on_every_protocol(protocol):
-    setpoints = packets.Setpoints(0.48, protocol)
-    flying = setpoints.of(command(Drive.RATES, thrust=0.24, rates=(0.1, 0.2, 0.3)))
+    setpoints = packets.SetpointEncoder(0.48, protocol)
+    flying = setpoints.encode(command(Drive.RATES, thrust=0.24, rates=(0.1, 0.2, 0.3)))
     orders = [make(protocol) for make in (packets.stop, packets.keep_alive, packets.arm)]
-    _, rates, *rest = decoded(setpoints.of(command(Drive.OFF)), flying, *orders, protocol=protocol)
+    _, rates, *rest = decoded(setpoints.encode(command(Drive.OFF)), flying, *orders, protocol=protocol)
     assert rates == (Packet.RATE, pytest.approx((32767, 0.1, 0.2, 0.3, protocol < 10)))
     assert rest == [(Packet.EMERGENCY, ()), (Packet.KEEP_ALIVE, ()), (Packet.ARM, (1,))]
 
 
 def test_idling_unlocks_old_firmwares_thrust_however_many_packets_are_lost():
-    flying, off = (packets.Setpoints(0.48, 7).of(command(drive, thrust=0.24)) for drive in (Drive.RATES, Drive.OFF))
+    flying, off = (
+        packets.SetpointEncoder(0.48, 7).encode(command(drive, thrust=0.24)) for drive in (Drive.RATES, Drive.OFF)
+    )
     assert [values[0] for _, values in decoded(flying, off, flying, protocol=7)] == [0, 0, 32767]
 
 
 @pytest.mark.parametrize(("protocol", "most"), [(9, 60000), (10, 65535)])
 @pytest.mark.parametrize("thrust", [0.48, 0.6])
 def test_full_thrust_is_all_that_the_packet_carries(protocol, most, thrust):
-    assert most.to_bytes(2, "little") in packets.Setpoints(0.48, protocol).of(command(Drive.RATES, thrust=thrust))[-3:]
+    assert (
+        most.to_bytes(2, "little")
+        in packets.SetpointEncoder(0.48, protocol).encode(command(Drive.RATES, thrust=thrust))[-3:]
+    )
 
 
 def test_a_full_state_is_the_packet_that_cflib_makes():
@@ -55,20 +60,20 @@ def test_a_full_state_is_the_packet_that_cflib_makes():
     Commander(SimpleNamespace(send_packet=sent.append)).send_full_state_setpoint(
         *list(STATE.values())[:3], (0, 0, math.sin(-1), math.cos(-1)), *STATE["rates"]
     )
-    ours, theirs = packets.Setpoints(0.48, 12).of(command(Drive.FULL_STATE, heading=-2.0, **STATE)), sent[0]
+    ours, theirs = packets.SetpointEncoder(0.48, 12).encode(command(Drive.FULL_STATE, heading=-2.0, **STATE)), sent[0]
     assert (ours[0], ours[1:20], ours[24:]) == (theirs.header, theirs.data[:19], theirs.data[23:])
     values = (1, -2, 0.5, 0.125, 0.25, -0.5, -1, 2, 3, -2, 0.5, -0.5, 1)
     assert decoded(ours) == [(Packet.FULL_STATE, pytest.approx(values, abs=0.004))]
 
 
 def test_what_cannot_be_sent_is_not():
-    setpoints = packets.Setpoints(0.48, 12)
-    assert setpoints.of(command(Drive.FULL_STATE, position=(40, 0, 0))) is None
-    assert setpoints.of(command(Drive.FULL_STATE, velocity=(math.nan, 0, 0))) is None
-    assert setpoints.of(command(Drive.RATES, thrust=0.24, rates=(math.nan, 0, 0))) is None
+    setpoints = packets.SetpointEncoder(0.48, 12)
+    assert setpoints.encode(command(Drive.FULL_STATE, position=(40, 0, 0))) is None
+    assert setpoints.encode(command(Drive.FULL_STATE, velocity=(math.nan, 0, 0))) is None
+    assert setpoints.encode(command(Drive.RATES, thrust=0.24, rates=(math.nan, 0, 0))) is None
     assert packets.pose(command(Drive.OFF, external_position=(math.nan, 0, 0)), True) is None
     assert packets.packed_poses([(7, command(Drive.OFF, external_position=(33, 0, 0)))], True) is None
-    assert decoded(setpoints.of(command(Drive.RATES, thrust=0.01))) == [(Packet.ZERO, ())]  # as 0 %, it would spin
+    assert decoded(setpoints.encode(command(Drive.RATES, thrust=0.01))) == [(Packet.ZERO, ())]  # as 0 %, it would spin
 
 
 def test_a_vehicle_picks_its_own_out_of_packed_poses_and_cflib_reads_the_same_attitude():

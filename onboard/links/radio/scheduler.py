@@ -1,6 +1,8 @@
-"""What a dongle sends next: a stop, else the newest command whose turn it is, else what the spare time is good for.
+"""Decide which packet a dongle sends next.
 
-The dongle itself repeats nothing, so a silent vehicle costs its own turn and no more.
+A new stop goes first. Next comes the round of the slot table, in which each vehicle gets its newest command. The spare
+time between rounds goes to repeats of a stop, lost setpoints, arming, cflib's requests and polls. The dongle itself
+repeats nothing, so a silent vehicle costs only its own slot.
 """
 
 import math
@@ -15,16 +17,22 @@ from onboard.records import COMMAND, Drive
 from swarmbus.arrays import Array
 from swarmbus.clock import Every
 
-MAX_AGE = 0.1  # s after which a command is no longer worth sending, and the loop that gave it counts as hung
-STOP_PERIOD = 0.03  # s between repeats of a stop
-ARM_PERIOD = 0.5
-POLL_PERIOD = 0.1  # s; the firmware deletes its log blocks after a second of silence
-RETRIES = 2  # of a setpoint
-SILENT, SILENT_PERIOD = 8, 0.03  # after so many misses in a row, a lane gets spare time only this often
-BACKLOG = 8  # acknowledgements in a row with telemetry, which show that more is waiting
+# s after which a command is not worth sending, and the control loop counts as hung. It is nearly two ticks of the
+# slowest loop, at 18 Hz.
+MAX_COMMAND_AGE = 0.1
+STOP_PERIOD = 0.03  # s between repeats of a stop. The firmware's supervisor looks for one every 40 ms.
+ARM_PERIOD = 0.25  # s between requests to arm or disarm. The reply to the last has come by then, even at 18 Hz.
+POLL_PERIOD = 0.1  # s between packets to an idle vehicle. The firmware deletes its log blocks after 1 s of silence.
+SETPOINT_RETRIES = 2  # of a lost setpoint. More would spend the spare time on a vehicle that is in a fade.
+SILENT_MISSES = 8  # in a row, after which a vehicle counts as silent. At 35 % loss that is one packet in 4,000.
+SILENT_PERIOD = 0.03  # s between spare slots for a silent vehicle, so that it does not take them all
+BACKLOG_PAYLOADS = 8  # acknowledgements in a row with telemetry, which suggest that more waits on the vehicle
+SKIPPED_MEMORY = 100  # ticks over which `skipped` is averaged, so that one late round does not raise an event
+
+_STOP = int(Drive.STOP)  # A list of plain integers is searched fastest for a plain integer.
 
 
-class _Offer(NamedTuple):
+class _Tick(NamedTuple):
     number: int
     stamp: float
     commands: Array
@@ -32,146 +40,187 @@ class _Offer(NamedTuple):
 
 
 class RadioScheduler:
-    """The control loop calls `offer` and `stop_all`. One other thread calls `next_turn`, and then `done`."""
+    """The control loop calls `offer` and `stop_all`. One other thread calls `next_slot`, sends it, and calls `done`."""
 
-    def __init__(self, rota: SlotTable, lanes: list[VehicleQueue], *, polls: bool = True) -> None:
-        self.rota, self.lanes, self._polls = rota, lanes, polls
-        self._offer = _Offer(0, -math.inf, np.zeros(len(lanes), COMMAND), [])  # replaced whole, so it needs no lock
-        self.commands = self._offer.commands  # those that the newest turn is to carry
-        self._urgent: deque[Slot] = deque()
-        self._following: deque[Slot] = deque()
-        self._round, self._place, self._spare_place = 0, len(rota.turns), 0
-        self._owes_spare = self._all_stopped = False
-        self._keep_alive_due, self._stop_shouted = Every(BROADCAST_KEEP_ALIVE_PERIOD), -math.inf
+    def __init__(self, slot_table: SlotTable, queues: list[VehicleQueue], *, polls: bool = True) -> None:
+        """`polls` is False for a link on which replies arrive by themselves, and not on acknowledgements."""
+        self.slot_table, self.queues, self._polls = slot_table, queues, polls
+        self._tick = _Tick(0, -math.inf, np.zeros(len(queues), COMMAND), [])  # It is replaced whole, and needs no lock.
+        self.commands = self._tick.commands  # those that the slot from `next_slot` is to carry
+        self._urgent: deque[Slot] = deque()  # new stops
+        self._follow_ups: deque[Slot] = deque()  # slots that go straight after the one that was just given out
+        self._round_tick = 0  # the number of the tick at which the current round began
+        self._round_position = len(slot_table.slots)
+        self._spare_position = 0  # in the slot table's order of vehicles
+        self._owes_spare_slot = False
+        self._all_stopped = False
+        self._stop_broadcast_at = -math.inf
+        self._keep_alive_due = Every(BROADCAST_KEEP_ALIVE_PERIOD)
         self.skipped = 0.0  # the share of recent ticks that got no round of their own
 
     def offer(self, commands: Array, stamp: float) -> None:
-        """`commands` has a row for each lane, and is kept."""
+        """Take a tick's commands, one row for each vehicle, in place of the last. The array is kept, not copied."""
         drives = commands["drive"].tolist()
-        if Drive.STOP in drives:
-            self._stop([lane for lane, drive in enumerate(drives) if drive == Drive.STOP], [])
-        self._offer = _Offer(self._offer.number + 1, stamp, commands, commands["tracked"].tolist())
+        if _STOP in drives:
+            self._stop([index for index, drive in enumerate(drives) if drive == _STOP], [])
+        self._tick = _Tick(self._tick.number + 1, stamp, commands, commands["tracked"].tolist())
 
     def stop_all(self) -> None:
+        """Stop every vehicle for good. The stop is repeated until each queue has `stop_confirmed` or is closed."""
         if not self._all_stopped:
             self._all_stopped = True
-            self._stop(self.rota.order, self.rota.stops)
+            self._stop(self.slot_table.order, self.slot_table.stop_broadcasts)
 
-    def _stop(self, lanes: list[int], broadcasts: list[Slot]) -> None:
-        new = [lane for lane in lanes if not self.lanes[lane].stopped]
-        for lane in new:
-            self.lanes[lane].stopped = True
-        self._urgent.extend(
-            [Slot(PacketKind.STOP, (lane,)) for lane in new] + [Slot(PacketKind.ZERO, (lane,)) for lane in new]
-        )
+    def _stop(self, indices: list[int], broadcasts: list[Slot]) -> None:
+        new = [index for index in indices if not self.queues[index].stopped]
+        for index in new:
+            self.queues[index].stopped = True
+        self._urgent.extend([Slot(kind, (index,)) for kind in (PacketKind.STOP, PacketKind.ZERO) for index in new])
         self._urgent.extendleft(broadcasts)
 
-    def next_turn(self, now: float) -> Slot | None:
+    def next_slot(self, now: float) -> Slot | None:
+        """Return what to send now, or None if nothing is due."""
         if self._urgent:
             return self._urgent.popleft()
-        while self._following:
-            turn = self._following.popleft()
-            if turn.kind != PacketKind.KEEP_ALIVE or self._wants_keep_alive(turn, now):
-                return turn
-        offer = self._offer
-        self.commands = offer.commands
-        if self._place == len(self.rota.turns) and offer.number > self._round:
-            owed, self._owes_spare = self._owes_spare, False
-            if owed and (spare := self._spare(now, in_a_hurry=True)):  # an overloaded dongle must still repeat stops
+        while self._follow_ups:
+            slot = self._follow_ups.popleft()
+            if slot.kind != PacketKind.KEEP_ALIVE or self._wants_keep_alive(slot, now):
+                return slot
+        tick = self._tick
+        self.commands = tick.commands
+        if self._round_position == len(self.slot_table.slots) and tick.number > self._round_tick:
+            # A dongle that has no time between rounds still gets one spare slot, or it could never repeat a stop.
+            owed, self._owes_spare_slot = self._owes_spare_slot, False
+            if owed and (spare := self._spare_slot(now, overloaded=True)):
                 return spare
-            self._begin_round(offer)
-        return self._in_round(offer, now) or (self._following.popleft() if self._following else self._spare(now))
+            self._begin_round(tick)
+        if in_round := self._slot_in_round(tick, now):
+            return in_round
+        return self._follow_ups.popleft() if self._follow_ups else self._spare_slot(now)
 
-    def done(self, turn: Slot, now: float, ack: bytes | None) -> bytes | None:
-        """`ack` is None if there was none. Returns what it carried for cflib."""
-        if turn.broadcast:
-            if turn.kind == PacketKind.STOP:
-                self._stop_shouted = now
+    def done(self, slot: Slot, now: float, ack: bytes | None) -> bytes | None:
+        """Note that a slot was sent. `ack` is None if it was not acknowledged. Returns what `ack` carried for cflib."""
+        if slot.broadcast:
+            if slot.kind == PacketKind.STOP:
+                self._stop_broadcast_at = now
             return None
-        lane = self.lanes[turn.lanes[0]]
-        if turn.kind == PacketKind.STOP:
-            lane.stop_sent = now
-        return lane.hear(turn.kind, now, ack)
+        queue = self.queues[slot.indices[0]]
+        if slot.kind == PacketKind.STOP:
+            queue.stop_sent = now
+        return queue.on_exchange(slot.kind, now, ack)
 
-    def _begin_round(self, offer: _Offer) -> None:
-        ticks = offer.number - self._round
-        self.skipped += ((ticks - 1) / ticks - self.skipped) * min(1.0, ticks / 100) * (self._round > 0)
-        self._round, self._place, self._owes_spare = offer.number, 0, True
+    def _begin_round(self, tick: _Tick) -> None:
+        if self._round_tick > 0:
+            ticks = tick.number - self._round_tick
+            self.skipped += ((ticks - 1) / ticks - self.skipped) * min(1.0, ticks / SKIPPED_MEMORY)
+        self._round_tick, self._round_position, self._owes_spare_slot = tick.number, 0, True
 
-    def _takes_commands(self, index: int) -> bool:
-        lane = self.lanes[index]
-        return lane.streaming and lane.safelink is False and not lane.stopped
+    def _wants_keep_alive(self, slot: Slot, now: float) -> bool:
+        """Keep-alives go only while commands come, so that the firmware stops the vehicles of a hung control loop."""
+        wanted = any(self.queues[index].keeping_alive and not self.queues[index].stopped for index in slot.indices)
+        return wanted and now - self._tick.stamp <= MAX_COMMAND_AGE
 
-    def _wants_keep_alive(self, turn: Slot, now: float) -> bool:
-        """Only while commands come: a hung control loop must let the firmware's watchdog run out."""
-        wanted = any(self.lanes[lane].keeping_alive and not self.lanes[lane].stopped for lane in turn.lanes)
-        return wanted and now - self._offer.stamp <= MAX_AGE
-
-    def _in_round(self, offer: _Offer, now: float) -> Slot | None:
-        turns = self.rota.turns
-        if not now - offer.stamp <= MAX_AGE:
-            self._place = len(turns)
-        while self._place < len(turns):
-            turn = turns[self._place]
-            self._place += 1
-            if self._place == len(turns) and self.rota.keep_alives and self._keep_alive_due.due(now):
-                self._following.extend(each for each in self.rota.keep_alives if self._wants_keep_alive(each, now))
-            due = [k for k in turn.lanes if self._takes_commands(k) and self.lanes[k].command < offer.number]
-            if turn.kind == PacketKind.POSE:
-                if seen := tuple(k for k in due if offer.tracked[k]):
-                    return Slot(PacketKind.POSE, seen, turn.broadcast)
+    def _slot_in_round(self, tick: _Tick, now: float) -> Slot | None:
+        slots, keep_alives, queues = self.slot_table.slots, self.slot_table.keep_alive_broadcasts, self.queues
+        if not now - tick.stamp <= MAX_COMMAND_AGE:  # This is written so that a NaN counts as too old.
+            self._round_position = len(slots)
+        while self._round_position < len(slots):
+            slot = slots[self._round_position]
+            self._round_position += 1
+            if self._round_position == len(slots) and keep_alives and self._keep_alive_due.due(now):
+                self._follow_ups.extend(each for each in keep_alives if self._wants_keep_alive(each, now))
+            due = [k for k in slot.indices if queues[k].last_tick < tick.number and queues[k].takes_commands]
+            if slot.kind == PacketKind.POSE:
+                if tracked := tuple(index for index in due if tick.tracked[index]):
+                    return Slot(PacketKind.POSE, tracked, slot.broadcast)
             elif due:
-                self._feed(due[0], offer, now)
-                return turn
+                self._note_setpoint(due[0], tick, now)
+                return slot
         return None
 
-    def _feed(self, index: int, offer: _Offer, now: float) -> None:
-        lane = self.lanes[index]
-        lane.dropped += (offer.number - lane.command - 1) * (lane.command > 0)
-        lane.command, lane.fed, lane.oldest_sent = offer.number, now, max(lane.oldest_sent, now - offer.stamp)
-        if lane.keeping_alive and index in self.rota.kept_alive_alone:
-            slot = math.floor(now / KEEP_ALIVE_PERIOD + index / len(self.lanes))  # staggered over the ticks
-            if slot != lane.keep_alive_slot:
-                lane.keep_alive_slot = slot
-                self._following.append(Slot(PacketKind.KEEP_ALIVE, (index,)))
+    def _note_setpoint(self, index: int, tick: _Tick, now: float) -> None:
+        """Account for a setpoint that is about to be sent, and let the vehicle's keep-alive follow it if one is due."""
+        queue = self.queues[index]
+        if queue.last_tick > 0:
+            queue.setpoints_dropped += tick.number - queue.last_tick - 1
+        queue.last_tick, queue.setpoint_sent = tick.number, now
+        if now - tick.stamp > queue.oldest_setpoint_age:
+            queue.oldest_setpoint_age = now - tick.stamp
+        if queue.keeping_alive and index in self.slot_table.kept_alive_by_unicast:
+            # Each vehicle's intervals are shifted, which spreads the keep-alives over the ticks.
+            interval = math.floor(now / KEEP_ALIVE_PERIOD + index / len(self.queues))
+            if interval != queue.keep_alive_interval:
+                queue.keep_alive_interval = interval
+                self._follow_ups.append(Slot(PacketKind.KEEP_ALIVE, (index,)))
 
-    def _spare(self, now: float, *, in_a_hurry: bool = False) -> Slot | None:
-        self._owes_spare = False
-        unheeded = self._all_stopped and not all(lane.stop_heeded or not lane.open for lane in self.lanes)
-        if unheeded and self.rota.stops and now - self._stop_shouted >= STOP_PERIOD and self._spare_place == 0:
-            self._following.extend(self.rota.stops[1:])
-            return self.rota.stops[0]
-        order = self.rota.order
+    def _spare_slot(self, now: float, *, overloaded: bool = False) -> Slot | None:
+        """Give a slot to the next vehicle that needs one. The vehicles take turns."""
+        self._owes_spare_slot = False
+        broadcasts, order = self.slot_table.stop_broadcasts, self.slot_table.order
+        if self._all_stopped and broadcasts and self._spare_position == 0:
+            unconfirmed = any(queue.open and not queue.stop_confirmed for queue in self.queues)
+            if unconfirmed and now - self._stop_broadcast_at >= STOP_PERIOD:
+                self._follow_ups.extend(broadcasts[1:])
+                return broadcasts[0]
         for _ in order:
-            index = order[self._spare_place]
-            self._spare_place = (self._spare_place + 1) % len(order)
-            if (kind := self._need(index, now, in_a_hurry)) is not None:
+            index = order[self._spare_position]
+            self._spare_position = (self._spare_position + 1) % len(order)
+            if (kind := self._spare_packet(index, now, overloaded)) is not None:
                 return Slot(kind, (index,))
-        self._spare_place = 0
+        self._spare_position = 0
         return None
 
-    def _need(self, index: int, now: float, in_a_hurry: bool) -> PacketKind | None:
-        lane = self.lanes[index]
-        if not lane.open:
+    def _spare_packet(self, index: int, now: float, overloaded: bool) -> PacketKind | None:
+        queue = self.queues[index]
+        if not queue.open:
             return None
-        if lane.stopped and not lane.stop_heeded and now - lane.stop_sent >= STOP_PERIOD:
-            self._following.append(Slot(PacketKind.ZERO, (index,)))
-            return PacketKind.STOP
-        being_fed = now - lane.fed < POLL_PERIOD
-        if lane.misses >= SILENT and (being_fed or now - lane.tried < SILENT_PERIOD):
+        if not queue.stopped or queue.stop_confirmed or now - queue.stop_sent < STOP_PERIOD:
+            queue.stop_had_last_slot = False
+            return self._routine_packet(index, now, overloaded)
+        # With many vehicles a stop is always due. But only telemetry can confirm it, and starting the telemetry takes
+        # requests. So a vehicle that answers, and has requests waiting, gets every other slot for them.
+        has_requests = queue.requests or queue.safelink != queue.wants_safelink
+        if queue.stop_had_last_slot and has_requests and not queue.misses:
+            queue.stop_had_last_slot = False
+            return self._routine_packet(index, now, overloaded)
+        queue.stop_had_last_slot = True
+        self._follow_ups.append(Slot(PacketKind.ZERO, (index,)))
+        return PacketKind.STOP
+
+    def _routine_packet(self, index: int, now: float, overloaded: bool) -> PacketKind | None:
+        """Return what a vehicle needs most, apart from a stop."""
+        queue = self.queues[index]
+        gets_setpoints = now - queue.setpoint_sent < POLL_PERIOD
+        if queue.misses >= SILENT_MISSES and (gets_setpoints or now - queue.packet_sent < SILENT_PERIOD):
             return None
-        if lane.safelink != lane.wants_safelink:
-            return PacketKind.HELLO
-        if lane.safelink and lane.unanswered is not None:  # anything else might be taken for a repeat
-            return PacketKind.REQUEST if lane.unanswered == PacketKind.REQUEST else PacketKind.POLL
-        lost = lane.unanswered == PacketKind.SETPOINT and lane.misses <= RETRIES and now - self._offer.stamp <= MAX_AGE
-        if lost and not in_a_hurry and self._takes_commands(index):
-            return PacketKind.SETPOINT
-        if lane.wants_arming and not lane.stopped and now - lane.arming_sent >= ARM_PERIOD:
-            lane.arming_sent = now
-            return PacketKind.ARM
-        if lane.requests:
+        if queue.safelink != queue.wants_safelink:
+            return PacketKind.SET_SAFELINK
+        if queue.unacknowledged is not None:
+            if queue.safelink:  # The radio chip might drop anything new as a repeat.
+                return PacketKind.REQUEST if queue.unacknowledged == PacketKind.REQUEST else PacketKind.POLL
+            worth_a_retry = queue.misses <= SETPOINT_RETRIES and now - self._tick.stamp <= MAX_COMMAND_AGE
+            if (
+                queue.unacknowledged == PacketKind.SETPOINT
+                and worth_a_retry
+                and not overloaded
+                and queue.takes_commands
+            ):
+                return PacketKind.SETPOINT
+        wants_change = queue.wants_arming or (queue.wants_disarming and not self._has_thrust(index))
+        if wants_change and not queue.stopped and now - queue.arming_sent >= ARM_PERIOD:
+            queue.arming_sent = now
+            return PacketKind.DISARM if queue.wants_disarming else PacketKind.ARM
+        if queue.requests:
             return PacketKind.REQUEST
-        has_more = now < lane.listen_until or (lane.streak >= (BACKLOG if being_fed else 1) and not lane.misses)
-        has_more &= not (in_a_hurry and being_fed)
-        return PacketKind.POLL if self._polls and (has_more or now - lane.tried >= POLL_PERIOD) else None
+        backlog = queue.payloads_in_a_row >= (BACKLOG_PAYLOADS if gets_setpoints else 1) and not queue.misses
+        expects_more = (now < queue.poll_until or backlog) and not (overloaded and gets_setpoints)
+        return PacketKind.POLL if self._polls and (expects_more or now - queue.packet_sent >= POLL_PERIOD) else None
+
+    def _has_thrust(self, index: int) -> bool:
+        """A vehicle that is commanded to fly is never disarmed, whatever its link asks for, because it would fall."""
+        command = self._tick.commands[index]
+        return bool(command["drive"] == Drive.FULL_STATE or (command["drive"] != Drive.OFF and command["thrust"] > 0))
+
+    next_turn = next_slot  # OLD NAME
+    rota = property(lambda self: self.slot_table)  # OLD NAME
+    lanes = property(lambda self: self.queues)  # OLD NAME

@@ -1,6 +1,7 @@
 """The order in which a dongle serves its vehicles in each tick, and how long that takes.
 
-The order never changes, so each vehicle's wait is known, and its controller allows for it.
+A slot is one packet, and a round is one pass through the table. The order never changes, so each vehicle's wait for its
+slot is known, and its controller allows for it. Vehicles are given by their index among those of the dongle.
 """
 
 import itertools
@@ -13,11 +14,15 @@ from typing import NamedTuple
 from onboard.links.radio.address import Address
 from swarmbus.messages import ControlSettings, Reach
 
-# The firmware's stop watchdog allows 1 s. Nothing acknowledges a broadcast, but it costs little to send more.
-KEEP_ALIVE_PERIOD, BROADCAST_KEEP_ALIVE_PERIOD = 0.12, 0.06
-PACKED_POSES, PACKED_POSITIONS = 2, 4  # in one packet
-INLINE_CAPACITY, PLAIN_CAPACITY = 1000.0, 300.0  # packets a second to changing addresses, as published
-_LONGER_ON_AIR = (0.0023, 0.00033, 0.0)  # s than at 2M, for a full packet and a full acknowledgement
+KEEP_ALIVE_PERIOD = 0.12  # s. The firmware's stop watchdog allows 1 s, so seven in a row may be lost.
+BROADCAST_KEEP_ALIVE_PERIOD = 0.06  # s. Nothing acknowledges a broadcast, but it costs little to send more of them.
+POSES_PER_PACKET = 2  # as many as fit
+POSITIONS_PER_PACKET = 4  # as many as fit
+INLINE_CAPACITY = 1000.0  # packets a second in inline mode. It is the low end of what Bitcraze has published.
+PLAIN_CAPACITY = 300.0  # packets a second to changing addresses without inline mode, as published
+ADDRESS_CHANGE_SHARE = 0.75  # of such a packet's time. The published times are 2.5 ms for it and 0.7 ms for the packet.
+# s by which a full packet and a full acknowledgement are longer on the air than at 2M, by the index of the data rate.
+_EXTRA_AIR_TIME = {0: 0.0023, 1: 0.00033, 2: 0.0}
 
 
 class PacketKind(IntEnum):
@@ -25,44 +30,58 @@ class PacketKind(IntEnum):
     POSE = 1
     KEEP_ALIVE = 2
     STOP = 3
-    ZERO = 4  # a setpoint without thrust: a landed vehicle ignores a stop for up to 3 s
+    ZERO = 4  # a setpoint without thrust. It follows a stop, which a landed vehicle ignores for up to 3 s.
     ARM = 5
-    REQUEST = 6  # cflib's
-    POLL = 7  # an empty packet, for its acknowledgement
-    HELLO = 8  # switches safelink on or off
+    REQUEST = 6  # a packet of cflib's
+    POLL = 7  # an empty packet, which is sent for what its acknowledgement carries
+    SET_SAFELINK = 8
+    DISARM = 9
 
 
 class Slot(NamedTuple):
-    """One packet. A lane is a vehicle's place on its dongle."""
+    """One packet, and the vehicles that it is for. Only a broadcast is for more than one."""
 
     kind: PacketKind
-    lanes: tuple[int, ...]
+    indices: tuple[int, ...]
     broadcast: bool = False
+
+    @property  # OLD NAME
+    def lanes(self) -> tuple[int, ...]:  # OLD NAME
+        return self.indices  # OLD NAME
 
 
 @dataclass(frozen=True)
 class SlotTiming:
-    exchange: float  # s
-    control: float  # s for each setting that changes between two packets; none in inline mode
-    slowness: float = 1.0  # measured, against the two above
+    """How long a dongle takes for a packet."""
+
+    exchange: float  # s for the packet and its acknowledgement
+    control: float  # s for each setting that changes between two packets. It is zero in inline mode.
+    slowness: float = 1.0  # the measured time over the time that the two fields above give
 
     @classmethod
     def of(cls, inline: bool, capacity: float | None = None) -> "SlotTiming":
+        """Return the timing of a dongle that sends `capacity` packets a second, or else the published number."""
         if inline:
             return cls(1 / (capacity or INLINE_CAPACITY), 0.0)
-        return cls(0.25 / (capacity or PLAIN_CAPACITY), 0.75 / (capacity or PLAIN_CAPACITY))
+        capacity = capacity or PLAIN_CAPACITY
+        return cls((1 - ADDRESS_CHANGE_SHARE) / capacity, ADDRESS_CHANGE_SHARE / capacity)
 
     def seconds(self, before: Address, after: Address) -> float:
+        """Return the time for a packet to `after`, when the last packet went to `before`."""
         changes = (before.pipe != after.pipe) + (before.channel != after.channel) + (before.rate != after.rate)
-        return self.slowness * (self.exchange + _LONGER_ON_AIR[after.rate] + changes * self.control)
+        return self.slowness * (self.exchange + _EXTRA_AIR_TIME[after.rate] + changes * self.control)
 
 
-class Wait(NamedTuple):
-    setpoint: float  # s from the tick until it is on the air
-    pose_lead: float  # s by which its external pose goes first
+class SlotWait(NamedTuple):
+    """How long one vehicle's packets wait for their slots."""
+
+    setpoint: float  # s from the tick until its setpoint is on the air
+    pose_lead: float  # s by which its external pose goes before its setpoint
 
 
 class SlotTable:
+    """The `slots` of one round, and the broadcasts that the dongle may use."""
+
     def __init__(
         self,
         addresses: Sequence[Address],
@@ -73,70 +92,81 @@ class SlotTable:
         shouts: bool,
         position_only: Collection[int] = (),
     ) -> None:
-        """`reaches` is what the lab lets be broadcast, and `shouts` whether a plain dongle can broadcast a stop."""
-        self.addresses, self.inline, self._watchdog = list(addresses), inline, control.stop_watchdog
-        self.order = sorted(range(len(addresses)), key=lambda lane: addresses[lane].band)
-        self._turned = {k for k in self.order if control.send_orientation and k not in position_only}
-        self.turns: list[Slot] = []
-        self.stops: list[Slot] = []  # the broadcasts, one for each band
-        self.keep_alives: list[Slot] = []
-        self.kept_alive_alone: set[int] = set()
-        for _, members in itertools.groupby(self.order, lambda lane: addresses[lane].band):
-            lanes = tuple(members)
-            allowed = {reaches[lane] for lane in lanes}
-            streams = inline and allowed == {"all"} and len(lanes) > 1
+        """`reaches` says for each vehicle what the lab allows to be broadcast.
+
+        `shouts` is whether the dongle can broadcast a stop even without inline mode. The vehicles in
+        `position_only` have no measured attitude.
+        """
+        self.addresses, self.inline = list(addresses), inline
+        self._stop_watchdog = control.stop_watchdog
+        self.order = sorted(range(len(addresses)), key=lambda index: addresses[index].band)
+        self._with_attitude = {index for index in self.order if control.send_orientation and index not in position_only}
+        self.slots: list[Slot] = []
+        self.stop_broadcasts: list[Slot] = []  # at most one for each band
+        self.keep_alive_broadcasts: list[Slot] = []
+        self.kept_alive_by_unicast: set[int] = set()
+        for _, members in itertools.groupby(self.order, lambda index: addresses[index].band):
+            indices = tuple(members)
+            allowed = {reaches[index] for index in indices}
+            broadcasts_all = inline and allowed == {"all"} and len(indices) > 1
             if "none" not in allowed and (inline or shouts):
-                self.stops.append(Slot(PacketKind.STOP, lanes, True))
-            if streams:
-                self.keep_alives.append(Slot(PacketKind.KEEP_ALIVE, lanes, True))
+                self.stop_broadcasts.append(Slot(PacketKind.STOP, indices, True))
+            if broadcasts_all:
+                self.keep_alive_broadcasts.append(Slot(PacketKind.KEEP_ALIVE, indices, True))
             else:
-                self.kept_alive_alone.update(lanes)
-            self._add_turns(lanes, control, streams)
+                self.kept_alive_by_unicast.update(indices)
+            self._add_slots(indices, control, broadcasts_all)
 
-    def _add_turns(self, lanes: tuple[int, ...], control: ControlSettings, streams: bool) -> None:
-        """A setpoint follows each broadcast, since the firmware queues only five packets."""
+    def _add_slots(self, indices: tuple[int, ...], control: ControlSettings, broadcasts_poses: bool) -> None:
+        """Add one band's slots. Setpoints follow each broadcast of poses, because the firmware queues only five."""
         if control.output != "full_state":
-            self.turns += [Slot(PacketKind.SETPOINT, (lane,)) for lane in lanes]
+            self.slots += [Slot(PacketKind.SETPOINT, (index,)) for index in indices]
             return
-        ids = Counter(self.addresses[lane].packed_id for lane in lanes)
-        packed = [lane for lane in lanes if streams and ids[self.addresses[lane].packed_id] == 1]
+        id_counts = Counter(self.addresses[index].packed_id for index in indices)
+        packed = [index for index in indices if broadcasts_poses and id_counts[self.addresses[index].packed_id] == 1]
         poses = []
-        for turned, size in ((True, PACKED_POSES), (False, PACKED_POSITIONS)):
-            alike = [lane for lane in packed if (lane in self._turned) == turned]
+        for with_attitude, size in ((True, POSES_PER_PACKET), (False, POSITIONS_PER_PACKET)):
+            alike = [index for index in packed if (index in self._with_attitude) == with_attitude]
             poses += [Slot(PacketKind.POSE, tuple(alike[k : k + size]), True) for k in range(0, len(alike), size)]
-        for pose in poses + [Slot(PacketKind.POSE, (lane,)) for lane in lanes if lane not in packed]:
-            self.turns += [pose, *(Slot(PacketKind.SETPOINT, (lane,)) for lane in pose.lanes)]
+        for pose in poses + [Slot(PacketKind.POSE, (index,)) for index in indices if index not in packed]:
+            self.slots += [pose, *(Slot(PacketKind.SETPOINT, (index,)) for index in pose.indices)]
 
-    def _costs(self, lanes: list[int], timing: SlotTiming) -> list[float]:
-        addresses = [self.addresses[lane] for lane in lanes]
+    def _durations(self, indices: list[int], timing: SlotTiming) -> list[float]:
+        """Return the time of each packet, when one goes to each of these vehicles again and again."""
+        addresses = [self.addresses[index] for index in indices]
         return list(map(timing.seconds, addresses[-1:] + addresses[:-1], addresses))
 
+    def _slot_durations(self, timing: SlotTiming) -> list[float]:
+        return self._durations([slot.indices[0] for slot in self.slots], timing)
+
     def capacity(self, timing: SlotTiming) -> float:
-        """Packets a second, to each vehicle in turn. It is what preflight measures."""
-        return len(self.order) / sum(self._costs(self.order, timing))
+        """Return the packets a second when they go to each vehicle in turn, which is what preflight measures."""
+        return len(self.order) / sum(self._durations(self.order, timing))
 
     def round_time(self, timing: SlotTiming) -> float:
-        return sum(self._costs([turn.lanes[0] for turn in self.turns], timing))
+        """Return the seconds that one round takes, without keep-alives."""
+        return sum(self._slot_durations(timing))
 
-    def _repeat_cost(self, lane: int, timing: SlotTiming) -> float:
-        return timing.seconds(self.addresses[lane], self.addresses[lane]) * self._watchdog
+    def _keep_alive_time(self, index: int, timing: SlotTiming) -> float:
+        """A keep-alive follows its vehicle's setpoint, so it needs no change of address."""
+        return timing.seconds(self.addresses[index], self.addresses[index]) if self._stop_watchdog else 0.0
 
     def keep_alive_share(self, timing: SlotTiming) -> float:
-        """Of the dongle's time."""
-        alone = sum(self._repeat_cost(lane, timing) for lane in self.kept_alive_alone)
-        together = sum(self._repeat_cost(turn.lanes[0], timing) for turn in self.keep_alives)
-        return alone / KEEP_ALIVE_PERIOD + together / BROADCAST_KEEP_ALIVE_PERIOD
+        """Return the share of the dongle's time that keep-alives take."""
+        unicast = sum(self._keep_alive_time(index, timing) for index in self.kept_alive_by_unicast)
+        broadcast = sum(self._keep_alive_time(slot.indices[0], timing) for slot in self.keep_alive_broadcasts)
+        return unicast / KEEP_ALIVE_PERIOD + broadcast / BROADCAST_KEEP_ALIVE_PERIOD
 
-    def waits(self, timing: SlotTiming, rate: float) -> list[Wait]:
-        """For each lane, on average."""
-        elapsed, posed, waits = 0.0, dict[int, float](), dict[int, Wait]()
-        for turn, cost in zip(self.turns, self._costs([turn.lanes[0] for turn in self.turns], timing), strict=True):
-            elapsed += cost
-            if turn.kind == PacketKind.POSE:
-                posed |= dict.fromkeys(turn.lanes, elapsed)
+    def waits(self, timing: SlotTiming, rate: float) -> list[SlotWait]:
+        """Return each vehicle's mean wait, when the control loop runs at `rate`."""
+        elapsed, pose_times, waits = 0.0, dict[int, float](), dict[int, SlotWait]()
+        for slot, duration in zip(self.slots, self._slot_durations(timing), strict=True):
+            elapsed += duration
+            if slot.kind == PacketKind.POSE:
+                pose_times |= dict.fromkeys(slot.indices, elapsed)
                 continue
-            (lane,) = turn.lanes
-            waits[lane] = Wait(elapsed, elapsed - posed.get(lane, elapsed))
-            if lane in self.kept_alive_alone:
-                elapsed += self._repeat_cost(lane, timing) * min(1.0, 1 / (rate * KEEP_ALIVE_PERIOD))
-        return [waits[lane] for lane in range(len(waits))]
+            (index,) = slot.indices
+            waits[index] = SlotWait(elapsed, elapsed - pose_times.get(index, elapsed))
+            if index in self.kept_alive_by_unicast:
+                elapsed += self._keep_alive_time(index, timing) * min(1.0, 1 / (rate * KEEP_ALIVE_PERIOD))
+        return [waits[index] for index in range(len(waits))]
