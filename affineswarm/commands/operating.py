@@ -1,4 +1,7 @@
-"""`stop`, `console`, `onboard` and `keys`."""
+"""The commands that run beside a flight: `stop`, `console`, `onboard` and `keys`.
+
+Each command imports what it needs when it runs, so that `stop` does not wait for the others' libraries.
+"""
 
 import sys
 from pathlib import Path
@@ -11,57 +14,60 @@ from affineswarm.commands.stopping import STOP_TIMEOUT, flight_info_from, stop_e
 from affineswarm.commands.terminal import say
 from swarmbus.errors import InputError
 
-Elsewhere = Annotated[
+RemoteFlightFile = Annotated[
     Path | None,
     typer.Argument(
         metavar="[FILE]",
-        help="For a flight started on another host: its mission, or a card from `console --save-card`.",
+        help="For a flight started on another host: its mission, or its address file from `console --save-card`.",
     ),
 ]
 
 
 def stop(
-    file: Elsewhere = None,
+    file: RemoteFlightFile = None,
     timeout: Annotated[
-        float, flags.number("--timeout", 0.1, 600, "Seconds for which to repeat it unconfirmed.")
+        float, flags.number("--timeout", 0.1, 600, "Seconds for which an unconfirmed stop is repeated.")
     ] = STOP_TIMEOUT,
     as_json: flags.Json = False,
 ) -> None:
-    """Stop all motors of every flight started on this host, at once. The vehicles fall."""
+    """Stop all motors of every flight that you started on this host, at once. The vehicles fall."""
     raise typer.Exit(stop_everything(file, timeout, as_json))
 
 
 def console(
-    file: Elsewhere = None,
+    file: RemoteFlightFile = None,
     save_card: Annotated[
-        Path | None, typer.Option(help="Only write the mission's card, with which `stop` starts fast.")
+        Path | None, typer.Option(help="Only write the flight's address file, with which `stop` starts faster.")
     ] = None,
 ) -> None:
-    """The emergency stop console. SPACE stops all motors; H holds, R resumes, L lands."""
+    """The emergency stop console. SPACE stops all motors; H holds, R resumes and L lands every flight."""
     import msgspec
 
     from firmware_params.user_files.kinds import Kind
     from firmware_params.user_files.writing import check_outputs, write_text
     from groundstation.console.app import run_console
-    from groundstation.console.line import Line
-    from groundstation.flight.flight_registry import posted
+    from groundstation.console.monitor import FlightMonitor, find_flights
 
     given = flight_info_from(file) if file else None
     if save_card:
         if given is None or save_card == file:
-            raise InputError("--save-card needs a mission with `network.port`, and a name of its own. Give both.")
-        check_outputs([file] if file else [], (save_card, Kind.CARD))
+            raise InputError(
+                "--save-card needs a mission that sets `network.port`, and another file name for the address file. "
+                "Give both."
+            )
+        check_outputs([file] if file else [], (save_card, Kind.ADDRESS_FILE))
         write_text(save_card, msgspec.json.encode(given).decode())
     elif not sys.stdin.isatty():
         raise InputError("The console needs a terminal. From a script, use `affineswarm stop`.")
-    else:
-        run_console(Line(lambda: next(iter(posted()), given)))
+    elif traceback := run_console(FlightMonitor(lambda: find_flights(given))):
+        say(f"The console had an error of its own. Please report it.\n{traceback}", "red")
+        raise typer.Exit(1)
 
 
 def onboard(
     host: Annotated[str, typer.Option(help="This computer's address on the lab's network.")] = "127.0.0.1",
-    port: Annotated[int, typer.Option(min=1, max=65000, help="It listens on this port and the next.")] = 7800,
-    keys: Annotated[Path | None, typer.Option(help="The lab's key folder; needed off loopback.")] = None,
+    port: Annotated[int, typer.Option(min=1, max=65000, help="The node listens on this port and the next.")] = 7800,
+    keys: Annotated[Path | None, typer.Option(help="The lab's key folder. Any address but loopback needs it.")] = None,
 ) -> None:
     """Run one node on a companion computer or a second radio host, for one flight."""
     from onboard.node import serve_one_flight

@@ -1,4 +1,7 @@
-"""What kind of file stands at a path, by its content."""
+"""Recognises the kind of a file by its content, and not by its name.
+
+This keeps a command from overwriting a file of another kind, and lets an error say which kind was given by mistake.
+"""
 
 import contextlib
 import re
@@ -13,7 +16,7 @@ BENCH_HEADER = "# Written by `affineswarm bench`; its addresses hold for as long
 
 
 class Kind(StrEnum):
-    """Each in the words of a message."""
+    """The kinds of file. Each value is the phrase that messages use for it."""
 
     LOG = "a flight log"
     PLAN = "a saved plan"
@@ -21,7 +24,7 @@ class Kind(StrEnum):
     PICTURE = "a picture of a plan"
     TABLE = "a table of a plan or flight"
     TRAJECTORY = "a Crazyswarm trajectory"
-    CARD = "a flight's card"
+    ADDRESS_FILE = "a flight's address file"
     BENCH = "the bench's mission"
     MISSION = "a mission"
     FLEET = "a fleet file"
@@ -30,24 +33,27 @@ class Kind(StrEnum):
     OTHER = "a file of another kind"
 
 
+# How each kind of file that affineswarm writes begins.
 _OPENINGS = {
     Kind.LOG: rb"\x89MCAP",
     Kind.PAGE: rb'<!doctype html>.*<link rel="icon" href="data:,">',
     Kind.PICTURE: rb'<svg xmlns=[^>]* role="img"><title>',
     Kind.TABLE: rb"t,vehicle,phase,",
     Kind.TRAJECTORY: rb"[dD]uration,x\^0,",
-    Kind.CARD: rb'\{"flight":"[^"]*","mission":',
+    Kind.ADDRESS_FILE: rb'\{"flight":"[^"]*","mission":',
     Kind.BENCH: re.escape(BENCH_HEADER.encode()),
 }
+# The top-level keys by which each kind of YAML file is recognised.
 _KEYS = {
     Kind.FLEET: {"robots", "crazyflies"},
     Kind.MISSION: {"room", "goals", "fleet", "grid", "altitude"},
     Kind.PROFILE: {"base", "all", "vehicles"},
 }
-MAX_PLAN_BYTES = 256 << 20
+MAX_PLAN_BYTES = 256 << 20  # 256 MB. It keeps a wrong file from filling the memory.
+_HEAD_BYTES = 2000  # enough to hold each of the openings above
 
 
-def _head(path: Path, size: int = 2000) -> bytes:
+def _head(path: Path, size: int = _HEAD_BYTES) -> bytes:
     with contextlib.suppress(OSError, ValueError):
         if path.is_file():
             with path.open("rb") as file:
@@ -56,13 +62,14 @@ def _head(path: Path, size: int = 2000) -> bytes:
 
 
 def is_plan(path: Path) -> bool:
-    """Whatever it is called, however it is encoded, and in whatever order its keys are."""
+    """Return whether the file is a saved plan, whatever its name, its encoding and the order of its keys."""
     if not re.match(rb"[\0\x80-\xff\s]*\{", _head(path)):
         return False
-    return any(b'"affineswarm-plan"' in _head(path, size).replace(b"\0", b"") for size in (2000, MAX_PLAN_BYTES))
+    return any(b'"affineswarm-plan"' in _head(path, size).replace(b"\0", b"") for size in (_HEAD_BYTES, MAX_PLAN_BYTES))
 
 
 def kind_of(path: Path) -> Kind:
+    """Return the kind of a file. One that is missing, unreadable or unknown is of the kind OTHER."""
     head = _head(path)
     for kind, opening in _OPENINGS.items():
         if re.match(opening, head, re.DOTALL):
@@ -75,7 +82,7 @@ def kind_of(path: Path) -> Kind:
 
 
 def expect(kind: Kind, data: object, source: object) -> None:
-    """Say so if parsed YAML is plainly of another kind, since its keys would each be called unknown."""
+    """Raise InputError if parsed YAML is clearly of another kind. That helps more than a list of unknown keys."""
     if (found := kind_of_yaml(data)) not in (kind, Kind.OTHER):
         remedy = "Name the right file."
         if (kind, found) == (Kind.MISSION, Kind.FLEET):
@@ -84,6 +91,7 @@ def expect(kind: Kind, data: object, source: object) -> None:
 
 
 def kind_of_yaml(data: object) -> Kind:
+    """Return the kind of a parsed YAML file."""
     if isinstance(data, list):
         return Kind.FLEET if data and isinstance(data[0], dict) and "id" in data[0] else Kind.OTHER
     if not isinstance(data, dict):
