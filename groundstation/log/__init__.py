@@ -1,1 +1,1 @@
-"""Flight logs: MCAP files that hold their mission, plan and settings, and that open however they were cut short."""
+"""Flight logs. Each is an MCAP file that holds its mission, plan and settings, and opens even if it was cut off."""

@@ -1,25 +1,56 @@
-"""The topics of a log, and their schemas. Every one has a schema, since some tools open no file where one lacks it."""
+"""The topics of a log and their schemas. Every topic has a schema, because some tools refuse a file otherwise.
+
+Most topics are JSON. The bulky ones, `/trace`, `/truth` and `/journal`, are msgpack maps. Lichtblick reports an error
+for any channel whose encoding it does not know, and it does not know msgpack. So these messages are framed to be valid
+in two encodings at once, and their channels declare the one that Lichtblick knows, ROS 1:
+
+    bytes     map header, "size", bin header   4 bytes, little-endian   the other keys and values
+    msgpack   a map, and its first key         that key's value         the rest of the map
+    ROS 1     uint8[8] msgpack_head            the length of an array   uint8[] msgpack_rest
+
+A program that decodes the message as msgpack gets the map that it always got, with the added key `size`.
+"""
 
 import json
 from typing import Any, NamedTuple
 
 VERSION = 1
 
+_FIXMAP = 0x80  # msgpack's header of a map with up to 15 entries, to which their number is added
+_SIZE_KEY = b"\xa4size\xc4\x04"  # the string "size", and the header of a binary value of 4 bytes
+_FRAME_DEFINITION = b"""# The whole message is also one msgpack map, which is how affineswarm reads it.
+uint8[8] msgpack_head
+uint8[] msgpack_rest
+"""
 
-class Schema(NamedTuple):
+
+class TopicSchema(NamedTuple):
+    """The schema of a topic, and the encodings that MCAP records for it."""
+
     name: str
-    definition: bytes = b""  # JSON Schema; msgpack has no kind of schema
-
-    @property
-    def message_encoding(self) -> str:
-        return "json" if self.definition else "msgpack"
+    definition: bytes
+    encoding: str = "jsonschema"
+    message_encoding: str = "json"
 
 
-class Message(NamedTuple):
+class LogMessage(NamedTuple):
+    """One encoded message. Its topic has no leading slash, and `t` counts from the start of take-off."""
+
     topic: str
-    schema: Schema
+    schema: TopicSchema
     t: float
     data: bytes
+
+
+def frame_msgpack(data: bytes) -> bytes:
+    """Add the key `size` to an encoded msgpack map, so that it is a valid ROS 1 message too."""
+    if not data or not _FIXMAP <= data[0] < _FIXMAP + 15:
+        raise ValueError("the message is not a msgpack map with fewer than 15 entries")
+    return bytes([data[0] + 1]) + _SIZE_KEY + (len(data) - 1).to_bytes(4, "little") + data[1:]
+
+
+def _framed_msgpack(name: str) -> TopicSchema:
+    return TopicSchema(name, _FRAME_DEFINITION, "ros1msg", "ros1")
 
 
 def _object(**properties: Any) -> dict[str, Any]:
@@ -29,14 +60,14 @@ def _object(**properties: Any) -> dict[str, Any]:
     }
 
 
-def _json(name: str, /, **properties: Any) -> Schema:
-    return Schema(name, json.dumps({"title": name} | _object(**properties)).encode())
+def _json(name: str, /, **properties: Any) -> TopicSchema:
+    return TopicSchema(name, json.dumps({"title": name} | _object(**properties)).encode())
 
 
 _TIME = _object(sec="integer", nsec="integer") | {"title": "time"}
 _XYZ = dict.fromkeys("xyz", "number")
 
-# Foxglove knows these two by their names, and draws them in its 3D and Log panels.
+# Foxglove and Lichtblick know these two schemas by name, and draw them in their 3D and Log panels.
 POSE = _json(
     "foxglove.PoseInFrame",
     timestamp=_TIME,
@@ -51,16 +82,17 @@ BATTERY = _json("affineswarm.Battery", t="number", volts="number")
 ATTITUDE = _json("affineswarm.Attitude", t="number", roll="number", pitch="number", yaw="number")
 
 
-def firmware_schema(name: str, variables: list[str]) -> Schema:
+def firmware_schema(name: str, variables: list[str]) -> TopicSchema:
+    """Return the schema of a block of firmware variables that the fleet file asks to log."""
     return _json(f"affineswarm.firmware.{name}", t="number", **dict.fromkeys(variables, "number"))
 
 
-# What affineswarm itself reads back.
+# The topics that affineswarm itself reads back. An event's `traceback` is empty unless our own code failed.
 OWN_TOPICS = {
     "flight": _json("affineswarm.Flight", version="integer", kind="string", take_off="number"),
-    "event": _json("affineswarm.Event", t="number", code="string", action="string"),
+    "event": _json("affineswarm.Event", t="number", code="string", action="string", traceback="string"),
     "result": _json("affineswarm.Result", outcome="string", duration="number", max_deviation="number"),
-    "trace": Schema("affineswarm.Trace"),
-    "truth": Schema("affineswarm.Truth"),
-    "journal": Schema("affineswarm.Journal"),
+    "trace": _framed_msgpack("affineswarm.Trace"),
+    "truth": _framed_msgpack("affineswarm.Truth"),
+    "journal": _framed_msgpack("affineswarm.Journal"),
 }

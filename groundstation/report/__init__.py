@@ -1,1 +1,1 @@
-"""What a plan or a flight leaves for people and other programs: HTML, SVG and CSV."""
+"""Writes plans and flights as HTML, SVG and CSV, for people and for other programs."""

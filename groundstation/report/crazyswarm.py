@@ -1,4 +1,8 @@
-"""Each vehicle's transit in Crazyswarm's piecewise-polynomial CSV format, with the fitting error inside the margin."""
+"""Exports each vehicle's transit in Crazyswarm's piecewise-polynomial CSV format.
+
+The transit is fitted with polynomials of degree 7. The piece with the largest error is halved again and again, until
+the error fits inside the certificate's margin. So the exported trajectories are as safe as the plan.
+"""
 
 import itertools
 import math
@@ -19,15 +23,21 @@ from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan
 from swarmbus.messages import HeadingTurn
 
-MEMORY_PIECES = 31  # fit a Crazyflie's 4096 bytes of trajectory memory
-WANTED_ERROR = 0.002  # m; pieces are split towards this while they fit that memory
-_STEP = 0.005  # s between the samples that bound the error
+MEMORY_PIECES = 31  # as many as fit in a Crazyflie's 4096 bytes of trajectory memory
+WANTED_ERROR = 0.002  # m. Pieces are split until the error is this small, as long as they fit in that memory.
+_STEP = 0.005  # s between the samples that bound the error. The bound's allowance grows with its square.
+_MAX_STEPS = 1000  # for one piece, so that a long piece does not take long to check
+_SHORTEST_PIECE = 0.1  # s. If a piece this short still misses the margin, the export gives up.
+_CUT_SPACING = 0.05  # s. A turn that begins or ends closer than this to a cut gets no cut of its own.
+# Maps position, velocity, acceleration and jerk at both ends of [0, 1] to the coefficients of a polynomial.
 _HERMITE = np.linalg.inv([[math.perm(m, k) * x ** max(m - k, 0) for m in range(8)] for x in (0, 1) for k in range(4)])
 _HEADER = ",".join(["duration", *(f"{axis}^{power}" for axis in ("x", "y", "z", "yaw") for power in range(8))])
 
 
 @dataclass(frozen=True)
 class Export:
+    """What an export wrote. Distances are in metres."""
+
     pieces: int
     error: float  # the most by which any exported position differs from the plan's
     margin: float  # the error that the certificate could absorb
@@ -35,20 +45,20 @@ class Export:
 
 
 def _for_vehicles(powers: Array, formation_weights: Array) -> Array:
-    """In the single precision of the firmware."""
+    """Return each vehicle's coefficients, rounded to the firmware's single precision."""
     return to_vehicles(powers, formation_weights).astype("f4").astype(float)
 
 
 def _fit(plan: Plan, start: float, end: float) -> tuple[Array, float]:
-    """Degree 7 for each channel, matching up to jerk at both ends; and a bound on any vehicle's error."""
+    """Fit each channel, matching up to jerk at both ends. Return the coefficients, and a bound on the error."""
     curve, formation_weights, length = plan.transit, plan.mission.coefficients, end - start
     ends = np.array([curve.at(s, order) * length**order for s in (start, end) for order in range(4)])
     powers = _HERMITE @ ends / length ** np.arange(8)[:, None]
-    elapsed = np.linspace(0, length, min(1000, math.ceil(length / _STEP)) + 1)
+    elapsed = np.linspace(0, length, min(_MAX_STEPS, math.ceil(length / _STEP)) + 1)
     if elapsed[1] > SPACING:  # a whole move could lie between two samples
         elapsed = np.union1d(elapsed, curve.breaks[(start < curve.breaks) & (curve.breaks < end)] - start)
 
-    def miss(order: int) -> float:
+    def largest_error(order: int) -> float:
         derivative, worst = polynomial.polyder(_for_vehicles(powers, formation_weights), order), 0.0
         for part in batches(len(elapsed), len(formation_weights)):
             fitted = np.moveaxis(polynomial.polyval(elapsed[part], derivative), -1, 0)
@@ -56,11 +66,12 @@ def _fit(plan: Plan, start: float, end: float) -> tuple[Array, float]:
             worst = max(worst, float(np.linalg.norm(fitted - planned, axis=2).max()))
         return worst
 
-    return powers, miss(0) + miss(2) * np.diff(elapsed).max() ** 2 / 4  # twice what it can bulge between samples
+    # The second term is twice the most by which the error can grow between two samples.
+    return powers, largest_error(0) + largest_error(2) * np.diff(elapsed).max() ** 2 / 4
 
 
 def _yaw(plan: Plan, index: int, start: float, end: float) -> list[float]:
-    """Exactly, since no turn begins or ends within a piece."""
+    """Return the coefficients of the heading. They are exact, since no turn begins or ends within a piece."""
     own, shares = np.array([plan.mission.vehicles[index].heading]), np.linspace(0, 1, 6)
     headings = np.array([headings_at(plan.turns, own, start + share * (end - start))[0][0] for share in shares])
     powers = polynomial.polyfit(shares, headings - headings[0], 5) / (end - start) ** np.arange(6)
@@ -68,17 +79,18 @@ def _yaw(plan: Plan, index: int, start: float, end: float) -> list[float]:
 
 
 def _first_cuts(curve: Curve, turns: tuple[HeadingTurn, ...]) -> list[float]:
-    """A long hold or cruise is one polynomial exactly, whose ends halving would take many pieces to find."""
+    """Cut at the ends of turns, and of long holds and cruises. Halving would need many pieces to find those ends."""
     long = np.flatnonzero(curve.steady & (np.diff(curve.breaks) > LONG_CRUISE))
     inner = curve.breaks[[*long, *(long + 1)]] if len(long) else [curve.duration / 2]
     cuts = np.union1d([0.0, curve.duration], inner).tolist()
     for s in (s for turn in turns for s in (turn.start, turn.end) if s < curve.duration):
-        if min(abs(s - cut) for cut in cuts) > 0.05:
+        if min(abs(s - cut) for cut in cuts) > _CUT_SPACING:
             cuts.append(float(s))
     return sorted(cuts)
 
 
 def export_trajectories(plan: Plan, folder: Path) -> Export:
+    """Write one CSV file for each vehicle. Raise NoSafePlan if no fit stays within the margin."""
     findings, curve = plan.transit_certificate.findings, plan.transit
     margin = min(
         findings["clearance"].margin, findings["separation"].margin / 2 if "separation" in findings else math.inf
@@ -88,7 +100,7 @@ def export_trajectories(plan: Plan, folder: Path) -> Export:
         (start, end), (_, error) = max(fits.items(), key=lambda item: item[1][1])
         if error <= margin and (error <= WANTED_ERROR or len(fits) >= MEMORY_PIECES):
             break
-        if end - start < 0.1:
+        if end - start < _SHORTEST_PIECE:
             raise NoSafePlan(
                 f"{plan.mission.source}: the polynomials differ from the plan by {error:.5f} m, and its margin is "
                 f"{margin:.5f} m. Lower safety.delta by a millimetre or more, and export again."
@@ -111,6 +123,7 @@ def export_trajectories(plan: Plan, folder: Path) -> Export:
 
 
 def _paths(names: list[str], folder: Path) -> list[Path]:
+    """Return a file for each vehicle. The names differ even on a file system that ignores letter case."""
     stems: dict[str, str] = {}
     for index, name in enumerate(names):
         stem = re.sub(r"[^\w-]", "_", name)

@@ -1,4 +1,4 @@
-"""The charts of a report."""
+"""The charts of a report, as the plain dictionaries that Plotly draws in the browser."""
 
 from html import escape
 from typing import Any
@@ -7,19 +7,25 @@ import numpy as np
 
 from groundstation.mission.mission import Mission
 from groundstation.planning.geometry.solids import BALL, DISC, HIGH_CORNER, LOW_CORNER, OBSTACLES, room_solids
-from groundstation.report.page import Figure, chart, line, listed
+from groundstation.report.page import Figure, chart, line, rounded
 from swarmbus.arrays import Array
 
-MAX_FINE_MESHES = 100  # with more obstacles than this, each is drawn coarsely
-MAX_LINES = 12  # with more vehicles than this, a chart shows their range
-_LEADER, _FOLLOWER, _LIMIT = "#dc2626", "#2563eb", {"color": "#dc2626", "dash": "dash", "width": 1.5}
+MAX_FINE_MESHES = 100  # with more obstacles than this, each is drawn coarsely, to keep the page small
+MAX_LINES = 12  # with more vehicles than this, lines cannot be told apart, so a chart shows their range
+MAX_TRAILS = 60  # about this many vehicles of a large swarm have their path drawn, since more would hide the room
+MAX_LABELS = 50  # with more vehicles than this, names in the graph would overlap, and show only under the pointer
+_LEADER_COLOUR = "#dc2626"
+_FOLLOWER_COLOUR = "#2563eb"
+_LIMIT_STYLE = {"color": "#dc2626", "dash": "dash", "width": 1.5}
 
 
 def limit_line(t: Array, value: float, name: str) -> dict[str, Any]:
-    return line(t[[0, -1]], np.full(2, value), name, line=_LIMIT)
+    """Return a dashed horizontal line across the times `t`."""
+    return line(t[[0, -1]], np.full(2, value), name, line=_LIMIT_STYLE)
 
 
 def per_vehicle(t: Array, values: Array, names: list[str]) -> list[dict[str, Any]]:
+    """Return a line for each vehicle, or for a large swarm the highest, the mean and the lowest value."""
     if len(names) <= MAX_LINES:
         return [line(t, values[:, index], name) for index, name in enumerate(names)]
     known = np.ma.masked_invalid(values)
@@ -32,11 +38,11 @@ def _labels(mission: Mission) -> list[str]:
 
 
 def _colours(mission: Mission, leaders: list[str]) -> list[str]:
-    return [_LEADER if name in leaders else _FOLLOWER for name in mission.names]
+    return [_LEADER_COLOUR if name in leaders else _FOLLOWER_COLOUR for name in mission.names]
 
 
 def _mesh(solid: Array, low: Array, high: Array, *, fine: bool) -> dict[str, Any]:
-    """Every solid is convex, so Plotly can wrap points of its surface."""
+    """Return points on the solid's surface. Every solid is convex, so Plotly can draw it as their convex hull."""
     meridians, parallels = (24, 11) if fine else (8, 5)
     longitudes = np.linspace(0, 2 * np.pi, meridians, endpoint=False)
     around, up = np.meshgrid(longitudes, np.linspace(-np.pi / 2, np.pi / 2, parallels))
@@ -52,18 +58,21 @@ def _mesh(solid: Array, low: Array, high: Array, *, fine: bool) -> dict[str, Any
         "flatshading": True,
         "hoverinfo": "skip",
     }
-    return style | {axis: listed(points[:, k]) for k, axis in enumerate("xyz")}
+    return style | {axis: rounded(points[:, k]) for k, axis in enumerate("xyz")}
 
 
 def scene(mission: Mission, leaders: list[str], positions: Array) -> Figure:
+    """Return the room in 3-D. The first trace holds the vehicles, which the page's player moves."""
     low, high = np.array(mission.room.min), np.array(mission.room.max)
-    trails = np.pad(positions[:, :: max(1, positions.shape[1] // 60)], ((0, 1), (0, 0), (0, 0)), constant_values=np.nan)
+    trails = np.pad(
+        positions[:, :: max(1, positions.shape[1] // MAX_TRAILS)], ((0, 1), (0, 0), (0, 0)), constant_values=np.nan
+    )
     traces = [
         {"type": "scatter3d", "mode": "markers", "text": _labels(mission), "hoverinfo": "text"}
         | {"marker": {"size": 4 if len(mission.vehicles) < 100 else 2, "color": _colours(mission, leaders)}}
-        | {axis: listed(positions[0, :, k], 3) for k, axis in enumerate("xyz")},
+        | {axis: rounded(positions[0, :, k], 3) for k, axis in enumerate("xyz")},
         {"type": "scatter3d", "mode": "lines", "line": {"color": "#93c5fd", "width": 2}, "hoverinfo": "skip"}
-        | {axis: listed(trails[..., k].T.ravel(), 3) for k, axis in enumerate("xyz")},
+        | {axis: rounded(trails[..., k].T.ravel(), 3) for k, axis in enumerate("xyz")},
         *(
             _mesh(solid, low, high, fine=len(mission.obstacles) <= MAX_FINE_MESHES)
             for solid in room_solids(mission)[OBSTACLES]
@@ -81,7 +90,10 @@ def scene(mission: Mission, leaders: list[str], positions: Array) -> Figure:
 
 
 def eigenvalues(mission: Mission, dimension: int, t: Array, references: Array) -> Figure:
-    """Those of U_D along the formation's own directions, recovered from the references. A mirror image is negative."""
+    """Chart the eigenvalues of the stretch U_D along the formation's own directions.
+
+    They are recovered from the references. If the formation is mirrored, the smallest is shown as negative.
+    """
     offsets = mission.starts - mission.starts.mean(axis=0)
     span = np.linalg.eigh(offsets.T @ offsets)[1][:, 3 - dimension :]
     references = np.nan_to_num(references - references.mean(axis=1, keepdims=True))
@@ -95,13 +107,13 @@ def eigenvalues(mission: Mission, dimension: int, t: Array, references: Array) -
 
 
 def graph(mission: Mission, leaders: list[str], topology: dict[str, dict[str, float]]) -> Figure:
-    """Each line runs from an in-neighbour, and its arrow points at the follower."""
+    """Chart the communication graph. Each arrow runs from an in-neighbour to its follower."""
     shown = sorted(np.argsort(np.ptp(mission.starts, axis=0) + np.array([2e-9, 1e-9, 0]))[1:])
-    spots, labels = dict(zip(mission.names, mission.starts[:, shown], strict=True)), _labels(mission)
-    edges = [(spots[source], spots[follower]) for follower, sources in topology.items() for source in sources]
+    points, labels = dict(zip(mission.names, mission.starts[:, shown], strict=True)), _labels(mission)
+    edges = [(points[source], points[follower]) for follower, sources in topology.items() for source in sources]
     links = np.reshape([(a, a + 0.85 * (b - a), b, (np.nan, np.nan)) for a, b in edges], (-1, 2))
-    heard = [
-        ", ".join(f"{source}: {weight:.2f}" for source, weight in topology.get(name, {}).items()) for name in spots
+    neighbours = [
+        ", ".join(f"{source}: {weight:.2f}" for source, weight in topology.get(name, {}).items()) for name in points
     ]
     arrows = {"symbol": "arrow", "angleref": "previous", "size": [0, 8, 0, 0] * len(edges), "color": "#64748b"}
     traces = [
@@ -118,11 +130,11 @@ def graph(mission: Mission, leaders: list[str], topology: dict[str, dict[str, fl
             mission.starts[:, shown[0]],
             mission.starts[:, shown[1]],
             "",
-            mode="markers+text" if len(spots) <= 50 else "markers",
+            mode="markers+text" if len(points) <= MAX_LABELS else "markers",
         )
         | {"text": labels, "textposition": "top center", "marker": {"size": 9, "color": _colours(mission, leaders)}}
         | {
-            "hovertext": [f"{a} ← {escape(b) or 'leads'}" for a, b in zip(labels, heard, strict=True)],
+            "hovertext": [f"{a} ← {escape(b) or 'leads'}" for a, b in zip(labels, neighbours, strict=True)],
             "hoverinfo": "text",
         },
     ]

@@ -1,4 +1,4 @@
-"""The report of a flight, and the preview of a plan."""
+"""Assembles the HTML report of a flight, and the HTML preview of a plan."""
 
 from pathlib import Path
 from typing import Any
@@ -16,13 +16,22 @@ from groundstation.report.picture import top_view
 from swarmbus.arrays import Array
 from swarmbus.events import operator_text
 from swarmbus.layouts import IN_FORMATION, Phase, among
+from swarmbus.messages import Event
 
-MAX_EVENTS = 500
+# These limits keep a page small enough for a browser, whatever the size and the length of the flight.
+MAX_EVENTS = 500  # rows in the table of events, and in the table of goals
+MAX_TRACEBACKS = 20  # different tracebacks that are shown in full
+MAX_CHART_RATE = 50.0  # Hz
+MAX_CHART_TIMES = 2000  # samples of one line, which is more than a chart has pixels across
+MAX_CHART_VALUES = 400_000  # samples of all vehicles together
+MAX_REPLAY_FRAMES = 400  # about this many, for the 3-D replay
+MAX_REPLAY_POINTS = 60_000  # positions of all vehicles in all those frames
+PLAN_SAMPLES = 400  # along a plan, for its picture and its preview
 _KINDS = {"simulated": "Simulated", "bench": "On the bench, with virtual vehicles", "flown": "Flown"}
 
 
 def certificate_rows(certificate: dict[str, Any]) -> list[tuple[str, ...]]:
-    """Quantity, worst value, limit, margin, and where that is."""
+    """Return a row for each certified quantity: its name, worst value, limit, margin, and where the worst is."""
     return [
         (
             name.replace("_", " "),
@@ -37,7 +46,7 @@ def certificate_rows(certificate: dict[str, Any]) -> list[tuple[str, ...]]:
 
 
 def _replay(page: HtmlPage, mission: Mission, certified: dict[str, Any], t: Array, positions: Array) -> None:
-    stride = max(1, len(t) // min(400, 60_000 // positions.shape[1]))
+    stride = max(1, len(t) // min(MAX_REPLAY_FRAMES, MAX_REPLAY_POINTS // positions.shape[1]))
     scene = figures.scene(mission, certified["leaders"], positions[::stride])
     page.replay("Replay (leaders in red)", scene, t[::stride], positions[::stride])
 
@@ -58,13 +67,19 @@ def _plan_sections(page: HtmlPage, mission: Mission, certified: dict[str, Any], 
 
 
 def plan_picture(plan: Plan) -> str:
-    t = plan.nominal_path[0].transit_start + plan.transit.spread(400, 0.0, plan.transit.duration)
+    """Return the plan's transit from above, as SVG."""
+    t = plan.nominal_path[0].transit_start + plan.transit.spread(PLAN_SAMPLES, 0.0, plan.transit.duration)
     caption = f"{Path(plan.mission.source).stem}: {len(plan.mission.vehicles)} vehicles, as planned, from above"
     return top_view(plan.mission, t, plan.positions(t), caption)
 
 
 def write_preview(plan: Plan, path: Path) -> None:
-    mission, certified, t = plan.mission, plan.summary(), plan.nominal_path[0].curve.spread(400, 0.0, plan.duration)
+    """Write the HTML page of a plan that has not been flown."""
+    mission, certified, t = (
+        plan.mission,
+        plan.summary(),
+        plan.nominal_path[0].curve.spread(PLAN_SAMPLES, 0.0, plan.duration),
+    )
     positions, in_transit = plan.positions(t), plan.phases(t) == Phase.TRANSIT
     page = HtmlPage(
         f"Plan: {Path(mission.source).stem}",
@@ -83,6 +98,7 @@ def write_preview(plan: Plan, path: Path) -> None:
 
 
 def _verdict(log: FlightLog) -> tuple[str, bool]:
+    """Return the sentences at the top of a report, and whether the flight went well."""
     summary, delta = log.summary, log.mission.safety.delta
     within = summary["max_deviation"] <= delta
     cause = next((event for event in log.events if event.action not in ("note", "slow", "hold")), None)
@@ -90,8 +106,10 @@ def _verdict(log: FlightLog) -> tuple[str, bool]:
     text += (
         f" at {cause.t:.1f} s ({cause.vehicle or 'swarm'}: {operator_text(cause.code) or cause.code})" if cause else ""
     )
-    whole = not any(event.action in ("descend", "cut", "stop") or event.code == "node_silent" for event in log.events)
-    kept = "Every vehicle stayed within" if whole else "While they were in the formation, all stayed within"
+    no_dropouts = not any(
+        event.action in ("descend", "cut", "stop") or event.code == "node_silent" for event in log.events
+    )
+    kept = "Every vehicle stayed within" if no_dropouts else "While they were in the formation, all stayed within"
     text += f". {kept if within else 'A vehicle went beyond'} δ = {100 * delta:g} cm"
     text += f", with {summary['collisions'] or 'no'} collision{'' if summary['collisions'] in (0, 1) else 's'}."
     text += "".join(f" Weak link through {radio}: {listed(names)}." for radio, names in weak_links(summary).items())
@@ -135,10 +153,29 @@ def _goal_row(goal: dict[str, Any]) -> tuple[str, str, str]:
     return f"{goal['t']:.2f}", ", ".join(keys), "Certified and taken" if goal["taken"] else goal["reason"]
 
 
+def _event_sections(page: HtmlPage, all_events: list[Event]) -> None:
+    """Add the table of events and their tracebacks. If there are too many, notes and slowdowns are left out first."""
+    events = sorted(all_events, key=lambda e: e.action in ("note", "slow") and not e.traceback)[:MAX_EVENTS]
+    page.table(
+        "Events" if len(events) == len(all_events) else f"Events ({len(events)} of {len(all_events)})",
+        ("t (s)", "Vehicle", "Event", "Action", ""),
+        [(f"{e.t:.2f}", e.subject, e.code, e.action, operator_text(e.code)) for e in sorted(events, key=lambda e: e.t)],
+    )
+    by_traceback: dict[str, list[Event]] = {}  # a node that fails reports the same error for each of its vehicles
+    for event in all_events:
+        if event.traceback:
+            by_traceback.setdefault(event.traceback, []).append(event)
+    for traceback, same in list(by_traceback.items())[:MAX_TRACEBACKS]:
+        subjects = listed(list(dict.fromkeys(event.subject for event in same)))
+        page.listing(f"Traceback of {same[0].code} at {same[0].t:.2f} s ({subjects})", traceback, unfolded=True)
+
+
 def write_report(log: FlightLog, path: Path) -> None:
+    """Write the HTML page of a flight."""
     mission, summary, control, certified = log.mission, log.summary, log.header["control"], log.header["certified"]
     first, last = log.tracks.first_thrust, log.tracks.duration
-    samples = log.tracks.sampled(min(50.0, min(2000, 400_000 / len(mission.vehicles)) / max(last - first, 1)), first)
+    sample_count = min(MAX_CHART_TIMES, MAX_CHART_VALUES / len(mission.vehicles))
+    samples = log.tracks.sampled(min(MAX_CHART_RATE, sample_count / max(last - first, 1)), first)
     t, rows, names = samples.t, samples.rows, mission.names
     verdict, good = _verdict(log)
     headline = {
@@ -151,13 +188,7 @@ def write_report(log: FlightLog, path: Path) -> None:
     }
     page = HtmlPage(f"Flight: {Path(mission.source).stem}", verdict, good=good, figures=headline)
     _replay(page, mission, certified, t, samples.positions)
-    events = sorted(log.events, key=lambda event: event.action in ("note", "slow"))[:MAX_EVENTS]
-    page.table(
-        "Events" if len(events) == len(log.events) else f"Events ({len(events)} of {len(log.events)})",
-        ("t (s)", "Vehicle", "Event", "Action", ""),
-        [(f"{e.t:.2f}", e.subject, e.code, e.action, operator_text(e.code)) for e in sorted(events, key=lambda e: e.t)],
-    )
-
+    _event_sections(page, log.events)
     if "goals" in summary:
         page.table("Goals given in flight", ("t (s)", "Goal", ""), map(_goal_row, summary["goals"][:MAX_EVENTS]))
 

@@ -1,4 +1,4 @@
-"""Plans and flights as CSV, a row for each vehicle at each sample."""
+"""Writes plans and flights as CSV, with a row for each vehicle at each sample. It works in batches, to bound memory."""
 
 import csv
 import math
@@ -20,11 +20,12 @@ _Block = tuple[Array, Array, Array]  # times, and for each time and vehicle its 
 
 
 def as_text(name: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
+    """Put an apostrophe before a name that starts like a formula, since a spreadsheet would run it."""
     return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
 
 
 def write_plan_csv(path: Path, plan: Plan, rate: float) -> None:
+    """Write the planned positions, at `rate` samples a second."""
     names = plan.mission.names
     _check_rows(path, len(names), plan.duration, rate)
 
@@ -36,6 +37,7 @@ def write_plan_csv(path: Path, plan: Plan, rate: float) -> None:
 
 
 def write_flight_csv(path: Path, names: list[str], tracks: Tracks, rate: float) -> None:
+    """Write the positions, references, attitudes and voltages of a flight, at `rate` samples a second."""
     _check_rows(path, len(names), tracks.duration, rate)
 
     def block(samples: TrackSamples) -> _Block:
