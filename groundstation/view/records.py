@@ -1,4 +1,4 @@
-"""All that the view's process is ever told. None of it is an address, a uri or a key."""
+"""The records that the view's process receives. They hold no URI, no key and no address of the flight."""
 
 import numpy as np
 from msgspec import Struct
@@ -9,16 +9,14 @@ from swarmbus.messages import Event
 Point = tuple[float, float, float]
 Bounds = tuple[Point, Point]  # the low and the high corner
 
-MAX_FRAME_BYTES = 200_000  # what a socket takes in one piece by default; `feed.py` keeps a frame well below it
 
-
-class Stage(Struct, frozen=True):
+class StaticScene(Struct, frozen=True):
     """What stays the same throughout a flight. Each obstacle fills its bounds."""
 
     title: str
     names: list[str]
     leaders: list[int]
-    edges: list[tuple[int, int]]  # a follower, and a vehicle that it listens to
+    edges: list[tuple[int, int]]  # a follower, and one of its in-neighbours
     delta: float
     radius: float
     room: Bounds
@@ -28,20 +26,24 @@ class Stage(Struct, frozen=True):
 
 
 class ViewJob(Struct, frozen=True):
-    stage: Stage
-    frames: int  # an inherited socket, which can only be read
+    """What the view's process is given when it starts."""
+
+    static: StaticScene
+    frames: str  # the bus address at which the frames are published
 
 
-class Frame(Struct, frozen=True):
+class FrameData(Struct, frozen=True):
+    """One picture, as a `ViewFrame` message carries it. The arrays are made by `pack_points`."""
+
     t: float
     state: str
     positions: bytes  # [vehicle, 3]
     references: bytes
     ahead: bytes  # [sample, path, 3]
     paths: int
-    others: dict[str, Point]
+    others: dict[str, Point]  # the tracked people and props
     keep_away: float
-    events: list[Event]  # the latest
+    events: list[Event]  # only the latest
     event_count: int
 
 
@@ -50,6 +52,6 @@ def pack_points(points: Array) -> bytes:
 
 
 def unpack_points(data: bytes) -> Array:
-    """[point, 3], with NaN for whatever is not finite."""
+    """Return [point, 3]. A point with any coordinate that is not finite becomes NaN."""
     points = np.frombuffer(data, "<f4").reshape(-1, 3)
     return np.where(np.isfinite(points).all(axis=1, keepdims=True), points, np.nan)

@@ -1,38 +1,44 @@
-"""What stands still: the floor, the room's outline, the obstacles, the light, and where the camera starts."""
+"""Draws what does not move: the floor, the room's outline and the obstacles. It also sets the light and the camera."""
 
 import numpy as np
 import viser
 
 from groundstation.view import shapes
-from groundstation.view.layers import Lines, Solids
-from groundstation.view.records import Bounds, Stage
+from groundstation.view.layers import LineLayer, MeshLayer
+from groundstation.view.records import Bounds, StaticScene
 from swarmbus.arrays import Array
 
-_OBSTACLE, _OBSTACLE_EDGE, _ROOM_EDGE = (100, 116, 139), (100, 116, 139), (190, 200, 214)
-_FIELD_OF_VIEW = np.radians(32)  # from top to bottom
-_ASPECT = 1.5  # of the narrowest window that shows the whole room at first
-_TOWARDS_CAMERA = np.array([-0.42, -0.76, 0.5])  # for a room that is longest along x
+_OBSTACLE_COLOUR = (100, 116, 139)
+_ROOM_COLOUR = (190, 200, 214)
+_FLOOR_COLOUR = (222, 228, 236)
+_LARGE_ROOM = 40.0  # m. In a longer room the floor's grid is 10 m wide, since lines at every metre would blur.
+_FIELD_OF_VIEW = np.radians(32)  # from top to bottom. A narrow view keeps the perspective mild.
+_ASPECT = 1.5  # width over height of the narrowest window that shows the whole room at first
+_TOWARDS_CAMERA = np.array([-0.42, -0.76, 0.5])  # the direction from the centre, for a room that is longest along x
 
 
-def draw_room(server: viser.ViserServer, stage: Stage) -> None:
+def draw_room(server: viser.ViserServer, static: StaticScene) -> None:
+    """Draw the static scene, once."""
     scene = server.scene
-    scene.configure_default_lights(False, cast_shadow=False)  # they bleach whatever faces up
+    scene.configure_default_lights(False, cast_shadow=False)  # they overexpose whatever faces up
     scene.configure_environment_map(None)
     scene.add_light_ambient("/light", intensity=1.5)
     scene.add_light_directional("/sun", intensity=1.0, position=(-1, -2, 3))
-    (centre,), (half,) = centres, halves = _centres_and_halves([stage.room])
-    metres = 1.0 if half.max() < 20 else 10.0
-    Lines(scene, "/floor", (222, 228, 236), 1.0).draw(_floor_lines(stage.room, metres))
-    Lines(scene, "/room", _ROOM_EDGE, 1.5).draw(shapes.placed(shapes.cube_edges(), centres, halves))
+    (centre,), (half,) = centres, halves = _centres_and_halves([static.room])
+    metres = 1.0 if 2 * half.max() < _LARGE_ROOM else 10.0
+    LineLayer(scene, "/floor", _FLOOR_COLOUR, 1.0).draw(_floor_lines(static.room, metres))
+    LineLayer(scene, "/room", _ROOM_COLOUR, 1.5).draw(shapes.placed(shapes.cube_edges(), centres, halves))
     for name, bounds, mesh, outline in (
-        ("boxes", stage.boxes, shapes.cube(), shapes.cube_edges()),
-        ("cylinders", stage.cylinders, shapes.column(48), shapes.column_edges()),
-        ("spheres", stage.spheres, shapes.ball(32), shapes.ring()),
+        ("boxes", static.boxes, shapes.cube(), shapes.cube_edges()),
+        ("cylinders", static.cylinders, shapes.cylinder(48), shapes.cylinder_edges()),
+        ("spheres", static.spheres, shapes.sphere(32), shapes.ring()),
     ):
         centres, halves = _centres_and_halves(bounds)
-        Solids(scene, f"/{name}", mesh, opacity=0.25, smooth=name == "spheres").draw(centres, halves, _OBSTACLE)
-        Lines(scene, f"/edges of {name}", _OBSTACLE_EDGE, 1.5).draw(shapes.placed(outline, centres, halves))
-    _aim(server.initial_camera, centre, half)
+        MeshLayer(scene, f"/{name}", mesh, opacity=0.25, smooth=name == "spheres").draw(
+            centres, halves, _OBSTACLE_COLOUR
+        )
+        LineLayer(scene, f"/edges of {name}", _OBSTACLE_COLOUR, 1.5).draw(shapes.placed(outline, centres, halves))
+    _aim_camera(server.initial_camera, centre, half)
 
 
 def _centres_and_halves(bounds: list[Bounds]) -> tuple[Array, Array]:
@@ -41,14 +47,14 @@ def _centres_and_halves(bounds: list[Bounds]) -> tuple[Array, Array]:
 
 
 def _floor_lines(room: Bounds, spacing: float) -> Array:
-    """At whole multiples of `spacing` in the room's own coordinates."""
+    """Return grid lines at whole multiples of `spacing` in the room's own coordinates."""
     (x0, y0, z), (x1, y1, _) = room
     xs, ys = (np.arange(np.ceil(low / spacing), high / spacing) * spacing for low, high in ((x0, x1), (y0, y1)))
     return np.reshape([((x, y0, z), (x, y1, z)) for x in xs] + [((x0, y, z), (x1, y, z)) for y in ys], (-1, 2, 3))
 
 
-def _aim(camera: viser.InitialCameraConfig, centre: Array, half: Array) -> None:
-    """From above the room's long side, just far enough away to see all its corners."""
+def _aim_camera(camera: viser.InitialCameraConfig, centre: Array, half: Array) -> None:
+    """Look down from the room's long side, from just far enough away to see all its corners."""
     x, y, z = _TOWARDS_CAMERA / np.linalg.norm(_TOWARDS_CAMERA)
     back = np.array([x, y, z] if half[0] >= half[1] else [-y, x, z])
     right = np.cross((0, 0, 1), back) / np.hypot(x, y)

@@ -1,4 +1,4 @@
-"""The little that the view may know of a mission."""
+"""Takes from a mission the little that the view needs: names, the communication graph, the room and the obstacles."""
 
 from pathlib import Path
 
@@ -6,10 +6,11 @@ import numpy as np
 
 from groundstation.mission.mission import Mission
 from groundstation.planning.topology import Topology
-from groundstation.view.records import Bounds, Stage
+from groundstation.view.records import Bounds, StaticScene
 
 
-def stage_of(mission: Mission, topology: Topology) -> Stage:
+def static_scene_of(mission: Mission, topology: Topology) -> StaticScene:
+    """Return the scene, with boxes and cylinders clipped to the room."""
     room = (*mission.room.min[:2], mission.floor), mission.room.max
     boxes, cylinders, spheres = list[Bounds](), list[Bounds](), list[Bounds]()
     for obstacle in mission.obstacles:
@@ -23,11 +24,13 @@ def stage_of(mission: Mission, topology: Topology) -> Stage:
         elif sphere := obstacle.sphere:
             (x, y, z), r = sphere.center, sphere.radius
             spheres.append(((x - r, y - r, z - r), (x + r, y + r, z + r)))
-    return Stage(
+    return StaticScene(
         title=Path(mission.source).stem,
         names=mission.names,
         leaders=[int(leader) for leader in topology.leaders],
-        edges=[(int(follower), int(heard)) for follower, weights in topology.weights.items() for heard in weights],
+        edges=[
+            (int(follower), int(neighbour)) for follower, weights in topology.weights.items() for neighbour in weights
+        ],
         delta=mission.safety.delta,
         radius=mission.safety.radius,
         room=room,
