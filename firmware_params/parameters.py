@@ -1,4 +1,8 @@
-"""The firmware parameters that each output needs, merged with a fleet file's own."""
+"""Works out the firmware parameters to write to a vehicle.
+
+Each output has a file in `outputs/` with the values that it requires and its defaults. A fleet file's own parameters
+are merged in, unless they contradict a required value or are far from a default.
+"""
 
 import functools
 from dataclasses import dataclass, field
@@ -12,10 +16,12 @@ from firmware_params.user_files.yamlfile import read_yaml
 from swarmbus.messages import Output
 
 FOLDER = Path(__file__).parent / "outputs"
-LEEWAY = 1.25  # the factor by which a fleet's value may differ from a default, unless the output's file says more
+# The factor by which a fleet's value may differ from a default, unless the output's file allows more. It is small
+# because the node's control loop is tuned around the defaults.
+LEEWAY = 1.25
 
 
-class _File(Section):
+class _OutputFile(Section):
     version: Version
     required: dict[str, float]  # the output does not work with other values
     defaults: dict[str, float]  # a fleet file may choose others
@@ -25,19 +31,22 @@ class _File(Section):
 
 @dataclass(frozen=True)
 class ParameterSet:
-    values: dict[str, float]
-    from_fleet: dict[str, float]  # may name decks or features that a vehicle lacks
-    overridden: list[str]
-    set_aside: list[str] = field(default_factory=list)  # the fleet's, which are too far from the defaults to fly on
+    """The parameters for one vehicle, and what became of those in the fleet file."""
+
+    values: dict[str, float]  # the output's own, which must be written
+    from_fleet: dict[str, float]  # the fleet's other parameters, which may name decks or features that a vehicle lacks
+    overridden: list[str]  # a warning for each of the fleet's values that contradicts a required one
+    set_aside: list[str] = field(default_factory=list)  # the fleet's parameters that are too far from the defaults
 
 
 @functools.cache
-def _load(output: Output) -> _File:
+def _load(output: Output) -> _OutputFile:
     path = FOLDER / f"{output}.yaml"
-    return validate(_File, read_yaml(path), str(path))
+    return validate(_OutputFile, read_yaml(path), str(path))
 
 
 def parameter_set(output: Output, airframe: Airframe, fleet: dict[str, float]) -> ParameterSet:
+    """Merge the parameters of an output with those that the fleet file gives for this vehicle."""
     if output == "wrench":  # no Crazyflie firmware is involved
         return ParameterSet({}, {}, [])
     file = _load(output)

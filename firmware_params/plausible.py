@@ -1,4 +1,4 @@
-"""The values that a Crazyflie can have. One outside them is nearly always in another unit."""
+"""Checks airframe values against the ranges that a Crazyflie can have. A value outside is usually in another unit."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from firmware_params.airframe import FULL_SCALE
 
-# From a bare 2.0 to a loaded Brushless, with room to spare.
+# The lowest value, the highest and the unit. Each range covers a bare 2.0 and a loaded Brushless, with room to spare.
 _RANGES = {
     "mass": (0.02, 0.1, "kg"),
     "inertia": (5e-6, 2e-4, "kg m²"),
@@ -27,11 +27,11 @@ _RANGES = {
     "marker_tilt_deg": (-15, 15, "°"),
     "marker_offset": (-0.15, 0.15, "m"),
 }
-_GRAMS = (6.0, 40.0)  # of one motor at full PWM
+_GRAMS = (6.0, 40.0)  # the same range for the thrust of one motor at full PWM, in grams
 
 
 def implausible(values: Mapping[str, Any]) -> list[str]:
-    """Words for each of these profile keys that is outside its range."""
+    """Return a description of each of these profile values that is outside its range."""
     found = []
     for key, (low, high, unit) in _RANGES.items():
         numbers = np.ravel(values[key]) if values.get(key) is not None else ()

@@ -1,1 +1,1 @@
-"""The one way in and out for users' files: text, YAML and checked records; and writing that loses nothing."""
+"""All reading and writing of users' files: text, YAML and checked records, and writing that loses no earlier file."""

@@ -1,26 +1,30 @@
-"""Warnings about a file, from however deep in its reading they arise."""
+"""Collects warnings about a file while it is read.
+
+The list of warnings is held in a context variable, so a function at any depth can add to it without being handed it.
+"""
 
 import contextlib
 from collections.abc import Iterator
 from contextvars import ContextVar
 
-_open: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+_collected: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
 @contextlib.contextmanager
 def taking_notes() -> Iterator[list[str]]:
-    """Yields the list that `note` fills, each warning once. Within another such block, it is that block's list."""
-    if (outer := _open.get()) is not None:
+    """Yield the list that `note` fills. Inside another such block, that block's list is used."""
+    if (outer := _collected.get()) is not None:
         yield outer
         return
     notes: list[str] = []
-    token = _open.set(notes)
+    token = _collected.set(notes)
     try:
         yield notes
     finally:
-        _open.reset(token)
+        _collected.reset(token)
 
 
 def note(warning: str) -> None:
-    if (notes := _open.get()) is not None and warning not in notes:
+    """Add a warning, unless it is there already or nobody is collecting warnings."""
+    if (notes := _collected.get()) is not None and warning not in notes:
         notes.append(warning)

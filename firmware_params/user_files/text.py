@@ -1,4 +1,4 @@
-"""The one place where users' files become text."""
+"""Reads users' files as text. It detects the encoding, limits the size, and normalises the line endings."""
 
 import codecs
 import re
@@ -7,8 +7,8 @@ from pathlib import Path
 from firmware_params.user_files.notes import note
 from swarmbus.errors import InputError
 
-LEGACY = "cp1252"
-_MARKS = (
+FALLBACK_ENCODING = "cp1252"  # for text that is not Unicode. Windows editors in western locales save in it.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
     (codecs.BOM_UTF8, "utf-8"),
@@ -18,6 +18,7 @@ _MARKS = (
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:
+    """Return the contents of a regular file. Raise InputError if it is unreadable or larger than `max_bytes`."""
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: is not a regular file. Give the file's own path.")
@@ -31,12 +32,12 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
 
 
 def read_as_saved(path: Path, max_bytes: int) -> tuple[str, str]:
-    """The text, with its byte-order mark and line endings; and the encoding that gives the same bytes again."""
+    """Return the text with its byte-order mark and line endings, and the encoding that gives the same bytes again."""
     data = read_bytes(path, max_bytes)
     encoding = _encoding(data)
     try:
-        # A byte that Windows-1252 lacks is of another code page, which does no harm in a comment.
-        text = data.decode(encoding, "surrogateescape" if encoding == LEGACY else "strict")
+        # A byte that Windows-1252 lacks comes from another code page. It is kept, since it does no harm in a comment.
+        text = data.decode(encoding, "surrogateescape" if encoding == FALLBACK_ENCODING else "strict")
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise InputError(f"{path}, line {line}: is not in a known text encoding. Save the file as UTF-8.") from error
@@ -47,21 +48,21 @@ def read_as_saved(path: Path, max_bytes: int) -> tuple[str, str]:
 
 
 def plain(text: str) -> str:
-    """Character for character, without what a parser would stumble on."""
+    """Replace undecodable bytes and no-break spaces, one for one, and drop a DOS end-of-file character."""
     return re.sub("[\udc80-\udcff]", "\ufffd", text).replace("\xa0", " ").rstrip("\x1a")
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    """UTF-8, UTF-16 or UTF-32, else Windows-1252; every line ends in a line feed."""
+    """Read a file as UTF-8, UTF-16 or UTF-32, or else as Windows-1252. Every line ending becomes a line feed."""
     text, encoding = read_as_saved(path, max_bytes)
     text = plain(text).replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff")
-    if encoding == LEGACY:
-        _name_the_guess(path, text)
+    if encoding == FALLBACK_ENCODING:
+        _warn_of_guessed_encoding(path, text)
     return text
 
 
-def _name_the_guess(path: Path, text: str) -> None:
-    """Nothing in a file says which code page it is in, and a name read in the wrong one matches no rigid body."""
+def _warn_of_guessed_encoding(path: Path, text: str) -> None:
+    """A file does not say which code page it uses, and a name that is read in the wrong one matches no rigid body."""
     for number, line in enumerate(text.split("\n"), 1):
         if not line.isascii() and (word := re.search(r"\w*[^\0-\x7f]\S*", re.sub(r"(^|\s)#.*", "", line))):
             note(
@@ -72,7 +73,7 @@ def _name_the_guess(path: Path, text: str) -> None:
 
 
 def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     head = data[:200]
@@ -81,5 +82,5 @@ def _encoding(data: bytes) -> str:
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
-        return LEGACY
+        return FALLBACK_ENCODING
     return "utf-8"

@@ -1,4 +1,7 @@
-"""Typed records from parsed YAML, with errors that name the key, the value, the limit and the remedy."""
+"""Turns parsed YAML into typed records with pydantic.
+
+Pydantic's errors are reworded, so that each names the key, the value, the limit and the remedy.
+"""
 
 import difflib
 import re
@@ -29,8 +32,11 @@ def _lower_case(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
-Number = Annotated[float, Field(ge=-1e5, le=1e5), BeforeValidator(_not_boolean)]
-Positive = Annotated[float, Field(gt=0, le=1e5), BeforeValidator(_not_boolean)]
+_MAX_NUMBER = 1e5  # beyond any real value in SI units, and small enough that arithmetic on it cannot overflow
+_MAX_PROBLEMS = 5  # that one message lists. Further ones are usually the same mistake again.
+
+Number = Annotated[float, Field(ge=-_MAX_NUMBER, le=_MAX_NUMBER), BeforeValidator(_not_boolean)]
+Positive = Annotated[float, Field(gt=0, le=_MAX_NUMBER), BeforeValidator(_not_boolean)]
 Name = Annotated[str, Field(min_length=1, max_length=100), BeforeValidator(_as_name)]
 Version = Annotated[Literal[1], BeforeValidator(lambda value: 1 if value == "1" else value)]
 AnyCase = BeforeValidator(_lower_case)
@@ -70,7 +76,7 @@ def _unknown_key(key: Any, value: Any, before: list[tuple[str, Any]], known: Col
 
 
 def empty_keys(data: Any, where: str = "") -> Iterator[str]:
-    """The paths of the keys that have nothing after them."""
+    """Yield the path of each key that has no value."""
     if isinstance(data, dict):
         for key, value in data.items():
             path = f"{where}.{key}".removeprefix(".")
@@ -84,7 +90,7 @@ Parsed = TypeVar("Parsed", bound=BaseModel)
 
 
 def validate(model: type[Parsed], data: Any, source: str, within: str = "") -> Parsed:
-    """`within` is the path of `data` in its file."""
+    """Return `data` as a `model`, or raise InputError. `source` names the file, and `within` is the path in it."""
     if not isinstance(data, dict):
         found = "is empty" if data is None else f"holds {repr(data)[:60]}"
         remedy = "Check its indentation" if within else "Check that it is the right file"
@@ -92,7 +98,7 @@ def validate(model: type[Parsed], data: Any, source: str, within: str = "") -> P
     try:
         return model.model_validate(data)
     except ValidationError as error:
-        problems = [_describe(problem, data, within) for problem in error.errors()[:5]]
+        problems = [_describe(problem, data, within) for problem in error.errors()[:_MAX_PROBLEMS]]
         raise InputError("\n".join(f"{source}: {problem}" for problem in dict.fromkeys(problems))) from error
 
 
@@ -131,7 +137,7 @@ def _cause(problem: Any, message: str) -> str:
 
 
 def _path(location: tuple[Any, ...], data: Any, text: str) -> str:
-    """`vehicles[2] (cf3).position`, from pydantic's tuple."""
+    """Turn pydantic's location into a path such as `vehicles[2] (cf3).position`."""
     for step in location:
         text += f"[{step}]" if isinstance(step, int) else f".{step}"
         try:

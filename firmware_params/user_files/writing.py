@@ -1,4 +1,8 @@
-"""Writing users' files: whole or not at all, and never over a file of another kind."""
+"""Writes users' files whole or not at all, and never over a file of another kind.
+
+Text goes to a hidden draft beside its target, and the draft is renamed once it is complete. A log is written in place,
+so that it survives a crash.
+"""
 
 import contextlib
 import itertools
@@ -13,7 +17,7 @@ from swarmbus.errors import InputError
 
 
 def _is_stream(path: Path) -> bool:
-    """A pipe or a device, such as /dev/stdout."""
+    """Return whether the path is a pipe or a device, such as /dev/stdout."""
     named_by_number = path.absolute().parent in (Path("/dev"), Path("/dev/fd"))
     return named_by_number or (os.path.exists(path) and not (path.is_file() or path.is_dir()))
 
@@ -34,7 +38,7 @@ def _check_kind(path: Path, kind: Kind) -> None:
 
 
 def _identity(path: Path) -> object:
-    """The same for every name of one file."""
+    """Return a value that is the same for every name of one file."""
     try:
         status = path.stat()
     except (OSError, ValueError):
@@ -43,7 +47,10 @@ def _identity(path: Path) -> object:
 
 
 def check_outputs(inputs: Iterable[Path], *outputs: tuple[Path | None, Kind]) -> None:
-    """Refuse, before any work, what could not be written or would replace something that it must not."""
+    """Raise InputError if an output cannot be written, or would replace an input or a file of another kind.
+
+    Commands call this first, so that no work is lost. An output whose path is None is not wanted, and is skipped.
+    """
     taken = dict.fromkeys(map(_identity, inputs), "reads")
     for path, kind in outputs:
         if path is None or _is_stream(path):
@@ -58,14 +65,14 @@ def check_outputs(inputs: Iterable[Path], *outputs: tuple[Path | None, Kind]) ->
 
 
 def other_names(path: Path) -> Iterator[Path]:
-    """`flight-2.mcap`, `flight-3.mcap` and so on: those beside it that are free."""
+    """Yield the free names beside a path: `flight-2.mcap`, `flight-3.mcap` and so on."""
     names = (path.with_name(f"{path.stem}-{number}{path.suffix}") for number in itertools.count(2))
     return (name for name in names if not os.path.lexists(name))
 
 
 @contextlib.contextmanager
 def writing(path: Path, encoding: str = "utf-8") -> Iterator[TextIO]:
-    """An earlier file of that name survives unless the new one is complete, and of the same kind."""
+    """Yield a text file to write. It replaces an earlier file only if it is complete and of the same kind."""
     in_place, target = _is_stream(path), Path(os.path.realpath(path))  # a link stays a link
     draft = path if in_place else target.with_name(f".{target.name[:100]}.{os.getpid()}")
     try:
@@ -89,12 +96,16 @@ def writing(path: Path, encoding: str = "utf-8") -> Iterator[TextIO]:
 
 
 def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:
+    """Write a whole file, with the guarantees of `writing`."""
     with writing(path, encoding) as file:
         file.write(text)
 
 
 def open_log(path: Path) -> tuple[BinaryIO, Path | None]:
-    """A flight cannot be made again, so an earlier log of that name moves aside. Also where that went."""
+    """Open a new log. Return the file, and the path to which an earlier log of that name was moved.
+
+    A flight cannot be repeated, so a log is never overwritten.
+    """
     _check_kind(path, Kind.LOG)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,7 @@
-"""YAML as people write it, within limits, with no silent surprises."""
+"""Parses users' YAML, with limits on its size and depth.
+
+Plain values are read as in YAML 1.2, which has fewer surprises than PyYAML's own rules. A repeated key is an error.
+"""
 
 import itertools
 import re
@@ -10,20 +13,20 @@ import yaml
 from firmware_params.user_files.text import read_text
 from swarmbus.errors import InputError
 
-MAX_BYTES = 4 << 20
-MAX_DEPTH = 20
-MAX_VALUES = 300_000  # with aliases expanded
+MAX_BYTES = 4 << 20  # 4 MB. A larger file is almost surely the wrong one, and would be slow to parse.
+MAX_DEPTH = 20  # levels of nesting. That is more than any real file has, and far below Python's recursion limit.
+MAX_VALUES = 300_000  # with aliases expanded, because a few lines of aliases can expand to fill the memory
 _TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels"
 
 _Base: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 class SplitDecimals(list[Any]):
-    """A list such as `[0,5, 1]`: most of its commas have a space after them, but one between digits has none."""
+    """A list such as `[0,5, 1]`, which probably has a decimal comma: one comma between digits has no space after it."""
 
 
 class _Loader(_Base):
-    """YAML 1.2's plain scalars: `1e-3` is a number, `010` is ten, and `1:30`, `no` and dates stay text."""
+    """Reads YAML 1.2's plain scalars: `1e-3` is a number, `010` is ten, and `1:30`, `no` and dates stay text."""
 
     yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}
 
@@ -63,17 +66,19 @@ _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value,
 
 
 def read_yaml(path: Path) -> Any:
+    """Read and parse a YAML file."""
     return parse_yaml(read_text(path, MAX_BYTES), str(path))
 
 
 def parse_yaml(text: str, source: str) -> Any:
+    """Parse YAML text. Raise InputError with the name `source` and the line, if it is malformed or too large."""
     try:
         _check_size(text)
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
         has_tab = "\t" in "".join(text.split("\n")[line : line + 1])
-        remedy = "Indent with spaces, not tabs." if has_tab else "Mend the YAML there."
+        remedy = "Indent with spaces, not tabs." if has_tab else "Correct the YAML there."
         problem = _TOO_DEEP if "nesting depth" in str(error.problem) else error.problem  # libyaml may notice first
         raise InputError(f"{source}, line {line + 1}: {problem}. {remedy}") from error
     except (yaml.YAMLError, ValueError, TypeError, KeyError, AttributeError) as error:
@@ -81,7 +86,7 @@ def parse_yaml(text: str, source: str) -> Any:
 
 
 def _check_size(text: str) -> None:
-    """Count from the parser's events, before anything recursive sees the document."""
+    """Check the depth and the number of values from the parser's events, before any recursive code runs."""
     total = 0
     sizes: dict[str, int] = {}
     open_collections: list[tuple[str | None, int]] = []
