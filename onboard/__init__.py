@@ -1,1 +1,1 @@
-"""One vehicle's flight code, and the node that hosts it for one vehicle or several."""
+"""The flight code of one vehicle, and the node that runs it for one vehicle or for several."""

@@ -1,111 +1,163 @@
-"""What a vehicle learns of its own thrust and surroundings, and what it expects of them while it is unseen."""
+"""Online estimates of a vehicle's thrust scale, of ground effect, and of the slow parts of its disturbance.
+
+The estimator lumps everything that its model lacks into one disturbance. This module splits that disturbance into
+what lasts (an error in the thrust scale, tilted markers, drag, ground effect) and what passes (gusts). The lasting
+parts are fed forward, and they carry the estimate through a gap in the poses.
+"""
 
 import math
 
-from onboard.maths.compiled import Record, kernel
+from onboard.maths.compiled import kernel
 from onboard.maths.vectors import GRAVITY, Quaternion, Vector, add_scaled, body_z, clip, scale, store, sub, vector
+from onboard.records import VehicleRecord
 
-MOST_CUSHION = 0.16  # of its thrust
-CUSHION_HEIGHT = 0.035  # m at which a quarter of that is left
-FREE_AIR = 0.15  # m above the ground
-MEMORY = 6.0  # s over which gusts average out
-RECENT, GUST_TIME = 0.12, 0.9  # s: over which the estimate is smoothed, and for which a gust is expected to last
+MAX_GROUND_EFFECT = 0.16  # of the thrust; a little above the 14 % that the simulated world has at rest
+GROUND_EFFECT_DECAY = 0.035  # m at which a quarter is left, which leaves about a tenth at 8 cm, as in that world
+FREE_AIR = 0.15  # m above the ground; here under 4 % of the ground effect is left, so the thrust scale can be adapted
+GROUND_EFFECT_STEP = 0.001  # m: the step of a finite difference; small against GROUND_EFFECT_DECAY
 
-
-@kernel
-def _nearness(vehicle: Record, z: float) -> float:
-    return 1.0 / (1.0 + max(z - vehicle.state.ground, 0.0) / CUSHION_HEIGHT) ** 2
-
-
-@kernel
-def learnt_cushion(vehicle: Record, z: float) -> float:
-    """Ground effect as an acceleration, by its strength on the floor against that in free air."""
-    return (
-        clip(vehicle.learnt.floor_strength / vehicle.learnt.strength - 1.0, 0.0, MOST_CUSHION)
-        * GRAVITY
-        * _nearness(vehicle, z)
-    )
+# These were tuned in simulation.
+ADAPTATION_TIME = 6.0  # s over which the thrust scale is averaged; long enough for gusts to average out
+FIRST_ADAPTATION_TIME = 0.2  # s: the same on reaching free air, where the scale from the floor is still far off
+SCALE_SETTLING_TIME = 1.0  # s in free air, after which the adapted scale replaces the profile's ground effect
+BIAS_TIME = 2 * ADAPTATION_TIME  # s over which the markers' tilt and the gyro's bias are averaged in flight
+GUST_SMOOTHING_TIME = 0.12  # s; shorter would take the estimator's noise for a gust
+GUST_DURATION = 0.9  # s for which a gust is expected to last once the poses stop
+MIN_SCALE_RATIO = 0.6  # of the floor's thrust scale; it bounds what a lasting push or a false pose can teach
+MAX_SCALE_RATIO = 1.2  # the same bound from above; it is the nearer one, since ground effect only adds thrust
+MARKER_TILT_GAIN = 0.02  # for each pose on the floor, so that the noise of about 50 poses averages out
 
 
 @kernel
-def cushion(vehicle: Record, z: float) -> float:
-    """Until it has been in free air it goes by the profile, and its strength is as weighed on the cushion."""
+def _ground_effect_share(vehicle: VehicleRecord, z: float) -> float:
+    """1 on the ground, and falling to 0 with height."""
+    return 1.0 / (1.0 + max(z - vehicle.state.ground_z, 0.0) / GROUND_EFFECT_DECAY) ** 2
+
+
+@kernel
+def measured_ground_effect(vehicle: VehicleRecord, z: float) -> float:
+    """Ground effect as an acceleration, from the ratio of the thrust scales on the floor and in free air."""
+    on_floor = clip(vehicle.learnt.floor_thrust_scale / vehicle.learnt.strength - 1.0, 0.0, MAX_GROUND_EFFECT)
+    return on_floor * GRAVITY * _ground_effect_share(vehicle, z)
+
+
+@kernel
+def ground_effect(vehicle: VehicleRecord, z: float) -> float:
+    """The upward acceleration to expect at this height, beyond what the thrust scale accounts for.
+
+    Until the vehicle has been in free air, its thrust scale is the one that was measured in ground effect. The result
+    then comes from the airframe profile, and is negative above the floor.
+    """
     own = vehicle.learnt
-    in_free_air = own.floor_strength / own.strength / (1.0 + vehicle.ground_effect)
-    guessed = GRAVITY * (in_free_air * (1.0 + vehicle.ground_effect * _nearness(vehicle, z)) - 1.0)
-    return guessed + (learnt_cushion(vehicle, z) - guessed) * min(own.aloft_for, 1.0)
+    in_free_air = own.floor_thrust_scale / own.strength / (1.0 + vehicle.ground_effect)
+    by_profile = GRAVITY * (in_free_air * (1.0 + vehicle.ground_effect * _ground_effect_share(vehicle, z)) - 1.0)
+    settled = min(own.free_air_time / SCALE_SETTLING_TIME, 1.0)
+    return by_profile + (measured_ground_effect(vehicle, z) - by_profile) * settled
 
 
 @kernel
-def cushion_rate(vehicle: Record, z: float, climb: float) -> float:
-    """How fast the cushion grows, as a jerk."""
-    return (cushion(vehicle, z + 0.001) - cushion(vehicle, z)) * climb / 0.001
+def ground_effect_rate(vehicle: VehicleRecord, z: float, climb_rate: float) -> float:
+    """How fast the ground effect changes, as a jerk."""
+    change = ground_effect(vehicle, z + GROUND_EFFECT_STEP) - ground_effect(vehicle, z)
+    return change * climb_rate / GROUND_EFFECT_STEP
 
 
 @kernel
-def expected(vehicle: Record) -> Vector:
-    """The disturbance in calm air."""
-    lift = cushion(vehicle, vehicle.estimate.position[2])
-    return add_scaled(
-        (vehicle.learnt.lean[0], vehicle.learnt.lean[1], lift), vector(vehicle.estimate.velocity), -vehicle.drag
-    )
+def calm_air_disturbance(vehicle: VehicleRecord) -> Vector:
+    """The disturbance to expect without gusts: the markers' tilt, ground effect and drag."""
+    tilt, lift = vehicle.learnt.tilt_acceleration, ground_effect(vehicle, vehicle.estimate.position[2])
+    return add_scaled((tilt[0], tilt[1], lift), vector(vehicle.estimate.velocity), -vehicle.drag)
 
 
 @kernel
-def fade_gust(vehicle: Record, dt: float) -> Vector:
-    """What is expected to be left of the last gust that it was seen in."""
+def fade_gust(vehicle: VehicleRecord, dt: float) -> Vector:
+    """Let the last gust that the poses showed decay for `dt`, and return what is left of it."""
     own = vehicle.learnt
-    store(own.gust, scale(vector(own.gust), math.exp(-dt / GUST_TIME)))
+    store(own.gust, scale(vector(own.gust), math.exp(-dt / GUST_DURATION)))
     return vector(own.gust)
 
 
 @kernel
-def learn_air(vehicle: Record, calm: Vector, dt: float) -> None:
-    """Part the estimator's disturbance and rate error into what passes and what lasts."""
+def split_disturbance(vehicle: VehicleRecord, in_calm_air: Vector, dt: float) -> None:
+    """Update the gust, the markers' tilt and the gyro's bias from the estimator's disturbance and rate error."""
     own = vehicle.learnt
-    news = sub(sub(vector(vehicle.estimate.disturbance), calm), vector(own.gust))
-    store(own.gust, add_scaled(vector(own.gust), news, min(1.0, dt / RECENT)))
-    for axis in range(2):  # the markers' tilt, first measured on the floor
-        own.lean[axis] += own.gust[axis] * dt / (2 * MEMORY)
-    drift = sub(vector(vehicle.estimate.rate_error), vector(own.gyro_bias))
-    store(own.gyro_bias, add_scaled(vector(own.gyro_bias), drift, dt / (2 * MEMORY)))
+    innovation = sub(sub(vector(vehicle.estimate.disturbance), in_calm_air), vector(own.gust))
+    store(own.gust, add_scaled(vector(own.gust), innovation, min(1.0, dt / GUST_SMOOTHING_TIME)))
+    for axis in range(2):  # a horizontal gust that never ends is an error in the tilt that was measured on the floor
+        own.tilt_acceleration[axis] += own.gust[axis] * dt / BIAS_TIME
+    bias_error = sub(vector(vehicle.estimate.rate_error), vector(own.gyro_bias))
+    store(own.gyro_bias, add_scaled(vector(own.gyro_bias), bias_error, dt / BIAS_TIME))
 
 
 @kernel
-def absorb(vehicle: Record, surplus: float, dt: float) -> float:
-    """Move a lasting vertical surplus into the thrust scale. Returns the acceleration so moved."""
+def adapt_thrust_scale(vehicle: VehicleRecord, surplus: float, dt: float) -> float:
+    """Move a part of a lasting upward acceleration into the thrust scale, and return that part."""
     own = vehicle.learnt
-    own.aloft_for = min(own.aloft_for + dt, MEMORY)
-    moved = surplus * dt / (own.aloft_for + 0.2)
-    growth = clip(own.strength * (1.0 + moved / GRAVITY) / own.floor_strength, 0.6, 1.2)
-    growth *= own.floor_strength / own.strength
+    own.free_air_time = min(own.free_air_time + dt, ADAPTATION_TIME)
+    moved = surplus * dt / (own.free_air_time + FIRST_ADAPTATION_TIME)
+    growth = clip(own.strength * (1.0 + moved / GRAVITY) / own.floor_thrust_scale, MIN_SCALE_RATIO, MAX_SCALE_RATIO)
+    growth *= own.floor_thrust_scale / own.strength
     own.strength *= growth
     return (growth - 1.0) * GRAVITY
 
 
 @kernel
-def learn_markers(vehicle: Record, attitude: Quaternion) -> None:
-    """It stands level, so any tilt is its markers'."""
+def measure_marker_tilt(vehicle: VehicleRecord, attitude: Quaternion) -> None:
+    """The vehicle stands level, so any tilt in its measured attitude is the tilt of its markers."""
+    tilt = vehicle.learnt.tilt_acceleration
     for axis in range(2):
-        vehicle.learnt.lean[axis] += 0.02 * (-GRAVITY * body_z(attitude)[axis] - vehicle.learnt.lean[axis])
+        tilt[axis] += MARKER_TILT_GAIN * (-GRAVITY * body_z(attitude)[axis] - tilt[axis])
 
 
 @kernel
-def take_weight(vehicle: Record, weighed: float) -> None:
+def apply_hover_thrust(vehicle: VehicleRecord, ratio: float, ground_effect: float) -> None:
+    """The vehicle left the floor at `ratio` times the thrust that was expected. Correct the thrust scale.
+
+    `ground_effect` is the share of extra thrust on the floor that the expectation left out.
+    """
     own = vehicle.learnt
-    own.strength = own.floor_strength = own.strength / weighed
-    # Stronger motors quicken the rate loop, and a lighter vehicle hardly does. Which it is cannot be told.
-    own.rate_gain /= math.sqrt(weighed * (1.0 + vehicle.ground_effect))
+    own.strength = own.floor_thrust_scale = own.strength / ratio
+    # Stronger motors make the rate loop faster, and a lighter vehicle hardly does. The two cannot be told apart, so
+    # the square root takes the middle.
+    own.rate_gain /= math.sqrt(ratio * (1.0 + ground_effect))
 
 
 @kernel
-def distrust(vehicle: Record) -> None:
-    """Its pose is false, and what it has learnt of its strength in the air came from that pose."""
+def discard_false_adaptation(vehicle: VehicleRecord) -> None:
+    """The pose is false, and so is any loss of thrust that it has shown. Undo that loss, or the vehicle would climb."""
     own = vehicle.learnt
-    own.strength = max(own.strength, own.floor_strength / (1.0 + vehicle.ground_effect))
+    own.strength = max(own.strength, own.floor_thrust_scale / (1.0 + vehicle.ground_effect))
 
 
-def assume(vehicle: Record, strength: float, rate_gain: float) -> None:
-    """Until it is weighed. `rate_gain` is that at a strength of 1."""
-    own = vehicle["learnt"]
-    own["strength"], own["floor_strength"], own["rate_gain"] = strength, strength, strength * rate_gain
+def assume_thrust_scale(vehicle: VehicleRecord, scale: float, rate_gain: float) -> None:
+    """Set the thrust scale to use until it is measured. `rate_gain` is the rate loop's gain at a scale of 1."""
+    own = vehicle.learnt
+    own.strength = own.floor_thrust_scale = own.assumed_thrust_scale = scale
+    own.rate_gain = scale * rate_gain
+
+
+def free_air_thrust_scale(vehicle: VehicleRecord) -> float:
+    """The best estimate of the thrust scale out of ground effect, even after a flight that hardly left it."""
+    own = vehicle.learnt
+    by_profile = own.floor_thrust_scale / (1.0 + vehicle.ground_effect)
+    return float(by_profile + (own.strength - by_profile) * min(own.free_air_time / SCALE_SETTLING_TIME, 1.0))
+
+
+def restore_thrust_scale(vehicle: VehicleRecord, free_air_scale: float, rate_gain: float) -> None:
+    """Set what hover-thrust estimation would find for a vehicle with this thrust scale in free air."""
+    own = vehicle.learnt
+    own.strength = own.floor_thrust_scale = free_air_scale * (1.0 + vehicle.ground_effect)
+    own.rate_gain = rate_gain * math.sqrt(own.assumed_thrust_scale * free_air_scale)
+
+
+def marker_tilt_at_rest(vehicle: VehicleRecord) -> tuple[float, float]:
+    """The x and y of the markers' up axis in the newest pose, or zeros if the attitude is not measured."""
+    if not vehicle.use_attitude:
+        return 0.0, 0.0
+    x, y, z, w = vehicle.sight.pose[3:].tolist()
+    return 2.0 * (x * z + w * y), 2.0 * (y * z - w * x)  # calling the kernel `body_z` would compile it for Python
+
+
+def restore_marker_tilt(vehicle: VehicleRecord, tilt: tuple[float, float]) -> None:
+    """Start the measurement of the markers' tilt from a result of `marker_tilt_at_rest`."""
+    vehicle.learnt.tilt_acceleration[:] = -GRAVITY * tilt[0], -GRAVITY * tilt[1]

@@ -1,15 +1,18 @@
-"""Feedback linearisation of the quadrotor extended by thrust and its rate, and the two laws that give it a snap.
+"""The position controller: feedback linearisation, and the two control laws that give it a snap to follow.
 
-With f the thrust over mass and z the body's up axis, r'' = f z - g + d. Differentiating twice more gives, in body
-axes, snap = (f α_y + 2 f' ω_y + f ω_x ω_z, -f α_x - 2 f' ω_x + f ω_y ω_z, f'' - f (ω_x² + ω_y²)).
+The quadrotor is extended by its thrust and the thrust's rate. With f the specific thrust, z the body's up axis and d
+the disturbance, r'' = f z - g + d. Differentiating twice more gives, in body axes,
+snap = (f α_y + 2 f' ω_y + f ω_x ω_z, -f α_x - 2 f' ω_x + f ω_y ω_z, f'' - f (ω_x² + ω_y²)).
+`linearise` solves this for f'' and the angular acceleration α.
 """
 
 import math
 from typing import NamedTuple
 
-from onboard.adaptation import cushion_rate
+from onboard.adaptation import ground_effect_rate
 from onboard.estimator import Motion, acceleration_and_jerk, body_rates
-from onboard.maths.compiled import Record, kernel
+from onboard.maths.compiled import kernel
+from onboard.maths.typed_records import Records
 from onboard.maths.vectors import (
     GRAVITY,
     ZERO,
@@ -28,17 +31,27 @@ from onboard.maths.vectors import (
     vector,
     wrap,
 )
-from swarmbus.arrays import Array
+from onboard.records import NodeRecord, VehicleRecord
 from swarmbus.layouts import Mode
 
-MAX_TILT = math.radians(30)  # that feedback may ask for
-MIN_LIFT = 0.3 * GRAVITY  # the linearisation divides by thrust, so thrust in flight stays above this
-THRUST_RESERVE = 0.95  # of the motors' maximum; the rest is kept for torque
-HEADING_POLES = 2.5  # rad/s
+MAX_TILT = math.radians(30)  # that the controller may ask for; it leaves a margin to the watchdog's limit of 45°
+MIN_LIFT = 0.3 * GRAVITY  # m/s²; the linearisation divides by the thrust, so the thrust in flight stays above this
+USABLE_THRUST = 0.95  # of the motors' maximum; the rest is kept for torque
+HEADING_POLES = 2.5  # rad/s, a double pole; slow, because the firmware takes 0.23 s to follow a heading rate
+MIN_COS_PITCH_SQUARED = 0.05  # keeps the heading's terms finite near a pitch of 90°, where heading has no meaning
+MIN_UPRIGHTNESS = 0.2  # the z of the body's up axis; it keeps the same terms finite near a tilt of 90°
+
+# The amplitude and the frequency in Hz of each sine in the thrust excitation. The amplitudes add up to 1. The
+# frequencies let calibration tell motor lag from latency, and are high enough to move a vehicle by millimetres only.
+EXCITATION_SINES = (
+    (0.2, 1.7),
+    (0.35, 3.1),
+    (0.45, 5.3),
+)
 
 
 class Setpoint(NamedTuple):
-    """r_ia and its derivatives."""
+    """A vehicle's reference r_ia and its derivatives."""
 
     position: Vector
     velocity: Vector
@@ -47,8 +60,8 @@ class Setpoint(NamedTuple):
     snap: Vector
 
 
-class Heading(NamedTuple):
-    """The terms of ψ' = across ω_y + along ω_z, and of ψ'' = across α_y + along α_z + drift."""
+class HeadingTerms(NamedTuple):
+    """The heading ψ, and the terms of ψ' = across ω_y + along ω_z and of ψ'' = across α_y + along α_z + drift."""
 
     angle: float
     rate: float
@@ -58,121 +71,131 @@ class Heading(NamedTuple):
 
 
 @kernel
-def heading_terms(attitude: Quaternion, rates: Vector) -> Heading:
+def heading_terms(attitude: Quaternion, rates: Vector) -> HeadingTerms:
+    """How the heading depends on the body rates at this attitude."""
     x, y, z, w = attitude
     sin_pitch, left, up = 2 * (w * y - z * x), 2 * (w * x + y * z), 1 - 2 * (x * x + y * y)
-    cos_squared = max(left * left + up * up, 0.05)  # of pitch; heading has no meaning with the nose straight up
-    across, along = left / cos_squared, max(up, 0.2) / cos_squared
+    cos_pitch_squared = max(left * left + up * up, MIN_COS_PITCH_SQUARED)
+    across, along = left / cos_pitch_squared, max(up, MIN_UPRIGHTNESS) / cos_pitch_squared
     rate = across * rates[1] + along * rates[2]
     pitch_rate_over_cos = along * rates[1] - across * rates[2]
     drift = (rates[0] + 2 * rate * sin_pitch) * pitch_rate_over_cos
-    return Heading(math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z)), rate, across, along, drift)
+    return HeadingTerms(math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z)), rate, across, along, drift)
 
 
 @kernel
 def linearise(
-    attitude: Quaternion, rates: Vector, thrust: float, thrust_rate: float, snap: Vector, heading_spin: float
+    attitude: Quaternion, rates: Vector, thrust: float, thrust_rate: float, snap: Vector, heading_acceleration: float
 ) -> tuple[float, Vector]:
     """The f'' and the angular acceleration that give this snap and this ψ''."""
     f = max(thrust, MIN_LIFT)
     sx, sy, sz = rotate(conjugate(attitude), snap)
     wx, wy, wz = rates
-    spin_x = -(sy + 2 * thrust_rate * wx) / f + wy * wz
-    spin_y = (sx - 2 * thrust_rate * wy) / f - wx * wz
+    alpha_x = -(sy + 2 * thrust_rate * wx) / f + wy * wz
+    alpha_y = (sx - 2 * thrust_rate * wy) / f - wx * wz
     heading = heading_terms(attitude, rates)
-    spin_z = (heading_spin - heading.drift - heading.across * spin_y) / heading.along
-    return sz + f * (wx * wx + wy * wy), (spin_x, spin_y, spin_z)
+    alpha_z = (heading_acceleration - heading.drift - heading.across * alpha_y) / heading.along
+    return sz + f * (wx * wx + wy * wy), (alpha_x, alpha_y, alpha_z)
 
 
 @kernel
-def torque_for(inertia: Vector, rates: Vector, spin: Vector) -> Vector:
-    return add(times(inertia, spin), cross(rates, times(inertia, rates)))
+def torque_for(inertia: Vector, rates: Vector, angular_acceleration: Vector) -> Vector:
+    """Euler's equation for a rigid body with a diagonal inertia."""
+    return add(times(inertia, angular_acceleration), cross(rates, times(inertia, rates)))
 
 
 @kernel
-def most_thrust(vehicle: Record) -> float:
-    return THRUST_RESERVE * vehicle.learnt.strength * vehicle.max_thrust / vehicle.mass
+def thrust_limit(vehicle: VehicleRecord) -> float:
+    """The largest specific thrust that the controller may command."""
+    return USABLE_THRUST * vehicle.learnt.strength * vehicle.max_thrust / vehicle.mass
 
 
 @kernel
 def feed_forward_law(
-    vehicle: Record, node: Record, motion: Motion, goal: Setpoint, desired: Vector
+    vehicle: VehicleRecord, node: NodeRecord, motion: Motion, goal: Setpoint, desired: Vector
 ) -> tuple[Vector, bool]:
-    """snap_ia + k1 (j_ia - j) + k2 (a_ia - a) + k3 (v_ia - v) + k4 (r_id - r), and whether it saturated.
+    """The snap snap_ia + k1 (j_ia - j) + k2 (a_ia - a) + k3 (v_ia - v) + k4 (r_id - r), and whether it saturated.
 
-    The last three terms are gathered into one acceleration, which is what a vehicle's limits bound.
+    `desired` is r_id. The last three terms are gathered into one acceleration, because the limits on a vehicle's
+    thrust and tilt are limits on acceleration.
     """
     k1, k2, k3, k4 = vehicle.gains[0], vehicle.gains[1], vehicle.gains[2], vehicle.gains[3]
-    share = (
-        vehicle.oscillation.calming,
-        vehicle.oscillation.calming,
-        vehicle.oscillation.calming * node.vertical_poles,
-    )  # of the poles, on each axis
-    squared = times(share, share)
+    horizontal = vehicle.oscillation.calming
+    pole_factors = (horizontal, horizontal, horizontal * node.tuning.vertical_pole_factor)
+    squared = times(pole_factors, pole_factors)
     acceleration, jerk = acceleration_and_jerk(vehicle, motion)
-    wanted = add_scaled(goal.acceleration, times(sub(goal.velocity, motion.velocity), share), k3 / k2)
+    wanted = add_scaled(goal.acceleration, times(sub(goal.velocity, motion.velocity), pole_factors), k3 / k2)
     wanted = add_scaled(wanted, times(sub(desired, motion.position), squared), k4 / k2)
 
-    resting = add(vector(vehicle.estimate.disturbance), (0.0, 0.0, -GRAVITY))
-    x, y, z = sub(wanted, resting)
-    lift = clip(z, MIN_LIFT, most_thrust(vehicle))
+    without_thrust = add(vector(vehicle.estimate.disturbance), (0.0, 0.0, -GRAVITY))
+    x, y, z = sub(wanted, without_thrust)
+    lift = clip(z, MIN_LIFT, thrust_limit(vehicle))
     sideways = min(1.0, lift * math.tan(MAX_TILT) / max(math.sqrt(x * x + y * y), 1e-9))
-    wanted = add((x * sideways, y * sideways, lift), resting)
+    wanted = add((x * sideways, y * sideways, lift), without_thrust)
 
-    snap = times(goal.snap, (node.snap_share, node.snap_share, 1.0))
-    # The ground's cushion gives part of the jerk. It goes by the reference, so a wrong belief in it unsettles no loop.
-    jerk = add(jerk, (0.0, 0.0, cushion_rate(vehicle, desired[2], goal.velocity[2])))
-    snap = add_scaled(snap, times(sub(goal.jerk, jerk), share), k1)
+    snap = times(goal.snap, (node.tuning.snap_share, node.tuning.snap_share, 1.0))
+    # The changing ground effect gives a part of the jerk. It is taken at the reference and not at the estimate, so
+    # that a wrong model of it cannot destabilise the loop.
+    jerk = add(jerk, (0.0, 0.0, ground_effect_rate(vehicle, desired[2], goal.velocity[2])))
+    snap = add_scaled(snap, times(sub(goal.jerk, jerk), pole_factors), k1)
     return add_scaled(snap, times(sub(wanted, acceleration), squared), k2), lift != z or sideways < 1.0
 
 
 @kernel
-def paper_law(vehicle: Record, node: Record, vehicles: Array) -> Vector:
-    """Σ k_(4-m) times the m-th derivative of r_id - r_i. It needs every in-neighbour's estimate, up to jerk."""
+def paper_law(vehicle: VehicleRecord, node: NodeRecord, vehicles: Records[VehicleRecord]) -> Vector:
+    """The paper's snap: the sum over m of k_(4-m) times the m-th derivative of r_id - r_i.
+
+    It needs the errors of every in-neighbour up to jerk, so all of them must be on this node. See `share_errors`.
+    """
     snap = ZERO
     for order in range(4):
         gap = scale(vector(vehicle.control.errors[order]), -1.0)
         for k in range(vehicle.neighbour_count):
-            gap = add_scaled(gap, vector(vehicles[vehicle.neighbours[k]].control.errors[order]), vehicle.weights[k])
+            neighbour_error = vector(vehicles[int(vehicle.neighbours[k])].control.errors[order])
+            gap = add_scaled(gap, neighbour_error, vehicle.neighbour_weights[k])
         snap = add_scaled(snap, gap, node.paper_gains[3 - order])
     return snap
 
 
 @kernel
-def thrust_and_spin(vehicle: Record, node: Record, motion: Motion, snap: Vector, dt: float) -> tuple[float, Vector]:
-    """The thrust over mass to command, and the angular acceleration wanted. Advances the thrust extension."""
+def follow_snap(
+    vehicle: VehicleRecord, node: NodeRecord, motion: Motion, snap: Vector, dt: float
+) -> tuple[float, Vector]:
+    """The specific thrust to command and the angular acceleration to aim for. This advances the thrust's rate."""
     own = vehicle.control
     rates = body_rates(vehicle, motion)
     heading = heading_terms(motion.attitude, rates)
-    behind = HEADING_POLES * wrap(vehicle.heading - heading.angle) + 2 * (vehicle.heading_rate - heading.rate)
-    heading_spin = HEADING_POLES * behind
-    thrust_snap, spin = linearise(motion.attitude, rates, motion.thrust, own.thrust_rate, snap, heading_spin)
-
-    thrust_rate = own.thrust_rate + thrust_snap * min(dt, 1.0 / (vehicle.gains[0] * node.vertical_poles))
-    most = most_thrust(vehicle)
-    thrust = clip(motion.thrust + vehicle.motor_lag * thrust_rate, MIN_LIFT, most)  # leads the motors by their lag
-    own.thrust_rate = (thrust - motion.thrust) / vehicle.motor_lag  # what was not granted is not integrated
-    return thrust, spin
-
-
-@kernel
-def dither(t: float) -> float:
-    """Within ±1, at frequencies that tell motor lag from latency and move a vehicle by millimetres."""
-    return (
-        0.2 * math.sin(math.tau * 1.7 * t) + 0.35 * math.sin(math.tau * 3.1 * t) + 0.45 * math.sin(math.tau * 5.3 * t)
+    heading_error = HEADING_POLES * wrap(vehicle.heading - heading.angle) + 2 * (vehicle.heading_rate - heading.rate)
+    thrust_acceleration, angular_acceleration = linearise(
+        motion.attitude, rates, motion.thrust, own.thrust_rate, snap, HEADING_POLES * heading_error
     )
 
+    longest_step = 1.0 / (vehicle.gains[0] * node.tuning.vertical_pole_factor)  # a longer Euler step would overshoot
+    thrust_rate = own.thrust_rate + thrust_acceleration * min(dt, longest_step)
+    # The command leads the motors by their lag. Whatever the limits take away is not integrated, so nothing winds up.
+    thrust = clip(motion.thrust + vehicle.motor_lag * thrust_rate, MIN_LIFT, thrust_limit(vehicle))
+    own.thrust_rate = (thrust - motion.thrust) / vehicle.motor_lag
+    return thrust, angular_acceleration
+
 
 @kernel
-def share_errors(vehicle: Record, motion: Motion, goal: Setpoint) -> None:
-    """For its out-neighbours' use of the paper's law."""
+def thrust_excitation(t: float) -> float:
+    """A signal within ±1 that a calibration flight adds to the thrust."""
+    total = 0.0
+    for amplitude, frequency in EXCITATION_SINES:
+        total += amplitude * math.sin(math.tau * frequency * t)
+    return total
+
+
+@kernel
+def share_errors(vehicle: VehicleRecord, motion: Motion, goal: Setpoint) -> None:
+    """Store the vehicle's tracking errors where the paper's law of its out-neighbours reads them."""
     acceleration, jerk = acceleration_and_jerk(vehicle, motion)
-    for order, error in enumerate(
-        (
-            sub(motion.position, goal.position),
-            sub(motion.velocity, goal.velocity),
-            sub(acceleration, goal.acceleration),
-            sub(jerk, goal.jerk),
-        )
-    ):
+    errors = (
+        sub(motion.position, goal.position),
+        sub(motion.velocity, goal.velocity),
+        sub(acceleration, goal.acceleration),
+        sub(jerk, goal.jerk),
+    )
+    for order, error in enumerate(errors):
         store(vehicle.control.errors[order], error if vehicle.state.mode == Mode.FLYING else ZERO)

@@ -1,30 +1,27 @@
-"""The flight code of one node. It takes `now` and inputs and returns outputs; it owns no socket, thread or clock."""
+"""The flight code of one node, for one flight.
+
+`NodeController` takes the time and its inputs as arguments, and returns commands. It owns no socket, thread or clock,
+so the same code runs in flight, in simulation and in replay. The work for each vehicle is done by compiled kernels.
+Whatever runs for every pose or tick stays in them, since Python needs microseconds to reach one field of a record.
+"""
 
 import math
 from collections import deque
-from dataclasses import asdict
 
 import numpy as np
 
-from onboard import adaptation, estimator, modes, readouts, sensing, takeoff, watchdog
-from onboard import vehicle as flight
+from onboard import carry_over, readouts, record_setup, sensing, takeoff, watchdog
+from onboard.carry_over import CarryOver
 from onboard.maths import reference
-from onboard.maths.turning import MOST_RATE, headings_at
-from onboard.records import COMMAND, NODE, VEHICLE, Drive, new_vehicles
-from onboard.tuning import TUNINGS, poles_for_delay, trim_share
+from onboard.maths.compiled import kernel
+from onboard.maths.turning import MAX_HEADING_RATE, headings_at
+from onboard.maths.typed_records import Records, new_records
+from onboard.maths.vectors import clip, sub
+from onboard.records import NodeRecord, VehicleCommand, VehicleRecord
+from onboard.vehicle import tick_all
 from swarmbus.arrays import Array, Trajectory, read_landing_z
 from swarmbus.events import Code, codes_in
-from swarmbus.layouts import (
-    FINISHED,
-    HEALTH,
-    LANDING_Z,
-    READING,
-    TAKEOFF_COLUMNS,
-    TRACE,
-    WEIGHT_COLUMNS,
-    WEIGHTS,
-    Mode,
-)
+from swarmbus.layouts import HEALTH, LANDING_Z, READING, TRACE, WEIGHT_COLUMNS, Mode
 from swarmbus.messages import (
     ControlSettings,
     Event,
@@ -37,265 +34,311 @@ from swarmbus.messages import (
     VehicleSetup,
 )
 
-MAX_REFERENCE_JUMP = 0.2  # of δ; a reference that parts from the held one by more has come too late
-OVERRUN = 0.1  # s between two ticks
-STALL_WINDOW = 2.0  # s
-STALL_SHARE = 0.5  # of the time lost to late ticks
-EVENT_REPEAT = 1.0  # s before the same event is noted again for the same vehicle
-EVENT_MEMORY = 2.0  # s for which statuses repeat an event
-FITTED_TOLERANCE = 0.015  # s by which an echo may differ from a calibrated link before it is believed instead
+MAX_REFERENCE_JUMP = 0.2  # of δ; a new reference that is further than this from the held one has come too late
+LATE_TICK = 1.7  # periods between two ticks; above ordinary jitter, and below the 2 of a tick that was skipped
+MAX_STEP = 3  # periods that one tick may integrate, so that a late tick does not make the integrators jump
+OVERRUN = 0.1  # s by which a tick is late before the operator is told; a shorter delay hardly moves a vehicle
+STALL_WINDOW = 2.0  # s over which lost time is averaged, so that a single late tick does not end the flight
+STALL_SHARE = 0.5  # of that time; a loop that loses more cannot be relied on, and the swarm lands
+EVENT_REPEAT = 1.0  # s before the same event is reported again for a vehicle, so that a flickering flag floods nothing
+EVENT_MEMORY = 2.0  # s for which statuses repeat an event, so that a lost status loses no event
+MIN_EVENTS_KEPT = 64  # events; with the next value it bounds the size of a status
+EVENTS_KEPT_PER_VEHICLE = 8  # one fault often raises several events
+
+_STOP_FLAG = 1 << Code.OPERATOR_STOP
 
 
 class NodeController:
-    def __init__(self, name: str, control: ControlSettings, setups: list[VehicleSetup]) -> None:
-        self.name, self.control, self.setups = name, control, setups
-        self.commands = np.zeros(len(setups), COMMAND)
-        self.held: Trajectory | None = None
+    """Controls the vehicles of one node through one flight.
+
+    Give it poses, telemetry and ticks from the start. Then `arm` it, and offer it references with `accept`. `carried`
+    is the result of `carry_over` from the last flight on the same connection, if there was one.
+    """
+
+    def __init__(
+        self, name: str, control: ControlSettings, setups: list[VehicleSetup], carried: list[CarryOver] | None = None
+    ) -> None:
+        self.name, self.control, self.setups, self.carried = name, control, setups, carried
+        self.commands = new_records(VehicleCommand, len(setups))
+        self.held: Trajectory | None = None  # the reference that is being flown
         self.armed = False
         self.stopped = False
-        self.spool_time = takeoff.spool_time(control.fleet_size)
-        self.vehicles = _vehicle_records(control, setups)
-        self.node = _node_record(control)
+        self.spool_time = takeoff.spool_time(control.fleet_size)  # s from the first thrust to take-off
+        self.vehicles = record_setup.vehicle_records(control, setups)
+        self.node = record_setup.node_record(control)
+        if carried is not None:
+            for vehicle, estimates in zip(self.vehicles, carried, strict=True):
+                carry_over.restore_attitude_corrections(vehicle, estimates)
+        self._period = 1.0 / control.rate
         self._path = reference.standstill()
-        self._frame, self._pose_frame = reference.new_frame(), reference.new_frame()
-        self._down = np.zeros(control.fleet_size, bool)
-        self._stands = np.full(control.fleet_size, math.nan)
-        self._own_headings = self.vehicles["heading"].copy()
-        self._rests, self._has_refuges = b"", False
-        self._health = np.zeros(len(setups), HEALTH)
+        self._tick_sample = reference.new_frame()  # the reference at the last tick
+        self._scratch_sample = reference.new_frame()
+        self._dropouts = np.zeros(control.fleet_size, bool)
+        self._takeoff_z = np.full(control.fleet_size, math.nan)
+        self._initial_headings = np.array([setup.heading for setup in setups], float)
+        self._headings = self._initial_headings.copy()
+        self._turns: list[HeadingTurn] = []
+        self._landing_z = b""  # as the held reference has it
+        self._has_descent_routes = False
         self._origin, self._authority = math.inf, math.inf
         self._last_tick: float | None = None
         self._lost_share = 0.0
-        self._events: deque[tuple[float, Event]] = deque(maxlen=max(64, 8 * len(setups)))
-        self._noted: dict[tuple[str | None, Code], float] = {}
+        self._health = np.zeros(len(setups), HEALTH)
+        self._new_flags = np.zeros(len(setups), np.int64)
+        self._events: deque[tuple[float, Event]] = deque(
+            maxlen=max(MIN_EVENTS_KEPT, EVENTS_KEPT_PER_VEHICLE * len(setups))
+        )
+        self._reported_at: dict[tuple[str | None, Code], float] = {}
 
     def hear_links(self, reports: list[LinkReport]) -> None:
-        """What was found while connecting: each link's delay, and the thrust scale that goes with its firmware."""
-        if self.armed:
-            return
-        for record, setup, report in zip(self.vehicles, self.setups, reports, strict=True):
-            model = setup.model
-            measured = min(report.delay, 0.3) + model.radio_wait
-            if abs(measured - model.link_latency) > FITTED_TOLERANCE * model.fitted_latency:  # not so if NaN
-                record["link_latency"] = measured
-            scale = next((scale for newest, scale in sorted(model.older_thrust) if 0 < report.protocol <= newest), 1.0)
-            adaptation.assume(record, scale, model.rate_gain)
+        """Take each link's delay and firmware version, as they were found while connecting. Ignored once armed."""
+        if not self.armed:
+            for vehicle, setup, report in zip(self.vehicles, self.setups, reports, strict=True):
+                record_setup.apply_link_report(vehicle, setup.model, report)
 
-    def arm(self, takeoff_positions: TakeoffPositions) -> None:
-        """Take note of where the vehicles stand. Without this no reference is accepted, and no motor turns."""
+    def arm(self, takeoff_positions: TakeoffPositions, *, identity_known: bool = False) -> None:
+        """Store the take-off positions. Until this is called, no reference is accepted and no motor turns.
+
+        `identity_known` chooses the short take-off, which has no hover-thrust estimation and no identity check, and
+        shortens `spool_time`. Use it only if every vehicle has been tracked since the flight that `carried` is from.
+        """
+        if identity_known and self.carried is None:
+            raise ValueError(
+                f"Node {self.name} cannot skip the identity check, because it has nothing from an earlier flight. "
+                "Pass `carried` to NodeController, or arm it without `identity_known`."
+            )
         if self.held is not None:
             return
-        for index, (*_, rest) in takeoff_positions.takeoff_positions.items():
-            self._stands[index : index + 1] = rest
-        for record, setup in zip(self.vehicles, self.setups, strict=True):
-            record["formation_weights"][TAKEOFF_COLUMNS] = takeoff_positions.takeoff_positions[setup.index]
-            record["stand"] = record["formation_weights"][LANDING_Z]
-            modes.stand_on(record, record["stand"])
-            for k, neighbour in enumerate(setup.neighbours):
-                record["neighbour_formation_weights"][k, TAKEOFF_COLUMNS] = takeoff_positions.takeoff_positions[
-                    neighbour.index
-                ]
-            if not setup.model.fixed_gains:
-                record["gains"] = setup.model.gains * self._pole_share(record, setup) ** np.arange(1, 5)
-        node, tuning = self.node[0], TUNINGS[self.control.output]
-        share = trim_share(node["mocap"]["pose_latency"] + self.vehicles["link_latency"].max())
-        node["trim_damping"], node["trim_inertia"] = share * np.array([tuning.trim_damping, tuning.trim_inertia])
+        for index, (*_, z) in takeoff_positions.takeoff_positions.items():
+            self._takeoff_z[index : index + 1] = z  # a slice, so that an index outside the fleet is ignored
+        for k, (vehicle, setup) in enumerate(zip(self.vehicles, self.setups, strict=True)):
+            record_setup.apply_takeoff_positions(vehicle, setup, takeoff_positions)
+            if identity_known and self.carried:
+                carry_over.restore_thrust_and_gains(vehicle, self.carried[k], setup.model.rate_gain)
+        node = self.node[0]
+        record_setup.fit_gains_to_delay(self.vehicles, node, self.control, self.setups)
+        self.spool_time = takeoff.spool_time(self.control.fleet_size, identity_known=identity_known)
+        node.identity_known, node.spool_time = identity_known, self.spool_time
         self.armed = True
 
-    def _pole_share(self, record: Array, setup: VehicleSetup) -> float:
-        """The gains that it was told are for the delay that the profile has; these are for the one measured."""
-        control = self.control
-        told = control.mocap_latency + setup.model.link_latency + 0.5 / control.rate
-        measured = self.node[0]["mocap"]["pose_latency"] + record["link_latency"] + 0.5 / control.rate
-        return poles_for_delay(control.output, measured) / poles_for_delay(control.output, told)
+    def carry_over(self) -> list[CarryOver] | None:
+        """What the next flight needs to know about each vehicle, or None unless all have flown and landed normally."""
+        landed = all(vehicle.state.mode == Mode.LANDED and vehicle.state.has_flown for vehicle in self.vehicles)
+        if not landed or self.stopped or self.control.airborne:
+            return None
+        return [carry_over.capture(vehicle) for vehicle in self.vehicles]
 
     def stop(self, now: float) -> None:
+        """Latch the emergency stop. Every tick from now on commands it for every vehicle."""
         if not self.stopped:
             self.stopped = True
-            self._note(now, None, Code.OPERATOR_STOP)
+            self._report(now, None, Code.OPERATOR_STOP)
 
     def hear_telemetry(self, readings: Array) -> None:
-        """The newest of each vehicle, laid out as READING."""
-        watchdog.hear_all(self.vehicles, readings)
+        """Take the newest telemetry of each vehicle, laid out as READING."""
+        watchdog.on_telemetry(self.vehicles, readings)
 
     def accept(self, offered: Trajectory, now: float) -> bool:
-        """Hold a new reference, unless flying it would make the vehicles' references jump."""
-        message = offered.message
-        if any(index >= len(self._down) for index in (*message.down, *message.fenced, *message.descent_routes)):
-            raise ValueError("a reference names a vehicle outside the fleet")
-        landing_z = read_landing_z(message, len(self._down)) if message.landing_z != self._rests else None
-        if message.descent_routes or self._has_refuges:
-            self._take_refuges(message)
-        self._down[message.down] = True
+        """Fly this reference from now on, if that is safe. Returns whether it was taken.
+
+        The first reference is refused if the node is not armed, or if it leaves no time to spool up. A later one is
+        refused if it has another origin, or if it would make a vehicle's reference jump. Its dropouts, its fenced
+        vehicles and its descent routes are taken even then. A malformed reference raises ValueError.
+        """
+        message, fleet_size = offered.message, self.control.fleet_size
+        for index in (*message.down, *message.fenced, *message.descent_routes):
+            if index >= fleet_size:
+                raise ValueError(f"a reference names vehicle {index}, which is outside the fleet of {fleet_size}")
+        landing_z = read_landing_z(message, fleet_size) if message.landing_z != self._landing_z else None
+        if message.descent_routes or self._has_descent_routes:
+            self._store_descent_routes(message)
+        if message.down:
+            self._dropouts[message.down] = True
         if message.fenced:
-            watchdog.fence(self.vehicles, message.fenced)
-        path = (offered.breaks, offered.pieces, offered.timing)
+            watchdog.raise_fence(self.vehicles, message.fenced)
         if self.held is None:
             too_late = now - message.origin > -self.spool_time and not self.control.airborne
             if too_late or not self.armed:
                 return False
-        elif message.origin != self._origin or self._jump(path, message.start, now) > MAX_REFERENCE_JUMP:
+        elif message.origin != self._origin or self._jump(self.held, offered, now) > MAX_REFERENCE_JUMP:
             return False
-        self.held, self._path = offered, path
+        self.held, self._path, self._turns = offered, (offered.breaks, offered.pieces, offered.timing), message.turns
         if landing_z is not None:
-            self._rests, vehicles = message.landing_z, self.vehicles
-            vehicles["formation_weights"][:, LANDING_Z] = landing_z[vehicles["index"]]
-            vehicles["neighbour_formation_weights"][:, :, LANDING_Z] = landing_z[vehicles["neighbours"]]
+            self._landing_z = message.landing_z
+            _store_landing_z(self.vehicles, landing_z)
         self._origin, self._authority = message.origin, message.authority
-        node = self.node[0]
-        node["origin"], node["start"], node["end"] = message.origin, message.start, offered.end
-        node["abort"], (node["transit_start"], node["transit_end"]) = message.abort, message.transit
+        times = message.origin, message.start, offered.end, message.abort, *message.transit
+        _store_reference_times(self.node, *map(float, times))  # an int among them would compile the kernel again
         return True
 
-    def _take_refuges(self, message: Reference) -> None:
-        """One that is on its way keeps the refuge that it has."""
-        self._has_refuges = bool(message.descent_routes)
-        for record in self.vehicles:
-            descent_route = message.descent_routes.get(int(record["index"]))
-            if not (record["has_refuge"] and record["state"]["mode"] != Mode.FLYING):
-                record["has_refuge"] = descent_route is not None
-                if descent_route:
-                    record["descent_route"], record["refuge_rest"] = descent_route.aside, descent_route.rest
-                    record["side_after"], record["down_after"] = descent_route.side_after, descent_route.down_after
+    def _jump(self, held: Trajectory, offered: Trajectory, now: float) -> float:
+        """How far apart two references put any vehicle at the next tick, along any axis, as a share of δ."""
+        t, samples = now - self._origin + self._period, (self._scratch_sample, reference.new_frame())
+        for each, sample in zip((held, offered), samples, strict=True):
+            reference.evaluate(each.breaks, each.pieces, each.timing, t - each.message.start, sample)
+        return _largest_difference(self.vehicles, *samples) / self.control.delta
+
+    def _store_descent_routes(self, message: Reference) -> None:
+        """A vehicle that has left the formation keeps the route that it has."""
+        self._has_descent_routes = bool(message.descent_routes)
+        for vehicle, setup in zip(self.vehicles, self.setups, strict=True):
+            route, had_route = message.descent_routes.get(setup.index), vehicle.has_descent_route
+            if had_route and vehicle.state.mode != Mode.FLYING:
+                continue
+            if route is not None:
+                vehicle.has_descent_route = True
+                vehicle.route_offset[:], vehicle.route_landing_z = route.aside, route.rest
+                vehicle.route_side_after, vehicle.route_down_after = route.side_after, route.down_after
+            elif had_route:
+                vehicle.has_descent_route = False
 
     def observe(self, stamp: float, poses: Array, stamp_uncertainty: float = 0.0) -> None:
-        """One mocap frame, a row for each vehicle of the fleet. `stamp_uncertainty` is how wrong its stamp may be."""
+        """Take one mocap frame, with a row for each vehicle of the fleet. Its stamp may be wrong by the uncertainty."""
+        breaks, pieces, timing = self._path
         sensing.observe_all(
             self.vehicles,
             self.node,
-            *self._path,
-            self._pose_frame,
+            breaks,
+            pieces,
+            timing,
+            self._scratch_sample,
             stamp,
             stamp_uncertainty,
             poses,
-            self._down,
-            self._stands,
+            self._dropouts,
+            self._takeoff_z,
         )
 
     def tick(self, now: float) -> Array:
-        """The commands for this tick; the array is reused by the next."""
-        period = 1.0 / self.control.rate
+        """Run the control loop once, and return the commands. The next tick reuses the array."""
+        period, commands = self._period, self.commands
         dt = period if self._last_tick is None else now - self._last_tick
         self._last_tick = now
-        flags = self.stopped << Code.OPERATOR_STOP
-        if now > self._origin - self.spool_time and (dt > 1.7 * period or self._lost_share > 0):
-            flags |= self._check_loop(dt, period)
+        flags = _STOP_FLAG if self.stopped else 0
+        if now > self._origin - self.spool_time and (dt > LATE_TICK * period or self._lost_share > 0):
+            flags |= self._check_loop_timing(dt)
         if now - self._origin > self._authority:
             flags |= 1 << Code.REFERENCE_STALE
-        step = min(dt, 3 * period)
-        if self.held and self.held.message.turns:
-            self._turn(self.held.message.turns, step)
-        if flight.tick_all(self.vehicles, self.node, *self._path, self._frame, now, step, flags, self.commands):
-            self._note_changes(now, flags)
-        return self.commands
+        step = min(dt, MAX_STEP * period)
+        if self._turns:
+            self._turn(step)
+        breaks, pieces, timing = self._path
+        if tick_all(self.vehicles, self.node, breaks, pieces, timing, self._tick_sample, now, step, flags, commands):
+            self._report_new_flags(now, flags)
+        return commands
 
-    def _turn(self, turns: list[HeadingTurn], dt: float) -> None:
-        """By the last tick's place on the path. One that has left the formation keeps the heading that it has."""
-        vehicles, (s, pace) = self.vehicles, self._frame[:2, reference.PROGRESS].tolist()
-        wanted, rates = headings_at(turns, self._own_headings, s + pace * dt)
-        flying, short = vehicles["state"]["mode"] == Mode.FLYING, wanted - vehicles["heading"]
-        step = np.clip(short, -MOST_RATE * dt, MOST_RATE * dt)
-        vehicles["heading"] += flying * step
-        vehicles["heading_rate"] = flying * np.where(step == short, pace * rates, np.sign(step) * MOST_RATE)
+    def _turn(self, dt: float) -> None:
+        """Update the reference headings. The path time of this tick is extrapolated from the last tick."""
+        path_time, pace = self._tick_sample[:2, reference.PATH_TIME].tolist()
+        wanted, slopes = headings_at(self._turns, self._initial_headings, path_time + pace * dt)
+        _turn_towards(self.vehicles, wanted, slopes, pace, dt, self._headings)
 
     def trace(self, now: float, rows: Array) -> None:
-        readouts.trace_all(self.vehicles, self.node, self._frame, now, self.commands, rows)
+        """Describe the last tick in `rows`, which has a TRACE row for each vehicle."""
+        readouts.trace_all(self.vehicles, self.node, self._tick_sample, now, self.commands, rows)
 
     @property
     def finished(self) -> bool:
-        """Whether every motor is off for good."""
-        return all(mode in FINISHED for mode in self.vehicles["state"]["mode"].tolist())
+        """Whether every motor is off for the rest of the flight."""
+        return readouts.all_finished(self.vehicles)
 
     def status(self, now: float, stage: Stage = "armed") -> Status:
+        """The report for the ground station: the held revision, each vehicle's health, and the recent events."""
         readouts.health_all(self.vehicles, now, self._health)
         held = -1 if self.held is None else self.held.message.revision
         events = [event for stamp, event in self._events if now - stamp < EVENT_MEMORY]
-        headings = self.vehicles["heading"].tolist() if self.held and self.held.message.turns else []
+        headings = self._headings.tolist() if self._turns else []
         return Status(self.name, now, stage, held, self._health.tobytes(), events, headings=headings)
 
-    def _jump(self, path: tuple[Array, Array, Array], start: float, now: float) -> float:
-        """How far the offered reference is from the held one, a tick ahead, in shares of δ."""
-        assert self.held is not None
-        t = now - self._origin + 1.0 / self.control.rate
-        formation_weights = np.ascontiguousarray(self.vehicles["formation_weights"])
-        both = np.empty((2, len(formation_weights), 3))
-        for out, arrays, begin in ((both[0], self._path, self.held.message.start), (both[1], path, start)):
-            reference.evaluate(*arrays, t - begin, self._pose_frame)
-            reference.positions(self._pose_frame, formation_weights, out)
-        return float(np.abs(both[0] - both[1]).max()) / self.control.delta
-
-    def _check_loop(self, dt: float, period: float) -> int:
-        lost = dt - period if dt > 1.7 * period else 0.0
+    def _check_loop_timing(self, dt: float) -> int:
+        lost = dt - self._period if dt > LATE_TICK * self._period else 0.0
         self._lost_share = self._lost_share * math.exp(-dt / STALL_WINDOW) + lost / STALL_WINDOW
         stalled = self._lost_share > STALL_SHARE
-        return (dt > OVERRUN + period) << Code.LOOP_OVERRUN | stalled << Code.LOOP_STALLED
+        return (dt > OVERRUN + self._period) << Code.LOOP_OVERRUN | stalled << Code.LOOP_STALLED
 
-    def _note_changes(self, now: float, shared: int) -> None:
-        risen = watchdog.report(self.vehicles)
-        for code in codes_in(int(np.bitwise_or.reduce(risen)) & shared & ~(1 << Code.OPERATOR_STOP)):
-            self._note(now, None, code)
-        for k in np.flatnonzero(risen & ~shared):
-            for code in codes_in(int(risen[k]) & ~shared):
-                self._note(now, self.setups[k].name, code)
+    def _report_new_flags(self, now: float, node_flags: int) -> None:
+        """Make events of the flags that have just been raised. Those of the whole node name no vehicle."""
+        watchdog.take_new_flags(self.vehicles, self._new_flags)
+        if node_flags:
+            for code in codes_in(int(np.bitwise_or.reduce(self._new_flags)) & node_flags & ~_STOP_FLAG):
+                self._report(now, None, code)
+        for setup, new_flags in zip(self.setups, self._new_flags.tolist(), strict=True):
+            if own_flags := new_flags & ~node_flags:
+                for code in codes_in(own_flags):
+                    self._report(now, setup.name, code)
 
-    def _note(self, now: float, name: str | None, code: Code) -> None:
-        if now - self._noted.get((name, code), -math.inf) >= EVENT_REPEAT:
-            self._noted[name, code] = now
+    def _report(self, now: float, name: str | None, code: Code) -> None:
+        if now - self._reported_at.get((name, code), -math.inf) >= EVENT_REPEAT:
+            self._reported_at[name, code] = now
             self._events.append((now, Event.of(now - self._origin if self.held else 0.0, name, code)))
 
 
-def _vehicle_records(control: ControlSettings, setups: list[VehicleSetup]) -> Array:
-    records, codes = new_vehicles(len(setups), airborne=control.airborne), takeoff.codes(control.fleet_size)
-    for record, setup in zip(records, setups, strict=True):
-        if max([setup.index] + [neighbour.index for neighbour in setup.neighbours]) >= control.fleet_size:
-            raise ValueError(f"{setup.name} or one of its neighbours has an index outside the fleet")
-        for field in set(setup.model.__struct_fields__) & set(VEHICLE.names or ()):
-            record[field] = getattr(setup.model, field)
-        record["use_attitude"] = control.output != "full_state" or (
-            control.send_orientation and not setup.position_only
-        )
-        record["blinks"] = setup.in_cloud or not record["use_attitude"]
-        record["code"] = codes[setup.index]
-        record["index"], record["heading"], record["formation_weights"][WEIGHTS] = (
-            setup.index,
-            setup.heading,
-            setup.alpha,
-        )
-        estimator.face(record, setup.heading)
-        adaptation.assume(record, 1.0, setup.model.rate_gain)
-        record["neighbour_count"] = len(setup.neighbours)
-        for k, neighbour in enumerate(setup.neighbours):
-            record["neighbours"][k], record["weights"][k] = neighbour.index, neighbour.weight
-            record["neighbour_formation_weights"][k, WEIGHTS] = neighbour.alpha
-    return records
+@kernel
+def _store_reference_times(
+    nodes: Records[NodeRecord],
+    origin: float,
+    start: float,
+    end: float,
+    abort: float,
+    transit_start: float,
+    transit_end: float,
+) -> None:
+    node = nodes[0]
+    node.origin, node.start, node.end, node.abort = origin, start, end, abort
+    node.transit_start, node.transit_end = transit_start, transit_end
 
 
-def _node_record(control: ControlSettings) -> Array:
-    records = np.zeros(1, NODE)
-    node, tuning = records[0], TUNINGS[control.output]
-    node["drive"], node["period"], node["delta"] = Drive[control.output.upper()], 1 / control.rate, control.delta
-    node["airborne"] = control.airborne
-    sensing.begin(node, control.mocap_latency)
-    node["spool_time"], node["slots"] = takeoff.spool_time(control.fleet_size), takeoff.slots(control.fleet_size)
-    node["lifted"] = max(takeoff.LEAST_HOP, takeoff.SURELY * control.position_noise)
-    node["excitation"] = control.excitation
-    node["origin"], node["end"], node["abort"] = 1e12, math.inf, math.inf
-    if control.paper_gains is not None:
-        node["paper_law"], node["paper_gains"] = True, control.paper_gains
-    node["position_variance"], node["attitude_variance"] = control.position_noise**2, control.attitude_noise**2
-    for field, value in asdict(tuning).items():
-        node[field] = value
-    return records
+@kernel
+def _store_landing_z(vehicles: Records[VehicleRecord], landing_z: Array) -> None:
+    for vehicle in vehicles:
+        vehicle.formation_weights[LANDING_Z] = landing_z[vehicle.index]
+        for k in range(vehicle.neighbour_count):
+            vehicle.neighbour_formation_weights[k, LANDING_Z] = landing_z[vehicle.neighbours[k]]
+
+
+@kernel
+def _largest_difference(vehicles: Records[VehicleRecord], sample: Array, other_sample: Array) -> float:
+    largest = 0.0
+    for vehicle in vehicles:
+        weights = vehicle.formation_weights
+        x, y, z = sub(reference.derivative(sample, weights, 0), reference.derivative(other_sample, weights, 0))
+        largest = max(largest, abs(x), abs(y), abs(z))
+    return largest
+
+
+@kernel
+def _turn_towards(
+    vehicles: Records[VehicleRecord], wanted: Array, slopes: Array, pace: float, dt: float, headings: Array
+) -> None:
+    """Turn the reference headings, and copy them to `headings`. A vehicle that is not in the formation keeps its own.
+
+    `slopes` are the rates of the wanted headings for each second of path time, and `pace` is the rate of path time.
+    """
+    for k in range(len(vehicles)):
+        vehicle = vehicles[k]
+        vehicle.heading_rate = 0.0
+        if vehicle.state.mode == Mode.FLYING:
+            remaining = wanted[k] - vehicle.heading
+            step = clip(remaining, -MAX_HEADING_RATE * dt, MAX_HEADING_RATE * dt)
+            vehicle.heading += step
+            vehicle.heading_rate = pace * slopes[k] if step == remaining else np.sign(step) * MAX_HEADING_RATE
+        headings[k] = vehicle.heading
 
 
 def compile_flight_code(control: ControlSettings, setups: list[VehicleSetup]) -> None:
-    """Run every kernel once on a spare core, so that none is compiled or loaded after arming."""
-    spare = NodeController("spare", control, setups)
+    """Run every kernel once on a spare controller, so that none is compiled or loaded after arming."""
+    spare, zeros = NodeController("spare", control, setups), np.zeros(control.fleet_size)
     spare.observe(0.0, np.zeros((control.fleet_size, 7)))
     spare.hear_telemetry(np.zeros(len(setups), READING))
     spare.tick(0.0)
     spare.trace(0.0, np.zeros(len(setups), TRACE))
     spare.status(0.0)
-    frame = reference.new_frame()
-    reference.evaluate(*spare._path, 0.0, frame)
-    reference.positions(frame, np.zeros((1, WEIGHT_COLUMNS)), np.zeros((1, 3)))
+    spare._turn(0.0)
+    spare._report_new_flags(0.0, 0)
+    readouts.all_finished(spare.vehicles)
+    sample = reference.new_frame()
+    reference.evaluate(*reference.standstill(), 0.0, sample)
+    reference.positions(sample, np.zeros((1, WEIGHT_COLUMNS)), np.zeros((1, 3)))  # the ground station calls this one
+    _largest_difference(spare.vehicles, sample, sample)
+    _store_landing_z(spare.vehicles, zeros)
+    _store_reference_times(spare.node, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)

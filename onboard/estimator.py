@@ -1,8 +1,8 @@
-"""Velocity, acceleration, jerk, body rates and a disturbance from time-stamped, late, noisy poses.
+"""Estimate velocity, acceleration, jerk, body rates and a disturbance from poses that are late and noisy.
 
-The estimate is kept at the time of the newest pose. A model of the vehicle, driven by the commands it was sent,
-carries it from pose to pose, and on to the moment when the next command will take effect. Two Kalman filters,
-one for position and one for attitude, correct the model; each is a chain of three integrators whose covariance
+The estimate is kept at the time of the newest pose. A model of the vehicle, driven by the commands that it was sent,
+carries the estimate from pose to pose, and on to the moment when the next command will take effect. Kalman filters
+for position and for attitude correct the model. Each filter is a chain of three integrators, and one covariance
 serves several axes.
 """
 
@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 from onboard import adaptation
-from onboard.maths.compiled import Record, kernel
+from onboard.maths.compiled import kernel
 from onboard.maths.vectors import (
     GRAVITY,
     ZERO,
@@ -30,125 +30,137 @@ from onboard.maths.vectors import (
     turn_between,
     vector,
 )
-from onboard.records import HISTORY, Drive
+from onboard.records import HISTORY, Drive, NodeRecord, VehicleRecord
 from swarmbus.arrays import Array
 from swarmbus.layouts import Mode
 
 HEADING_LAG = 0.23  # s that the firmware takes to follow a heading rate
-MAX_STEP = 0.0126  # s
-STAMP_JITTER = 0.0003  # s; at speed, an error in a stamp is an error in position
-QUICKEST_CAMERA = 0.002  # s
-OUTLIER = 8.0  # standard deviations; an accepted pose further off than this counts for less
-GROUND_EFFECT_HEIGHT = 0.12  # m
-COASTING = 0.06  # s without a pose, after which the disturbance is the expected one
+MAX_STEP = 0.0126  # s of one integration step; just over one tick at 80 Hz, and short against the motors' lag
+MAX_ADVANCE = 1.0  # s of a gap that are integrated, which bounds the work after a long one
+STAMP_JITTER = 0.0003  # s by which any stamp may be wrong; at speed, that is an error in position
+MIN_FRAME_INTERVAL = 0.002  # s: the fastest camera; it keeps two frames with nearly equal stamps from dividing by zero
+OUTLIER_SIGMAS = 8.0  # standard deviations; an accepted pose that is further off moves the estimate no more than this
+GROUND_EFFECT_HEIGHT = 0.12  # m below which ground effect changes fast enough to need more process noise
+COASTING_AFTER = 0.06  # s without a pose, after which the disturbance is the expected one; a few lost frames are less
+TIME_TOLERANCE = 1e-9  # s within which two times count as equal, so that rounding adds no tiny step
+
+# The variances of a new estimate. They are small, because an estimate begins with the vehicle at rest.
+INITIAL_VELOCITY_VARIANCE = 1e-4  # m²/s²
+INITIAL_DISTURBANCE_VARIANCE = 1e-2  # m²/s⁴
+INITIAL_RATE_VARIANCE = 1e-3  # rad²/s²
 
 
 class Motion(NamedTuple):
+    """The state of the model at one instant."""
+
     position: Vector
     velocity: Vector
     attitude: Quaternion
-    rates: Vector  # as modelled, without the filter's correction
-    spin: Vector  # angular acceleration
-    thrust: float  # over mass
+    rates: Vector  # as modelled, without the filter's correction; `body_rates` adds that
+    angular_acceleration: Vector
+    thrust: float  # specific thrust
 
 
 @kernel
-def remember(vehicle: Record, effective: float, drive: int, thrust: float, values: Vector) -> None:
-    """Note a command. `values` are body rates, angular accelerations or accelerations, as the drive has it."""
+def record_command(vehicle: VehicleRecord, acts_at: float, drive: int, thrust: float, values: Vector) -> None:
+    """Add a command to the history. By the drive, `values` are body rates, angular accelerations or accelerations."""
     own = vehicle.estimate
-    entry = own.sent % HISTORY
-    own.sent_effective[entry], own.sent_drive[entry], own.sent_thrust[entry] = effective, drive, thrust
+    entry = own.sent_count % HISTORY
+    own.sent_acts_at[entry], own.sent_drive[entry], own.sent_thrust[entry] = acts_at, drive, thrust
     store(own.sent_values[entry], values)
-    own.sent += 1
+    own.sent_count += 1
 
 
 @kernel
-def _last_drive(vehicle: Record) -> int:
-    return vehicle.estimate.sent_drive[(vehicle.estimate.sent - 1) % HISTORY]
+def _last_drive(vehicle: VehicleRecord) -> int:
+    return vehicle.estimate.sent_drive[(vehicle.estimate.sent_count - 1) % HISTORY]
 
 
 @kernel
-def _rate_loop(vehicle: Record, rate: float, spin: float, wanted: float, dt: float) -> float:
-    """The mean angular acceleration over a step of the firmware's rate loop acting through lagging motors."""
+def _rate_loop(vehicle: VehicleRecord, rate: float, alpha: float, wanted: float, dt: float) -> float:
+    """The mean angular acceleration over one step of the firmware's rate loop, which acts through lagging motors."""
     gain, lag = vehicle.learnt.rate_gain, vehicle.rate_lag
-    return (gain * (wanted - rate) * dt + 2 * lag * spin) / (2 * lag + dt * (1 + vehicle.rate_damping + gain * dt / 2))
+    damping = 1 + vehicle.rate_damping + gain * dt / 2
+    return (gain * (wanted - rate) * dt + 2 * lag * alpha) / (2 * lag + dt * damping)
 
 
 @kernel
-def _step(vehicle: Record, m: Motion, entry: int, dt: float) -> Motion:
+def _step(vehicle: VehicleRecord, motion: Motion, entry: int, dt: float) -> Motion:
+    """Integrate the model for `dt` under one entry of the command history. `alpha` is an angular acceleration."""
     own = vehicle.estimate
     drive, values = own.sent_drive[entry], vector(own.sent_values[entry])
-    share = dt / (vehicle.motor_lag + dt / 2)
-    thrust = m.thrust + (own.sent_thrust[entry] - m.thrust) * share
-    mean_spin = spin = ZERO
+    motor_response = dt / (vehicle.motor_lag + dt / 2)
+    thrust = motion.thrust + (own.sent_thrust[entry] - motion.thrust) * motor_response
+    old_alpha = motion.angular_acceleration
+    mean_alpha = alpha = ZERO
     if drive == Drive.RATES:
-        mean_spin = (
-            _rate_loop(vehicle, m.rates[0], m.spin[0], values[0], dt),
-            _rate_loop(vehicle, m.rates[1], m.spin[1], values[1], dt),
-            (values[2] - m.rates[2]) / (HEADING_LAG + dt / 2),
+        mean_alpha = (
+            _rate_loop(vehicle, motion.rates[0], old_alpha[0], values[0], dt),
+            _rate_loop(vehicle, motion.rates[1], old_alpha[1], values[1], dt),
+            (values[2] - motion.rates[2]) / (HEADING_LAG + dt / 2),
         )
-        spin = (2 * mean_spin[0] - m.spin[0], 2 * mean_spin[1] - m.spin[1], mean_spin[2])
+        alpha = (2 * mean_alpha[0] - old_alpha[0], 2 * mean_alpha[1] - old_alpha[1], mean_alpha[2])
     elif drive == Drive.WRENCH:
-        spin = add_scaled(m.spin, sub(values, m.spin), share)
-        mean_spin = add_scaled(vector(own.spin_error), add(m.spin, spin), 0.5)
-    mean_rates = add(add_scaled(m.rates, mean_spin, dt / 2), vector(own.rate_error))
-    attitude = turn(m.attitude, scale(mean_rates, dt))
+        alpha = add_scaled(old_alpha, sub(values, old_alpha), motor_response)
+        mean_alpha = add_scaled(vector(own.angular_acceleration_error), add(old_alpha, alpha), 0.5)
+    mean_rates = add(add_scaled(motion.rates, mean_alpha, dt / 2), vector(own.rate_error))
+    attitude = turn(motion.attitude, scale(mean_rates, dt))
 
     if drive == Drive.FULL_STATE or drive == Drive.LEVEL:
         acceleration = values
     else:
-        # On the floor thrust and support together carry the weight, which shows how the markers are tilted.
-        lift = GRAVITY if drive == Drive.OFF else (m.thrust + thrust) / 2
-        acceleration = add_scaled((0.0, 0.0, -GRAVITY), add(body_z(m.attitude), body_z(attitude)), lift / 2)
+        # On the floor, the thrust and the floor together carry the weight. Tilted markers then show as a disturbance.
+        lift = GRAVITY if drive == Drive.OFF else (motion.thrust + thrust) / 2
+        acceleration = add_scaled((0.0, 0.0, -GRAVITY), add(body_z(motion.attitude), body_z(attitude)), lift / 2)
     acceleration = add(acceleration, vector(own.disturbance))
-    position = add_scaled(m.position, add_scaled(m.velocity, acceleration, dt / 2), dt)
-    velocity = add_scaled(m.velocity, acceleration, dt)
-    return Motion(position, velocity, attitude, add_scaled(m.rates, mean_spin, dt), spin, thrust)
+    position = add_scaled(motion.position, add_scaled(motion.velocity, acceleration, dt / 2), dt)
+    velocity = add_scaled(motion.velocity, acceleration, dt)
+    return Motion(position, velocity, attitude, add_scaled(motion.rates, mean_alpha, dt), alpha, thrust)
 
 
 @kernel
-def predict(vehicle: Record, until: float) -> Motion:
-    """The motion at `until`, from the estimate and the commands that act in between."""
+def predict(vehicle: VehicleRecord, until: float) -> Motion:
+    """The motion at the time `until`, from the estimate and the commands that act in between."""
     own = vehicle.estimate
     motion = Motion(
         vector(own.position),
         vector(own.velocity),
         quaternion(own.attitude),
         vector(own.rates),
-        vector(own.spin),
+        vector(own.angular_acceleration),
         own.thrust,
     )
-    time, newest = own.stamp, own.sent - 1
+    time, newest = own.stamp, own.sent_count - 1
     current = newest
-    while current > max(0, newest - HISTORY + 1) and own.sent_effective[current % HISTORY] > time + 1e-9:
+    while current > max(0, newest - HISTORY + 1) and own.sent_acts_at[current % HISTORY] > time + TIME_TOLERANCE:
         current -= 1
-    for _ in range(2 * HISTORY):
-        if time >= until - 1e-9:
+    for _ in range(2 * HISTORY):  # bounded, so that a tick ends even if a time is NaN
+        if time >= until - TIME_TOLERANCE:
             break
-        change = own.sent_effective[(current + 1) % HISTORY] if current < newest else math.inf
-        end = min(until, change, time + MAX_STEP)
+        next_command_at = own.sent_acts_at[(current + 1) % HISTORY] if current < newest else math.inf
+        end = min(until, next_command_at, time + MAX_STEP)
         if end > time:
             motion = _step(vehicle, motion, current % HISTORY, end - time)
             time = end
-        if change <= time + 1e-9:
+        if next_command_at <= time + TIME_TOLERANCE:
             current += 1
     return motion
 
 
 @kernel
-def _spread(p: Array, wander: Vector, dt: float) -> None:
-    """Carry the covariance (00, 01, 02, 11, 12, 22) of a chain of three integrators over dt."""
+def _propagate_covariance(p: Array, process_noise: Vector, dt: float) -> None:
+    """The Kalman prediction for the covariance (00, 01, 02, 11, 12, 22) of a chain of three integrators."""
     half = dt * dt / 2
     a0, a1, a2 = p[0] + dt * p[1] + half * p[2], p[1] + dt * p[3] + half * p[4], p[2] + dt * p[4] + half * p[5]
     b1, b2 = p[3] + dt * p[4], p[4] + dt * p[5]
-    p[0], p[1], p[2] = a0 + dt * a1 + half * a2 + wander[0] * dt, a1 + dt * a2, a2
-    p[3], p[4], p[5] = b1 + dt * b2 + wander[1] * dt, b2, p[5] + wander[2] * dt
+    p[0], p[1], p[2] = a0 + dt * a1 + half * a2 + process_noise[0] * dt, a1 + dt * a2, a2
+    p[3], p[4], p[5] = b1 + dt * b2 + process_noise[1] * dt, b2, p[5] + process_noise[2] * dt
 
 
 @kernel
-def _weigh(p: Array, variance: float, surprise: float) -> Vector:
-    """The Kalman gains for one measurement of the chain's first state; shrinks the covariance."""
-    total = max(p[0] + variance, surprise * math.sqrt(p[0] + variance) / OUTLIER)
+def _kalman_update(p: Array, variance: float, innovation: float) -> Vector:
+    """Update the covariance for one measurement of the chain's first state, and return the Kalman gains."""
+    total = max(p[0] + variance, innovation * math.sqrt(p[0] + variance) / OUTLIER_SIGMAS)
     p0, p1, p2 = p[0], p[1], p[2]
     k0, k1, k2 = p0 / total, p1 / total, p2 / total
     p[0], p[1], p[2] = p0 - k0 * p0, p1 - k0 * p1, p2 - k0 * p2
@@ -157,145 +169,151 @@ def _weigh(p: Array, variance: float, surprise: float) -> Vector:
 
 
 @kernel
-def _carry_disturbance(vehicle: Record, before: Vector, unseen: bool, dt: float) -> None:
-    """Bring it along with position and velocity. `before` is what calm air would have given then."""
+def _advance_disturbance(vehicle: VehicleRecord, in_calm_air_before: Vector, coasting: bool, dt: float) -> None:
+    """Drag and ground effect change with the motion, so change the disturbance by as much."""
     own = vehicle.estimate
-    calm = adaptation.expected(vehicle)
-    if unseen:
-        store(own.disturbance, add(calm, adaptation.fade_gust(vehicle, dt)))
+    in_calm_air = adaptation.calm_air_disturbance(vehicle)
+    if coasting:
+        store(own.disturbance, add(in_calm_air, adaptation.fade_gust(vehicle, dt)))
         store(own.rate_error, vector(vehicle.learnt.gyro_bias))
     else:
-        store(own.disturbance, add(vector(own.disturbance), sub(calm, before)))
-        adaptation.learn_air(vehicle, calm, dt)
+        store(own.disturbance, add(vector(own.disturbance), sub(in_calm_air, in_calm_air_before)))
+        adaptation.split_disturbance(vehicle, in_calm_air, dt)
 
 
 @kernel
-def advance(vehicle: Record, node: Record, until: float) -> None:
+def advance(vehicle: VehicleRecord, node: NodeRecord, until: float) -> None:
+    """Move the estimate and its covariances forward to the time `until`."""
     own = vehicle.estimate
-    dt = min(until - own.stamp, 1.0)
+    dt = min(until - own.stamp, MAX_ADVANCE)
     if dt <= 0:
         return
-    own.stamp, calm = until - dt, adaptation.expected(vehicle)
+    own.stamp, in_calm_air = until - dt, adaptation.calm_air_disturbance(vehicle)
     motion = predict(vehicle, until)
     store(own.position, motion.position)
     store(own.velocity, motion.velocity)
     store(own.attitude, motion.attitude)
     store(own.rates, motion.rates)
-    store(own.spin, motion.spin)
+    store(own.angular_acceleration, motion.angular_acceleration)
     own.thrust, own.stamp = motion.thrust, until
-    drive, unseen = _last_drive(vehicle), until - vehicle.sight.pose_stamp > COASTING
+    drive, coasting = _last_drive(vehicle), until - vehicle.sight.pose_stamp > COASTING_AFTER
     if drive in (Drive.RATES, Drive.WRENCH):
-        _carry_disturbance(vehicle, calm, unseen, dt)
-    elif unseen and drive != Drive.OFF:  # the firmware holds what it is told, by its IMU
+        _advance_disturbance(vehicle, in_calm_air, coasting, dt)
+    elif coasting and drive != Drive.OFF:  # the firmware uses its IMU to hold the acceleration that it is sent
         store(own.disturbance, ZERO)
-    elif unseen:
+    elif coasting:
         store(own.velocity, ZERO)
         store(own.disturbance, ZERO)
-    if drive not in (Drive.RATES, Drive.WRENCH):  # which alone say how it turns
+    if drive not in (Drive.RATES, Drive.WRENCH):  # only these two drives say how the body turns
         store(own.rates, ZERO)
-    in_ground_effect = drive != Drive.OFF and motion.position[2] < vehicle.state.ground + GROUND_EFFECT_HEIGHT
-    boost = node.floor_wander if in_ground_effect or vehicle.state.mode == Mode.SPOOL else 1.0
-    _spread(own.level_covariance, vector(node.level_wander), dt)
-    _spread(own.vertical_covariance, scale(vector(node.vertical_wander), boost), dt)
-    _spread(own.attitude_covariance, vector(node.attitude_wander), dt)
+    in_ground_effect = drive != Drive.OFF and motion.position[2] < vehicle.state.ground_z + GROUND_EFFECT_HEIGHT
+    tuning = node.tuning
+    factor = tuning.floor_noise_factor if in_ground_effect or vehicle.state.mode == Mode.SPOOL else 1.0
+    _propagate_covariance(own.horizontal_covariance, vector(tuning.horizontal_process_noise), dt)
+    _propagate_covariance(own.vertical_covariance, scale(vector(tuning.vertical_process_noise), factor), dt)
+    _propagate_covariance(own.attitude_covariance, vector(tuning.attitude_process_noise), dt)
 
 
 @kernel
-def keep_up(vehicle: Record, node: Record, now: float) -> None:
-    """Keep the prediction short while no pose comes."""
+def advance_without_poses(vehicle: VehicleRecord, node: NodeRecord, now: float) -> None:
+    """Advance to the oldest time for which a pose could still come. This keeps the prediction short during a gap."""
     if vehicle.sight.pose_stamp > -math.inf:
-        advance(vehicle, node, now - node.mocap.lookback)
+        advance(vehicle, node, now - node.mocap.max_useful_age)
     else:
         vehicle.estimate.stamp = now
 
 
 @kernel
-def lift_off(vehicle: Record, node: Record, surplus: float) -> None:
-    """The floor no longer carries it. `surplus` is the lift that it has beyond what its thrust should give."""
+def lift_off(vehicle: VehicleRecord, node: NodeRecord, surplus: float) -> None:
+    """The floor no longer carries the vehicle. `surplus` is its upward acceleration beyond what its thrust explains."""
     own = vehicle.estimate
-    if node.drive == Drive.FULL_STATE:  # whose model takes the reference's acceleration as flown
+    if node.drive == Drive.FULL_STATE:  # this model assumes that the vehicle has the reference's acceleration
         store(own.disturbance, ZERO)
     else:
-        store(own.disturbance, (vehicle.learnt.lean[0], vehicle.learnt.lean[1], surplus))
+        tilt = vehicle.learnt.tilt_acceleration
+        store(own.disturbance, (tilt[0], tilt[1], surplus))
         store(own.rate_error, ZERO)
 
 
 @kernel
-def begin(vehicle: Record, node: Record, stamp: float, position: Vector, attitude: Quaternion) -> None:
-    """Start afresh, at rest."""
+def reset(vehicle: VehicleRecord, node: NodeRecord, stamp: float, position: Vector, attitude: Quaternion) -> None:
+    """Start a new estimate, at rest at this pose."""
     own = vehicle.estimate
     own.stamp = stamp
     store(own.position, position)
     store(own.attitude, attitude)
-    for state in (own.velocity, own.disturbance, own.rates, own.rate_error, own.spin_error):
+    for state in (own.velocity, own.disturbance, own.rates, own.rate_error, own.angular_acceleration_error):
         store(state, ZERO)
-    for covariance in (own.level_covariance, own.vertical_covariance):
-        store(covariance, (node.position_variance, 0.0, 0.0, 1e-4, 0.0, 1e-2))
-    store(own.attitude_covariance, (node.attitude_variance, 0.0, 0.0, 1e-3, 0.0, 0.0))
+    initial = (node.position_variance, 0.0, 0.0, INITIAL_VELOCITY_VARIANCE, 0.0, INITIAL_DISTURBANCE_VARIANCE)
+    store(own.horizontal_covariance, initial)
+    store(own.vertical_covariance, initial)
+    store(own.attitude_covariance, (node.attitude_variance, 0.0, 0.0, INITIAL_RATE_VARIANCE, 0.0, 0.0))
 
 
 @kernel
-def correct(vehicle: Record, node: Record, position: Vector, attitude: Quaternion, stamp_uncertainty: float) -> None:
-    """`stamp_uncertainty` is how wrong the pose's stamp may be."""
+def correct(
+    vehicle: VehicleRecord, node: NodeRecord, position: Vector, attitude: Quaternion, stamp_uncertainty: float
+) -> None:
+    """Correct the estimate, which has been advanced to this pose. `stamp_uncertainty` is how wrong its stamp may be."""
     own = vehicle.estimate
-    miss, (vx, vy, vz) = (
-        sub(position, vector(own.position)),
-        scale(vector(own.velocity), STAMP_JITTER + stamp_uncertainty),
-    )
-    crowding = max(1.0, node.noise_time / max(own.stamp - vehicle.sight.pose_stamp, QUICKEST_CAMERA))
-    variance = crowding * (node.position_variance + vx * vx + vy * vy)
-    level = _weigh(own.level_covariance, variance, norm((miss[0], miss[1], 0.0)))
-    vertical = _weigh(own.vertical_covariance, node.position_variance + vz * vz, abs(miss[2]))
+    innovation = sub(position, vector(own.position))
+    dx, dy, dz = scale(vector(own.velocity), STAMP_JITTER + stamp_uncertainty)
+    interval = max(own.stamp - vehicle.sight.pose_stamp, MIN_FRAME_INTERVAL)
+    inflation = max(1.0, node.tuning.noise_correlation_time / interval)
+    variance = inflation * (node.position_variance + dx * dx + dy * dy)
+    horizontal = _kalman_update(own.horizontal_covariance, variance, norm((innovation[0], innovation[1], 0.0)))
+    vertical = _kalman_update(own.vertical_covariance, node.position_variance + dz * dz, abs(innovation[2]))
     for order, state in enumerate((own.position, own.velocity, own.disturbance)):
-        store(state, add(vector(state), times(miss, (level[order], level[order], vertical[order]))))
+        store(state, add(vector(state), times(innovation, (horizontal[order], horizontal[order], vertical[order]))))
     if not vehicle.use_attitude:
         return
-    miss = turn_between(quaternion(own.attitude), attitude)
-    k0, k1, k2 = _weigh(own.attitude_covariance, crowding * node.attitude_variance, 0.0)
-    store(own.attitude, turn(quaternion(own.attitude), scale(miss, k0)))
+    innovation = turn_between(quaternion(own.attitude), attitude)
+    k0, k1, k2 = _kalman_update(own.attitude_covariance, inflation * node.attitude_variance, 0.0)
+    store(own.attitude, turn(quaternion(own.attitude), scale(innovation, k0)))
     if _last_drive(vehicle) == Drive.WRENCH:
-        store(own.rates, add_scaled(vector(own.rates), miss, k1))
-        store(own.spin_error, add_scaled(vector(own.spin_error), miss, k2))
+        store(own.rates, add_scaled(vector(own.rates), innovation, k1))
+        store(own.angular_acceleration_error, add_scaled(vector(own.angular_acceleration_error), innovation, k2))
     else:  # the firmware holds the rate, so what is left over is a bias
-        store(own.rate_error, add_scaled(vector(own.rate_error), miss, k1))
+        store(own.rate_error, add_scaled(vector(own.rate_error), innovation, k1))
 
 
 @kernel
-def rescale(vehicle: Record, factor: float) -> None:
-    """The thrust scale has changed by this factor, and with it the thrust that the commands so far have given."""
+def rescale_thrust(vehicle: VehicleRecord, factor: float) -> None:
+    """The thrust scale has changed by this factor. Apply it to the thrust of the commands that still matter."""
     own = vehicle.estimate
     own.thrust *= factor
-    for back in range(1, min(own.sent, HISTORY)):
-        entry = (own.sent - back) % HISTORY
+    for back in range(1, min(own.sent_count, HISTORY)):
+        entry = (own.sent_count - back) % HISTORY
         own.sent_thrust[entry] *= factor
-        if own.sent_effective[entry] <= own.stamp:
+        if own.sent_acts_at[entry] <= own.stamp:
             break
 
 
 @kernel
-def learn_strength(vehicle: Record, motion: Motion, dt: float) -> None:
-    """In free air, a lasting vertical disturbance is an error in the thrust scale."""
-    z, climb = motion.position[2], motion.velocity[2]
-    surplus = vehicle.estimate.disturbance[2] - adaptation.learnt_cushion(vehicle, z) + vehicle.drag * climb
-    moved = adaptation.absorb(vehicle, surplus, dt)
+def adapt_thrust_scale(vehicle: VehicleRecord, motion: Motion, dt: float) -> None:
+    """In free air, a lasting vertical disturbance is an error in the thrust scale. Move it there."""
+    z, climb_rate = motion.position[2], motion.velocity[2]
+    surplus = vehicle.estimate.disturbance[2] - adaptation.measured_ground_effect(vehicle, z)
+    moved = adaptation.adapt_thrust_scale(vehicle, surplus + vehicle.drag * climb_rate, dt)
     vehicle.estimate.disturbance[2] -= moved
-    rescale(vehicle, 1.0 + moved / GRAVITY)
+    rescale_thrust(vehicle, 1.0 + moved / GRAVITY)
 
 
 @kernel
-def body_rates(vehicle: Record, motion: Motion) -> Vector:
+def body_rates(vehicle: VehicleRecord, motion: Motion) -> Vector:
+    """The modelled body rates with the filter's correction."""
     return add(motion.rates, vector(vehicle.estimate.rate_error))
 
 
 @kernel
-def acceleration_and_jerk(vehicle: Record, motion: Motion) -> tuple[Vector, Vector]:
+def acceleration_and_jerk(vehicle: VehicleRecord, motion: Motion) -> tuple[Vector, Vector]:
+    """Both come from the model, because differentiating the poses this often would give only noise."""
     f, rates = motion.thrust, body_rates(vehicle, motion)
-    acceleration = add_scaled(
-        add(vector(vehicle.estimate.disturbance), (0.0, 0.0, -GRAVITY)), body_z(motion.attitude), f
-    )
+    without_thrust = add(vector(vehicle.estimate.disturbance), (0.0, 0.0, -GRAVITY))
+    acceleration = add_scaled(without_thrust, body_z(motion.attitude), f)
     return acceleration, rotate(motion.attitude, (f * rates[1], -f * rates[0], vehicle.control.thrust_rate))
 
 
-def face(vehicle: Record, heading: float) -> None:
-    """Where no attitude is ever measured, it is taken to face the way that it was told to."""
-    vehicle["estimate"]["attitude"] = 0.0, 0.0, math.sin(heading / 2), math.cos(heading / 2)
+def assume_heading(vehicle: VehicleRecord, heading: float) -> None:
+    """Take the vehicle to be level at this heading. The first measured attitude replaces that, if one ever comes."""
+    vehicle.estimate.attitude[:] = 0.0, 0.0, math.sin(heading / 2), math.cos(heading / 2)

@@ -1,104 +1,115 @@
-"""What a mocap frame does to the vehicles of a node."""
+"""Pass a mocap frame to the vehicles of a node.
+
+Each vehicle's pose is checked, and then corrects the estimate and feeds the oscillation detector and the heading
+estimate. The poses of its in-neighbours update a follower's goal. This module also measures the mocap's latency.
+"""
 
 import math
 
-from onboard import adaptation, estimator, heading, oscillation, watchdog
-from onboard.follower import follow
-from onboard.maths.compiled import Record, kernel
+from onboard import adaptation, estimator, follower, heading, oscillation, watchdog
+from onboard.maths.compiled import kernel
 from onboard.maths.reference import derivative, evaluate
+from onboard.maths.typed_records import Records
 from onboard.maths.vectors import attitude_of, clip, quaternion, store, vector
-from onboard.takeoff import STRAY, TOO_HIGH
-from onboard.watchdog import is_believable, is_frozen, is_pose
+from onboard.pose_checks import is_frozen, is_plausible, is_valid
+from onboard.records import NodeRecord, VehicleRecord
+from onboard.takeoff import HIGH_RISE, MAX_RISE
 from swarmbus.arrays import Array
 from swarmbus.events import Code
 from swarmbus.layouts import BEFORE_LIFTOFF, MOTORS_OFF, Mode
 
-LATE = 0.07  # s beyond its usual age, after which the newest pose is no longer fresh
-STILL_USEFUL = 0.02  # s more for which such a pose is taken if it comes
-SLOWEST_CAMERA = 0.25  # s
-BLINK = 0.035  # s of a gap that is not worth a note
-SURE_STAMP = 0.006  # s
+# Values with no other reason beside them were tuned in simulation.
+FRESH_MARGIN = 0.07  # s beyond its usual age for which the newest pose is fresh; this allows for a few lost frames
+USEFUL_MARGIN = 0.02  # s more for which a late pose is still taken; a longer wait makes every prediction longer
+MAX_LATENCY = 0.25  # s; a frame that is older at a tick is a gap, and says nothing about the usual latency
+LATENCY_GAIN = 0.15  # for each tick, so that the measured latency settles in about twenty ticks
+MAX_LATENCY_ERROR = 0.02  # s that one tick may count for, so that a short gap hardly moves the measured latency
+UNREPORTED_GAP = 0.035  # s: markers in a point cloud are often missed for a frame or two, which is worth no event
+MAX_STAMP_UNCERTAINTY = 0.006  # s; at 1 m/s that is 6 mm, which all neighbours share and the graph would magnify
+MAX_POSE_INTERVAL = 1.0  # s; it only makes the interval before the first pose finite
 
 
-def begin(node: Record, latency: float) -> None:
-    """No frame has come yet; the first is expected to be this old."""
-    own = node["mocap"]
-    own["frame_stamp"] = own["stray_stamp"] = -math.inf
-    own["pose_latency"], own["fresh"], own["lookback"] = latency, latency + LATE, latency + LATE + STILL_USEFUL
-
-
-@kernel
-def measure_latency(node: Record, now: float) -> None:
-    """Before take-off, learn how old the newest pose usually is at a tick. Steps are bounded, so gaps hardly count."""
-    age = now - node.mocap.frame_stamp
-    if 0.0 <= age < SLOWEST_CAMERA:
-        node.mocap.pose_latency += 0.15 * clip(age - node.mocap.pose_latency, -0.02, 0.02)
-        node.mocap.fresh = node.mocap.pose_latency + LATE
-        node.mocap.lookback = node.mocap.fresh + STILL_USEFUL
+def assume_latency(node: NodeRecord, latency: float) -> None:
+    """Set the usual age of a pose, to be used until it has been measured."""
+    own = node.mocap
+    own.pose_latency, own.max_fresh_age = latency, latency + FRESH_MARGIN
+    own.max_useful_age = own.max_fresh_age + USEFUL_MARGIN
 
 
 @kernel
-def _take_pose(vehicle: Record, node: Record, stamp: float, stamp_uncertainty: float, pose: Array) -> bool:
+def measure_latency(node: NodeRecord, now: float) -> None:
+    """Update the usual age of the newest pose. This is called at each tick before the motors start."""
+    own = node.mocap
+    age = now - own.frame_stamp
+    if 0.0 <= age < MAX_LATENCY:
+        own.pose_latency += LATENCY_GAIN * clip(age - own.pose_latency, -MAX_LATENCY_ERROR, MAX_LATENCY_ERROR)
+        own.max_fresh_age = own.pose_latency + FRESH_MARGIN
+        own.max_useful_age = own.max_fresh_age + USEFUL_MARGIN
+
+
+@kernel
+def _accept_pose(vehicle: VehicleRecord, node: NodeRecord, stamp: float, stamp_uncertainty: float, pose: Array) -> bool:
+    """Check a pose. If it passes, store it, correct the estimate and return True."""
     own = vehicle.sight
-    if not is_pose(pose, vehicle.use_attitude != 0):
-        if not vehicle.blinks or stamp - own.pose_stamp > BLINK:
-            watchdog.note_pose(vehicle, Code.POSE_GAP)
+    if not is_valid(pose, vehicle.use_attitude):
+        if not vehicle.often_missed or stamp - own.pose_stamp > UNREPORTED_GAP:
+            watchdog.raise_at_next_tick(vehicle, Code.POSE_GAP)
         return False
-    if stamp <= own.pose_stamp or stamp < vehicle.estimate.stamp - node.mocap.lookback:
+    if stamp <= own.pose_stamp or stamp < vehicle.estimate.stamp - node.mocap.max_useful_age:
         return False
     attitude = attitude_of(pose) if vehicle.use_attitude else quaternion(vehicle.estimate.attitude)
     if own.pose_stamp == -math.inf:
-        estimator.begin(vehicle, node, stamp, vector(pose), attitude)
+        estimator.reset(vehicle, node, stamp, vector(pose), attitude)
     else:
         estimator.advance(vehicle, node, stamp)
         frozen = is_frozen(vehicle, node, pose)
-        if not frozen and is_believable(vehicle, node, stamp, pose):
+        if not frozen and is_plausible(vehicle, stamp, pose):
             estimator.correct(vehicle, node, vector(pose), attitude, stamp_uncertainty)
-        elif not frozen and vehicle.state.mode in MOTORS_OFF:  # carried by hand, or fallen
-            estimator.begin(vehicle, node, stamp, vector(pose), attitude)
+        elif not frozen and vehicle.state.mode in MOTORS_OFF:  # it was carried by hand, or it fell
+            estimator.reset(vehicle, node, stamp, vector(pose), attitude)
         else:
-            watchdog.note_pose(vehicle, Code.POSE_REJECTED)
+            watchdog.raise_at_next_tick(vehicle, Code.POSE_REJECTED)
             return False
-    if stamp - own.pose_stamp > node.mocap.lookback:
-        own.seen_since = stamp
-    if vehicle.state.mode in BEFORE_LIFTOFF and vehicle.spooling.weighed == 0:
-        adaptation.learn_markers(vehicle, attitude)
+    if stamp - own.pose_stamp > node.mocap.max_useful_age:
+        own.tracked_since = stamp
+    if vehicle.state.mode in BEFORE_LIFTOFF and vehicle.takeoff.hover_thrust_ratio == 0:
+        adaptation.measure_marker_tilt(vehicle, attitude)
     own.pose_stamp = stamp
-    for column in range(7):
+    for column in range(len(own.pose)):
         own.pose[column] = pose[column]
     return True
 
 
 @kernel
 def observe_all(
-    vehicles: Array,
-    nodes: Array,
+    vehicles: Records[VehicleRecord],
+    nodes: Records[NodeRecord],
     breaks: Array,
     pieces: Array,
     timing: Array,
-    frame: Array,
+    sample: Array,
     stamp: float,
     stamp_uncertainty: float,
     poses: Array,
-    down: Array,
-    takeoff_positions: Array,
+    dropouts: Array,
+    takeoff_z: Array,
 ) -> None:
-    """`takeoff_positions` has the height at which each vehicle of the fleet stood."""
+    """Process one frame. The last three arrays have a row for each vehicle of the fleet. `sample` is scratch space."""
     node = nodes[0]
     node.mocap.frame_stamp = max(node.mocap.frame_stamp, stamp)
-    evaluate(breaks, pieces, timing, stamp - node.origin - node.start, frame)
+    evaluate(breaks, pieces, timing, stamp - node.origin - node.start, sample)
     for vehicle in vehicles:
-        since = stamp - vehicle.sight.pose_stamp
-        if _take_pose(vehicle, node, stamp, stamp_uncertainty, poses[vehicle.index]):
-            store(vehicle.sight.pose_reference, derivative(frame, vehicle.formation_weights, 0))
+        interval = stamp - vehicle.sight.pose_stamp
+        if _accept_pose(vehicle, node, stamp, stamp_uncertainty, poses[vehicle.index]):
+            store(vehicle.sight.pose_reference, derivative(sample, vehicle.formation_weights, 0))
             if vehicle.state.mode in BEFORE_LIFTOFF or vehicle.state.mode == Mode.FLYING:
-                oscillation.listen(
-                    vehicle, node, derivative(frame, vehicle.formation_weights, 2), min(since, oscillation.LONGEST_STEP)
-                )
-            heading.listen(vehicle, min(since, 1.0))
-        if stamp_uncertainty < SURE_STAMP:  # a wrong stamp is an error that all share, and the graph would magnify it
-            follow(vehicle, node, stamp, poses, down, frame)
+                planned_acceleration = derivative(sample, vehicle.formation_weights, 2)
+                oscillation.on_pose(vehicle, node, planned_acceleration, min(interval, oscillation.MAX_STEP))
+            heading.on_pose(vehicle, min(interval, MAX_POSE_INTERVAL))
+        if stamp_uncertainty < MAX_STAMP_UNCERTAINTY:
+            follower.update_correction(vehicle, node, stamp, poses, dropouts, sample)
     if stamp < node.origin:
         for index in range(len(poses)):
-            if STRAY < poses[index, 2] - takeoff_positions[index] < 2 * TOO_HIGH:
-                node.mocap.stray_stamp = stamp
+            # A body that seems to be far higher than the take-off allows is a tracking error, and not a rise.
+            if HIGH_RISE < poses[index, 2] - takeoff_z[index] < 2 * MAX_RISE:
+                node.mocap.high_rise_stamp = stamp

@@ -1,188 +1,255 @@
-"""From first thrust to lift-off: weigh the vehicle, prove that its address drives its body, and lift it.
+"""The take-off sequence, from the first thrust to lift-off. The vehicle is in Mode.SPOOL throughout.
 
-Weighing: thrust creeps up until the body is seen to rise, and drops again. The roll call: each vehicle hops a few
-millimetres in the slots of its own code, and checks that its body hopped then and at no other time. Wherever
-addresses are mixed up, some vehicle has a slot that the one driving its body has not. Slots go by the clock and come
-round again, for those who could not see theirs. No thrust that could lift is sent without a live pose.
+The full take-off has three steps:
+
+1. Hover-thrust estimation. The thrust ramps up until the body is seen to rise, and then drops again.
+2. The identity check, which proves that the vehicle's radio address drives the body that the mocap gives its name.
+   The vehicle hops a few millimetres in the slots of its own code (see `hop_codes`), and checks that its body hopped
+   then and at no other time. The slots follow the clock, and repeat for a vehicle that was not tracked in its own.
+3. Lift-off, at the estimated hover thrust.
+
+The short take-off is for a vehicle that has flown before and was tracked ever since. It is a single ramp that starts
+below the hover thrust of the last flight and ends in lift-off, where the hover thrust is estimated again.
+
+In both, no thrust that could lift the vehicle is sent without a fresh pose. Thrust is specific thrust, by the thrust
+scale that is believed at the time. A "share" is a thrust divided by the weight.
 """
 
-import functools
-import itertools
 import math
 
-from onboard.maths.compiled import Record, kernel
-from onboard.maths.vectors import GRAVITY, Vector, add_scaled, scale, shorten, store, sub, vector
-from onboard.watchdog import bit, is_seen
+from onboard.hop_codes import slot_count
+from onboard.maths.compiled import kernel
+from onboard.maths.vectors import GRAVITY, Vector, add_scaled, clip, scale, shorten, store, sub, vector
+from onboard.records import NodeRecord, VehicleRecord
+from onboard.watchdog import bit, is_tracked
 from swarmbus.events import Code
 
-LEAST_HOP, SURELY = 0.0018, 6.0  # m, and times the mocap's noise: a body this far up has left the floor
+# Values with no other reason beside them were tuned in simulation.
+MIN_LIFT_HEIGHT = 0.0018  # m; a body this far up has left the floor. A larger value makes every hop higher
+MIN_LIFT_SIGMAS = 6.0  # times the mocap's noise, if that is more, so that noise is never taken for a rise
+HIGH_RISE = 0.04  # m; no hop goes this high, so the body is driven by an address that watches another body
+MAX_RISE = 0.2  # m at which the motors are cut, while the fall is still short
 
-# Weighing. Thrust is over mass, as the vehicle is believed to be.
-WEIGHING_TIME = 2.7  # s
-LIGHTEST, HEAVIEST = 0.55 * GRAVITY, 1.5 * GRAVITY
-CREEP = 0.42  # of itself, each second
-CREEP_EXCESS = 1.07  # times the weight that the motors give when the body is seen to rise
-STRAY_EXCESS = 1.15  # the same, when a body that nobody holds back is seen at STRAY
-STRAY, TOO_HIGH = 0.04, 0.2  # m
-FELT_READINGS = 2  # in a row, in which its own accelerometer says that it is in the air
+# Hover-thrust estimation.
+ESTIMATION_TIME = 2.7  # s; the ramp needs 2.4 s from its start to its end, and the motors lag behind it
+RAMP_START = 0.55 * GRAVITY  # m/s²: the hover thrust of the lightest or strongest vehicle that is allowed for
+RAMP_END = 1.5 * GRAVITY  # m/s²: the hover thrust of the heaviest or weakest one
+RAMP_OVERRUN = 1.05  # times the end, up to which the ramp counts on, so that the lagging motors reach the end
+RAMP_RATE = 0.42  # of the thrust each second; a faster ramp overshoots the hover thrust further
+RAMP_OVERSHOOT = 1.07  # times the hover thrust, which the motors give by the time that the body is seen to rise
+HIGH_RISE_OVERSHOOT = 1.15  # the same by the time that a body reaches HIGH_RISE
+FELT_LIFT_READINGS = 2  # readings in a row in which the accelerometer feels a climb; one alone may be vibration
 
-# The roll call. Thrust is in shares of the weight.
-SLOT = 0.3  # s
-QUICKEST = 0.03  # s before which no body can have answered
-APART = 3  # slots from one hop to the same vehicle's next
-MOST_SLOTS = 12  # unless the fleet is so large that three hops each are too few
-FALL, SETTLING = 0.1, 0.4  # s from a rise: until the thrust comes back, and until it may hop again
-READY, PULSE, FALLING = 0.88, 1.18, 0.35
-HOMING, FASTEST_LEAN = 16.0, 0.3  # rad/s for each metre from its stand, and at most
-MISSES, HARDER = 2, 0.06  # one may be down to lost packets or a wrong weight, so the second pulse is harder
-PROVEN_BY = -1.0  # t: in time for the ground to hold the swarm back
-LONGEST_WAIT = 12.0  # t
+# The identity check.
+SLOT_TIME = 0.3  # s: long enough for the motors to speed up, the body to rise, and its pose to arrive
+MIN_RESPONSE_TIME = 0.03  # s after a pulse arrives; no body can rise sooner, so an earlier rise has another cause
+FALL_TIME = 0.1  # s after a rise for which the thrust stays low
+SETTLING_TIME = 0.4  # s after a rise for which the body may still bounce, and is neither judged nor told to hop
+IDLE_SHARE = 0.88  # too little to lift, and enough for a pulse to act quickly
+PULSE_SHARE = 1.18  # enough to lift within a slot, even if the estimate of the hover thrust is a little low
+FALL_SHARE = 0.35  # it ends a hop quickly, and keeps the motors turning
+RETRY_EXTRA_SHARE = 0.06  # on the pulse after a miss, in case the estimate was too low
+MAX_MISSES = 2  # one miss may be due to lost packets or to a wrong estimate
+HOMING_GAIN = 16.0  # rad/s of tilt rate during a pulse, for each metre from the take-off position
+MAX_TILT_RATE = 0.3  # rad/s, which keeps the tilt of a hop to a few degrees
+UNTILT_TIME = 0.05  # s: the time constant with which that tilt is taken back
+CHECK_DEADLINE = -1.0  # t by which the check should be over; this leaves the ground station time to hold the swarm
+MAX_WAIT = 12.0  # t at which a vehicle that is still not ready is given up; the slots have repeated by then
 
-# Lift-off goes by the path's own time, so that it waits when the swarm does.
-LIFT_AT, LIFT_CREEP = 0.0, 0.3  # s at which thrust reaches the weight, and shares of the weight each second
-LIFT_EXCESS = 0.35  # m/s²
-LIFTED_BY, BLIND_LIFT = 0.7, 0.2  # s
-MOST_UNLIFTED = 1.2
+# Lift-off follows path time, so that it waits when the swarm holds. The share reaches 1 at path time 0.
+LIFT_RATE = 0.3  # of the weight for each second of path time
+MAX_LIFT_SHARE = 1.2  # a vehicle that needs more than this is held down by something
+LIFT_ACCELERATION = 0.35  # m/s²: the upward acceleration that a vehicle has when it is seen to lift
+LIFT_DEADLINE = 0.7  # s of path time; the thrust has reached its limit, and the reference is leaving
+UNTRACKED_LIFT_TIME = 0.2  # s of path time at which an untracked vehicle is taken to have lifted, as others then do
 
-
-@functools.cache
-def codes(fleet_size: int) -> tuple[int, ...]:
-    """A set of slots for each vehicle, as bits. Every hop lets it wander, so hops are fewer rather than slots."""
-    if fleet_size < 2:  # being weighed is proof enough
-        return (0,) * fleet_size
-    for most_hops, longest in ((1, MOST_SLOTS // 2), (2, MOST_SLOTS), (3, 62)):
-        for count in range(longest + 1):
-            found = tuple(
-                sum(1 << slot + k * (APART - 1) for k, slot in enumerate(chosen))
-                for hops in range(1, most_hops + 1)
-                for chosen in itertools.combinations(range(count - (hops - 1) * (APART - 1)), hops)
-            )
-            if len(found) >= fleet_size:
-                return found[:fleet_size]
-    raise ValueError(f"a roll call cannot tell {fleet_size} vehicles apart")
-
-
-def slots(fleet_size: int) -> int:
-    """With one at the end in which the last hops land."""
-    return max(codes(fleet_size), default=0).bit_length() + 1
+# The short take-off. Its ramp also follows path time, at RAMP_RATE, so RAMP_OVERSHOOT holds for it too.
+SHORT_SPOOL_TIME = 0.9  # s: the ramp's 0.7 s before take-off, and 0.2 s more for the motors to speed up
+SHORT_START_SHARE = 0.75  # too little to lift, even if the battery has recovered or the ground effect is stronger
+SHORT_HOVER_AT = -0.1  # s of path time at which the share is 1; early, to leave time for a battery that has sagged
+SHORT_END_SHARE = 1.35  # reached just after LIFT_DEADLINE; it lifts a vehicle that needs about a fifth more thrust
 
 
-def spool_time(fleet_size: int) -> float:
-    """Seconds from the first thrust to take-off."""
-    return WEIGHING_TIME + slots(fleet_size) * SLOT - PROVEN_BY
+def spool_time(fleet_size: int, *, identity_known: bool = False) -> float:
+    """Seconds from the first thrust to take-off, which is t = 0. With `identity_known` it is the short take-off."""
+    if identity_known:
+        return SHORT_SPOOL_TIME
+    return ESTIMATION_TIME + slot_count(fleet_size) * SLOT_TIME - CHECK_DEADLINE
 
 
 @kernel
-def is_up(vehicle: Record, node: Record) -> bool:
-    return vehicle.sight.pose[2] - vehicle.stand > node.lifted
+def _height(vehicle: VehicleRecord) -> float:
+    return vehicle.sight.pose[2] - vehicle.takeoff_z
 
 
 @kernel
-def _weigh(vehicle: Record, node: Record, now: float, dt: float) -> tuple[float, int]:
-    own = vehicle.spooling
-    creep = max(own.creep, LIGHTEST)
-    if not is_seen(vehicle, node, now) or (own.was_up and is_up(vehicle, node)):
-        # It may have lifted just before the gap, which would tell nothing of its weight. Go back, and try again.
-        own.creep, own.was_up = creep if own.was_up else creep / STRAY_EXCESS, 1
-        return READY * own.creep, 0
-    own.was_up = 0
-    # A body that rises unchecked may be the one that this thrust drives; the roll call will tell.
-    stray = now - node.mocap.stray_stamp < node.mocap.fresh and creep > LIGHTEST * STRAY_EXCESS
-    if is_up(vehicle, node) or stray:
-        weight = max(vehicle.estimate.thrust, LIGHTEST) / (CREEP_EXCESS if is_up(vehicle, node) else STRAY_EXCESS)
-        own.weighed, own.rose_at, own.was_up = weight / GRAVITY, now, 1
-        return FALLING * weight, 0
-    own.creep = creep * (1.0 + CREEP * dt)
-    failed = creep > 1.05 * HEAVIEST or vehicle.watch.lift_readings >= FELT_READINGS
-    return min(creep, HEAVIEST), bit(Code.NO_LIFT) * failed
+def _is_up(vehicle: VehicleRecord, node: NodeRecord) -> bool:
+    return _height(vehicle) > node.min_lift_height
 
 
 @kernel
-def _slot_at(node: Record, stamp: float) -> int:
-    return math.floor((stamp - node.origin - PROVEN_BY) / SLOT + 1e-6) + node.slots
+def _estimate_hover_thrust(vehicle: VehicleRecord, node: NodeRecord, now: float, dt: float) -> tuple[float, int]:
+    """One tick of the ramp. Returns the thrust and the event flags."""
+    own = vehicle.takeoff
+    ramp, up = max(own.ramp_thrust, RAMP_START), _is_up(vehicle, node)
+    if not is_tracked(vehicle, node, now) or (own.was_up and up):
+        # It may have lifted just before the gap, which would say nothing about its hover thrust. So the ramp steps
+        # back once, and goes on when the body is seen on the floor.
+        own.ramp_thrust, own.was_up = ramp if own.was_up else ramp / HIGH_RISE_OVERSHOOT, True
+        return IDLE_SHARE * own.ramp_thrust, 0
+    own.was_up = False
+    # Another body that rises unchecked may be the one that this thrust drives. The identity check will show that.
+    other_is_up = now - node.mocap.high_rise_stamp < node.mocap.max_fresh_age
+    if up or (other_is_up and ramp > RAMP_START * HIGH_RISE_OVERSHOOT):
+        hover_thrust = max(vehicle.estimate.thrust, RAMP_START) / (RAMP_OVERSHOOT if up else HIGH_RISE_OVERSHOOT)
+        own.hover_thrust_ratio, own.rose_at, own.was_up = hover_thrust / GRAVITY, now, True
+        return FALL_SHARE * hover_thrust, 0
+    own.ramp_thrust = ramp * (1.0 + RAMP_RATE * dt)
+    failed = ramp > RAMP_OVERRUN * RAMP_END or vehicle.watch.lift_readings >= FELT_LIFT_READINGS
+    return min(ramp, RAMP_END), bit(Code.NO_LIFT) * failed
 
 
 @kernel
-def _listen(vehicle: Record, node: Record, now: float) -> None:
-    """Hold what the body does against what its address was told."""
-    own = vehicle.spooling
-    up, slot = is_up(vehicle, node), _slot_at(node, vehicle.sight.pose_stamp - vehicle.link_latency - QUICKEST)
-    if not is_seen(vehicle, node, now):
-        own.calling, own.was_up = 0, 1  # a hop that it may have missed is no answer either way
+def _slot_at(node: NodeRecord, time: float) -> int:
+    """Slots count from 0, and the first round ends at CHECK_DEADLINE. The small term absorbs rounding."""
+    return math.floor((time - node.origin - CHECK_DEADLINE) / SLOT_TIME + 1e-6) + node.slot_count
+
+
+@kernel
+def _judge_hops(vehicle: VehicleRecord, node: NodeRecord, now: float) -> None:
+    """Compare what the body does with what the vehicle's address was commanded."""
+    own = vehicle.takeoff
+    up = _is_up(vehicle, node)
+    slot = _slot_at(node, vehicle.sight.pose_stamp - vehicle.link_latency - MIN_RESPONSE_TIME)
+    if not is_tracked(vehicle, node, now):
+        own.awaiting_hop, own.was_up = False, True  # a hop that may have gone unseen counts neither way
         return
-    if up and not own.was_up and now - own.rose_at > SETTLING:
+    if up and not own.was_up and now - own.rose_at > SETTLING_TIME:
         own.rose_at = now
-        if slot == own.called_slot and own.calling:
-            own.answered, own.calling = own.answered | 1 << slot % node.slots, 0
-        elif not 0 <= slot - own.called_slot <= 1:
-            own.misses = MISSES
-    if vehicle.sight.pose[2] - vehicle.stand > STRAY:  # nobody holds it back
+        if slot == own.commanded_slot and own.awaiting_hop:
+            own.confirmed_slots, own.awaiting_hop = own.confirmed_slots | 1 << slot % node.slot_count, False
+        elif not 0 <= slot - own.commanded_slot <= 1:
+            own.misses = MAX_MISSES
+    if _height(vehicle) > HIGH_RISE:  # lowering this vehicle's thrust did not bring the body down
         own.misses = max(own.misses, 1)
-    if own.calling and slot > own.called_slot:
-        own.misses, own.calling = own.misses + 1, 0
-    own.was_up = up or (own.was_up and vehicle.sight.pose[2] - vehicle.stand > node.lifted / 2)
+    if own.awaiting_hop and slot > own.commanded_slot:
+        own.misses, own.awaiting_hop = own.misses + 1, False
+    own.was_up = up or (own.was_up and _height(vehicle) > node.min_lift_height / 2)
 
 
 @kernel
-def _call(vehicle: Record, node: Record, now: float) -> float:
-    """Thrust in the roll call, as a share of the weight."""
-    own = vehicle.spooling
-    slot, seen = _slot_at(node, now), is_seen(vehicle, node, now)
-    if (seen and is_up(vehicle, node)) or now - own.rose_at < FALL:
-        return FALLING
+def _hop_share(vehicle: VehicleRecord, node: NodeRecord, now: float) -> float:
+    """The thrust during the identity check, as a share of the weight."""
+    own = vehicle.takeoff
+    slot, tracked = _slot_at(node, now), is_tracked(vehicle, node, now)
+    if (tracked and _is_up(vehicle, node)) or now - own.rose_at < FALL_TIME:
+        return FALL_SHARE
     if slot > own.newest_slot:
-        own.newest_slot, unanswered = slot, (vehicle.code & ~own.answered) * (own.misses < MISSES)
-        if slot >= 0 and unanswered >> slot % node.slots & 1 and seen and now - own.rose_at > SETTLING:
-            own.called_slot, own.calling = slot, 1
-    return PULSE + HARDER * min(own.misses, 1) if own.calling and slot == own.called_slot else READY
+        own.newest_slot = slot
+        unconfirmed = (vehicle.hop_code & ~own.confirmed_slots) * (own.misses < MAX_MISSES)
+        if slot >= 0 and unconfirmed >> slot % node.slot_count & 1 and tracked and now - own.rose_at > SETTLING_TIME:
+            own.commanded_slot, own.awaiting_hop = slot, True
+    if own.awaiting_hop and slot == own.commanded_slot:
+        return PULSE_SHARE + RETRY_EXTRA_SHARE * min(own.misses, 1)
+    return IDLE_SHARE
 
 
 @kernel
-def lean_home(vehicle: Record, dt: float) -> Vector:
-    """Each hop leans towards the stand, or gusts would carry it ever further. Returns how fast `hop_lean` moves."""
-    own = vehicle.spooling
-    lean, home = vector(own.hop_lean), sub(vector(vehicle.sight.pose_reference), vector(vehicle.sight.pose))
-    if own.calling and own.newest_slot == own.called_slot and not own.misses:
-        rate = shorten((HOMING * home[0], HOMING * home[1], 0.0), FASTEST_LEAN)
+def update_hop_tilt(vehicle: VehicleRecord, dt: float) -> Vector:
+    """Tilt each hop towards the take-off position, or gusts would carry the vehicle away. Returns the tilt's rate."""
+    own = vehicle.takeoff
+    tilt, way_back = vector(own.hop_tilt), sub(vector(vehicle.sight.pose_reference), vector(vehicle.sight.pose))
+    if own.awaiting_hop and own.newest_slot == own.commanded_slot and not own.misses:
+        rate = shorten((HOMING_GAIN * way_back[0], HOMING_GAIN * way_back[1], 0.0), MAX_TILT_RATE)
     else:
-        rate = shorten(scale(lean, -1.0 / max(dt, 0.05)), FASTEST_LEAN)
-    store(own.hop_lean, add_scaled(lean, rate, dt))
+        rate = shorten(scale(tilt, -1.0 / max(dt, UNTILT_TIME)), MAX_TILT_RATE)
+    store(own.hop_tilt, add_scaled(tilt, rate, dt))
     return rate
 
 
 @kernel
-def is_proven(vehicle: Record) -> bool:
-    own = vehicle.spooling
-    return own.weighed > 0 and own.answered == vehicle.code and own.misses < MISSES
+def has_passed_checks(vehicle: VehicleRecord) -> bool:
+    """Whether the full take-off has confirmed both the hover thrust and the identity."""
+    own = vehicle.takeoff
+    return own.hover_thrust_ratio > 0 and own.confirmed_slots == vehicle.hop_code and own.misses < MAX_MISSES
 
 
 @kernel
-def spool(vehicle: Record, node: Record, now: float, dt: float, progress: float, climbed: float) -> tuple[float, int]:
-    """Thrust over mass, and the flags raised. `climbed` is the reference's height above the stand."""
-    own = vehicle.spooling
+def _full_takeoff(
+    vehicle: VehicleRecord, node: NodeRecord, now: float, dt: float, path_time: float, reference_height: float
+) -> tuple[float, int]:
+    own = vehicle.takeoff
     t, flags = now - node.origin, 0
-    its_time = t >= PROVEN_BY and progress > LIFT_AT - (1 - READY) / LIFT_CREEP
-    own.lifting |= is_proven(vehicle) and its_time and now - own.rose_at > SETTLING
-    if own.weighed == 0:
-        thrust, flags = _weigh(vehicle, node, now, dt)
+    lift_is_due = t >= CHECK_DEADLINE and path_time > -(1 - IDLE_SHARE) / LIFT_RATE
+    own.lifting |= has_passed_checks(vehicle) and lift_is_due and now - own.rose_at > SETTLING_TIME
+    if own.hover_thrust_ratio == 0:
+        thrust, flags = _estimate_hover_thrust(vehicle, node, now, dt)
         own.newest_slot = _slot_at(node, now)
     elif not own.lifting:
-        _listen(vehicle, node, now)
-        thrust = GRAVITY * _call(vehicle, node, now)
+        _judge_hops(vehicle, node, now)
+        thrust = GRAVITY * _hop_share(vehicle, node, now)
     else:
-        share = 1.0 + LIFT_CREEP * (progress - LIFT_AT)
-        thrust = GRAVITY * min(share, MOST_UNLIFTED if is_seen(vehicle, node, now) else 1.0)
-        flags |= bit(Code.NO_LIFT) * (progress > LIFTED_BY or vehicle.watch.lift_readings >= 2 * FELT_READINGS)
-    if not is_proven(vehicle) and t >= PROVEN_BY:  # not before, so that every vehicle of a mix-up is named
-        called_off = t + SLOT >= node.abort
-        flags |= bit(Code.IDENTITY) * (own.misses >= (1 if called_off else MISSES))
-        flags |= bit(Code.TAKE_OFF_WAITS) | bit(Code.NO_LIFT) * (climbed > node.delta / 2 or t > LONGEST_WAIT)
-    return thrust, flags | bit(Code.IDENTITY) * (vehicle.sight.pose[2] - vehicle.stand > TOO_HIGH)
+        thrust = GRAVITY * min(1.0 + LIFT_RATE * path_time, MAX_LIFT_SHARE if is_tracked(vehicle, node, now) else 1.0)
+        lifted_unseen = vehicle.watch.lift_readings >= 2 * FELT_LIFT_READINGS
+        flags |= bit(Code.NO_LIFT) * (path_time > LIFT_DEADLINE or lifted_unseen)
+    # No vehicle fails before the deadline, so that every vehicle of a mix-up is named and not just the first.
+    if not has_passed_checks(vehicle) and t >= CHECK_DEADLINE:
+        called_off = t + SLOT_TIME >= node.abort
+        flags |= bit(Code.IDENTITY) * (own.misses >= (1 if called_off else MAX_MISSES))
+        flags |= bit(Code.TAKE_OFF_WAITS) | bit(Code.NO_LIFT) * (reference_height > node.delta / 2 or t > MAX_WAIT)
+    return thrust, flags
 
 
 @kernel
-def has_lifted(vehicle: Record, node: Record, now: float, progress: float) -> bool:
-    """Unseen, it goes with the swarm all the same: its weight is known by now, and whose it is."""
-    return vehicle.spooling.lifting != 0 and (
-        is_up(vehicle, node) if is_seen(vehicle, node, now) else progress > BLIND_LIFT
-    )
+def _short_takeoff(
+    vehicle: VehicleRecord, node: NodeRecord, now: float, dt: float, path_time: float, reference_height: float
+) -> tuple[float, int]:
+    own = vehicle.takeoff
+    ramp = max(own.ramp_thrust, SHORT_START_SHARE * GRAVITY)
+    left_behind = path_time > LIFT_DEADLINE and reference_height > node.delta / 2
+    failed = left_behind or vehicle.watch.lift_readings >= FELT_LIFT_READINGS
+    # Only a rise from the floor during the ramp measures the hover thrust. A body that is up at the start, or that
+    # rose during a gap, must first be seen on the floor. A rise during the ramp ends the mode before this runs.
+    own.lifting = is_tracked(vehicle, node, now) and not _is_up(vehicle, node)
+    if not own.lifting:
+        failed |= now - node.origin > MAX_WAIT
+        return ramp * IDLE_SHARE / RAMP_OVERSHOOT, bit(Code.TAKE_OFF_WAITS) | bit(Code.NO_LIFT) * failed
+    scheduled = GRAVITY * (1.0 + RAMP_RATE * (path_time - SHORT_HOVER_AT))
+    own.ramp_thrust = clip(scheduled, ramp, ramp + GRAVITY * RAMP_RATE * dt)  # after a gap it must not jump
+    failed |= own.ramp_thrust > SHORT_END_SHARE * GRAVITY
+    return own.ramp_thrust, bit(Code.NO_LIFT) * failed
+
+
+@kernel
+def step(
+    vehicle: VehicleRecord, node: NodeRecord, now: float, dt: float, path_time: float, reference_height: float
+) -> tuple[float, int]:
+    """One tick of the take-off. Returns the thrust and the event flags.
+
+    `reference_height` is how far the reference has climbed above the take-off position.
+    """
+    if node.identity_known:
+        thrust, flags = _short_takeoff(vehicle, node, now, dt, path_time, reference_height)
+    else:
+        thrust, flags = _full_takeoff(vehicle, node, now, dt, path_time, reference_height)
+    return thrust, flags | bit(Code.IDENTITY) * (_height(vehicle) > MAX_RISE)
+
+
+@kernel
+def has_lifted(vehicle: VehicleRecord, node: NodeRecord, now: float, path_time: float) -> bool:
+    """Whether the take-off is over.
+
+    After the full take-off an untracked vehicle leaves with the swarm all the same, since its hover thrust has just
+    been measured. In the short take-off that has not happened, so the vehicle must be seen to lift.
+    """
+    if not vehicle.takeoff.lifting:
+        return False
+    if is_tracked(vehicle, node, now):
+        return _is_up(vehicle, node)
+    return path_time > UNTRACKED_LIFT_TIME and not node.identity_known
+
+
+@kernel
+def hover_thrust_ratio_at_lift(vehicle: VehicleRecord) -> float:
+    """At the end of the short take-off: the hover thrust, as a multiple of the one from the last flight."""
+    return max(vehicle.estimate.thrust / GRAVITY, SHORT_START_SHARE) / RAMP_OVERSHOOT

@@ -12,93 +12,116 @@ Gains = tuple[float, float, float, float]
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
-    level_wander: Triple  # of position, velocity and disturbance
-    vertical_wander: Triple
-    attitude_wander: Triple
-    floor_wander: float  # times the vertical wander near the floor, where ground effect comes and goes quickly
-    noise_time: float = 0.0  # s: frames closer than this count as one, or a quick camera would shake weak motors
+    """The settings of the estimator and the controller for one output. `records.TuningRecord` lists their units."""
+
+    # The spectral densities of the Kalman filters' process noise. Larger values follow the poses more closely.
+    horizontal_process_noise: Triple  # on position, velocity and disturbance
+    vertical_process_noise: Triple  # the same for z
+    attitude_process_noise: Triple  # on angle, rate and angular acceleration
+    floor_noise_factor: float  # on the vertical process noise near the floor, where ground effect changes quickly
+    # Seconds within which several frames count as one. Otherwise a fast camera's noise would shake weak motors.
+    noise_correlation_time: float = 0.0
     rate_lead: float = 0.028  # s: the rate command is ω + rate_lead J⁻¹τ
-    snap_share: float = 1.0  # of the reference's snap that is fed forward; the rate loop answers sooner than rate_lead
-    torque_lag: float = 0.1  # s: the torque command leads the motors so that they seem to lag by this
-    vertical_poles: float = 1.0  # times the level ones: no ringing rate loop lies in the way of thrust
-    follow_lag: float = 0.0  # s: a loop that overshoots would pass its neighbours' errors on enlarged, unless smoothed
-    shake_allowance: float = 1.0  # times what counts as shaking: some outputs pass more of the mocap's noise on as tilt
-    # For `full_state`, on each axis: what the node adds to the firmware's own gains.
-    trim_integral: Triple = (2.0, 2.0, 45.0)
-    trim_stiffness: Triple = (17.0, 17.0, 0.0)
-    trim_damping: Triple = (2.5, 2.5, 0.0)
-    trim_inertia: Triple = (0.23, 0.23, 0.0)  # on acceleration that was not asked for
-    drag_learning: float = 11.0
-    absorbed: float = 0.32  # s in which the firmware's Kalman filter takes a steady drag for tilt
-    drag_lead: float = 2.0  # times the drag that it has not yet taken
+    snap_share: float = 1.0  # of the reference's snap that is fed forward; the rate loop responds sooner than rate_lead
+    torque_lag: float = 0.1  # s: the torque command leads the motors so that they seem to lag by only this much
+    vertical_pole_factor: float = 1.0  # on the horizontal poles; thrust does not pass through a rate loop that rings
+    # The time constant, in s, of the filter on the neighbours' term. Without it, a loop that overshoots would enlarge
+    # the errors of its neighbours and pass them on.
+    follow_lag: float = 0.0
+    oscillation_allowance: float = 1.0  # on the oscillation threshold; some outputs turn more mocap noise into tilt
+
+    # For `full_state`: the gains that the node adds to the firmware's own, for x, y and z.
+    trim_integral: Triple = (2.0, 2.0, 45.0)  # 1/s³ on the integral of the position error
+    trim_stiffness: Triple = (17.0, 17.0, 0.0)  # 1/s² on the position error
+    trim_damping: Triple = (2.5, 2.5, 0.0)  # 1/s on the velocity error
+    trim_inertia: Triple = (0.23, 0.23, 0.0)  # on the acceleration that was not asked for
+    drag_trim_gain: float = 11.0  # 1/(m² s): how fast a position error along the path changes the drag coefficient
+    drag_absorption_time: float = 0.32  # s in which the firmware's Kalman filter mistakes a steady drag for a tilt
+    drag_lead: float = 2.0  # times the drag that this filter has not yet absorbed
 
 
-# Found by minimising deviation and body rates over the corners of the envelope in docs/bench.md.
+# These values and the defaults above were found in simulation, by minimising the deviation and the body rates over the
+# corners of the envelope in docs/bench.md.
 TUNINGS: dict[Output, Tuning] = {
     "rates": Tuning(
-        noise_time=0.008,
+        horizontal_process_noise=(0.0, 1e-6, 0.03),
+        vertical_process_noise=(0.0, 5e-6, 0.4),
+        attitude_process_noise=(2e-6, 4e-6, 0.0),
+        floor_noise_factor=60.0,
+        noise_correlation_time=0.008,
         rate_lead=0.05,
         snap_share=0.7,
-        vertical_poles=1.5,
-        level_wander=(0.0, 1e-6, 0.03),
-        vertical_wander=(0.0, 5e-6, 0.4),
-        attitude_wander=(2e-6, 4e-6, 0.0),
-        floor_wander=60.0,
+        vertical_pole_factor=1.5,
         follow_lag=1.0,
     ),
     "wrench": Tuning(
+        horizontal_process_noise=(0.0, 1e-6, 0.3),
+        vertical_process_noise=(0.0, 5e-6, 0.3),
+        attitude_process_noise=(0.0, 0.3, 0.06),
+        floor_noise_factor=60.0,
         torque_lag=0.05,
-        vertical_poles=1.8,
-        shake_allowance=1.4,
-        level_wander=(0.0, 1e-6, 0.3),
-        vertical_wander=(0.0, 5e-6, 0.3),
-        attitude_wander=(0.0, 0.3, 0.06),
-        floor_wander=60.0,
+        vertical_pole_factor=1.8,
+        oscillation_allowance=1.4,
     ),
     "full_state": Tuning(
-        level_wander=(0.0, 1e-4, 3.0),
-        vertical_wander=(0.0, 1e-4, 8.0),
-        attitude_wander=(1e-3, 1.0, 0.0),
-        floor_wander=2.0,
-        noise_time=0.008,
+        horizontal_process_noise=(0.0, 1e-4, 3.0),
+        vertical_process_noise=(0.0, 1e-4, 8.0),
+        attitude_process_noise=(1e-3, 1.0, 0.0),
+        floor_noise_factor=2.0,
+        noise_correlation_time=0.008,
         follow_lag=2.0,
-        shake_allowance=1.4,
+        oscillation_allowance=1.4,
     ),
 }
-# Delays in s and the poles for each: well short of where the lab world turns unstable, anywhere in the envelope.
-_POLES = {
-    "rates": ((0.03, 0.05, 0.08, 0.11, 0.3), (6.4, 6.0, 5.4, 4.7, 2.5)),
-    "wrench": ((0.025, 0.04, 0.065, 0.2), (5.1, 4.5, 3.7, 1.9)),
-}
-# The slowest that the motors may be, in s, and the share of those poles that is safe then.
-_POLE_SHARES = ((0.125, 0.14, 0.15, 0.17, 0.2, 0.3), (1.14, 1.06, 1.0, 0.88, 0.75, 0.5))
+
+# The tables below are interpolated linearly, and are constant beyond their ends.
+# From the loop's delay in s to its poles in rad/s. These are well below the poles at which the simulated lab becomes
+# unstable, anywhere in the envelope.
+_RATES_POLES = {0.03: 6.4, 0.05: 6.0, 0.08: 5.4, 0.11: 4.7, 0.3: 2.5}
+_WRENCH_POLES = {0.025: 5.1, 0.04: 4.5, 0.065: 3.7, 0.2: 1.9}
+# From the longest lag that the motors may have, in s, to the factor on those poles that is then safe in simulation.
+_POLE_FACTORS = {0.125: 1.14, 0.14: 1.06, 0.15: 1.0, 0.17: 0.88, 0.2: 0.75, 0.3: 0.5}
+# From the loop's delay in s to the factor on the derivative trims of `full_state`. Tuned in simulation.
+_TRIM_SHARES = {0.04: 1.0, 0.06: 0.75}
+
+CALIBRATED_LAG_MARGIN = 1.12  # times a calibrated motor lag, which allows for the error of the fit
+PROFILE_LAG_MARGIN = 1.5  # times the motor lag in a profile, since vehicles of one type differ widely
+MIN_UNCALIBRATED_LAG = 0.15  # s: without calibration, the poles are never higher than the tables above give
+
+
+def _interpolate(table: dict[float, float], at: float) -> float:
+    return float(np.interp(at, list(table), list(table.values())))
 
 
 def default_poles(output: Output, rate: float, latency: float, motor_lag: float, *, calibrated: bool) -> float:
-    """Where a vehicle's four poles go, in rad/s: lower as its loop's delay grows, and as its motors may be slower."""
-    share = np.interp(1.12 * motor_lag if calibrated else max(1.5 * motor_lag, 0.15), *_POLE_SHARES)
-    return float(share * poles_for_delay(output, latency + 0.5 / rate))
+    """A vehicle's four equal poles, in rad/s. They are lower for a longer delay, and for motors that may be slower."""
+    if calibrated:
+        longest_lag = CALIBRATED_LAG_MARGIN * motor_lag
+    else:
+        longest_lag = max(PROFILE_LAG_MARGIN * motor_lag, MIN_UNCALIBRATED_LAG)
+    return _interpolate(_POLE_FACTORS, longest_lag) * poles_for_delay(output, latency + 0.5 / rate)
 
 
 def poles_for_delay(output: Output, delay: float) -> float:
-    return float(np.interp(delay, *_POLES["wrench" if output == "wrench" else "rates"]))
+    """The poles in rad/s for this delay from the cameras to the motors, before the motors' lag is allowed for."""
+    return _interpolate(_WRENCH_POLES if output == "wrench" else _RATES_POLES, delay)
 
 
 def trim_share(delay: float) -> float:
-    """Of `trim_damping` and `trim_inertia`. They act on derivatives, which a long prediction makes noisy."""
-    return float(np.interp(delay, (0.04, 0.06), (1.0, 0.75)))
+    """The factor on `trim_damping` and `trim_inertia`. They act on derivatives, which a long prediction makes noisy."""
+    return _interpolate(_TRIM_SHARES, delay)
 
 
 def equal_poles(poles: float) -> Gains:
-    """k1 to k4 of (s + poles)⁴, for which |k4 / (s⁴ + ... + k4)| never exceeds 1 on the imaginary axis."""
+    """The gains k1 to k4 of (s + poles)⁴. With them |k4 / (s⁴ + ... + k4)| never exceeds 1 on the imaginary axis."""
     return 4 * poles, 6 * poles**2, 4 * poles**3, poles**4
 
 
 def decay_rate(gains: Gains, spectrum: Array, *, paper_law: bool, lag: float = 0.0) -> float:
-    """How fast the swarm's slowest error dies away, in 1/s; negative if one grows.
+    """How fast the swarm's slowest error dies away, in 1/s. It is negative if an error grows.
 
     `spectrum` holds the eigenvalues μ of -L. The paper's law couples all four derivatives through L, and the
-    feed-forward law only position. `lag` is a first-order delay between the snap asked for and the snap flown.
+    feed-forward law couples only position. `lag` is a first-order lag from the commanded snap to the real one.
     """
     mu = np.asarray(spectrum, complex)[:, None]
     coupled = mu if paper_law else np.where(np.arange(4) == 3, mu, 1.0)

@@ -1,9 +1,14 @@
-"""One vehicle's tick, looped over the vehicles of a node. It calls each part in turn, and keeps no state."""
+"""One vehicle's control tick, and the loop that runs it for all the vehicles of a node.
+
+A tick predicts the state at the time when its command will act, evaluates the reference there, runs the checks,
+chooses the mode, and writes that mode's command. It only calls the other modules, and keeps no state of its own.
+"""
 
 import math
 
 from onboard import (
     adaptation,
+    controller,
     estimator,
     failsafe_descent,
     full_state,
@@ -14,32 +19,45 @@ from onboard import (
     takeoff,
     watchdog,
 )
-from onboard.controller import Setpoint, dither, feed_forward_law, paper_law, share_errors, thrust_and_spin
+from onboard.controller import Setpoint
 from onboard.estimator import Motion
 from onboard.follower import local_offset
-from onboard.maths.compiled import Record, kernel
-from onboard.maths.reference import DESCENT, PROGRESS, derivative, evaluate
+from onboard.maths.compiled import kernel
+from onboard.maths.reference import DESCENT, PATH_TIME, derivative, evaluate
+from onboard.maths.typed_records import Records
 from onboard.maths.vectors import GRAVITY, ZERO, Vector, add, add_scaled, sub, vector
-from onboard.modes import DESCEND, TOUCHDOWN_TIME, next_mode
-from onboard.records import Drive
+from onboard.modes import DESCEND_FLAGS, TOUCHDOWN_TIME, next_mode
+from onboard.records import Drive, NodeRecord, VehicleCommand, VehicleRecord
 from onboard.sensing import measure_latency
-from onboard.watchdog import bit, check_tracking, is_seen
+from onboard.watchdog import bit, is_tracked
 from swarmbus.arrays import Array
 from swarmbus.events import Code
 from swarmbus.layouts import LOCKED, UNDER_CONTROL, Mode
 
-WAITING_HEIGHT = 0.003  # m, for a vehicle that lifts before its reference does
-# A vehicle that comes down alone.
-PRESSING, PRESSING_FADE, PRESSED_FOR = 0.92, 0.25, 1.0  # from touchdown: of the weight, less each second, and s
-RESEEN = 0.12  # s of poses before it is taken back
-LOWEST_RETURN, STOPPING = 0.06, 0.3  # m, and s more at the speed that it sinks; any lower, it lands where it is
+# Values with no other reason beside them were tuned in simulation.
+WAITING_HEIGHT = 0.003  # m at which a vehicle waits if it lifts before its reference does; just clear of the floor
+TOUCHDOWN_SHARE = (
+    0.75  # of the weight, from which the thrust fades after a landing; too little to lift in ground effect
+)
+MIN_PLANNED_PACE = 0.999  # s of path time each second; any slower, the schedule is no longer the planned one
+
+# When the estimate of a failsafe descent reaches the ground, the vehicle may still be in the air. So it settles.
+SETTLING_SHARE = 0.92  # of the weight at first, so that it goes on sinking gently
+SETTLING_FADE = 0.25  # of the weight less each second, in case the thrust scale is wrong
+SETTLING_DURATION = 1.0  # s until the motors are cut
+
+# When a vehicle in a failsafe descent is tracked again.
+RETURN_TRACKED_TIME = 0.12  # s of poses before it may return, in which its estimate converges
+MIN_RETURN_HEIGHT = 0.06  # m above the ground that it must keep while it stops sinking; any lower, it lands where it is
+STOPPING_TIME = 0.3  # s at its present speed of descent, which gives the height that it loses while it stops
 
 
 @kernel
-def _goal(frame: Array, place: Array, ahead: float) -> Setpoint:
-    """The reference `ahead` seconds after the frame's instant, by its Taylor series."""
-    r, v, a = derivative(frame, place, 0), derivative(frame, place, 1), derivative(frame, place, 2)
-    j, s = derivative(frame, place, 3), derivative(frame, place, 4)
+def _goal(sample: Array, formation_weights: Array, ahead: float) -> Setpoint:
+    """The reference `ahead` seconds after the sample's instant, by its Taylor series."""
+    r, v = derivative(sample, formation_weights, 0), derivative(sample, formation_weights, 1)
+    a, j = derivative(sample, formation_weights, 2), derivative(sample, formation_weights, 3)
+    s = derivative(sample, formation_weights, 4)
     return Setpoint(
         add_scaled(r, add_scaled(v, add_scaled(a, j, ahead / 3), ahead / 2), ahead),
         add_scaled(v, add_scaled(a, add_scaled(j, s, ahead / 3), ahead / 2), ahead),
@@ -50,38 +68,58 @@ def _goal(frame: Array, place: Array, ahead: float) -> Setpoint:
 
 
 @kernel
-def _mode_is_done(vehicle: Record, node: Record, now: float, progress: float) -> bool:
+def _mode_is_done(vehicle: VehicleRecord, node: NodeRecord, now: float, path_time: float) -> bool:
     if vehicle.state.mode == Mode.SPOOL:
-        return takeoff.has_lifted(vehicle, node, now, progress)
+        return takeoff.has_lifted(vehicle, node, now, path_time)
     if vehicle.state.mode == Mode.RETURNING:
-        return failsafe_descent.is_home(vehicle)
+        return failsafe_descent.has_returned(vehicle)
     if vehicle.state.mode == Mode.DESCENDING:
-        deadline = vehicle.state.cut_at + failsafe_descent.wait_before_descent(vehicle)
-        trusted = is_seen(vehicle, node, now) and not vehicle.watch.flags & bit(Code.POSE_FALSE)
-        down = trusted and abs(vehicle.estimate.position[2] - vehicle.state.ground) < failsafe_descent.DOWN
-        return down or not now < deadline or now >= vehicle.escaping.pressing_since + PRESSED_FOR  # NaN cuts at once
+        trusted = is_tracked(vehicle, node, now) and not vehicle.watch.flags & bit(Code.POSE_FALSE)
+        down = abs(vehicle.estimate.position[2] - vehicle.state.ground_z) < failsafe_descent.TOUCHDOWN_HEIGHT
+        overdue = not now < vehicle.state.cut_at + failsafe_descent.wait_before_descent(vehicle)  # NaN is overdue
+        return (trusted and down) or overdue or now >= vehicle.descent.touchdown_at + SETTLING_DURATION
     return now >= vehicle.state.cut_at
 
 
 @kernel
-def _enter(vehicle: Record, node: Record, mode: int, now: float, motion: Motion, goal: Setpoint) -> None:
+def _apply_hover_thrust(vehicle: VehicleRecord, ratio: float, ground_effect: float) -> None:
+    adaptation.apply_hover_thrust(vehicle, ratio, ground_effect)
+    estimator.rescale_thrust(vehicle, 1.0 / ratio)
+
+
+@kernel
+def _lift_off(vehicle: VehicleRecord, node: NodeRecord, now: float) -> None:
+    """Hand the vehicle over from the take-off to the controller."""
+    if node.identity_known:  # the thrust scale from the last flight already allows for ground effect
+        _apply_hover_thrust(vehicle, takeoff.hover_thrust_ratio_at_lift(vehicle), 0.0)
+    surplus = GRAVITY - vehicle.estimate.thrust + takeoff.LIFT_ACCELERATION
+    if node.identity_known or not is_tracked(vehicle, node, now):
+        surplus = 0.0  # either the thrust scale has just been fitted to this lift, or the lift was not seen
+    estimator.lift_off(vehicle, node, surplus)
+    if node.drive == Drive.FULL_STATE:
+        full_state.lift_off(vehicle, surplus)
+
+
+@kernel
+def _enter(vehicle: VehicleRecord, node: NodeRecord, mode: int, now: float, motion: Motion, goal: Setpoint) -> Motion:
+    """Change the mode. Returns the motion for this tick, which is predicted anew if the thrust scale has changed."""
     before = vehicle.state.mode
     modes.enter(vehicle, mode, now, motion.position[2])
     if mode == Mode.DESCENDING:
-        failsafe_descent.anchor(vehicle, sub(motion.position, goal.position), sub(motion.velocity, goal.velocity))
+        failsafe_descent.start_from(vehicle, sub(motion.position, goal.position), sub(motion.velocity, goal.velocity))
     elif mode == Mode.FLYING and before == Mode.SPOOL:
-        surplus = GRAVITY - vehicle.estimate.thrust + takeoff.LIFT_EXCESS if is_seen(vehicle, node, now) else 0.0
-        estimator.lift_off(vehicle, node, surplus)
-        if node.drive == Drive.FULL_STATE:
-            full_state.lift_off(vehicle, surplus)
+        _lift_off(vehicle, node, now)
+        if node.identity_known:
+            return estimator.predict(vehicle, now + vehicle.link_latency)
+    return motion
 
 
 @kernel
 def _track(
-    vehicle: Record,
-    vehicles: Array,
-    node: Record,
-    command: Record,
+    vehicle: VehicleRecord,
+    vehicles: Records[VehicleRecord],
+    node: NodeRecord,
+    command: VehicleCommand,
     now: float,
     dt: float,
     motion: Motion,
@@ -89,161 +127,189 @@ def _track(
     desired: Vector,
     by_paper: bool,
 ) -> int:
-    snap, saturated = feed_forward_law(vehicle, node, motion, goal, desired)
+    """Run the position controller towards `desired`, which is r_id. Returns the event flags."""
+    snap, saturated = controller.feed_forward_law(vehicle, node, motion, goal, desired)
     if by_paper:
-        snap = paper_law(vehicle, node, vehicles)
-    thrust, spin = thrust_and_spin(vehicle, node, motion, snap, dt)
-    in_free_air = motion.position[2] > vehicle.state.ground + adaptation.FREE_AIR and vehicle.state.mode == Mode.FLYING
-    if node.excitation and in_free_air:
-        thrust += node.excitation * dither(now - node.origin)
-    if vehicle.watch.lift_readings:  # it feels a climb that its pose does not show
+        snap = controller.paper_law(vehicle, node, vehicles)
+    thrust, angular_acceleration = controller.follow_snap(vehicle, node, motion, snap, dt)
+    in_free_air = motion.position[2] > vehicle.state.ground_z + adaptation.FREE_AIR
+    in_free_flight = in_free_air and vehicle.state.mode == Mode.FLYING
+    if node.thrust_excitation and in_free_flight:
+        thrust += node.thrust_excitation * controller.thrust_excitation(now - node.origin)
+    if vehicle.watch.lift_readings:  # the accelerometer feels a climb that the poses do not show
         thrust = min(thrust, GRAVITY)
-    outputs.thrust_and_torque(vehicle, node, command, now, motion, thrust, spin)
+    outputs.thrust_and_torque(vehicle, node, command, now, motion, thrust, angular_acceleration)
     if node.drive == Drive.FULL_STATE:
-        saturated = full_state.setpoint(vehicle, node, command, now, motion, goal, desired, dt)
-    flags = check_tracking(
-        vehicle, node, sub(motion.position, goal.position), sub(motion.velocity, goal.velocity), saturated, dt
-    )
-    if in_free_air and is_seen(vehicle, node, now) and not vehicle.watch.lift_readings:
+        saturated = full_state.write_setpoint(vehicle, node, command, now, motion, goal, desired, dt)
+    position_error, velocity_error = sub(motion.position, goal.position), sub(motion.velocity, goal.velocity)
+    flags = watchdog.check_tracking(vehicle, node, position_error, velocity_error, saturated, dt)
+    may_adapt = in_free_flight and is_tracked(vehicle, node, now)
+    if may_adapt and not vehicle.watch.lift_readings:
         if node.drive == Drive.FULL_STATE:
-            full_state.learn_strength(vehicle, motion, dt)
+            full_state.adapt_thrust_scale(vehicle, motion, dt)
         else:
-            estimator.learn_strength(vehicle, motion, dt)
-    is_telling = in_free_air and is_seen(vehicle, node, now) and not heading.is_rocking(vehicle, now)
-    return flags | oscillation.react(vehicle, dt * is_telling)
+            estimator.adapt_thrust_scale(vehicle, motion, dt)
+    return flags | oscillation.adjust_gains(vehicle, dt * (may_adapt and not heading.is_excited(vehicle, now)))
 
 
 @kernel
 def _spool(
-    vehicle: Record,
-    node: Record,
-    command: Record,
+    vehicle: VehicleRecord,
+    node: NodeRecord,
+    command: VehicleCommand,
     now: float,
     dt: float,
-    progress: float,
+    path_time: float,
     motion: Motion,
     goal: Setpoint,
 ) -> int:
-    weighed = vehicle.spooling.weighed
-    thrust, flags = takeoff.spool(vehicle, node, now, dt, progress, goal.position[2] - vehicle.stand)
-    if vehicle.spooling.weighed != weighed:
-        adaptation.take_weight(vehicle, vehicle.spooling.weighed)
-        estimator.rescale(vehicle, 1.0 / vehicle.spooling.weighed)
-        thrust /= vehicle.spooling.weighed
-    outputs.on_the_floor(vehicle, node, command, now, thrust)
-    rate = takeoff.lean_home(vehicle, dt)
-    outputs.lean(vehicle, command, motion, vector(vehicle.spooling.hop_lean), rate)
+    """Write the command of the take-off sequence. Returns the event flags."""
+    ratio_before = vehicle.takeoff.hover_thrust_ratio
+    thrust, flags = takeoff.step(vehicle, node, now, dt, path_time, goal.position[2] - vehicle.takeoff_z)
+    if vehicle.takeoff.hover_thrust_ratio != ratio_before:
+        _apply_hover_thrust(vehicle, vehicle.takeoff.hover_thrust_ratio, vehicle.ground_effect)
+        thrust /= vehicle.takeoff.hover_thrust_ratio
+    outputs.thrust_only(vehicle, node, command, now, thrust)
+    tilt_rate = takeoff.update_hop_tilt(vehicle, dt)
+    outputs.add_tilt(vehicle, command, motion, vector(vehicle.takeoff.hop_tilt), tilt_rate)
     return flags
 
 
 @kernel
-def _may_return(vehicle: Record, node: Record, flags: int, now: float, motion: Motion) -> bool:
-    untracked_only = flags & DESCEND == bit(Code.POSE_LOST) and vehicle.escaping.pressing_since == math.inf
-    reseen = is_seen(vehicle, node, now) and vehicle.sight.pose_stamp - vehicle.sight.seen_since >= RESEEN
-    lowest = motion.position[2] + STOPPING * min(motion.velocity[2], 0.0)
-    return untracked_only and reseen and lowest > vehicle.state.ground + LOWEST_RETURN
+def _tracked_for(vehicle: VehicleRecord) -> float:
+    return vehicle.sight.pose_stamp - vehicle.sight.tracked_since
 
 
 @kernel
-def _come_down(
-    vehicle: Record, node: Record, command: Record, now: float, dt: float, motion: Motion, goal: Setpoint, flags: int
+def _may_return(vehicle: VehicleRecord, node: NodeRecord, flags: int, now: float, motion: Motion) -> bool:
+    only_lost_poses = flags & DESCEND_FLAGS == bit(Code.POSE_LOST) and vehicle.descent.touchdown_at == math.inf
+    tracked_again = is_tracked(vehicle, node, now) and _tracked_for(vehicle) >= RETURN_TRACKED_TIME
+    lowest = motion.position[2] + STOPPING_TIME * min(motion.velocity[2], 0.0)
+    return only_lost_poses and tracked_again and lowest > vehicle.state.ground_z + MIN_RETURN_HEIGHT
+
+
+@kernel
+def _descend(
+    vehicle: VehicleRecord,
+    node: NodeRecord,
+    command: VehicleCommand,
+    now: float,
+    dt: float,
+    motion: Motion,
+    goal: Setpoint,
+    flags: int,
 ) -> tuple[Setpoint, bool]:
-    """Its own goal, and whether the usual loop is to fly it: on the estimate, if all that it lacks is poses."""
-    seen = is_seen(vehicle, node, now)
-    if seen and vehicle.sight.pose_stamp - vehicle.sight.seen_since < RESEEN:  # it has drifted, and must not leap back
-        failsafe_descent.anchor(vehicle, sub(motion.position, goal.position), sub(motion.velocity, goal.velocity))
-    goal = failsafe_descent.going_down(vehicle, goal, now - vehicle.state.mode_since, dt)
-    trust = not flags & bit(Code.POSE_FALSE)
-    if trust:
-        failsafe_descent.note_touchdown(vehicle, motion.position[2], now)
+    """One tick of a failsafe descent. Returns its setpoint, and whether the position controller is to fly it.
+
+    That controller flies on the estimate if poses are all that the vehicle lacks. Otherwise this writes the command.
+    """
+    if is_tracked(vehicle, node, now) and _tracked_for(vehicle) < RETURN_TRACKED_TIME:
+        # The vehicle has drifted during the gap, and must not leap back to where it was thought to be.
+        failsafe_descent.start_from(vehicle, sub(motion.position, goal.position), sub(motion.velocity, goal.velocity))
+    goal = failsafe_descent.descent_goal(vehicle, goal, now - vehicle.state.mode_since, dt)
+    trust_pose = not flags & bit(Code.POSE_FALSE)
+    if trust_pose:
+        failsafe_descent.detect_touchdown(vehicle, motion.position[2], now)
     else:
-        adaptation.distrust(vehicle)
-    if vehicle.escaping.pressing_since < math.inf:  # it should have landed; press down gently in case it has not
-        thrust = GRAVITY * (PRESSING - PRESSING_FADE * (now - vehicle.escaping.pressing_since))
-        outputs.on_the_floor(vehicle, node, command, now, thrust)
-    elif flags & DESCEND == bit(Code.POSE_LOST):
+        adaptation.discard_false_adaptation(vehicle)
+    if vehicle.descent.touchdown_at < math.inf:
+        thrust = GRAVITY * (SETTLING_SHARE - SETTLING_FADE * (now - vehicle.descent.touchdown_at))
+        outputs.thrust_only(vehicle, node, command, now, thrust)
+    elif flags & DESCEND_FLAGS == bit(Code.POSE_LOST):
         return goal, True
     else:
-        outputs.on_its_imu(vehicle, command, now, motion, goal, trust, dt)
+        outputs.imu_angles(vehicle, command, now, motion, goal, trust_pose, dt)
     return goal, False
 
 
 @kernel
 def _tick(
-    vehicle: Record, vehicles: Array, node: Record, frame: Array, command: Record, now: float, dt: float, flags: int
+    vehicle: VehicleRecord,
+    vehicles: Records[VehicleRecord],
+    node: NodeRecord,
+    sample: Array,
+    command: VehicleCommand,
+    now: float,
+    dt: float,
+    flags: int,
 ) -> int:
-    """Returns its flags."""
-    t, progress = now - node.origin, frame[0, PROGRESS]
-    modes.find_ground(vehicle, node, frame)
-    estimator.keep_up(vehicle, node, now)
+    """Write one vehicle's command, and return its event flags."""
+    t, path_time = now - node.origin, sample[0, PATH_TIME]
+    modes.update_ground(vehicle, node, sample)
+    estimator.advance_without_poses(vehicle, node, now)
     motion = estimator.predict(vehicle, now + vehicle.link_latency)
-    goal = _goal(frame, vehicle.formation_weights, vehicle.link_latency)
+    goal = _goal(sample, vehicle.formation_weights, vehicle.link_latency)
 
-    flags |= watchdog.gather(vehicle, node, now)
+    flags |= watchdog.begin_tick(vehicle, node, now)
     if vehicle.state.mode == Mode.DESCENDING and _may_return(vehicle, node, flags, now, motion):
         flags = flags & ~bit(Code.POSE_LOST) | bit(Code.POSE_RETURNED)
-    mode = next_mode(vehicle.state.mode, flags, t, node, _mode_is_done(vehicle, node, now, progress))
+    mode = next_mode(vehicle.state.mode, flags, t, node, _mode_is_done(vehicle, node, now, path_time))
     if mode != vehicle.state.mode:
-        _enter(vehicle, node, mode, now, motion, goal)
+        motion = _enter(vehicle, node, mode, now, motion, goal)
 
-    tracking, by_paper, local = mode in UNDER_CONTROL, False, ZERO
+    use_controller, by_paper, offset = mode in UNDER_CONTROL, False, ZERO
     if mode == Mode.FLYING:
-        # The paper's law has no feed-forward, and T* holds only for the schedule as planned.
-        as_planned = node.transit_start <= progress <= node.transit_end and frame[1, PROGRESS] > 0.999
-        by_paper = node.paper_law != 0 and as_planned and t < node.abort
-        local = local_offset(vehicle, node, now, goal.position[2])
+        # The paper's law has no feed-forward, and its travel time T* is only safe for the schedule as planned.
+        as_planned = node.transit_start <= path_time <= node.transit_end and sample[1, PATH_TIME] > MIN_PLANNED_PACE
+        by_paper = node.paper_law and as_planned and t < node.abort
+        offset = local_offset(vehicle, node, now, goal.position[2])
         if not vehicle.use_attitude:
-            error, drift = sub(motion.position, goal.position), sub(motion.velocity, goal.velocity)
-            landing = frame[0, DESCENT] > 0 or progress > node.transit_end
-            flags |= heading.keep(vehicle, node, now, motion.position, error, drift, landing)
-        if progress < node.transit_start and frame[0, DESCENT] == 0:
-            local = (local[0], local[1], max(local[2], vehicle.stand + WAITING_HEIGHT - goal.position[2]))
+            position_error, velocity_error = sub(motion.position, goal.position), sub(motion.velocity, goal.velocity)
+            landing = sample[0, DESCENT] > 0 or path_time > node.transit_end
+            flags |= heading.update(vehicle, node, now, motion.position, position_error, velocity_error, landing)
+        if path_time < node.transit_start and sample[0, DESCENT] == 0:
+            offset = (offset[0], offset[1], max(offset[2], vehicle.takeoff_z + WAITING_HEIGHT - goal.position[2]))
     elif mode == Mode.RETURNING:
-        goal = failsafe_descent.coming_back(vehicle, goal, dt)
+        goal = failsafe_descent.return_goal(vehicle, goal, dt)
     elif mode == Mode.DESCENDING:
-        goal, tracking = _come_down(vehicle, node, command, now, dt, motion, goal, flags)
+        goal, use_controller = _descend(vehicle, node, command, now, dt, motion, goal, flags)
     elif mode == Mode.SPOOL:
-        flags |= _spool(vehicle, node, command, now, dt, progress, motion, goal)
+        flags |= _spool(vehicle, node, command, now, dt, path_time, motion, goal)
     elif mode == Mode.TOUCHDOWN:
-        outputs.on_the_floor(
-            vehicle, node, command, now, 0.75 * GRAVITY * (vehicle.state.cut_at - now) / TOUCHDOWN_TIME
-        )
+        thrust = TOUCHDOWN_SHARE * GRAVITY * (vehicle.state.cut_at - now) / TOUCHDOWN_TIME
+        outputs.thrust_only(vehicle, node, command, now, thrust)
     else:
         outputs.motors_off(vehicle, command, now, Drive.STOP if mode in LOCKED else Drive.OFF)
-    if tracking and node.drive == Drive.WRENCH and not is_seen(vehicle, node, now):  # torque cannot be flown blind
-        outputs.on_its_imu(vehicle, command, now, motion, goal, True, dt, outputs.IMU_SETTLING)
-    elif tracking:
-        outputs.off_its_imu(vehicle)
-        raised = _track(vehicle, vehicles, node, command, now, dt, motion, goal, add(goal.position, local), by_paper)
+
+    if use_controller and node.drive == Drive.WRENCH and not is_tracked(vehicle, node, now):
+        # Torque commands cannot hold an attitude that is not measured.
+        outputs.imu_angles(vehicle, command, now, motion, goal, True, dt, outputs.IMU_LEVELLING_RATE)
+    elif use_controller:
+        outputs.reset_imu_angles(vehicle)
+        raised = _track(vehicle, vehicles, node, command, now, dt, motion, goal, add(goal.position, offset), by_paper)
         flags |= raised if mode == Mode.FLYING else raised & bit(Code.CONTROL_LOST)
     if node.drive == Drive.FULL_STATE:
-        full_state.external_pose(vehicle, node, command, now, motion)
+        full_state.write_external_pose(vehicle, node, command, now, motion)
     return flags
 
 
 @kernel
 def tick_all(
-    vehicles: Array,
-    nodes: Array,
+    vehicles: Records[VehicleRecord],
+    nodes: Records[NodeRecord],
     breaks: Array,
     pieces: Array,
     timing: Array,
-    frame: Array,
+    sample: Array,
     now: float,
     dt: float,
     flags: int,
-    commands: Array,
+    commands: Records[VehicleCommand],
 ) -> bool:
-    """Fill `commands`. `flags` are raised on every vehicle. True if some vehicle's flags have changed."""
+    """Fill `commands`, and `sample` with the reference at `now`. Returns whether any vehicle's flags have changed.
+
+    `flags` are raised on every vehicle.
+    """
     node = nodes[0]
     if now - node.origin < -node.spool_time:
         measure_latency(node, now)
-    evaluate(breaks, pieces, timing, now - node.origin - node.start, frame)
+    evaluate(breaks, pieces, timing, now - node.origin - node.start, sample)
     if node.paper_law:
         for vehicle in vehicles:
             motion = estimator.predict(vehicle, now + vehicle.link_latency)
-            share_errors(vehicle, motion, _goal(frame, vehicle.formation_weights, vehicle.link_latency))
+            controller.share_errors(vehicle, motion, _goal(sample, vehicle.formation_weights, vehicle.link_latency))
     changed = False
     for k in range(len(vehicles)):
-        changed |= watchdog.keep(vehicles[k], _tick(vehicles[k], vehicles, node, frame, commands[k], now, dt, flags))
+        vehicle_flags = _tick(vehicles[k], vehicles, node, sample, commands[k], now, dt, flags)
+        changed |= watchdog.end_tick(vehicles[k], vehicle_flags)
     return changed

@@ -1,128 +1,70 @@
-"""The onboard checks. They only raise flags; `swarmbus.events` says what follows from each."""
+"""The onboard checks of tracking, poses, link and battery.
+
+A check only raises an event flag, which is one bit for each `Code`. The table in `swarmbus.events` says what follows
+from each flag, and `modes` acts on it.
+"""
 
 import math
 
 import numpy as np
 
-from onboard.maths.compiled import Record, kernel
-from onboard.maths.vectors import (
-    GRAVITY,
-    Quaternion,
-    Vector,
-    add_scaled,
-    attitude_of,
-    body_z,
-    norm,
-    quaternion,
-    store,
-    sub,
-    turn_between,
-    vector,
-)
+from onboard.maths.compiled import kernel
+from onboard.maths.typed_records import Records
+from onboard.maths.vectors import GRAVITY, Vector, add_scaled, attitude_of, body_z, norm
+from onboard.records import NodeRecord, VehicleRecord
 from swarmbus.arrays import Array
 from swarmbus.events import LATCHED, Code
 from swarmbus.layouts import BEFORE_LIFTOFF, MOTORS_OFF, Mode
 
-# Deviation, in shares of δ. `predicted` looks LOOK_AHEAD seconds along the present velocity error.
-LOOK_AHEAD = 0.15
-SLOW_PREDICTED = 0.6
-HOLD_PREDICTED = 0.85
-LAND_PREDICTED = 1.1
-LAND_PRESENT = 0.9
-LOST_PRESENT = 3.0
-LOST_AT_LEAST = 0.3  # m
+# The plan is safe while the deviation stays below δ, so the reactions grow stronger as the deviation nears it. Here
+# and below, values with no other reason beside them were tuned in simulation.
+LOOK_AHEAD = 0.15  # s along the present velocity error, which is about the time that the swarm needs to react
+SLOW_PREDICTED = 0.6  # of δ: the predicted deviation at which the swarm slows down
+HOLD_PREDICTED = 0.85  # of δ: the predicted deviation at which it holds
+LAND_PREDICTED = 1.1  # of δ: the predicted deviation at which it lands; above 1, since the prediction ignores feedback
+LAND_DEVIATION = 0.9  # of δ: the present deviation at which it lands
+LOST_DEVIATION = 3.0  # of δ: the present deviation at which the vehicle comes down alone
+MIN_LOST_DEVIATION = 0.3  # m, so that with a small δ a vehicle that could still recover is not given up
 
-POSE_TIMEOUT = 0.62  # s beyond a pose's usual age: half a second, and a late frame or burst on each side
-LINK_TIMEOUT = 0.6  # s
-BATTERY_TIME = 2.9  # s below the limit
-SATURATION_TIME = 1.0  # s
-TILT = math.radians(45)
-TUMBLE = math.radians(70)
+POSE_TIMEOUT = 0.62  # s beyond a pose's usual age: a gap of half a second, and a late frame or burst on each side
+LINK_TIMEOUT = 0.6  # s without telemetry; the firmware levels out by itself after 0.5 s without a setpoint
+BATTERY_TIME = 2.9  # s below the limit; the voltage also dips briefly whenever the thrust is high
+SATURATION_TIME = 1.0  # s; a gust may saturate the motors for a moment, but no plan does so for long
+TILT_LIMIT = math.radians(45)  # half as much again as the controller may ask for
+TUMBLE_LIMIT = math.radians(70)  # the thrust now mostly pushes the vehicle sideways, so it is better cut
 
-JUMP = 0.08  # m from the predicted position
-JUMP_GROWTH = 0.5  # m/s²: the prediction itself grows less sure while no pose is accepted
-FURTHEST_RETURN = 0.3  # m; any further off, a pose could as well be a neighbour's
-SUSPECT_SPEED = 1.5  # m/s at which a body that has been rejected is taken to move on
-SECOND_CHANCE = 0.35  # s in which it may yet prove right, before a neighbour could have drifted to where it belongs
-LIVELY = 0.9
-FELT_LIFT = 1.1  # g on its own accelerometer, which a vehicle on the floor does not feel
-UNSEEN_LIFT, UNSEEN_READINGS = 0.2, 3  # g more than the poses show, in so many readings running
-FLIP = math.radians(50)  # from the predicted attitude, and from the last one
-SLIDE, SUSPECT_SLIDE = 0.05, 0.15  # m, while spooling up
+MIN_FELT_LIFT = 1.1  # g on the accelerometer; a vehicle on the floor feels 1 g whatever its thrust is
+UNEXPLAINED_LIFT = 0.2  # g more on the accelerometer than the poses show
+FALSE_POSE_READINGS = 3  # such readings in a row make the pose false; one or two may be vibration
+MAX_SLIDE = 0.05  # m sideways while spooling up, which is more than the hops move a vehicle
+MAX_SLIDE_AFTER_MISS = 0.15  # m, for a vehicle that has missed a hop, so that the identity check can name it first
 
 
 @kernel
 def bit(code: Code) -> int:
+    """The event flag of a code."""
     return 1 << code.value
 
 
 @kernel
-def note_pose(vehicle: Record, code: Code) -> None:
-    """For the next tick to raise."""
-    vehicle.watch.raised |= bit(code)
+def raise_at_next_tick(vehicle: VehicleRecord, code: Code) -> None:
+    vehicle.watch.pending_flags |= bit(code)
 
 
 @kernel
-def is_pose(pose: Array, use_attitude: bool) -> bool:
-    x, y, z, w = attitude_of(pose)
-    length = x**2 + y**2 + z**2 + w**2
-    return norm(vector(pose)) < 1e6 and (not use_attitude or abs(length - 1.0) < 0.01)  # NaN fails both
+def is_tracked(vehicle: VehicleRecord, node: NodeRecord, now: float) -> bool:
+    """Whether the vehicle's newest accepted pose is fresh."""
+    return now - vehicle.sight.pose_stamp <= node.mocap.max_fresh_age
 
 
 @kernel
-def is_seen(vehicle: Record, node: Record, now: float) -> bool:
-    return now - vehicle.sight.pose_stamp <= node.mocap.fresh
-
-
-@kernel
-def is_frozen(vehicle: Record, node: Record, pose: Array) -> bool:
-    """A tracker that has lost a body may repeat its last pose, to the bit. No vehicle in the air holds so still, and
-    none on the floor whose poses have been seen to scatter.
-    """
+def check_tracking(
+    vehicle: VehicleRecord, node: NodeRecord, position_error: Vector, velocity_error: Vector, saturated: bool, dt: float
+) -> int:
+    """The flags for how well the vehicle follows its reference. `position_error` is r_i - r_ia."""
     own = vehicle.watch
-    repeated = vector(pose) == vector(vehicle.sight.pose)
-    if vehicle.state.mode == Mode.IDLE and own.liveliness < LIVELY:
-        own.liveliness += 0.15 * (1.0 - repeated - own.liveliness)
-    aloft = node.airborne or pose[2] > vehicle.state.ground + node.lifted
-    return repeated and (own.liveliness >= LIVELY or (aloft and norm(vector(vehicle.estimate.velocity)) > 1e-3))
-
-
-@kernel
-def _has_flipped(before: Quaternion, after: Quaternion) -> bool:
-    return norm(turn_between(before, after)) > 2 * math.sin(FLIP / 2)
-
-
-@kernel
-def is_believable(vehicle: Record, node: Record, stamp: float, pose: Array) -> bool:
-    """Whether a pose fits the estimate, which has been advanced to its stamp. A swapped identity is a jump, and the
-    body that jumped stays suspect, however unsure the estimate has grown, until it jumps again.
-    """
-    own = vehicle.watch
-    position, unseen = vector(pose), stamp - vehicle.sight.pose_stamp
-    miss = norm(sub(position, vector(vehicle.estimate.position)))
-    moved = norm(sub(position, vector(own.suspect)))
-    suspect = own.suspect_stamp > vehicle.sight.pose_stamp and moved < JUMP + SUSPECT_SPEED * (
-        stamp - own.suspect_stamp
-    )
-    gate = JUMP * (unseen < SECOND_CHANCE) if suspect else min(JUMP + JUMP_GROWTH * unseen**2, FURTHEST_RETURN)
-    if miss > gate:
-        store(own.suspect, position)
-        own.suspect_stamp = stamp
-        return False
-    attitude = attitude_of(pose)
-    return not (
-        vehicle.use_attitude
-        and _has_flipped(quaternion(vehicle.estimate.attitude), attitude)
-        and _has_flipped(attitude_of(vehicle.sight.pose), attitude)
-    )
-
-
-@kernel
-def check_tracking(vehicle: Record, node: Record, error: Vector, drift: Vector, saturated: bool, dt: float) -> int:
-    """`error` is r_i - r_ia, and `drift` its rate."""
-    own = vehicle.watch
-    own.deviation = norm(error)
-    own.predicted = max(own.deviation, norm(add_scaled(error, drift, LOOK_AHEAD)))
+    own.deviation = norm(position_error)
+    own.predicted = max(own.deviation, norm(add_scaled(position_error, velocity_error, LOOK_AHEAD)))
     own.saturated_for = own.saturated_for + dt if saturated else max(0.0, own.saturated_for - dt)
     present, predicted = own.deviation / node.delta, own.predicted / node.delta
     flags = 0
@@ -130,9 +72,9 @@ def check_tracking(vehicle: Record, node: Record, error: Vector, drift: Vector, 
         flags |= bit(Code.DEVIATION_MARGIN)
     if predicted > HOLD_PREDICTED:
         flags |= bit(Code.DEVIATION_HIGH)
-    if predicted > LAND_PREDICTED or present > LAND_PRESENT:
+    if predicted > LAND_PREDICTED or present > LAND_DEVIATION:
         flags |= bit(Code.DEVIATION_BOUND)
-    if not own.deviation <= max(LOST_PRESENT * node.delta, LOST_AT_LEAST):
+    if not own.deviation <= max(LOST_DEVIATION * node.delta, MIN_LOST_DEVIATION):  # written so that NaN raises it
         flags |= bit(Code.CONTROL_LOST)
     if own.saturated_for > SATURATION_TIME:
         flags |= bit(Code.SATURATION)
@@ -140,27 +82,30 @@ def check_tracking(vehicle: Record, node: Record, error: Vector, drift: Vector, 
 
 
 @kernel
-def check_vehicle(vehicle: Record, node: Record, now: float) -> int:
-    """The checks that hold whenever the motors may turn. What was never heard is as old as can be."""
+def _has_slid(vehicle: VehicleRecord) -> bool:
+    """Whether it is off its take-off position, because it was moved after preflight or because z is not up."""
+    pose, reference = vehicle.sight.pose, vehicle.sight.pose_reference
+    limit = MAX_SLIDE_AFTER_MISS if vehicle.takeoff.misses and not vehicle.takeoff.lifting else MAX_SLIDE
+    return math.hypot(pose[0] - reference[0], pose[1] - reference[1]) > limit
+
+
+@kernel
+def check_vehicle(vehicle: VehicleRecord, node: NodeRecord, now: float) -> int:
+    """The flags of the checks that apply whenever the motors may turn. An input that never came counts as stale."""
     own = vehicle.watch
     flags = 0
     if now - vehicle.sight.pose_stamp > POSE_TIMEOUT + node.mocap.pose_latency:
         flags |= bit(Code.POSE_LOST)
-    elif not is_seen(vehicle, node, now):
+    elif not is_tracked(vehicle, node, now):
         flags |= bit(Code.POSE_GAP)
     elif vehicle.use_attitude:
-        upright = body_z(attitude_of(vehicle.sight.pose))[2]
-        flags |= bit(Code.TILT) * (upright < math.cos(TILT)) | bit(Code.TUMBLE) * (upright < math.cos(TUMBLE))
-    flags |= bit(Code.TILT) * (own.imu_tilt > TILT) | bit(Code.TUMBLE) * (own.imu_tilt > TUMBLE)
-    if vehicle.state.mode not in BEFORE_LIFTOFF and own.lift_readings >= UNSEEN_READINGS:
+        cos_tilt = body_z(attitude_of(vehicle.sight.pose))[2]
+        flags |= bit(Code.TILT) * (cos_tilt < math.cos(TILT_LIMIT))
+        flags |= bit(Code.TUMBLE) * (cos_tilt < math.cos(TUMBLE_LIMIT))
+    flags |= bit(Code.TILT) * (own.imu_tilt > TILT_LIMIT) | bit(Code.TUMBLE) * (own.imu_tilt > TUMBLE_LIMIT)
+    if vehicle.state.mode not in BEFORE_LIFTOFF and own.lift_readings >= FALSE_POSE_READINGS:
         flags |= bit(Code.POSE_FALSE)
-    sideways = math.hypot(
-        vehicle.sight.pose[0] - vehicle.sight.pose_reference[0], vehicle.sight.pose[1] - vehicle.sight.pose_reference[1]
-    )
-    # It was moved after preflight, or z is not up. One that hops out of turn is left for the roll call to name.
-    if vehicle.state.mode == Mode.SPOOL and sideways > (
-        SUSPECT_SLIDE if vehicle.spooling.misses and not vehicle.spooling.lifting else SLIDE
-    ):
+    if vehicle.state.mode == Mode.SPOOL and _has_slid(vehicle):
         flags |= bit(Code.CONTROL_LOST)
     if now - own.telemetry_stamp > LINK_TIMEOUT:
         flags |= bit(Code.LINK_LOST)
@@ -174,53 +119,57 @@ def check_vehicle(vehicle: Record, node: Record, now: float) -> int:
 
 
 @kernel
-def gather(vehicle: Record, node: Record, now: float) -> int:
-    """The flags with which a tick begins: those that are latched, and what has been found since the last."""
+def begin_tick(vehicle: VehicleRecord, node: NodeRecord, now: float) -> int:
+    """The flags with which a tick begins: the latched ones, and those of the checks if the motors may turn."""
     own = vehicle.watch
     flags = own.flags & LATCHED
-    if vehicle.state.mode not in MOTORS_OFF or (
-        vehicle.state.mode == Mode.IDLE and now - node.origin >= -node.spool_time
-    ):
-        flags |= own.raised | check_vehicle(vehicle, node, now)
+    about_to_start = vehicle.state.mode == Mode.IDLE and now - node.origin >= -node.spool_time
+    if vehicle.state.mode not in MOTORS_OFF or about_to_start:
+        flags |= own.pending_flags | check_vehicle(vehicle, node, now)
     else:
         own.battery_good_stamp = now
-    own.raised = 0
+    own.pending_flags = 0
     return flags
 
 
 @kernel
-def keep(vehicle: Record, flags: int) -> bool:
-    """The flags with which a tick ends. True if they are not those last reported."""
+def end_tick(vehicle: VehicleRecord, flags: int) -> bool:
+    """Store the flags with which a tick ends. Returns whether they differ from those that were last reported."""
     vehicle.watch.flags = flags
-    return flags != vehicle.watch.reported
-
-
-def fence(vehicles: Array, indices: list[int]) -> None:
-    """The ground has seen these outside the room."""
-    vehicles["watch"]["flags"][np.isin(vehicles["index"], indices)] |= 1 << Code.FENCE
-
-
-def report(vehicles: Array) -> Array:
-    """Each vehicle's flags that have risen since the last report."""
-    own = vehicles["watch"]
-    risen = own["flags"] & ~own["reported"]
-    own["reported"] = own["flags"]
-    return risen
+    return flags != vehicle.watch.reported_flags
 
 
 @kernel
-def hear_all(vehicles: Array, readings: Array) -> None:
-    """Telemetry comes by the vehicle's address, so it is a witness that owes nothing to the mocap."""
+def take_new_flags(vehicles: Records[VehicleRecord], new_flags: Array) -> None:
+    """Fill `new_flags` with the flags that each vehicle has raised since the last call."""
+    for k in range(len(vehicles)):
+        own = vehicles[k].watch
+        new_flags[k] = own.flags & ~own.reported_flags
+        own.reported_flags = own.flags
+
+
+def raise_fence(vehicles: Records[VehicleRecord], indices: list[int]) -> None:
+    """Flag the vehicles with these fleet indices, which the ground station has seen outside the room."""
+    for k in np.flatnonzero(np.isin(vehicles["index"], indices)).tolist():
+        vehicle: VehicleRecord = vehicles[k]
+        vehicle.watch.flags |= 1 << Code.FENCE
+
+
+@kernel
+def on_telemetry(vehicles: Records[VehicleRecord], readings: Array) -> None:
+    """Store each vehicle's newest telemetry. `readings` are laid out as READING.
+
+    Telemetry comes from the vehicle's radio address, so it can check the mocap without depending on it.
+    """
     for k in range(len(vehicles)):
         vehicle, reading = vehicles[k], readings[k]
-        if not reading.stamp > vehicle.watch.telemetry_stamp:
+        own = vehicle.watch
+        if not reading.stamp > own.telemetry_stamp:
             continue
-        vehicle.watch.telemetry_stamp, vehicle.watch.battery, vehicle.watch.locked = (
-            reading.stamp,
-            reading.battery,
-            reading.locked,
-        )
-        vehicle.watch.imu_tilt, limit = reading.tilt, FELT_LIFT
+        own.telemetry_stamp, own.battery, own.imu_tilt = reading.stamp, reading.battery, reading.tilt
+        own.locked = reading.locked != 0
+        limit = MIN_FELT_LIFT
         if vehicle.state.mode not in BEFORE_LIFTOFF:
-            limit = max(limit, (vehicle.estimate.thrust + vehicle.estimate.disturbance[2]) / GRAVITY + UNSEEN_LIFT)
-        vehicle.watch.lift_readings = vehicle.watch.lift_readings + 1 if reading.lift > limit else 0
+            expected = (vehicle.estimate.thrust + vehicle.estimate.disturbance[2]) / GRAVITY
+            limit = max(limit, expected + UNEXPLAINED_LIFT)
+        own.lift_readings = own.lift_readings + 1 if reading.lift > limit else 0

@@ -1,4 +1,4 @@
-"""Where this user's running flights and caches are kept."""
+"""Find writable folders for this user's state, such as the list of running flights, and for compiled code."""
 
 import contextlib
 import os
@@ -19,7 +19,10 @@ def _is_writable(folder: Path) -> bool:
 
 
 def _last_resort() -> Path:
-    """For a user with no home to write in. Others can make a folder of this name, and code is loaded from it."""
+    """A temporary folder, for a user who cannot write to a home folder.
+
+    Another user could have made a folder of this name, and code is loaded from it. So it must be this user's alone.
+    """
     folder = Path(tempfile.gettempdir()) / f"affineswarm-{os.getuid()}"
     folder.mkdir(exist_ok=True, mode=0o700)
     if (status := folder.lstat()).st_uid != os.getuid() or status.st_mode & 0o022:
@@ -28,11 +31,11 @@ def _last_resort() -> Path:
 
 
 def state_folder(name: str) -> Path:
-    """A private folder of this user's; AFFINESWARM_STATE moves it."""
+    """A private folder for this user's state, which is made if need be. AFFINESWARM_STATE chooses its parent."""
     chosen = os.environ.get("AFFINESWARM_STATE")
     root = Path(chosen or user_state_path("affineswarm"))
     try:
-        # One that exists is kept even on a full disk, since `stop` must look where `fly` wrote.
+        # An existing folder is used even on a full disk, since `stop` must look where `fly` wrote.
         if not (chosen or os.access(root, os.W_OK) or _is_writable(root)):
             root = _last_resort()
         (root / name).mkdir(parents=True, exist_ok=True, mode=0o700)
@@ -44,7 +47,7 @@ def state_folder(name: str) -> Path:
 
 
 def cache_folder(wanted: Path) -> Path:
-    """`wanted`, or else one of its name where this user can write."""
+    """The folder `wanted` if this user can write there, or else a writable folder of the same name elsewhere."""
     for folder in (wanted, user_cache_path("affineswarm") / wanted.name):
         if _is_writable(folder):
             return folder

@@ -1,1 +1,1 @@
-"""What all compiled code builds on: the kernel decorator, vectors, and the evaluation of a reference."""
+"""What all compiled code builds on: the kernel decorator, typed records, vectors, and the reference."""

@@ -1,4 +1,8 @@
-"""The decorator for compiled maths, and the array types that kernels take."""
+"""The `@kernel` decorator, which compiles a function with Numba and caches the result on disk.
+
+Each top-level package has one cache folder. The folder's name holds a digest of every file that the package's kernels
+can depend on, so a change to any of those files compiles the package again.
+"""
 
 import functools
 import hashlib
@@ -16,11 +20,15 @@ from onboard.maths.linking import PartCompiler, PartType, WholeCompiler
 
 Record = Any  # one element of a structured array; its fields are given by the dtype
 Function = TypeVar("Function", bound=Callable[..., Any])
-_CONSTANTS = ("onboard/records.py", "swarmbus/events.py", "swarmbus/layouts.py")  # that kernels anywhere may read
+# The files outside onboard/maths whose constants and records a kernel of any package may use.
+_SHARED_FILES = ("onboard/records.py", "swarmbus/events.py", "swarmbus/layouts.py")
 
 
 class Kernel:
-    """A function as Python calls it, cached on disk, and as other kernels call it. Each is made on first use."""
+    """A compiled function in two forms, each of which is made on first use.
+
+    Python calls `whole`, which is cached on disk, and other kernels call `part`. See `onboard.maths.linking`.
+    """
 
     all: ClassVar[list["Kernel"]] = []
     __wrapped__: Callable[..., Any]
@@ -30,7 +38,7 @@ class Kernel:
         functools.update_wrapper(self, function)
         self._options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": counts_references}
 
-    __call__ = property(operator.attrgetter("whole"))  # a method would add a Python call to each of the loop's
+    __call__ = property(operator.attrgetter("whole"))  # a method would add a Python call to every call of a kernel
 
     @functools.cached_property
     def whole(self) -> Any:
@@ -52,15 +60,16 @@ def _as_numba_sees_it(kernel: Kernel, _: object) -> Any:
 
 
 def kernel(function: Function) -> Function:
-    """Compile with Numba: cached on disk, GIL released. Kernels call only those of their own top folder, and maths.
+    """Compile a function with Numba. The result is cached on disk, and releases the GIL while it runs.
 
-    It may make no array, so it needs no reference counts, which are slow both to compile and to run.
+    A kernel may call only the kernels of its own top-level package and of `onboard.maths`. It must not allocate an
+    array, because it is compiled without reference counts, which are slow both to compile and to run.
     """
     return cast(Function, Kernel(function, counts_references=False))
 
 
 def allocating_kernel(function: Function) -> Function:
-    """A kernel that makes arrays or lists, or calls one that does. None runs in the control loop."""
+    """Like `kernel`, for a function that allocates arrays or lists, or calls one that does. It is slower to call."""
     return cast(Function, Kernel(function, counts_references=True))
 
 
@@ -79,9 +88,9 @@ def record_type(**fields: Any) -> np.dtype[Any]:
 
 @functools.cache
 def _cache_folder(package: str, chosen_root: str) -> str:
-    # Numba notices a change only in a kernel's own file, and would keep flying the old code of what it calls.
+    # Numba notices a change only in a kernel's own file, so it would keep the old code of the kernel's callees.
     digest, root = hashlib.sha256(), Path(__file__).parents[2]
-    shared = [*Path(__file__).parent.glob("*.py"), *(root / name for name in _CONSTANTS)]
+    shared = [*Path(__file__).parent.glob("*.py"), *(root / name for name in _SHARED_FILES)]
     for path in sorted({*shared, *(root / package).rglob("*.py")}):
         source = path.read_bytes()
         if b"kernel\n" in source or b"record_type(" in source or b"(CompiledRecord)" in source or path in shared:

@@ -1,8 +1,9 @@
 """Compile a kernel and all that it calls as one piece.
 
-Left to itself, Numba optimises and makes machine code of every function, and again within each of its callers. Here
-a function that is called by others is only lowered, and the one that Python calls does the rest, once. That takes
-half the time. It overrides private methods of Numba, which is why pyproject.toml pins its minor version.
+By default, Numba optimises every function and makes machine code for it, and does both again within each of its
+callers. Here a "part", which is a kernel that another kernel calls, is only lowered to LLVM code. The "whole", which is
+the kernel that Python calls, links its parts and does the rest once. That takes half the time. This module overrides
+private methods of Numba, which is why pyproject.toml pins Numba's minor version.
 """
 
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from numba.extending import models, register_model
 
 
 class _NoMachineCode:
-    """The code generator, for a library that it never gets to see."""
+    """Wraps Numba's code generator for a part, which has no machine code whose environment could be set."""
 
     def __init__(self, codegen: Any) -> None:
         self._codegen = codegen
@@ -32,7 +33,7 @@ class _Whole(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout  # the passes over the whole module do the rest
 
     def finalize(self) -> None:
-        # Callers before callees, since the linker drops what nothing refers to yet.
+        # Callers must come before their callees, since the linker drops whatever nothing refers to yet.
         self._linking_libraries = list(_callees_first(self, set()))[::-1]
         super().finalize()
 
@@ -56,7 +57,7 @@ def _callees_first(library: Any, seen: set[Any]) -> Iterator[Any]:
 
 
 class WholeCompiler(Compiler):
-    """For a kernel that Python calls."""
+    """The compiler for a kernel that Python calls."""
 
     library_type: Any = _Whole
 
@@ -67,13 +68,13 @@ class WholeCompiler(Compiler):
 
 
 class PartCompiler(WholeCompiler):
-    """For a kernel that another calls."""
+    """The compiler for a kernel that another kernel calls."""
 
     library_type = _Part
 
 
 class PartType(types.Dispatcher):
-    """Else each constant that a kernel is called with would have it compiled again."""
+    """The Numba type of a part. It ignores literal types, or each constant argument would compile the part again."""
 
     def get_call_type(self, context: Any, arguments: Any, keywords: Any) -> Any:
         return super().get_call_type(context, tuple(map(types.unliteral, arguments)), keywords)

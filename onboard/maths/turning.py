@@ -1,7 +1,8 @@
-"""Where the noses point, along the path.
+"""The vehicles' reference headings, as a function of path time s.
 
-Turns add up, so one that starts while another is under way makes no jump. The first takes every vehicle from its own
-heading to its `angle`, the short way. Each later one turns them all by its `angle`.
+Each turn follows a minimum-jerk curve. Turns add up, so a turn that starts while another is under way makes no jump.
+The first turn takes every vehicle from its initial heading to the turn's `angle`, the short way round. Each later turn
+rotates all vehicles by its `angle`.
 """
 
 import math
@@ -12,24 +13,28 @@ import numpy as np
 from swarmbus.arrays import Array
 from swarmbus.messages import HeadingTurn
 
-STEEPEST = 1.875  # of a turn's mean rate
-MOST_RATE = math.radians(120)  # a second, whatever a reference asks
+STEEPEST = 1.875  # the highest rate of a minimum-jerk curve, divided by its mean rate
+MAX_HEADING_RATE = math.radians(120)  # each second; it is faster than planned turns, and smooths a jump in a reference
+MIN_TURN_TIME = 1e-3  # s; it keeps a turn of no length from dividing by zero
 
 
-def headings_at(turns: Sequence[HeadingTurn], own: Array, s: float) -> tuple[Array, Array]:
-    """Each vehicle's heading, and its rate for each second of path."""
-    headings, rates = own.copy(), np.zeros(len(own))
+def headings_at(turns: Sequence[HeadingTurn], initial: Array, s: float) -> tuple[Array, Array]:
+    """Each vehicle's heading, and its rate for each second of path time."""
+    headings, rates = initial.copy(), np.zeros(len(initial))
     for number, turn in enumerate(turns):
-        length = max(turn.end - turn.start, 1e-3)
-        u = min(max((s - turn.start) / length, 0.0), 1.0)
-        angle = turn.angle if number else (turn.angle - own + math.pi) % math.tau - math.pi
+        length = max(turn.end - turn.start, MIN_TURN_TIME)
+        u = min((s - turn.start) / length, 1.0)
+        if u <= 0.0:
+            continue
+        angle = turn.angle if number else (turn.angle - initial + math.pi) % math.tau - math.pi
         headings += angle * u**3 * (10 + u * (6 * u - 15))
-        rates += angle * 30 * (u * (1 - u)) ** 2 / length
+        if u < 1.0:
+            rates += angle * 30 * (u * (1 - u)) ** 2 / length
     return headings, rates
 
 
 def within(turns: Sequence[HeadingTurn], low: float, high: float) -> list[HeadingTurn]:
-    """As few as give the same headings between these two s."""
+    """A short list of turns that gives the same headings between two path times. Finished turns are merged."""
     done = sum(turn.angle for turn in turns[1:] if turn.end <= low)
     under_way = [turn for turn in turns[1:] if turn.end > low and turn.start < high]
     return [*turns[:1], *[HeadingTurn(low - 2, low - 1, done)] * bool(done), *under_way]
