@@ -62,7 +62,7 @@ def printable(text: str) -> str:
 def _stop_confirmed_line(snapshot: ConsoleSnapshot, who: str) -> Text:
     if snapshot.searching:
         return Text(" STOPPING. Looking for any other flight.", ALARM)
-    advice = "New flights are stopped too." if snapshot.stop_in_force else "To fly again, use --reset."
+    advice = "New flights stop too." if snapshot.stop_in_force else "Fly again with --reset."
     return Text(f" STOPPED. {who} has confirmed. {advice}", ALARM)
 
 

@@ -87,7 +87,7 @@ def test_a_flight_that_starts_while_a_stopped_one_still_runs_is_stopped(console)
     console.until_banner("flying")
     console.monitor.order("stop")
     console.advance(2 * STOP_GRACE)
-    console.until_banner("New flights are stopped too")
+    console.until_banner("New flights stop too")
     late = console.start_flight(flight_info("late"))
     console.until(lambda: late.stops)
     console.until_banner(ALL_CONFIRMED)
@@ -107,7 +107,7 @@ def test_the_stop_of_a_flight_that_is_over_spares_the_next_one_at_the_same_addre
         console.until(lambda: console.monitor.snapshot.flights[0].finished)
         first.close()
         console.advance(STOP_GRACE + END_SILENCE)
-        assert ("use --reset" if confirms else "NOT CONFIRMED by cf1, cf2. Its nodes are gone") in console.banner
+        assert ("with --reset" if confirms else "NOT CONFIRMED by cf1, cf2. Its nodes are gone") in console.banner
         second = console.start_flight(replace(info, flight="second"), registered=not as_file)
         console.until_banner("lab: flying")
         console.advance(2)
