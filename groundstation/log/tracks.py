@@ -89,11 +89,11 @@ class Tracks:
     def sampled(self, rate: float, start: float = 0.0) -> TrackSamples:
         """Return all vehicles at `rate` samples a second, from `start` to the end of the flight."""
         numbers = self._sample_numbers(rate, start)
-        return self._interpolate(np.arange(numbers.start, numbers.stop) / rate)
+        return self._at(np.arange(numbers.start, numbers.stop) / rate)
 
     def in_batches(self, rate: float, start: float = 0.0, overlap: int = 0) -> Iterator[TrackSamples]:
         """Yield the same samples as `sampled`, in batches of bounded size."""
-        return map(self._interpolate, time_grids(self._sample_numbers(rate, start), rate, len(self.rows), overlap))
+        return map(self._at, time_grids(self._sample_numbers(rate, start), rate, len(self.rows), overlap))
 
     def _sample_numbers(self, rate: float, start: float) -> range:
         return range(math.ceil(start * rate - 1e-6), math.floor(self.duration * rate + 1e-6) + 1)
@@ -103,7 +103,7 @@ class Tracks:
         ages = (np.minimum(own["pose_age"], LONGEST_POSE_AGE) for own in self.rows)
         return [np.maximum.accumulate(times - age) for times, age in zip(self.times, ages, strict=True)]
 
-    def _interpolate(self, t: Array) -> TrackSamples:
+    def _at(self, t: Array) -> TrackSamples:
         shape = (len(t), len(self.rows))
         points, rows, known = np.full((*shape, 6), math.nan), np.zeros(shape, TRACE), np.zeros(shape, bool)
         for index, (times, own) in enumerate(zip(self.times, self.rows, strict=True)):

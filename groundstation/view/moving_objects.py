@@ -32,7 +32,7 @@ class MovingObjects:
         )
         self._graph = LineLayer(scene, "/graph", GRAPH_COLOUR, 0.6 if self._large else 1.2)
         self._ahead = LineLayer(scene, "/ahead", PATH_COLOUR, 1.5)
-        self._floor_lines = LineLayer(scene, "/plumbs", (190, 200, 214), 1.0)
+        self._floor_lines = LineLayer(scene, "/lines to the floor", (190, 200, 214), 1.0)
         self._alarms = {
             condition: LineLayer(scene, f"/{condition.name}", tuple(COLOURS[condition].tolist()), 3.0)
             for condition in (Condition.NEAR, Condition.BEYOND)
