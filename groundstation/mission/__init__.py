@@ -1,1 +1,1 @@
-"""Mission and fleet files, read into one checked record."""
+"""Reads a mission file, and the fleet and marker files that it names, into one checked `Mission`."""

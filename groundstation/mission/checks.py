@@ -1,4 +1,4 @@
-"""What every mission must pass, whether it comes from its file or from a saved plan."""
+"""The checks that every mission must pass, whether it comes from a mission file, a dict or a saved plan."""
 
 import re
 import shlex
@@ -9,19 +9,19 @@ from scipy.spatial import KDTree
 from groundstation.mission.markers import checked_set
 from groundstation.mission.mission import DICT_SOURCE, Mission, Other, Vehicle, listed
 from groundstation.mission.takeoff_surfaces import find_floor
-from groundstation.mission.unit_checks import check_obstacle_units, slips
+from groundstation.mission.unit_checks import check_obstacle_units, probable_mistakes
 from onboard.links.radio.address import parse_address
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
-_LAST_CHANNEL = 125
+_LAST_CHANNEL = 125  # the highest channel that a Crazyradio has
 _URI = re.compile(
     r"radio://(\*|\w+)/\d+/(250K|1M|2M)(/[0-9A-Fa-f]{1,10})?(\?\S*)?|usb://\d+|udp://[\w.-]+:\d+(\?radio=\d+)?"
 )
 
 
 def checked(mission: Mission, source: str) -> Mission:
-    """The same mission, with warnings of what is legal but is probably a slip. Raises InputError."""
+    """Check a mission, and return it with warnings about what is legal but probably a mistake. Raises InputError."""
     if repeated := _repeated([each.name for each in _tracked(mission)]):
         raise InputError(f"{source}: more than one vehicle is named {listed(repeated)}. Give each its own name.")
     _check_uris(mission, source)
@@ -35,7 +35,7 @@ def checked(mission: Mission, source: str) -> Mission:
         raise InputError(f"{source}: its floor at {mission.floor:g} is outside its room. Plan the mission again.")
     _check_apart(mission, source)
     check_obstacle_units(mission, source)
-    return mission.changed(warnings=list(dict.fromkeys([*mission.warnings, *slips(mission)])))
+    return mission.changed(warnings=list(dict.fromkeys([*mission.warnings, *probable_mistakes(mission)])))
 
 
 def _tracked(mission: Mission) -> list[Vehicle | Other]:
@@ -47,6 +47,7 @@ def _repeated(names: list[str]) -> list[str]:
 
 
 def check_names(mission: Mission, key: str, used: list[str], source: str) -> None:
+    """Refuse names under the mission's `key` that are no vehicle's, or that are repeated."""
     names = mission.names
     if unknown := [name for name in used if name not in names]:
         raise InputError(f"{source}: {key} names {listed(unknown)}, but the vehicles are {listed(names)}. Correct it.")
@@ -71,7 +72,7 @@ def _check_uris(mission: Mission, source: str) -> None:
 
 
 def closest_pair(nominal_positions: Array) -> tuple[int, int, float]:
-    """Infinitely far apart, if there is one mark."""
+    """Return the indices of the two closest positions, and their distance. For one position that is infinite."""
     distances, nearest = KDTree(nominal_positions).query(nominal_positions, k=2)
     first = int(distances[:, 1].argmin())
     second = next(int(index) for index in nearest[first] if index != first)
@@ -79,6 +80,7 @@ def closest_pair(nominal_positions: Array) -> tuple[int, int, float]:
 
 
 def how_to_measure(source: str) -> str:
+    """Return the remedy for a mission whose nominal positions are missing or wrong."""
     if source == DICT_SOURCE:
         return "measure where they stand by passing `as_placed=True` to `connect`"
     return f"measure where they stand with `affineswarm calibrate frame {shlex.quote(source)}`, or fly with --as-placed"

@@ -1,4 +1,7 @@
-"""Fleet files of Crazyswarm and Crazyswarm2, read unchanged. Only what an enabled vehicle uses is checked."""
+"""Reads the fleet files of Crazyswarm (version 1) and Crazyswarm2 (version 2) unchanged.
+
+Only the keys that an enabled vehicle uses are checked, because labs keep much unused material in these files.
+"""
 
 import functools
 from dataclasses import dataclass, field
@@ -11,9 +14,9 @@ from firmware_params.user_files.kinds import Kind, expect
 from firmware_params.user_files.notes import note, taking_notes
 from firmware_params.user_files.validation import Name, Number, Point
 from firmware_params.user_files.yamlfile import read_yaml
-from groundstation.mission.crazyswarm_keys import Foreign, nearest, plain_key
+from groundstation.mission.crazyswarm_keys import CrazyswarmSection, closest_spelling, plain_key
 from groundstation.mission.fleet_logging import Logging, log_topics
-from groundstation.mission.markers import Layout, MarkerSets, marked_by_name, numbered_set
+from groundstation.mission.markers import Layout, MarkerSets, layout_from_type_name, numbered_set
 from groundstation.mission.mission import LogTopic
 from groundstation.mission.robot_types import OTHER_FRAME, airframe_of
 from groundstation.mission.schema import MAX_VEHICLES
@@ -25,21 +28,23 @@ _TRACKERS = ("vendor", "librigidbodytracker")
 
 @dataclass(frozen=True)
 class FleetEntry:
+    """One enabled robot of a fleet file, with the settings of its type merged in."""
+
     name: str
     position: tuple[float, float, float] | None
     uri: str
     markers: Layout = field(default_factory=list)
     marker_set: str = ""
     type: str = ""
-    airframe: str | None = None  # as far as its type tells: a shipped profile, or OTHER_FRAME
+    airframe: str | None = None  # what its type's name suggests: a shipped profile, or OTHER_FRAME
     parameters: dict[str, float] = field(default_factory=dict)
     voltage_warning: float | None = None
     voltage_critical: float | None = None
     logging: list[LogTopic] = field(default_factory=list)
-    is_vehicle: bool = True  # else it is a person or a prop
+    is_vehicle: bool = True  # False for a person or a prop
 
 
-class _Parameters(Foreign):
+class _Parameters(CrazyswarmSection):
     firmware_params: dict[str, dict[str, float] | None] = Field(default_factory=dict)
 
     def parameters(self) -> dict[str, float]:
@@ -47,15 +52,15 @@ class _Parameters(Foreign):
         return {f"{group}.{name}": value for group, values in groups for name, value in (values or {}).items()}
 
 
-class _Listed(_Parameters):
+class _Version1Vehicle(_Parameters):
     id: Annotated[int, Field(ge=0, le=255)]
     channel: Annotated[int, Field(ge=0, le=125)] = 80
     initial_position: Point | None = None
     type: str = "default"
 
 
-class _ListedType(_Parameters):
-    spellings: ClassVar = {"batteryvoltatecritical": "battery_voltage_critical"}  # as Crazyswarm ships it
+class _Version1Type(_Parameters):
+    spellings: ClassVar = {"batteryvoltatecritical": "battery_voltage_critical"}  # Crazyswarm ships this misspelling.
 
     big_quad: bool = False
     battery_voltage_warning: Number | None = None
@@ -63,73 +68,75 @@ class _ListedType(_Parameters):
     marker_configuration: str = "0"
 
 
-class _ListedTypes(Foreign):
+class _Version1Types(CrazyswarmSection):
     crazyflie_types: dict[str, Any] = Field(default_factory=dict)
     marker_configurations: dict[str, Any] = Field(default_factory=dict)
 
 
-class _Version1(Foreign):
+class _Version1(CrazyswarmSection):
     crazyflies: list[Any]
 
 
-class _Battery(Foreign):
+class _Battery(CrazyswarmSection):
     voltage_warning: Number | None = None
     voltage_critical: Number | None = None
 
 
-class _Tracking(Foreign):
+class _Tracking(CrazyswarmSection):
     enabled: bool = True
     marker: str = ""
     tracking: str = ""
 
 
-class _Level(_Parameters):
+class _CommonKeys(_Parameters):
+    """The keys that may be given for all robots, for a type, or for one robot."""
+
     firmware_logging: Logging = Logging()
 
 
-class _Type(_Level):
+class _Type(_CommonKeys):
     connection: Annotated[str, BeforeValidator(lambda value: str(value).lower())] = "crazyflie"
     big_quad: bool = False
     battery: _Battery = _Battery()
     motion_capture: _Tracking = _Tracking()
 
 
-class _Switch(Foreign):
-    """All that is read of a robot, unless it is enabled."""
+class _EnabledKey(CrazyswarmSection):
+    """The only key that is read of a robot that is disabled."""
 
-    decisive: ClassVar = ("enabled",)
-    is_whole: ClassVar = False
+    no_default_fields: ClassVar = ("enabled",)
+    reads_all_keys: ClassVar = False
 
     enabled: bool = True
 
 
-class _Robot(_Level):
+class _Robot(_CommonKeys):
     uri: str = ""
     initial_position: Point | None = None
     type: str = ""
 
 
-class _Version2(Foreign):
+class _Version2(CrazyswarmSection):
     robots: dict[Name, Any]
     robot_types: dict[str, Any] = Field(default_factory=dict)
-    all: _Level = _Level()
+    all: _CommonKeys = _CommonKeys()
 
 
 def read_fleet(path: Path, mocap_file: Path | None = None) -> tuple[list[FleetEntry], list[str]]:
-    """The enabled vehicles, and warnings about what was left out or assumed."""
+    """Return the enabled vehicles, and warnings about what was left out or assumed."""
     with taking_notes() as warnings:
         return [entry for entry in read_entries(path, mocap_file) if entry.is_vehicle], warnings
 
 
 def read_entries(path: Path, mocap_file: Path | None = None) -> list[FleetEntry]:
-    """All that is enabled."""
+    """Return every enabled entry, including people and props. Raises InputError."""
     expect(Kind.FLEET, data := read_yaml(path), path)
     keys = {plain_key(key) for key in data} if isinstance(data, dict) else set()
     if isinstance(data, list) or "crazyflies" in keys:
         entries = _from_version_1(_Version1.read({"crazyflies": data} if isinstance(data, list) else data, path), path)
-    elif nearest("robots", keys):
+    elif closest_spelling("robots", keys):
         entries = _from_version_2(_Version2.read(data, path), path, MarkerSets(path, mocap_file))
-        _name_strays(data, path)
+        _warn_of_misplaced_robots(data, path)
     else:
         raise InputError(
             f"{path}: has neither `robots` (Crazyswarm2) nor `crazyflies` (Crazyswarm). Name a fleet file."
@@ -139,8 +146,8 @@ def read_entries(path: Path, mocap_file: Path | None = None) -> list[FleetEntry]
     return entries
 
 
-def _name_undefined(name: str, defined: dict[str, Any], source: Path, where: str) -> None:
-    close = nearest(name, defined)
+def _warn_of_undefined_type(name: str, defined: dict[str, Any], source: Path, where: str) -> None:
+    close = closest_spelling(name, defined)
     note(
         f"{source}: the type '{name}' is not under {where}, so its vehicles have no battery limits, markers or "
         f"parameters of their own. {f'If it means {close}, spell it so' if close else 'Define it there'}"
@@ -148,19 +155,19 @@ def _name_undefined(name: str, defined: dict[str, Any], source: Path, where: str
 
 
 def _from_version_1(file: _Version1, path: Path) -> list[FleetEntry]:
-    listed = [_Listed.read(data, path, f"crazyflies[{index}]") for index, data in enumerate(file.crazyflies)]
-    channels = list(dict.fromkeys(cf.channel for cf in listed))  # Crazyswarm has a radio for each
-    beside = path.with_name(TYPES_FILE)
-    types = _ListedTypes.read(read_yaml(beside), beside) if beside.is_file() else None
+    listed = [_Version1Vehicle.read(data, path, f"crazyflies[{index}]") for index, data in enumerate(file.crazyflies)]
+    channels = list(dict.fromkeys(cf.channel for cf in listed))  # Crazyswarm uses one dongle for each channel.
+    types_file = path.with_name(TYPES_FILE)
+    types = _Version1Types.read(read_yaml(types_file), types_file) if types_file.is_file() else None
 
     @functools.cache
-    def of_type(name: str) -> tuple[_ListedType, Layout]:
+    def of_type(name: str) -> tuple[_Version1Type, Layout]:
         if types is None or name not in types.crazyflie_types:
             if types:
-                _name_undefined(name, types.crazyflie_types, path, f"crazyflieTypes in {TYPES_FILE}")
-            return _ListedType(), marked_by_name(name)
-        kind = _ListedType.read(types.crazyflie_types[name], beside, f"crazyflieTypes.{name}")
-        return kind, numbered_set(types.marker_configurations, kind.marker_configuration, name, beside)
+                _warn_of_undefined_type(name, types.crazyflie_types, path, f"crazyflieTypes in {TYPES_FILE}")
+            return _Version1Type(), layout_from_type_name(name)
+        kind = _Version1Type.read(types.crazyflie_types[name], types_file, f"crazyflieTypes.{name}")
+        return kind, numbered_set(types.marker_configurations, kind.marker_configuration, name, types_file)
 
     entries = []
     for cf in listed:
@@ -185,12 +192,12 @@ def _from_version_2(file: _Version2, path: Path, sets: MarkerSets) -> list[Fleet
     @functools.cache
     def of_type(name: str) -> _Type:
         if name and name not in file.robot_types:
-            _name_undefined(name, file.robot_types, path, "robot_types")
+            _warn_of_undefined_type(name, file.robot_types, path, "robot_types")
         return _Type.read(file.robot_types.get(name), path, f"robot_types.{name}")
 
     entries = []
     for name, data in file.robots.items():
-        if not _Switch.read(data, path, f"robots.{name}").enabled:
+        if not _EnabledKey.read(data, path, f"robots.{name}").enabled:
             continue
         robot = _Robot.read(data, path, f"robots.{name}")
         kind = of_type(robot.type)
@@ -217,18 +224,18 @@ def _from_version_2(file: _Version2, path: Path, sets: MarkerSets) -> list[Fleet
 
 
 def _marker_set(tracking: _Tracking, path: Path, type_name: str) -> str:
-    """Empty if the mocap system tracks it itself."""
+    """Return the name of a type's marker set. It is empty if the mocap system tracks that type as a rigid body."""
     tracker = tracking.tracking.lower()
     where = f"{path}: robot_types.{type_name}.motion_capture"
     if tracker and tracker not in _TRACKERS:
-        tracker = nearest(tracker, _TRACKERS) or _TRACKERS[bool(tracking.marker)]
+        tracker = closest_spelling(tracker, _TRACKERS) or _TRACKERS[bool(tracking.marker)]
         note(f"{where}.tracking is '{tracking.tracking}', which is taken as {tracker}. Write {' or '.join(_TRACKERS)}")
     if tracker == "librigidbodytracker" and not tracking.marker:
         note(f"{where} has no `marker`, so its vehicles need rigid bodies of their own names. Name their marker set")
     return tracking.marker if tracking.enabled and tracker != "vendor" else ""
 
 
-def _name_strays(data: dict[Any, Any], path: Path) -> None:
+def _warn_of_misplaced_robots(data: dict[Any, Any], path: Path) -> None:
     for key, value in data.items():
         if isinstance(value, dict) and "uri" in value and value.get("enabled") is not False:
             note(f"{path}: {key} has a uri but is not under `robots`, so it is left out. Indent it")

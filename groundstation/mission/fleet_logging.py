@@ -1,4 +1,4 @@
-"""The firmware variables that a Crazyswarm2 fleet file asks to have logged."""
+"""Reads which firmware variables a Crazyswarm2 fleet file asks to have logged."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ from pydantic import Field
 
 from firmware_params.user_files.notes import note
 from firmware_params.user_files.validation import Number
-from groundstation.mission.crazyswarm_keys import Foreign
+from groundstation.mission.crazyswarm_keys import CrazyswarmSection
 from groundstation.mission.mission import LogTopic
 
 _POSE = "stateEstimate.x stateEstimate.y stateEstimate.z stabilizer.roll stabilizer.pitch stabilizer.yaw"
@@ -18,19 +18,21 @@ _DEFAULT_TOPICS = {
 }
 
 
-class _Topic(Foreign):
+class _Topic(CrazyswarmSection):
     frequency: Number = 10.0
     vars: list[str] = Field(default_factory=list)
 
 
-class Logging(Foreign):
+class Logging(CrazyswarmSection):
+    """A `firmware_logging` section."""
+
     enabled: bool | None = None
     default_topics: dict[str, Any] = Field(default_factory=dict)
     custom_topics: dict[str, Any] = Field(default_factory=dict)
 
 
 def log_topics(levels: list[Logging], source: object) -> list[LogTopic]:
-    """A later level overrides an earlier one."""
+    """Merge the sections for all robots, for the type and for the robot. A later one overrides an earlier one."""
     if not next((level.enabled for level in reversed(levels) if level.enabled is not None), False):
         return []
     asked: dict[str, _Topic] = {}

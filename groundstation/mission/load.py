@@ -1,4 +1,4 @@
-"""Read a mission file and the files it names."""
+"""Builds a `Mission` from a mission file or a dict, reading the fleet, mocap and profile files that it names."""
 
 import functools
 import os
@@ -22,16 +22,22 @@ from groundstation.mission.mission import DICT_SOURCE, ON_THE_FLOOR, Mission, Ot
 from groundstation.mission.python_values import as_yaml, plain_copy
 from groundstation.mission.robot_types import OTHER_FRAME
 from groundstation.mission.schema import MAX_OTHERS, MissionFile, Mocap, Obstacle
-from groundstation.mission.takeoff_surfaces import find_floor, find_surfaces, ground_of, stand_in_marks
+from groundstation.mission.takeoff_surfaces import default_ground_z, find_floor, find_surfaces, stand_in_marks
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
 MISSION_VERSION = 1  # the current one, which a dict need not give
-DEFAULT_ALTITUDE = 1.0  # m above the highest surface that a vehicle stands on
+# The metres above the highest surface that a vehicle stands on. That is out of ground effect, and below an ordinary
+# ceiling.
+DEFAULT_ALTITUDE = 1.0
 
 
 def load_mission(path: Path, *, to_measure: bool = False) -> Mission:
-    """If its vehicles are about `to_measure`, positions that cannot be right are replaced by stand-ins."""
+    """Read a mission file. Raises InputError.
+
+    Pass `to_measure` if the vehicles are about to be measured. Positions that cannot be right are then replaced by
+    placeholders, and are not refused.
+    """
     with taking_notes():
         text = read_text(path, yamlfile.MAX_BYTES)
         return build_mission(yamlfile.parse_yaml(text, str(path)), str(path), path.parent, text, to_measure=to_measure)
@@ -55,13 +61,14 @@ def mission_from_dict(data: Mapping[Any, Any], *, to_measure: bool = False) -> M
 def build_mission(
     data: Any, source: str, folder: Path = Path(), text: str = "", *, to_measure: bool = False
 ) -> Mission:
+    """Build a mission from parsed YAML. `source` names it in messages, and relative paths count from `folder`."""
     with taking_notes() as warnings:
         file = _parsed(data, source)
         fleet_file = _fleet_file(file, folder)
         tracked = _entries(file, fleet_file, folder)
         entries, others = [entry for entry in tracked if entry.is_vehicle], _others(file, tracked, source)
         names, within = [entry.name for entry in entries], f"{source} (fleet {file.fleet})" if file.fleet else source
-        nominal_positions, unmeasured = _marks(file, entries, source, to_measure)
+        nominal_positions, unmeasured = _nominal_positions(file, entries, source, to_measure)
         floor, surfaces, platforms = file.room.min[2], np.array(file.room.min[2:]), dict[str, Obstacle]()
         if not file.airborne:
             floor = find_floor(file.room, names, nominal_positions, source)
@@ -72,7 +79,7 @@ def build_mission(
         each_has_its_own = file.vehicles and all(entry.altitude is not None for entry in file.vehicles)
         if file.altitude is None and not file.airborne and not each_has_its_own:
             surface = (
-                "the floor" if surfaces.max() == floor else f"the highest stand, which is at z = {surfaces.max():g}"
+                "the floor" if surfaces.max() == floor else f"the highest platform, which is at z = {surfaces.max():g}"
             )
             note(f"{source} gives no `altitude`, so the formation is {DEFAULT_ALTITUDE:g} m above {surface}")
         mocap = _mocap(file.mocap, folder)
@@ -81,7 +88,8 @@ def build_mission(
         network = network.model_copy(update={"keys": str((folder / network.keys).resolve())})
     control = file.control
     if "output" not in control.model_fields_set and any(vehicle.tracking == "single" for vehicle in vehicles):
-        control = control.model_copy(update={"output": "full_state"})  # the only one that needs no attitude
+        # It is the only output that needs no measured attitude.
+        control = control.model_copy(update={"output": "full_state"})
     centroid = np.mean([vehicle.start for vehicle in vehicles], axis=0)
     mission = Mission(
         source=source,
@@ -101,20 +109,23 @@ def build_mission(
         control=control,
         network=network,
         warnings=warnings,
-        implied_stands=list(platforms),
+        implied_platforms=list(platforms),
         others=others,
         unmeasured=unmeasured,
         fleet_file=fleet_file,
     )
     mission = checked(mission, within)
-    # Not asked of a saved plan, in which these may name a vehicle that was left out.
+    # `checked` omits these checks, because in a saved plan these keys may name a vehicle that was left out.
     check_names(mission, "mocap.bodies", [name for name in mocap.bodies if all(name != o.name for o in others)], within)
     check_names(mission, "network.nodes", [name for node in network.nodes for name in node.vehicles], within)
     return mission
 
 
 def as_placed(mission: Mission, nominal_positions: Array) -> Mission:
-    """The same mission from where its vehicles stand. Goals stay, and so does a `center` that is not the centroid."""
+    """Return the mission whose formation is where the vehicles stand now.
+
+    The goals stay as they are, and so does a `center` that is not the centroid.
+    """
     own, source = mission.obstacles[: mission.listed_obstacles], mission.source
     with taking_notes() as warnings:
         find_floor(mission.room, mission.names, nominal_positions, source)
@@ -128,11 +139,11 @@ def as_placed(mission: Mission, nominal_positions: Array) -> Mission:
         vehicles=vehicles,
         center=tuple(np.mean([vehicle.start for vehicle in vehicles], axis=0)) if centred else mission.center,
         obstacles=[*own, *platforms.values()],
-        implied_stands=list(platforms),
+        implied_platforms=list(platforms),
         warnings=[*mission.warnings, *warnings],
         unmeasured=False,
     )
-    if mission.takeoff_transform is not None:  # the new formation needs no fit, so only the take-off height stays
+    if mission.takeoff_transform is not None:  # The new formation needs no fit, so only the take-off height stays.
         center = (*placed.center[:2], mission.initial_transform[0, 2])
         placed = placed.changed(takeoff_transform=np.vstack([center, np.eye(3)]).tolist())
     return checked(placed, f"{source} as placed")
@@ -143,7 +154,7 @@ def _parsed(data: Any, source: str) -> MissionFile:
     if isinstance(data, dict):
         data = {key: _mocap_shorthand(value) if str(key).lower() == "mocap" else value for key, value in data.items()}
     file = validate(MissionFile, data, source)
-    if empty := [key for key in empty_keys(data) if key.lower() != "altitude"]:  # which has a warning of its own
+    if empty := [key for key in empty_keys(data) if key.lower() != "altitude"]:  # `altitude` has its own warning.
         note(f"{source} has nothing after {listed(empty)}, which is taken as left out. Give a value, or remove the key")
     return file
 
@@ -156,10 +167,10 @@ def _mocap(mocap: Mocap, folder: Path) -> Mocap:
     if mocap.file is None:
         return mocap
     path = folder / mocap.file
-    labs = read_mocap_file(path)
-    if not (labs.hostname or mocap.hostname):
-        note(f"{path} gives no `hostname`, so this computer is assumed. Add the mocap computer's")
-    system = {"type": labs.type.removesuffix("_closed_source"), "hostname": labs.hostname or "127.0.0.1"}
+    mocap_file = read_mocap_file(path)
+    if not (mocap_file.hostname or mocap.hostname):
+        note(f"{path} gives no `hostname`, so this computer is assumed. Add the mocap computer's address")
+    system = {"type": mocap_file.type.removesuffix("_closed_source"), "hostname": mocap_file.hostname or "127.0.0.1"}
     return validate(Mocap, system | mocap.model_dump(exclude_none=True), str(path))
 
 
@@ -175,9 +186,9 @@ def _entries(file: MissionFile, fleet_file: Path | None, folder: Path) -> list[F
     if grid := file.grid:
         x = grid.center[0] + grid.spacing * (np.arange(grid.columns) - (grid.columns - 1) / 2)
         y = grid.center[1] + grid.spacing * (np.arange(grid.rows) - (grid.rows - 1) / 2)
-        z = file.altitude if file.airborne and file.altitude is not None else ground_of(file.room)
-        spots = [(float(across), float(along), z) for along in y for across in x]
-        return [FleetEntry(f"cf{number}", spot, "") for number, spot in enumerate(spots, 1)]
+        z = file.altitude if file.airborne and file.altitude is not None else default_ground_z(file.room)
+        positions = [(float(across), float(along), z) for along in y for across in x]
+        return [FleetEntry(f"cf{number}", position, "") for number, position in enumerate(positions, 1)]
     return [FleetEntry(v.name, v.position, v.uri, v.markers or []) for v in file.vehicles or []]
 
 
@@ -198,26 +209,28 @@ def _others(file: MissionFile, tracked: list[FleetEntry], source: str) -> list[O
         raise InputError(f"{source}: has {len(others)} people and props, past the limit of {MAX_OTHERS}. Disable some.")
     if others and file.safety.keep_away is None:
         names = listed([other.name for other in others])
-        note(f"{names} is tracked but is no vehicle, and the swarm does not avoid it. Set `safety.keep_away`")
+        note(f"{names} is tracked but is not a vehicle, and the swarm does not avoid it. Set `safety.keep_away`")
     if file.safety.keep_away is not None and not others:
         note("safety.keep_away is set, but no person or prop is listed. List them under `others`, or in the fleet file")
     return others
 
 
 def are_measured(entries: list[FleetEntry], width: float) -> bool:
-    """Whether each has a place of its own."""
+    """Whether every entry has a position, and no two positions are closer than `width`."""
     positions = [entry.position for entry in entries]
     return None not in positions and closest_pair(np.array(positions))[2] >= width
 
 
-def _marks(file: MissionFile, entries: list[FleetEntry], source: str, to_measure: bool) -> tuple[Array, bool]:
-    """Also whether they are stand-ins."""
+def _nominal_positions(
+    file: MissionFile, entries: list[FleetEntry], source: str, to_measure: bool
+) -> tuple[Array, bool]:
+    """Return the vehicles' nominal positions, and whether they are only placeholders."""
     room, positions = file.room, [entry.position for entry in entries]
     if to_measure and not (
         are_measured(entries, 2 * file.safety.radius)
         and ((np.array(positions) + ON_THE_FLOOR >= room.min) & (np.array(positions) < room.max)).all()
     ):
-        return stand_in_marks(len(entries), (np.add(room.min, room.max) / 2).tolist(), ground_of(room)), True
+        return stand_in_marks(len(entries), (np.add(room.min, room.max) / 2).tolist(), default_ground_z(room)), True
     if unplaced := [entry.name for entry in entries if entry.position is None]:
         raise InputError(
             f"{source}: {file.fleet} has no initial position for {listed(unplaced)}. Add it; or "
@@ -231,23 +244,23 @@ def _vehicles(
 ) -> list[Vehicle]:
     profile = functools.cache(lambda name: airframe.load_profile(name, folder))
     common = functools.cache(lambda name: profile(name).airframe())
-    vehicles, doubts = [], defaultdict[str, list[FleetEntry]](list)
-    for index, (entry, mark) in enumerate(zip(entries, nominal_positions.tolist(), strict=True)):
+    vehicles, mismatches = [], defaultdict[str, list[FleetEntry]](list)
+    for index, (entry, position) in enumerate(zip(entries, nominal_positions.tolist(), strict=True)):
         inline = file.vehicles[index] if file.vehicles else None
         altitude = inline.altitude if inline and inline.altitude is not None else file.altitude
         if file.airborne and (inline or altitude is None):
-            altitude = inline.altitude if inline and inline.altitude is not None else mark[2]
-        start = (mark[0], mark[1], default_altitude if altitude is None else altitude)
+            altitude = inline.altitude if inline and inline.altitude is not None else position[2]
+        start = (position[0], position[1], default_altitude if altitude is None else altitude)
         named = (inline and inline.airframe) or file.airframes.get(entry.type) or file.airframe
         kind = named or (entry.airframe if entry.airframe != OTHER_FRAME else None) or airframe.DEFAULT
         own = entry.name in profile(kind).by_vehicle
         if profile(kind).by_vehicle and not own:
-            note(f"{kind} has no values of {entry.name}'s own, so it flies on the common ones")
+            note(f"{kind} has no values for {entry.name}, so that vehicle flies on the profile's common values")
         heading = inline.heading_deg if inline else None
         vehicles.append(
             Vehicle(
                 name=entry.name,
-                nominal_position=start if file.airborne else mark,
+                nominal_position=start if file.airborne else position,
                 start=start,
                 uri=entry.uri.strip(),
                 heading_deg=file.control.heading_deg if heading is None else heading,
@@ -261,12 +274,14 @@ def _vehicles(
                 logging=entry.logging,
             )
         )
-        if entry.type not in file.airframes and (problem := _doubt(entry, vehicles[-1], kind, chosen=bool(named))):
-            doubts[problem].append(entry)
-    for problem, doubted in doubts.items():
-        types = list(dict.fromkeys(entry.type for entry in doubted))
+        if entry.type not in file.airframes and (
+            problem := _airframe_mismatch(entry, vehicles[-1], kind, chosen=bool(named))
+        ):
+            mismatches[problem].append(entry)
+    for problem, mismatched in mismatches.items():
+        types = list(dict.fromkeys(entry.type for entry in mismatched))
         note(
-            f"{listed([entry.name for entry in doubted])}: the type {listed(list(map(repr, types)), 4)} {problem}. "
+            f"{listed([entry.name for entry in mismatched])}: the type {listed(list(map(repr, types)), 4)} {problem}. "
             f"Say what it is with `airframes: {{{types[0]}: PROFILE}}`"
         )
     if unused := sorted(file.airframes.keys() - {entry.type for entry in entries}):
@@ -274,8 +289,8 @@ def _vehicles(
     return vehicles
 
 
-def _doubt(entry: FleetEntry, vehicle: Vehicle, kind: str, *, chosen: bool) -> str | None:
-    """Why the airframe that a vehicle is flown as may not be its type's."""
+def _airframe_mismatch(entry: FleetEntry, vehicle: Vehicle, kind: str, *, chosen: bool) -> str | None:
+    """Return why the airframe that a vehicle is flown as may not match its type, or None."""
     flown = f"it is flown as {kind} ({1000 * vehicle.airframe.mass:.0f} g)"
     if entry.airframe == OTHER_FRAME:
         return f"is not a stock Crazyflie, but {flown}" if kind.lower() in airframe.shipped() else None

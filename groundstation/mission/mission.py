@@ -1,4 +1,4 @@
-"""A mission with everything it refers to read in, so that it can be stored whole in a plan or a log."""
+"""The `Mission` record. Every file that a mission names is already read in, so a plan or a log can store it whole."""
 
 import math
 from collections.abc import Collection
@@ -32,7 +32,7 @@ from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
 DICT_SOURCE = "mission"  # what messages call a mission that a script gave as a dict
-ON_THE_FLOOR = 0.15  # m: how far from its surface a mark may be, for markers on top of the vehicle
+ON_THE_FLOOR = 0.15  # m that a nominal position may be from its surface. It allows for markers on top of the vehicle.
 
 
 class LogTopic(BaseModel):
@@ -46,19 +46,21 @@ class LogTopic(BaseModel):
 
 
 class Vehicle(BaseModel):
+    """One vehicle of a mission."""
+
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, validate_by_name=True, serialize_by_alias=True)
 
     name: Name
-    # Where the mission says that it stands. Saved plans and logs store this under the key `mark`.
+    # Where the mission says that it stands. Saved plans and logs store this under the key "mark".
     nominal_position: Point = Field(validation_alias="mark", serialization_alias="mark")
-    start: Point  # r_i0
+    start: Point  # r_i0: its position in the formation that goals refer to
     uri: str
     heading_deg: float
     airframe: Airframe
     profile: str = ""  # where the airframe came from
-    twin_uri: str = ""
-    markers: list[Point] = Field(default_factory=list, max_length=MOST_MARKERS)  # if it is found in a cloud
-    marker_set: str = ""  # their name in the fleet file
+    twin_uri: str = ""  # on a mixed bench, the virtual vehicle that gets the same commands
+    markers: list[Point] = Field(default_factory=list, max_length=MOST_MARKERS)  # empty if the mocap system tracks it
+    marker_set: str = ""  # the name of these markers in the fleet file
     parameters: dict[str, float] = Field(default_factory=dict)
     voltage_warning: float | None = None
     voltage_critical: float | None = None
@@ -66,6 +68,7 @@ class Vehicle(BaseModel):
 
     @property
     def heading(self) -> float:
+        """The heading at take-off, in radians."""
         return math.radians(self.heading_deg)
 
     @property
@@ -79,26 +82,26 @@ class Other(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, validate_by_name=True, serialize_by_alias=True)
 
     name: Name
-    # Where its markers are first looked for, and where a simulation puts it. It is stored under the key `mark`.
+    # Where its markers are first looked for, and where a simulation puts it. It is stored under the key "mark".
     nominal_position: Point = Field(validation_alias="mark", serialization_alias="mark")
     markers: list[Point] = Field(default_factory=list, max_length=MOST_MARKERS)
 
 
 class Mission(BaseModel):
-    """What `load` returns. Public: `names`, `without`."""
+    """What `affineswarm.load` returns. Only `names` and `without` are public."""
 
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, validate_by_name=True, serialize_by_alias=True)
 
-    source: str
-    text: str
+    source: str  # what messages call this mission, usually its file's path
+    text: str  # the mission file as it was read
     vehicles: list[Vehicle] = Field(min_length=1, max_length=MAX_VEHICLES)
-    center: Point
+    center: Point  # d0
     floor: float
     airborne: bool
     leaders: list[str] | None
     room: Box
     obstacles: list[Obstacle] = Field(max_length=MAX_OBSTACLES)
-    goals: list[GoalEntry] = Field(max_length=MAX_GOALS)  # none, if they are given in flight
+    goals: list[GoalEntry] = Field(max_length=MAX_GOALS)  # empty if goals are given in flight
     safety: Safety
     limits: Limits
     method: Method
@@ -106,9 +109,13 @@ class Mission(BaseModel):
     control: Control
     network: Network
     warnings: list[str] = Field(default_factory=list)
-    implied_stands: list[str] = Field(default_factory=list)  # the vehicles whose stands are the last of `obstacles`
+    # The vehicles below which a platform is assumed. Those platforms are the last of `obstacles`, in this order. Saved
+    # plans and logs store this under the key "implied_stands".
+    implied_platforms: list[str] = Field(
+        default_factory=list, validation_alias="implied_stands", serialization_alias="implied_stands"
+    )
     others: list[Other] = Field(default_factory=list, max_length=MAX_OTHERS)
-    unmeasured: bool = Field(False, exclude=True)  # the marks only stand in until the vehicles have been seen
+    unmeasured: bool = Field(False, exclude=True)  # The nominal positions are only placeholders.
     fleet_file: Path | None = Field(None, exclude=True)
     # The affine transform at which the climb ends, if that is not (center, identity). `next_flight.py` sets it.
     takeoff_transform: tuple[Point, Point, Point, Point] | None = None
@@ -126,11 +133,12 @@ class Mission(BaseModel):
 
     @property
     def watched(self) -> list[Other]:
-        """The others that are tracked: for the swarm to keep away from, or for a script to look at."""
+        """The people and props that are tracked, for the swarm to keep away from or for a script to look at."""
         return self.others if self.safety.keep_away is not None or not self.goals else []
 
     @cached_property
     def starts(self) -> Array:
+        """Each vehicle's r_i0. Use `initial_positions` for where this flight's climb ends."""
         return np.array([vehicle.start for vehicle in self.vehicles])
 
     @cached_property
@@ -139,17 +147,17 @@ class Mission(BaseModel):
 
     @cached_property
     def surfaces(self) -> Array:
-        """The z of the floor or top that each vehicle takes off from."""
+        """The z of the floor or platform that each vehicle takes off from."""
         return surfaces_below(self.obstacles, self.floor, self.nominal_positions, sunk=ON_THE_FLOOR)
 
     @property
     def listed_obstacles(self) -> int:
-        """How many of `obstacles` the file gives."""
-        return len(self.obstacles) - len(self.implied_stands)
+        """How many of `obstacles` the mission file lists. The rest are implied platforms."""
+        return len(self.obstacles) - len(self.implied_platforms)
 
     @cached_property
     def coefficients(self) -> Array:
-        """A row (1, r_i0 - d0) for each vehicle; times a pose, whose rows are d and the columns of Q, it is r_ia."""
+        """A row (1, r_i0 - d0) for each vehicle. Multiplied by an affine transform, it gives the reference r_ia."""
         return np.hstack([np.ones((len(self.vehicles), 1)), self.starts - self.center])
 
     @cached_property
@@ -163,7 +171,7 @@ class Mission(BaseModel):
         return self.starts if self.takeoff_transform is None else self.coefficients @ self.initial_transform
 
     def changed(self, **fields: Any) -> Self:
-        """A copy with other fields, and none of this one's cached arrays."""
+        """Return a copy with these fields replaced. Unlike `model_copy`, it keeps none of the cached arrays."""
         return type(self)(**{name: getattr(self, name) for name in type(self).model_fields} | fields)
 
     @property
@@ -171,7 +179,7 @@ class Mission(BaseModel):
         return {vehicle.name: vehicle.tracking for vehicle in self.vehicles}
 
     def with_bodies(self, names: Collection[str]) -> Self:
-        """These vehicles are tracked by the mocap system itself."""
+        """Return the mission in which the mocap system tracks these vehicles as rigid bodies."""
         vehicles = [v.model_copy(update={"markers": []}) if v.name in names else v for v in self.vehicles]
         return self.changed(vehicles=vehicles) if names else self
 
@@ -181,7 +189,7 @@ class Mission(BaseModel):
         return self.changed(control=validate(Control, self.control.model_dump() | given, "the command line"))
 
     def without(self, *names: str) -> Self:
-        """The same mission with some vehicles left out. The others keep their start and goal positions."""
+        """Return the same mission with some vehicles left out. The others keep their start and goal positions."""
         if unknown := [name for name in names if name not in self.names]:
             raise InputError(f"{self.source}: has no vehicle {', '.join(unknown)}. It has {listed(self.names)}.")
         kept = [vehicle for vehicle in self.vehicles if vehicle.name not in names]
@@ -195,18 +203,19 @@ class Mission(BaseModel):
 def surfaces_below(
     obstacles: list[Obstacle], floor: float, points: Array, *, inset: float = 0.0, sunk: float = 0.0
 ) -> Array:
-    """For each point, the z of the highest flat top that it is over by at least `inset`, or else of the floor.
+    """Return for each point the z of the highest flat top below it, or else of the floor.
 
-    A point up to `sunk` inside an obstacle counts as over it; one underneath it never does.
+    A point must be at least `inset` inside the top's edges. A point up to `sunk` below the top, inside the obstacle,
+    still counts as over it; a point underneath the obstacle never does.
     """
-    level, z, surfaces = points[:, :2], points[:, 2], np.full(len(points), floor)
+    horizontal, z, surfaces = points[:, :2], points[:, 2], np.full(len(points), floor)
     for obstacle in obstacles:
         if box := obstacle.box:
             bottom, top = box.min[2], box.max[2]
-            from_edge = np.minimum(level - box.min[:2], box.max[:2] - level).min(axis=1)
+            from_edge = np.minimum(horizontal - box.min[:2], box.max[:2] - horizontal).min(axis=1)
         elif (cylinder := obstacle.cylinder) and cylinder.z:
             bottom, top = cylinder.z
-            from_edge = cylinder.radius - np.linalg.norm(level - cylinder.center, axis=1)
+            from_edge = cylinder.radius - np.linalg.norm(horizontal - cylinder.center, axis=1)
         else:
             continue
         surfaces[(from_edge >= inset - 1e-9) & (z >= max(bottom, top - sunk)) & (surfaces < top)] = top
@@ -214,4 +223,5 @@ def surfaces_below(
 
 
 def listed(names: list[str], most: int = 8) -> str:
+    """Join names for a message, and only count those beyond the first `most`."""
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

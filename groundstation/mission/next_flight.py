@@ -13,10 +13,10 @@ from groundstation.mission.mission import ON_THE_FLOOR, Mission, listed, surface
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
-# m. Vehicles that are all this near to their original nominal positions count as carried back, and repeat the original
-# take-off. A person can place a vehicle this well, and preflight accepts a larger offset.
+# Vehicles that are all within this many metres of their original nominal positions count as carried back, and repeat
+# the original take-off. A person can place a vehicle this well, and preflight accepts a larger offset.
 CARRIED_BACK = 0.05
-# m. A formation that extends less than this from its centroid in some direction says nothing about Q in that
+# A formation that extends less than this many metres from its centroid in some direction says nothing about Q in that
 # direction, because the errors of a landing are about as large.
 _MIN_EXTENT = 0.02
 

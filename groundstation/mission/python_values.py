@@ -14,16 +14,16 @@ from firmware_params.user_files.yamlfile import MAX_DEPTH, MAX_VALUES
 from swarmbus.errors import InputError
 
 
-class _Dumper(yaml.SafeDumper):
+class _MissionDumper(yaml.SafeDumper):
     """Also quotes text such as `1e3` and `08`, which our loader would read as a number although PyYAML's would not."""
 
 
-_Dumper.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"^[-+]?\.?\d[\d.]*([eE][-+]?\d+)?$"), None)
+_MissionDumper.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"^[-+]?\.?\d[\d.]*([eE][-+]?\d+)?$"), None)
 
 
 def as_yaml(data: Any) -> str:
     """Return the text of a file that holds these plain values."""
-    return yaml.dump(data, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True)
+    return yaml.dump(data, Dumper=_MissionDumper, sort_keys=False, default_flow_style=None, allow_unicode=True)
 
 
 def plain_copy(data: Any, source: str) -> Any:

@@ -1,4 +1,4 @@
-"""The mission file, key by key."""
+"""The keys of a mission file, with their types, limits and defaults. docs/missions.md gives their meanings."""
 
 from typing import Annotated, Literal, Self
 
@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from firmware_params.user_files.validation import AnyCase, Name, Number, Point, Positive, Section, Version
 from swarmbus.messages import Output
 
+# These four limits keep the time and memory of planning bounded.
 MAX_VEHICLES = 2000
 MAX_OBSTACLES = 1000
 MAX_GOALS = 100
@@ -16,20 +17,22 @@ Count = Annotated[int, Field(ge=1, le=MAX_VEHICLES)]
 Port = Annotated[int, Field(ge=1, le=65000)]
 Factor = Annotated[Number, Field(ge=-100, le=100)]
 Factors = tuple[Factor, Factor, Factor]
-READABLE = ("optitrack", "vicon", "qualisys", "vrpn")
+READABLE = ("optitrack", "vicon", "qualisys", "vrpn")  # the mocap systems whose streams we can read
 System = Literal["optitrack", "vicon", "qualisys", "vrpn", "nokov", "motionanalysis", "fzmotion", "mock"]
 Method = Literal["default", "paper"]
 Tracking = Literal["bodies", "single", "pattern"]
 
 
 class VehicleEntry(Section):
+    """A vehicle that the mission file lists itself."""
+
     name: Name
     position: Point
     altitude: Number | None = None
     uri: str = ""
     airframe: str | None = None
     heading_deg: Number | None = None
-    markers: list[Point] | None = None  # in its own axes, if it is to be found in a cloud
+    markers: list[Point] | None = None  # in its own axes; given if it is to be found among unlabelled markers
 
 
 class OtherEntry(Section):
@@ -41,6 +44,8 @@ class OtherEntry(Section):
 
 
 class Grid(Section):
+    """A rectangular formation, in place of a list of vehicles."""
+
     rows: Count
     columns: Count
     spacing: Positive
@@ -70,6 +75,8 @@ class Sphere(Section):
 
 
 class Cylinder(Section):
+    """An upright cylinder. Without `z` it reaches from the floor to the ceiling."""
+
     center: tuple[Number, Number]
     radius: Positive
     z: tuple[Number, Number] | None = None
@@ -94,6 +101,8 @@ class Obstacle(Section):
 
 
 class GoalEntry(Section):
+    """A goal: the formation's centre d, and its matrix Q in one of three forms."""
+
     center: Point
     hold: Annotated[Number, Field(ge=0, le=600)] = 0.0
     matrix: tuple[Factors, Factors, Factors] | None = None
@@ -112,6 +121,8 @@ class GoalEntry(Section):
 
 
 class Safety(Section):
+    """The distances that the certificate proves, in metres."""
+
     delta: Annotated[Number, Field(ge=0.001, le=100)] = 0.1
     radius: Annotated[Positive, Field(le=100)] = 0.07
     downwash: Annotated[Number, Field(ge=0, le=100)] = 0.3
@@ -134,7 +145,7 @@ class Mocap(Section):
     units: Annotated[Literal["m", "mm"], AnyCase] = "m"
     latency: Annotated[Number, Field(ge=0, le=0.2)] = 0.01
     tracking: Annotated[Tracking, AnyCase] | None = None
-    bodies: dict[Name, Name] = Field(default_factory=dict)  # vehicle: rigid body, where the names differ
+    bodies: dict[Name, Name] = Field(default_factory=dict)  # from a vehicle's name to its rigid body's, if they differ
 
 
 class Control(Section):
@@ -153,6 +164,8 @@ class Control(Section):
 
 
 class RemoteNode(Section):
+    """A node on another computer, and the vehicles that it flies."""
+
     host: str
     port: Port = 7800
     vehicles: Annotated[list[Name], Field(min_length=1)]
@@ -182,7 +195,7 @@ class MissionFile(Section):
     limits: Limits = Limits()
     method: Annotated[Method, AnyCase] = "default"
     airframe: str | None = None
-    airframes: dict[Name, str] = Field(default_factory=dict)  # by the fleet file's type; these go before `airframe`
+    airframes: dict[Name, str] = Field(default_factory=dict)  # by the fleet file's type; overrides `airframe`
     mocap: Mocap = Mocap()
     control: Control = Control()
     network: Network = Network()

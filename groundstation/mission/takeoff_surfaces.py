@@ -1,4 +1,4 @@
-"""What the vehicles stand on: the floor, a listed top, or a stand that the mission only implies."""
+"""Finds what each vehicle stands on: the floor, the top of a listed obstacle, or a platform that is only implied."""
 
 import math
 from collections.abc import Sequence
@@ -11,24 +11,28 @@ from groundstation.mission.schema import MAX_OBSTACLES, Box, Cylinder, Obstacle,
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
-STAND_IN_SPACING = 0.6  # m
-_THINNEST_STAND = 0.01  # m of radius
+PLACEHOLDER_SPACING = 0.6  # m between placeholders, which is well over the default separation of 0.34 m
+_MIN_PLATFORM_RADIUS = 0.01  # m. It keeps an implied platform a valid cylinder when a neighbour is very close.
 
 
-def ground_of(room: Box) -> float:
-    """Where vehicles stand that give no z."""
+def default_ground_z(room: Box) -> float:
+    """Return the z at which vehicles stand if the mission gives them none."""
     return max(room.min[2], 0.0) if room.max[2] > 0 else room.min[2]
 
 
 def stand_in_marks(count: int, center: Sequence[float], z: float) -> Array:
-    """A square grid, for vehicles that have not been measured yet."""
+    """Return a square grid of positions for vehicles that have not been measured yet."""
     rows, columns = np.divmod(np.arange(count), math.ceil(math.sqrt(count)))
-    level = STAND_IN_SPACING * np.column_stack([columns - columns.max() / 2, rows - rows.max() / 2])
-    return np.column_stack([level + center[:2], np.full(count, z)])
+    horizontal = PLACEHOLDER_SPACING * np.column_stack([columns - columns.max() / 2, rows - rows.max() / 2])
+    return np.column_stack([horizontal + center[:2], np.full(count, z)])
 
 
 def find_floor(room: Box, names: list[str], nominal_positions: Array, source: str) -> float:
-    """The room's floor; but if the room reaches well below vehicles near z = 0, the floor is what they stand on."""
+    """Return the z of the floor, and refuse vehicles that are below it or above the ceiling.
+
+    The floor is the room's least z. But if the room reaches well below vehicles that are near z = 0, the floor is what
+    they stand on.
+    """
     floor, ceiling, lowest = room.min[2], room.max[2], float(nominal_positions[:, 2].min())
     if floor < 0 and floor + ON_THE_FLOOR < lowest <= ON_THE_FLOOR:
         floor = lowest
@@ -48,37 +52,41 @@ def find_floor(room: Box, names: list[str], nominal_positions: Array, source: st
 def find_surfaces(
     obstacles: list[Obstacle], floor: float, safety: Safety, names: list[str], nominal_positions: Array, source: str
 ) -> tuple[Array, dict[str, Obstacle]]:
-    """The z of what each vehicle stands on; and by name, a stand for each that is on nothing the mission lists."""
+    """Return the z of what each vehicle stands on, and by name a platform for each that is on nothing listed."""
     surfaces = surfaces_below(obstacles, floor, nominal_positions, sunk=ON_THE_FLOOR)
-    aloft = np.flatnonzero(nominal_positions[:, 2] > surfaces + ON_THE_FLOOR).tolist()
-    surfaces[aloft] = nominal_positions[aloft, 2]
-    if aloft:
+    raised = np.flatnonzero(nominal_positions[:, 2] > surfaces + ON_THE_FLOOR).tolist()
+    surfaces[raised] = nominal_positions[raised, 2]
+    if raised:
         problem = (
-            f"{source} lists nothing within {ON_THE_FLOOR} m below {listed([names[index] for index in aloft])} "
-            f"(z = {nominal_positions[aloft[0], 2]:g})"
+            f"{source} lists nothing within {ON_THE_FLOOR} m below {listed([names[index] for index in raised])} "
+            f"(z = {nominal_positions[raised[0], 2]:g})"
         )
         remedy = (
-            "List the table under `obstacles`; or, if there is none, give the place on the floor and use `altitude`, "
-            "or set `airborne: true`"
+            "List the table under `obstacles`; or, if there is none, give the position on the floor and use "
+            "`altitude`, or set `airborne: true`"
         )
-        if len(obstacles) + len(aloft) > MAX_OBSTACLES:
-            raise InputError(f"{problem}, and a stand for each would pass {MAX_OBSTACLES} obstacles. {remedy}.")
-        note(f"{problem}, so a narrow stand is assumed and the rest of the table is unknown. {remedy}")
+        if len(obstacles) + len(raised) > MAX_OBSTACLES:
+            raise InputError(f"{problem}, and a platform for each would pass {MAX_OBSTACLES} obstacles. {remedy}.")
+        note(f"{problem}, so a narrow platform is assumed and the rest of the table is unknown. {remedy}")
     if floor < -ON_THE_FLOOR and surfaces.min() > floor:
         note(
             f"no vehicle of {source} stands on the floor, so landings go down to the room's least z of {floor:g}. "
             "If the floor is higher, correct `room`"
         )
-    reach = safety.radius + safety.delta
+    clearance = safety.radius + safety.delta
     return surfaces, {
-        names[index]: _stand(nominal_positions[index], nominal_positions[surfaces < surfaces[index]], floor, reach)
-        for index in aloft
+        names[index]: _platform(
+            nominal_positions[index], nominal_positions[surfaces < surfaces[index]], floor, clearance
+        )
+        for index in raised
     }
 
 
-def _stand(mark: Array, lower_marks: Array, floor: float, reach: float) -> Obstacle:
-    """It leaves a lower neighbour's column as much room to be off its mark as it gives its own vehicle."""
-    spare = np.linalg.norm(lower_marks[:, :2] - mark[:2], axis=1).min(initial=np.inf) - reach
-    x, y, z = mark.tolist()
-    radius = min(max(float(spare) / 2, _THINNEST_STAND), reach)
+def _platform(position: Array, lower_positions: Array, floor: float, clearance: float) -> Obstacle:
+    """Return a cylinder below a vehicle. The space up to the column of a lower neighbour is shared equally, so both
+    vehicles may be equally far from their nominal positions.
+    """
+    spare = np.linalg.norm(lower_positions[:, :2] - position[:2], axis=1).min(initial=np.inf) - clearance
+    x, y, z = position.tolist()
+    radius = min(max(float(spare) / 2, _MIN_PLATFORM_RADIUS), clearance)
     return Obstacle(cylinder=Cylinder(center=(x, y), radius=radius, z=(floor, z)))

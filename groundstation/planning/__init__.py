@@ -1,5 +1,6 @@
-"""From a mission to a certified plan.
+"""Turns a mission into a certified plan.
 
-A pose is a 4 × 3 array: d, then the three columns of Q, so that `mission.coefficients @ pose` is every r_ia.
-Q may be singular or mirrored; nothing here inverts it.
+An affine transform of the formation is a 4 × 3 array: the centre d, then the three columns of Q. So
+`mission.coefficients @ transform` gives every vehicle's reference r_ia. Q may be singular or mirrored, and nothing here
+inverts it.
 """

@@ -1,4 +1,8 @@
-"""A certified plan, and the one way to make one."""
+"""The certified `Plan`, and the functions that make one from a mission.
+
+A plan holds the transit, from the initial formation to the last goal. The take-off is added and certified at each
+flight, because it starts from where the vehicles were measured.
+"""
 
 import functools
 import math
@@ -13,8 +17,8 @@ from groundstation.planning.geometry.curve import Curve, batches, channels, to_v
 from groundstation.planning.geometry.goals import mission_poses
 from groundstation.planning.geometry.space import Space
 from groundstation.planning.paper.method import PaperFigures, plan_by_paper
-from groundstation.planning.proof.at_rest import check_apart_below, check_pose
-from groundstation.planning.proof.certificate import Certificate, certify
+from groundstation.planning.proof.at_rest import check_apart_below, check_transform
+from groundstation.planning.proof.certificate import Certificate, certify, transit_weights
 from groundstation.planning.proof.surfaces import (
     check_landing,
     check_rise,
@@ -23,7 +27,7 @@ from groundstation.planning.proof.surfaces import (
     landing_surfaces,
 )
 from groundstation.planning.timing.flightpath import FlightPath, landing_sites
-from groundstation.planning.timing.pace import Corner, Pace, fastest, timed_curve
+from groundstation.planning.timing.pace import Corner, MotionLimits, max_displacement, timed_curve
 from groundstation.planning.timing.schedule import AUTHORITY, MAX_REFERENCE_BYTES, Scheduler
 from groundstation.planning.timing.turns import planned_turns, with_time_to_turn
 from groundstation.planning.topology import Topology, build_topology
@@ -36,16 +40,23 @@ from swarmbus.errors import InputError, NoSafePlan
 from swarmbus.layouts import CHANNELS, DEGREE, KNOT, TAKEOFF_OFFSET, Phase
 from swarmbus.messages import HeadingTurn
 
-CLIMB_SPEED = 0.6  # m/s
-CLIMB_ACCELERATION = 0.35  # m/s²: gently, so that the estimator can follow ground effect as it fades
-BATTERY_LIFE = 420.0  # s
-_MOST_STEPS = 20_000  # in which the length of the path is measured
-_SCHEDULED = 600.0  # s at the end of the path for which the planned timing is kept. Until then s = t
+CLIMB_SPEED = 0.6  # m/s at most during take-off, which is slow because the vehicles are near the floor
+CLIMB_ACCELERATION = 0.35  # m/s². It is gentle, so that the estimator can follow ground effect as it fades.
+BATTERY_LIFE = 420.0  # s: about the longest that a Crazyflie flies on one battery
+_MAX_STEPS = 20_000  # at most, in which the length of the path is measured. This bounds the time and memory.
+# The planned timing is kept only for this many seconds at the end of the path, to bound memory. Before that, s = t.
+_SCHEDULED = 600.0
+_MIN_STEPS = 20  # in which even a very short path is measured
+_STEPS_PER_SECOND = 20  # of motion, which is two for each piece of the curve
+_SIZE_TRIALS = 100  # points of the path at which the size of a reference message is estimated
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What `plan` returns. Public: `mission`, `duration`, `travel_distance`, `positions`, `summary`."""
+    """What `affineswarm.plan` returns.
+
+    Only `mission`, `duration`, `travel_distance`, `positions` and `summary` are public.
+    """
 
     mission: Mission
     topology: Topology
@@ -61,9 +72,12 @@ class Plan:
             )
 
     def launch(self, takeoff_positions: Array) -> tuple[FlightPath, Certificate]:
-        """Add and certify the take-off from where the vehicles really stand."""
+        """Return the whole path with a take-off from these measured positions, and its certificate.
+
+        Raises NoSafePlan if that take-off is not safe.
+        """
         mission, curve, certificate = self.mission, self.transit, self.transit_certificate
-        pace = Pace.of(mission)
+        limits = MotionLimits.of(mission)
         formation_weights = np.hstack(
             [mission.coefficients, np.zeros((len(takeoff_positions), 3)), takeoff_positions[:, 2:]]
         )
@@ -73,19 +87,20 @@ class Plan:
             # The height of a vehicle's markers carries over to wherever it lands.
             floor_landing_z = takeoff_positions[:, 2] + (mission.floor - mission.surfaces)
             goal_landing_z = takeoff_positions[:, 2] + (self.landing_surfaces - mission.surfaces)
-            grounded = mission.initial_transform.copy()
-            grounded[:, 2] = mission.floor, 0.0, 0.0, 0.0
-            formation_weights[:, TAKEOFF_OFFSET] = takeoff_positions - mission.coefficients @ grounded
-            ends = [Corner(channels(grounded, 1.0)), Corner(curve.at(0.0))]
-            gentle = Pace(
-                min(pace.speed, CLIMB_SPEED), 0.999 * min(pace.acceleration, CLIMB_ACCELERATION), pace.jerk / 2
+            on_the_floor = mission.initial_transform.copy()
+            on_the_floor[:, 2] = mission.floor, 0.0, 0.0, 0.0
+            formation_weights[:, TAKEOFF_OFFSET] = takeoff_positions - mission.coefficients @ on_the_floor
+            ends = [Corner(channels(on_the_floor, 1.0)), Corner(curve.at(0.0))]
+            # The acceleration stays just below its limit, so that rounding cannot fail the certificate.
+            climb_limits = MotionLimits(
+                min(limits.speed, CLIMB_SPEED), 0.999 * min(limits.acceleration, CLIMB_ACCELERATION), limits.jerk / 2
             )
-            climb = timed_curve(ends, formation_weights, gentle, mission.source, long_cruise=math.inf)[0]
+            climb = timed_curve(ends, formation_weights, climb_limits, mission.source, long_cruise=math.inf)[0]
             take_off = certify(mission, climb, formation_weights, surfaces=mission.surfaces)
             if not take_off.safe:
                 raise NoSafePlan(
                     f"{mission.source}: take-off from where the vehicles stand is not safe: {take_off.explain()}. "
-                    "Put them on their marks, or move the marks apart and away from obstacles."
+                    "Put them on their nominal positions, or move those positions apart and away from obstacles."
                 )
             curve, certificate = climb.then(curve), take_off.then(certificate, climb.duration)
         start = curve.duration - self.transit.duration
@@ -97,8 +112,8 @@ class Plan:
             floor_landing_z=floor_landing_z,
             goal_landing_z=goal_landing_z,
             speed=certificate.findings["speed"].value,
-            speed_limit=pace.speed,
-            acceleration_limit=pace.acceleration,
+            speed_limit=limits.speed,
+            acceleration_limit=limits.acceleration,
             airborne=mission.airborne,
             turns=tuple(HeadingTurn(turn.start + start, turn.end + start, turn.angle) for turn in self.turns),
         )
@@ -107,31 +122,33 @@ class Plan:
 
     @property
     def is_open(self) -> bool:
-        """It is only a take-off, and its goals are given in flight."""
+        """Whether the plan is only a take-off, whose goals are given in flight."""
         return not self.mission.goals
 
     @property
     def longest(self) -> float:
-        """Seconds for which a log must have room."""
+        """The longest that a flight of this plan can take, in seconds. A log must have room for that."""
         return BATTERY_LIFE if self.is_open else self.duration
 
     @functools.cached_property
     def turns(self) -> tuple[HeadingTurn, ...]:
+        """The changes of heading, in the transit's own time."""
         return planned_turns(self.mission, mission_poses(self.mission), self.transit)
 
     @functools.cached_property
     def landing_surfaces(self) -> Array:
-        """The z of the floor or top that each vehicle lands on below the last goal."""
+        """The z of the floor or platform that each vehicle lands on below the last goal."""
         return landing_surfaces(self.mission, mission_poses(self.mission)[-1])
 
     @property
     def lands_on_tops(self) -> dict[str, float]:
-        """The vehicles that do not end on the floor, each with the z of its top."""
+        """The vehicles that do not land on the floor, each with the z of its platform."""
         surfaces = {} if self.mission.airborne else dict(zip(self.mission.names, self.landing_surfaces, strict=True))
         return {name: float(z) for name, z in surfaces.items() if z > self.mission.floor}
 
     @functools.cached_property
     def nominal_path(self) -> tuple[FlightPath, Certificate]:
+        """The path and certificate of a flight that takes off from the nominal positions."""
         return self.launch(self.mission.nominal_positions)
 
     @property
@@ -145,18 +162,16 @@ class Plan:
 
     @property
     def duration(self) -> float:
-        """Seconds from the start of take-off until all are down."""
+        """The seconds from the start of the take-off until every vehicle has landed."""
         start, points = self._timing
         return self.transit.duration if self.mission.airborne else start + (len(points) - DEGREE) * KNOT
 
     def positions(self, times: Array) -> Array:
-        """Every vehicle's r_ia at these times: [time, vehicle, 3]."""
+        """Return every vehicle's reference r_ia at these times, as an array [time, vehicle, 3]."""
         path, (start, timing) = self.nominal_path[0], self._timing
         frame, points = reference.new_frame(), np.empty((len(times), len(path.formation_weights), 3))
-        pieces, formation_weights = (
-            np.ascontiguousarray(path.curve.pieces),
-            path.weights_with_landing_z(path.goal_landing_z),
-        )
+        pieces = np.ascontiguousarray(path.curve.pieces)
+        formation_weights = path.weights_with_landing_z(path.goal_landing_z)
         since = self._scheduled_since
         early = np.flatnonzero(np.less(times, since))
         for part in batches(len(early), max(len(formation_weights), CHANNELS)):
@@ -167,6 +182,7 @@ class Plan:
         return points
 
     def phases(self, times: Array) -> Array:
+        """Return the `Phase` of the flight at each of these times."""
         path = self.nominal_path[0]
         landing = (times > path.curve.duration + 1e-9) & (not path.airborne)
         return np.where(times < path.transit_start - 1e-9, Phase.TAKEOFF, np.where(landing, Phase.LAND, Phase.TRANSIT))
@@ -174,23 +190,25 @@ class Plan:
     @functools.cached_property
     def _steps(self) -> Array:
         busy = self.transit.duration - self.transit.idle.sum()
-        times = self.transit.spread(min(_MOST_STEPS, 20 + int(20 * busy)), 0.0, self.transit.duration)
+        times = self.transit.spread(
+            min(_MAX_STEPS, _MIN_STEPS + int(_STEPS_PER_SECOND * busy)), 0.0, self.transit.duration
+        )
         return np.diff(self.transit.at(times), axis=0)
 
     @property
     def travel_distance(self) -> float:
-        """Metres that a vehicle flies in transit, on average."""
+        """The metres that a vehicle flies in transit, on average."""
         steps, formation_weights = self._steps, self.mission.coefficients
         moves = (to_vehicles(steps[part], formation_weights) for part in batches(len(steps), len(formation_weights)))
         return float(np.mean(sum(np.linalg.norm(each, axis=2).sum(axis=0) for each in moves)))
 
     @property
     def transit_floor(self) -> float:
-        """Seconds that the path would take with the fastest vehicle always at the speed limit."""
-        return float(fastest(self._steps, self.mission.coefficients).sum()) / self.mission.limits.speed
+        """The seconds that the transit would take if the fastest vehicle were always at the speed limit."""
+        return float(max_displacement(self._steps, self.mission.coefficients).sum()) / self.mission.limits.speed
 
     def summary(self) -> dict[str, Any]:
-        """The object that `plan --json` prints."""
+        """Return the object that `plan --json` prints."""
         names, topology = self.mission.names, self.topology
         path, certificate = self.nominal_path
         summary = {
@@ -209,52 +227,56 @@ class Plan:
             "travel_distance": self.travel_distance,
             "lands_on_tops": self.lands_on_tops,
             "planning_time": self.planning_time,
-            "certificate": certificate.summary() | {"longest_way_down": _longest_way_down(path)},
+            "certificate": certificate.summary() | {"longest_way_down": _longest_emergency_landing(path)},
         }
         return summary | ({"paper": asdict(self.paper)} if self.paper else {})
 
 
-def _longest_way_down(path: FlightPath) -> float:
-    """The most seconds of path between any point and a site for landing."""
+def _longest_emergency_landing(path: FlightPath) -> float:
+    """Return the most seconds of path between any point and its nearest landing site."""
     return float(np.diff(path.gaps).max(initial=0.0)) / 2
 
 
 def _check_references(mission: Mission, path: FlightPath) -> None:
-    """Refuse a flight in which a node would be sent more than it takes."""
-    middles = path.gaps.mean(axis=1)  # from either side of which the way down is longest
-    trials = np.concatenate([np.linspace(0, path.curve.duration, 100), middles - KNOT, middles + KNOT])
+    """Refuse a flight whose reference messages would be larger than a node accepts."""
+    middles = path.gaps.mean(axis=1)  # The emergency landing is longest on either side of these points.
+    trials = np.concatenate([np.linspace(0, path.curve.duration, _SIZE_TRIALS), middles - KNOT, middles + KNOT])
     sizes = Scheduler(path).reference_bytes(trials)
     if sizes.max() > MAX_REFERENCE_BYTES:
         raise InputError(
-            f"{mission.source}: at t = {trials[sizes.argmax()]:.0f} s the way down is so long that it would take "
-            f"{sizes.max() / 2**20:.1f} MB to tell a node, past the limit of {MAX_REFERENCE_BYTES >> 20} MB. Add a "
-            "goal above free floor near there, shorten the holds, or raise `limits`."
+            f"{mission.source}: at t = {trials[sizes.argmax()]:.0f} s the path of an emergency landing is so long "
+            f"that it would take {sizes.max() / 2**20:.1f} MB to send it to a node, past the limit of "
+            f"{MAX_REFERENCE_BYTES >> 20} MB. Add a goal above free floor near there, shorten the holds, or raise "
+            "`limits`."
         )
 
 
-def checked_poses(mission: Mission) -> list[Array]:
-    """The initial formation and each goal, all safe at rest; and take-off and landing free."""
-    poses, space = mission_poses(mission), Space.of(mission)
+def checked_transforms(mission: Mission) -> list[Array]:
+    """Return the affine transforms of the initial formation and of each goal.
+
+    Raises NoSafePlan unless each is safe at rest, and the take-off and the landing are clear.
+    """
+    transforms, space = mission_poses(mission), Space.of(mission)
     if not mission.airborne:
         check_rise(mission)
     remedy = "Move it or change `altitude`"
     if mission.takeoff_transform is not None:
         remedy = "Choose another height with `take_off(height=...)`, or move the vehicles"
-    check_pose(mission, space, poses[0], "the initial formation", remedy)
-    for number, pose in enumerate(poses[1:]):
-        check_pose(mission, space, pose, f"goals[{number}]", "Move or shrink the goal")
+    check_transform(mission, space, transforms[0], "the initial formation", remedy)
+    for number, transform in enumerate(transforms[1:]):
+        check_transform(mission, space, transform, f"goals[{number}]", "Move or shrink the goal")
     if not mission.airborne:
-        check_apart_below(mission, space, poses[0], "take-off")
+        check_apart_below(mission, space, transforms[0], "take-off")
         check_take_off(mission)
     if mission.goals and not mission.airborne:
-        landing = f"landing below goals[{len(poses) - 2}]"
-        check_apart_below(mission, space, poses[-1], landing)
-        check_landing(mission, poses[-1], landing)
-    return poses
+        landing = f"landing below goals[{len(transforms) - 2}]"
+        check_apart_below(mission, space, transforms[-1], landing)
+        check_landing(mission, transforms[-1], landing)
+    return transforms
 
 
 def check_stability(mission: Mission, topology: Topology, paper: PaperFigures | None) -> None:
-    """The true closed-loop test, on every eigenvalue of L, for each law that will fly."""
+    """Refuse a swarm whose closed loop is unstable, for any eigenvalue of L and any control law that will fly."""
     control = control_settings(mission)
     gains = sorted(vehicle_gains(mission, vehicle, control) for vehicle in mission.vehicles)
     laws = [(gains[0], False), (gains[-1], False)] + ([(paper.gains, True)] if paper else [])
@@ -267,6 +289,7 @@ def check_stability(mission: Mission, topology: Topology, paper: PaperFigures | 
 
 
 def check_has_goals(mission: Mission) -> None:
+    """Refuse a mission without goals, where none can be given in flight."""
     if not mission.goals:
         raise InputError(
             f"{mission.source}: goals is missing. Add it; or give goals in flight, with `affineswarm.connect` or "
@@ -275,26 +298,27 @@ def check_has_goals(mission: Mission) -> None:
 
 
 def make_open_plan(mission: Mission) -> Plan:
-    """The take-off alone, whatever goals the mission has."""
+    """Plan the take-off alone, for a flight whose goals are given later. The mission's own goals are ignored."""
     started, mission = time.perf_counter(), mission.changed(goals=[])
-    (pose,), topology = checked_poses(mission), build_topology(mission)
-    curve = Curve.from_control_points(np.tile(channels(pose), (DEGREE + 1, 1)), KNOT)
+    (transform,), topology = checked_transforms(mission), build_topology(mission)
+    curve = Curve.from_control_points(np.tile(channels(transform), (DEGREE + 1, 1)), KNOT)
     check_stability(mission, topology, None)
-    certificate = certify(mission, curve, np.pad(mission.coefficients, ((0, 0), (0, 3))))
+    certificate = certify(mission, curve, transit_weights(mission))
     plan = Plan(mission, topology, curve, certificate, None, time.perf_counter() - started)
     plan.launch(mission.nominal_positions)
     return plan
 
 
 def make_plan(mission: Mission) -> Plan:
+    """Plan and certify a mission by its `method`. Raises InputError or NoSafePlan."""
     check_has_goals(mission)
     started = time.perf_counter()
-    poses, topology = checked_poses(mission), build_topology(mission)
+    transforms, topology = checked_transforms(mission), build_topology(mission)
     paper = None
     if mission.method == "paper":
-        curve, certificate, paper = plan_by_paper(with_time_to_turn(mission, poses), topology, poses)
+        curve, certificate, paper = plan_by_paper(with_time_to_turn(mission, transforms), topology, transforms)
     else:
-        curve, certificate = plan_transit(with_time_to_turn(mission, poses), topology, poses)
+        curve, certificate = plan_transit(with_time_to_turn(mission, transforms), topology, transforms)
     check_stability(mission, topology, paper)
     plan = Plan(mission, topology, curve, certificate, paper, time.perf_counter() - started)
     plan.launch(mission.nominal_positions)

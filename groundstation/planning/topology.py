@@ -1,4 +1,8 @@
-"""Who leads, who listens to whom, and with what weights."""
+"""Builds the communication graph: the leaders, and each follower's neighbours and weights.
+
+The leaders span the largest simplex of the formation. A follower on the boundary follows the leaders. A follower inside
+follows the nearest vehicles that enclose it, with its barycentric coordinates as weights.
+"""
 
 import functools
 import itertools
@@ -12,26 +16,31 @@ from groundstation.mission.mission import Mission
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError, NoSafePlan
 
-FLAT = 0.05  # m, and share of the formation's radius: thinner than both, a direction is no dimension
-MAX_ALPHA = 5.0  # for leaders that the user names
-_TIE = 1e-9
-_MAX_SIMPLICES = 200_000
+# A direction is not a dimension of the formation if the formation is thinner in it than this many metres, and than this
+# share of its radius. Errors of measurement then add no dimension.
+FLAT = 0.05
+MAX_ALPHA = 5.0  # the largest weight for leaders that the user names. A weight magnifies that leader's error.
+_TIE = 1e-9  # Values that differ by less count as equal, so that rounding decides nothing.
+_MAX_SIMPLICES = 200_000  # that are compared at once. This bounds the time and memory.
+_FEW_CANDIDATES = 12  # With no more neighbours than this, every simplex is tried without first building their hull.
 
 
 @dataclass(frozen=True)
 class Topology:
-    """`anchors @ pose` are the four broadcast anchors: the leaders' references, then the image under Q of each
-    direction in which the formation is flat. `alpha @ anchors @ pose` is every r_ia, exactly, even if the
+    """The communication graph of a formation. Vehicles are given by their indices.
+
+    `anchors @ transform` gives the four anchors that are broadcast: the leaders' references, then the image under Q of
+    each direction in which the formation is flat. `alpha @ anchors @ transform` gives every r_ia exactly, even if the
     formation is only nearly flat. The first n + 1 columns of `alpha` are the paper's H.
     """
 
     dimension: int
     leaders: list[int]
     boundary: list[int]
-    weights: dict[int, dict[int, float]]
+    weights: dict[int, dict[int, float]]  # for each follower, the weight of each neighbour
     alpha: Array
     anchors: Array
-    span: Array  # orthonormal rows: the formation's own n directions
+    span: Array  # Its orthonormal rows are the formation's own n directions.
 
     @property
     def h_matrix(self) -> Array:
@@ -55,7 +64,7 @@ class Topology:
 
     @functools.cached_property
     def magnification(self) -> float:
-        """The ∞-norm of L⁻¹: the most by which the graph magnifies a steady error."""
+        """The ∞-norm of L⁻¹, which is the most by which the graph magnifies a steady error."""
         return float(np.abs(np.linalg.inv(self.l_matrix)).sum(axis=1).max())
 
 
@@ -90,7 +99,9 @@ def _build(formation: _Formation) -> Topology:
     anchors = np.vstack([mission.coefficients[leaders], np.hstack([np.zeros((len(flat), 1)), flat])])
     alpha = np.linalg.solve(anchors.T, mission.coefficients.T).T
     weights = {
-        index: dict(zip(leaders, alpha[index].tolist(), strict=False)) if index in boundary else _enclose(points, index)
+        index: dict(zip(leaders, alpha[index].tolist(), strict=False))
+        if index in boundary
+        else _enclosing_weights(points, index)
         for index in range(len(points))
         if index not in leaders
     }
@@ -103,7 +114,7 @@ def _build(formation: _Formation) -> Topology:
 
 
 def _hull(points: Array) -> tuple[list[int], set[int]]:
-    """The hull's corners, and every point on it."""
+    """Return the corners of the convex hull, and every point on its boundary."""
     if points.shape[1] == 0:
         return [0], {0}
     if points.shape[1] == 1:
@@ -145,14 +156,17 @@ def _named_leaders(mission: Mission, points: Array, corners: list[int]) -> list[
     largest = math.inf if degenerate else np.abs(np.linalg.solve(rows[leaders].T, rows.T)).max()
     if largest > MAX_ALPHA:
         raise InputError(
-            f"{mission.source}: leaders {', '.join(names)} span too little of the formation: a follower would weigh "
-            f"one by {largest:.3g}, past the limit of {MAX_ALPHA:g}. {remedy}"
+            f"{mission.source}: leaders {', '.join(names)} span too little of the formation: a follower would give "
+            f"one of them a weight of {largest:.3g}, past the limit of {MAX_ALPHA:g}. {remedy}"
         )
     return leaders
 
 
-def _enclose(points: Array, index: int) -> dict[int, float]:
-    """The enclosing simplex within the least distance; among equals, the one with the largest least weight."""
+def _enclosing_weights(points: Array, index: int) -> dict[int, float]:
+    """Return a follower's weights, from the enclosing simplex whose furthest vertex is nearest.
+
+    Among equally near simplices, the one with the largest least weight is taken.
+    """
     offsets = points - points[index]
     distances = np.linalg.norm(offsets, axis=1)
     order = np.argsort(distances, kind="stable")[1:]
@@ -160,7 +174,7 @@ def _enclose(points: Array, index: int) -> dict[int, float]:
     on_a_face: dict[int, float] = {}
     known = 0
     for count in [*(np.flatnonzero(np.diff(distances[order]) > _TIE) + 1), len(order)]:
-        near = _worth_trying(offsets, order[:count]) if count >= size else order[:0]
+        near = _candidates(offsets, order[:count]) if count >= size else order[:0]
         if len(near):
             fresh = np.isin(near, order[known:count])
             simplices = _combinations(len(near), size)
@@ -175,14 +189,16 @@ def _enclose(points: Array, index: int) -> dict[int, float]:
                 }
                 if len(found) == size:
                     return found
-                on_a_face = on_a_face or found  # the centre of an octahedron is strictly inside no simplex
+                on_a_face = on_a_face or found  # The centre of an octahedron is strictly inside no simplex.
         known = count
     return on_a_face
 
 
-def _worth_trying(offsets: Array, near: Array) -> Array:
-    """Of many candidates: none while they do not surround the origin, and only their hull's corners if too many."""
-    if len(near) <= 12 or offsets.shape[1] == 1:
+def _candidates(offsets: Array, near: Array) -> Array:
+    """Thin out many candidates. Return none while they do not surround the origin, and only the corners of their hull
+    if they would make too many simplices.
+    """
+    if len(near) <= _FEW_CANDIDATES or offsets.shape[1] == 1:
         return near
     try:
         hull = ConvexHull(offsets[near])

@@ -1,68 +1,77 @@
-"""The default method: routes from goal to goal, joined into one certified curve."""
+"""The default planning method. It finds a route from each goal to the next, and joins them into one certified curve.
+
+Where the curve fails its certificate or misses a goal, the nearest corners are taken tighter and slower, and it is
+tried again.
+"""
 
 import itertools
 import time
-from dataclasses import replace
 
 import numpy as np
 
 from groundstation.mission.mission import Mission
 from groundstation.planning.geometry.curve import Curve, batches, channels, pose_of
 from groundstation.planning.geometry.space import Space
-from groundstation.planning.proof.certificate import Certificate, certify, landable
+from groundstation.planning.proof.certificate import Certificate, certify, landable, transit_weights
 from groundstation.planning.search.refusal import explain_no_route
 from groundstation.planning.search.route import NoRoute, Route, find_route
-from groundstation.planning.timing.corners import round_corners, tighten
-from groundstation.planning.timing.pace import SPACING, Corner, Pace, fastest, timed_curve
+from groundstation.planning.timing.corners import round_corners, space_for_rounding, tighten
+from groundstation.planning.timing.pace import SPACING, Corner, MotionLimits, max_displacement, timed_curve
 from groundstation.planning.topology import Topology
 from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan
 from swarmbus.layouts import CHANNELS
 
-SEARCH_TIME = 30.0  # s for the search to each goal
-GOAL_TOLERANCE = 0.01  # m by which a vehicle may miss a goal that it flies through
-_ATTEMPTS = 40
-_PATIENT_ATTEMPTS = 30  # after which every corner is tightened, so that a route of many is not left half done
+SEARCH_TIME = 30.0  # s for the search to each goal, so that a refusal comes within about a minute
+GOAL_TOLERANCE = 0.01  # m by which a vehicle may miss a goal that it flies through. It is a tenth of the default δ.
+_ATTEMPTS = 40  # to certify a curve, before the route is given up
+# After so many attempts every corner is tightened, so that a route with many corners is not left half done.
+_LOCAL_ATTEMPTS = 30
+_MIN_SIDE = 1e-3  # m. A shorter side has no reliable direction, so the swarm stops at its goal.
+_MIN_STRAIGHTNESS = 0.4  # The cosine of half the turn at a goal. At a sharper turn (133°) the swarm stops there.
+_STRETCH_SHARE = 0.3  # of the shorter side, at most, for half of the straight stretch. The rest is for rounding.
+_STRETCH_LENGTH = 0.6  # times v²/a, at most, for half of the straight stretch. A longer one only adds a detour.
+_STRETCH_TRIALS = (1.0, 0.5, 0.25)  # shares of that length, which are tried until the stretch is collision-free
 
 
-def plan_transit(mission: Mission, topology: Topology, poses: list[Array]) -> tuple[Curve, Certificate]:
-    """`poses` are the initial formation and each goal."""
-    space, pace, hull = Space.of(mission), Pace.of(mission), mission.coefficients[topology.boundary]
+def plan_transit(mission: Mission, topology: Topology, transforms: list[Array]) -> tuple[Curve, Certificate]:
+    """Return the certified curve through `transforms`, which are the initial formation and each goal."""
+    space = Space.of(mission)
+    limits = MotionLimits.of(mission)
+    boundary_weights = mission.coefficients[topology.boundary]
     routes = []
-    for number, (start, goal) in enumerate(itertools.pairwise(poses)):
+    for number, (start, goal) in enumerate(itertools.pairwise(transforms)):
         try:
             routes.append(find_route(space, start, goal, time.monotonic() + SEARCH_TIME))
         except NoRoute as failure:
             raise NoSafePlan(explain_no_route(mission, number, start, goal, failure)) from None
-    # Rounding may use most of the padding; smoothing in time takes a little more.
-    roomy = space.padded(
-        min(route.space.clearance - space.clearance for route in routes) / 3,
-        min(route.space.separation - space.separation for route in routes) / 3,
+    corners = _corners(
+        mission, routes, space_for_rounding(space, [route.space for route in routes]), boundary_weights, limits
     )
-    corners = _corners(mission, routes, roomy, hull, pace)
-    formation_weights = np.hstack([mission.coefficients, np.zeros((len(mission.vehicles), 3))])
+    formation_weights = transit_weights(mission)
     for attempt in range(_ATTEMPTS):
-        curve, times = timed_curve(corners, hull, pace, mission.source)
+        curve, times = timed_curve(corners, boundary_weights, limits, mission.source)
         curve = _cut_at_landing_sites(mission, curve, formation_weights)
         certificate = certify(mission, curve, formation_weights)
         missed = [
-            t for corner, t in zip(corners, times, strict=True) if corner.is_goal and _miss(curve, corner, t, hull)
+            t
+            for corner, t in zip(corners, times, strict=True)
+            if corner.is_goal and _misses_goal(curve, corner, t, boundary_weights)
         ]
         if certificate.safe and not missed:
             return curve, certificate
-        troubles = [*curve.breaks[:-1][certificate.unsafe], *missed]
-        if troubles and attempt >= _PATIENT_ATTEMPTS:
-            troubles = times.tolist()
-        if troubles and not tighten(corners, times, troubles):
+        failure_times = [*curve.breaks[:-1][certificate.unsafe], *missed]
+        if failure_times and attempt >= _LOCAL_ATTEMPTS:
+            failure_times = times.tolist()
+        if failure_times and not tighten(corners, times, failure_times):
             break
-        if not troubles:
-            excess = max(finding.value / finding.limit for finding in certificate.failures.values())
-            pace = replace(pace, acceleration=pace.acceleration / (1.005 * excess))
+        if not failure_times:
+            limits = limits.lowered_for(certificate)
     raise NoSafePlan(f"{mission.source}: the route found could not be certified: {certificate.explain()}. Add a goal.")
 
 
 def _cut_at_landing_sites(mission: Mission, curve: Curve, formation_weights: Array) -> Curve:
-    """A piece is landable whole or not at all, so a long cruise needs a break wherever that changes along it."""
+    """Split each long cruise wherever it becomes or ceases to be a landing site, since a piece is one as a whole."""
     cuts, spans = [], np.rint(np.diff(curve.breaks) / SPACING).astype(int)
     for k in np.flatnonzero((spans > 1) & ~curve.still).tolist():
         cruise = curve.piece(k)
@@ -75,39 +84,49 @@ def _cut_at_landing_sites(mission: Mission, curve: Curve, formation_weights: Arr
     return curve.cut_steady(np.array(cuts)) if cuts else curve
 
 
-def _corners(mission: Mission, routes: list[Route], space: Space, hull: Array, pace: Pace) -> list[Corner]:
-    corners = [Corner(channels(routes[0].poses[0]))]
+def _corners(
+    mission: Mission, routes: list[Route], space: Space, boundary_weights: Array, limits: MotionLimits
+) -> list[Corner]:
+    corners = [Corner(channels(routes[0].transforms[0]))]
     for number, route in enumerate(routes):
-        corners += [Corner(channels(pose), reach=np.inf) for pose in route.poses[1:-1]]
-        goal, hold = route.poses[-1], mission.goals[number].hold
-        way = None
+        corners += [Corner(channels(transform), blend_distance=np.inf) for transform in route.transforms[1:-1]]
+        goal, hold = route.transforms[-1], mission.goals[number].hold
+        direction = None
         if hold == 0 and number + 1 < len(routes):
-            way = _way_through(space, pose_of(corners[-1].channels), goal, routes[number + 1].poses[1], hull, pace)
-        if way is None:
+            direction = _stretch_through(
+                space, pose_of(corners[-1].channels), goal, routes[number + 1].transforms[1], boundary_weights, limits
+            )
+        if direction is None:
             corners.append(Corner(channels(goal), hold=hold))
-        else:  # a straight stretch with the goal in its middle, since a rounded corner would miss it
-            corners += [Corner(channels(goal + side * way), np.inf, is_goal=not side) for side in (-1, 0, 1)]
-    round_corners(corners, space, hull)
+        else:  # A rounded corner would miss the goal, so it is put in the middle of a straight stretch.
+            corners += [Corner(channels(goal + side * direction), np.inf, is_goal=not side) for side in (-1, 0, 1)]
+    round_corners(corners, space, boundary_weights)
     return corners
 
 
-def _way_through(space: Space, before: Array, goal: Array, after: Array, hull: Array, pace: Pace) -> Array | None:
-    """Half of a straight stretch through a goal; None where the swarm turns back or has no room, and so must stop."""
+def _stretch_through(
+    space: Space, before: Array, goal: Array, after: Array, boundary_weights: Array, limits: MotionLimits
+) -> Array | None:
+    """Return half of a straight stretch through a goal, or None if the swarm must stop there because it turns back or
+    has no room.
+    """
     lengths = space.distance(before, goal), space.distance(goal, after)
-    if min(lengths) < 1e-3:
+    if min(lengths) < _MIN_SIDE:
         return None
-    way = ((goal - before) / lengths[0] + (after - goal) / lengths[1]) / 2
-    straightness = space.distance(0 * way, way)  # the cosine of half the turn
-    if straightness < 0.4:
+    direction = ((goal - before) / lengths[0] + (after - goal) / lengths[1]) / 2
+    straightness = space.distance(0 * direction, direction)  # the cosine of half the turn
+    if straightness < _MIN_STRAIGHTNESS:
         return None
-    for share in (1.0, 0.5, 0.25):
-        half = way / straightness * share * min(0.3 * min(lengths), 0.6 * pace.speed**2 / pace.acceleration)
+    longest = min(_STRETCH_SHARE * min(lengths), _STRETCH_LENGTH * limits.speed**2 / limits.acceleration)
+    for share in _STRETCH_TRIALS:
+        half = direction / straightness * share * longest
         stops = [before, goal - half, goal + half, after]
         if all(map(space.move_is_free, stops, stops[1:])):
             return half
     return None
 
 
-def _miss(curve: Curve, corner: Corner, t: float, hull: Array) -> bool:
+def _misses_goal(curve: Curve, corner: Corner, t: float, boundary_weights: Array) -> bool:
+    """Whether the curve misses a goal, by samples a millisecond apart within half a second of its planned time."""
     near = curve.at(t + np.linspace(-0.5, 0.5, 1001))
-    return bool(fastest(near - corner.channels, hull).min() > GOAL_TOLERANCE)
+    return bool(max_displacement(near - corner.channels, boundary_weights).min() > GOAL_TOLERANCE)

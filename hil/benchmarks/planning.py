@@ -1,4 +1,4 @@
-"""How fast and how good the planner is."""
+"""Benchmarks of the planner: its time, its memory, the length of its plans, and the share of rooms that it solves."""
 
 import contextlib
 import math
@@ -15,24 +15,31 @@ import yaml
 
 from groundstation.mission.mission import Mission
 from groundstation.mission.schema import MAX_GOALS
-from groundstation.planning.plan import make_plan
+from groundstation.planning.paper.dynamics import worst_deviation
+from groundstation.planning.plan import Plan, make_plan
 from hil.benchmarks import rooms, sampling, tight_rooms
 from hil.benchmarks.figures import Figure, example
+from hil.lockstep import simulate
+from hil.simulation.flight import Options
+from hil.world.conditions import IDEAL
 from swarmbus.errors import NoSafePlan
 
-TIME_TARGETS = {"hall49": 2, "door9": 10, "gap49": 10, "field1000": 30}  # s
-QUINTIC_PEAK = 1.875  # times its mean speed
+TIME_TARGETS = {"hall49": 2, "door9": 10, "gap49": 10, "field1000": 30}  # s of planning that each example may take
+QUINTIC_PEAK = 1.875  # the peak speed of the paper's quintic schedule, over its mean speed
 _MEGABYTE = 1 << 20 if sys.platform == "darwin" else 1 << 10  # in the unit of ru_maxrss
-# A child's peak starts from its parent's size, so the command is started from a process that is small.
+# A child's peak memory starts from its parent's size, so the command is started from a small process.
 _PEAK_OF = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], capture_output=True, check=True); "
     "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
 )
+_TRANSIT_FACTOR = 1.3  # times its least possible time that a transit may take, which allows for corners
+_TRANSIT_EXTRA = 2  # s more, which allows for starting and stopping
+_PREDICTION_TOLERANCE = 0.2  # of the predicted deviation, since the error dynamics leave out sampling and the motors
 
 
 def planning() -> Iterator[Figure]:
-    """Comes first, so that the process's peak memory is the planner's."""
-    make_plan(example("door9"))  # loads the kernels
+    """Measure the planner on the examples. This runs first, so that the process's peak memory is the planner's."""
+    make_plan(example("door9"))  # This loads the kernels.
     for name in ("lab6", "pyramid7", "mirror6", *TIME_TARGETS):
         mission, started = example(name), time.perf_counter()
         plan = make_plan(mission)
@@ -41,7 +48,7 @@ def planning() -> Iterator[Figure]:
             yield Figure(
                 f"Planning `{name}`", f"{took:.2f} s", "", f"{TIME_TARGETS[name]} s", took <= TIME_TARGETS[name]
             )
-        allowed = 1.3 * plan.transit_floor + 2
+        allowed = _TRANSIT_FACTOR * plan.transit_floor + _TRANSIT_EXTRA
         measured = f"{moving:.1f} s, {plan.travel_distance:.2f} m"
         yield Figure(
             f"Transit of `{name}`", measured, f"floor {plan.transit_floor:.1f} s", f"{allowed:.1f} s", moving <= allowed
@@ -54,13 +61,30 @@ def planning() -> Iterator[Figure]:
     ours = make_plan(by_paper.mission.changed(method="default"))
     travel = f"{ours.travel_distance:.0f} m", f"paper {by_paper.travel_distance:.0f} m"
     yield Figure("`city33` travel", *travel, "no more", ours.travel_distance <= by_paper.travel_distance)
-    at_the_limit = QUINTIC_PEAK * by_paper.transit_floor  # were the paper's law no hindrance
+    at_the_limit = QUINTIC_PEAK * by_paper.transit_floor  # if only the speed limit held the paper's plan back
     beside = f"paper {by_paper.duration:.0f} s; {at_the_limit:.0f} s by its speed limit alone"
     yield Figure("`city33` time", f"{ours.duration:.0f} s", beside, "0.65 times", ours.duration <= 0.65 * at_the_limit)
+    yield _ideal_flight(by_paper)
+
+
+def _ideal_flight(plan: Plan) -> Figure:
+    """Fly the whole of the paper's case study in the ideal world, and compare it with the error dynamics."""
+    assert plan.paper
+    result, delta = simulate(plan, Options(conditions=IDEAL)).result, plan.mission.safety.delta
+    flown = result.max_deviation
+    predicted = worst_deviation(plan.transit, plan.mission.coefficients, plan.topology, plan.paper.gains)
+    agrees = abs(flown - predicted) <= _PREDICTION_TOLERANCE * predicted
+    return Figure(
+        "`city33` deviation under the paper's law, in the ideal world",
+        f"{flown:.3f} m, {result.outcome}",
+        f"predicted {predicted:.3f} m",
+        f"{delta:g} m",
+        result.outcome == "completed" and result.collisions == 0 and flown <= delta and agrees,
+    )
 
 
 def _plan_and_save(goals: int, hold: float) -> tuple[float, float]:
-    """The peak memory of `plan --save` and the size of its file, in MB, for six vehicles that go to and fro."""
+    """Return the peak memory of `plan --save` and the size of its file, in MB, for six vehicles that go to and fro."""
     data = {
         "version": 1,
         "grid": {"rows": 2, "columns": 3, "spacing": 0.6},
@@ -76,7 +100,7 @@ def _plan_and_save(goals: int, hold: float) -> tuple[float, float]:
 
 
 def _long_holds() -> Figure:
-    _plan_and_save(1, 1.0)  # compiles what is not cached yet
+    _plan_and_save(1, 1.0)  # This compiles what is not cached yet.
     (ordinary, _), (peak, size) = _plan_and_save(1, 1.0), _plan_and_save(MAX_GOALS, 600.0)
     return Figure(
         f"Peak memory of `plan --save`, {MAX_GOALS} goals with 600 s holds",
@@ -87,8 +111,8 @@ def _long_holds() -> Figure:
     )
 
 
-def _solve(what: str, missions: Iterator[Mission], share: float, patience: float = math.inf) -> Figure:
-    """A room counts if it is planned within `patience` seconds."""
+def _solve(what: str, missions: Iterator[Mission], share: float, time_limit: float = math.inf) -> Figure:
+    """Plan each room. A room counts as solved if it is planned within `time_limit` seconds."""
     count, times, confirmed = 0, [], 0
     for mission in missions:
         count += 1
@@ -96,15 +120,16 @@ def _solve(what: str, missions: Iterator[Mission], share: float, patience: float
             plan = make_plan(mission)
             times.append(plan.planning_time)
             confirmed += sampling.is_safe(mission, plan.positions(np.arange(0, plan.duration, 0.005)), floor=False)
-    solved = sum(took <= patience for took in times)
+    solved = sum(took <= time_limit for took in times)
     measured = f"{solved} of {count}, median {np.median(times):.2f} s, longest {max(times):.1f} s"
-    target = f"{100 * share:g} %" + ("" if math.isinf(patience) else f", each within {patience:g} s")
+    target = f"{100 * share:g} %" + ("" if math.isinf(time_limit) else f", each within {time_limit:g} s")
     met = solved >= share * count and confirmed == len(times)
     return Figure(what, measured, f"{confirmed} confirmed by sampling", target, met)
 
 
 def generated_rooms() -> Iterator[Figure]:
-    corner = make_plan(example("corner6"))  # first, since it loads every kernel
+    """Measure how many of the generated rooms the planner solves."""
+    corner = make_plan(example("corner6"))  # It comes first, since it loads every kernel.
     travel = corner.travel_distance
     yield Figure("Travel in `corner6`", f"{travel:.1f} m", "", "16 m", travel <= 16)
     yield _solve("Generated doors, windows and corridors solved", map(rooms.generate, range(200)), 0.95)

@@ -1,5 +1,7 @@
-"""Seeded rooms in which the solution turns, steps aside or changes shape inside a tight place: corners, a vestibule
-or doors in series, for 4 to 16 vehicles. As in `rooms.py`, the planner never sees that solution.
+"""Generates seeded rooms in which the solution turns, steps aside or changes shape inside a narrow space.
+
+The rooms have corners, a vestibule or doors in series, for 4 to 16 vehicles. As in `rooms.py`, the planner never sees
+the solution, and the ranges of the random draws define the benchmark.
 """
 
 import itertools
@@ -8,19 +10,19 @@ import math
 import numpy as np
 
 from groundstation.mission.mission import Mission
-from hil.benchmarks.rooms import APART, POST, REACH, if_solved, random_formation, wall_solids, yawed
+from hil.benchmarks.rooms import CLEARANCE, POST_RADIUS, SPACING, if_solved, random_formation, wall_solids, yawed
 from swarmbus.arrays import Array
 
-WALL = 2 * POST
+WALL = 2 * POST_RADIUS  # m thick
 KINDS = ("corner", "vestibule", "doors")
-_DRAWS = 2000  # from which a tight room's shape is chosen
+_DRAWS = 2000  # random shapes from which the solution's is chosen. More give a tighter room.
 
 
-class _Tour:
+class _Solution:
     """A solution, and the boxes of free space that are fitted round it one after another. It starts along x."""
 
     def __init__(self, points: Array, random: np.random.Generator) -> None:
-        self.points, self.random, self.slack = points, random, REACH + random.uniform(0.01, 0.05)
+        self.points, self.random, self.slack = points, random, CLEARANCE + random.uniform(0.01, 0.05)
         self.ceiling = 1.0 + points[:, 2].max() + random.uniform(0.55, 1.2) ** 2
         self.stops, self.shape = [points + np.array([0, 0, 1.0])], np.eye(3)
         self.boxes: list[Array] = []  # low and high corners
@@ -29,10 +31,10 @@ class _Tour:
         self.face = 0.0  # how far ahead the last box ends
 
     def chamber(self, shapes: list[Array], step: Array, spare: float = 0.0) -> None:
-        """A box in which the formation takes these shapes, and then this step in its own axes."""
+        """Add a box in which the formation takes these shapes, and then takes this step in its own axes."""
         sweep = np.array([self.points @ shape.T for shape in [self.shape, *shapes]]) + self.stops[-1].mean(axis=0)
         sweep = sweep @ self.axes
-        if not spare:  # it keeps to one corner, which takes the least room
+        if not spare:  # The formation keeps to one corner, which takes the least room.
             outermost = np.where(step[:2] > 0, sweep[..., :2].min(axis=1), sweep[..., :2].max(axis=1))
             sweep[..., :2] -= (outermost - outermost[0])[:, None]
         sweep = np.concatenate([sweep, sweep[-1:] + step])
@@ -45,7 +47,7 @@ class _Tour:
         self._reach_face()
 
     def door(self, framed: bool) -> None:
-        """As wide as the formation is now; and if `framed`, as high."""
+        """Add a door that is as wide as the formation is now and, if `framed`, as high."""
         body = self.stops[-1] @ self.axes
         low, high = body.min(axis=0) - self.slack, body.max(axis=0) + self.slack
         low[0], high[0] = self.face, self.face + WALL
@@ -55,7 +57,7 @@ class _Tour:
         self._reach_face()
 
     def corridor(self, sides: list[int]) -> None:
-        """It turns left (1) or right (-1), and is as narrow as lets the formation turn along its outer walls."""
+        """Add a corridor that turns left (1) or right (-1). The formation can just turn along its outer walls."""
         turns, body = [], self.points @ self.shape.T @ self.axes
         for side in sides:
             sweep = np.array([body @ yawed(side * angle).T for angle in np.linspace(0, math.pi / 2, 31)])
@@ -95,7 +97,7 @@ class _Tour:
         )
 
     def slabs(self) -> list[tuple[Array, Array]]:
-        """Lintels, sills, and each box's four walls less where other boxes open into it."""
+        """Return the lintels, the sills, and each box's four walls except where other boxes open into it."""
         boxes, slabs = self.boxes + self.dead_ends, []
         for box in boxes:
             for bottom, top in (0.0, box[0, 2]), (box[1, 2], self.ceiling):
@@ -114,7 +116,7 @@ class _Tour:
         return slabs
 
     def _box(self, low: Array, high: Array) -> Array:
-        """From floor to ceiling, between corners that are given in the formation's axes."""
+        """Return a box from floor to ceiling, between corners that are given in the formation's axes."""
         return np.column_stack([np.sort(np.array([low, high]) @ self.axes.T, axis=0)[:, :2], [0, self.ceiling]])
 
     def _reach_face(self) -> None:
@@ -130,35 +132,35 @@ def _within_a_wall(a: Array, b: Array) -> bool:
 
 
 def _small_shape(points: Array, random: np.random.Generator) -> Array:
-    """Of many random turns, shears and squeezes, each scaled until a pair is just apart, a short and narrow one."""
+    """Return a short and narrow one of many random shapes, each scaled until its closest pair is just apart."""
     first, second = np.triu_indices(len(points), 1)
     ahead, aside = random.uniform(-math.pi / 2, math.pi / 2, _DRAWS), random.uniform(-1, 1, _DRAWS)
     angles = np.column_stack([ahead, ahead + math.pi / 2 + aside])
-    level = np.stack([np.cos(angles), np.sin(angles)], axis=2)
-    level[:, 1] *= random.uniform(0.05, 1, (_DRAWS, 1))
-    closest = np.linalg.norm(level @ (points[first] - points[second])[:, :2].T, axis=1).min(axis=1)
-    level *= APART / closest[:, None, None]
+    horizontal = np.stack([np.cos(angles), np.sin(angles)], axis=2)
+    horizontal[:, 1] *= random.uniform(0.05, 1, (_DRAWS, 1))
+    closest = np.linalg.norm(horizontal @ (points[first] - points[second])[:, :2].T, axis=1).min(axis=1)
+    horizontal *= SPACING / closest[:, None, None]
     shape = np.diag([1, 1, random.uniform(0.1, 0.7)])
-    shape[:2, :2] = level[(np.ptp(level @ points[:, :2].T, axis=2) @ [1, random.uniform(2, 10)]).argmin()]
+    shape[:2, :2] = horizontal[(np.ptp(horizontal @ points[:, :2].T, axis=2) @ [1, random.uniform(2, 10)]).argmin()]
     return shape
 
 
-def _way_between(points: Array, first: Array, last: Array) -> list[Array]:
-    """Shapes that lead from one to another, spread out as little as keeps all pairs apart on the way."""
+def _shapes_between(points: Array, first: Array, last: Array) -> list[Array]:
+    """Return shapes that lead from one to another, each enlarged just enough to keep all pairs apart."""
     one, other = np.triu_indices(len(points), 1)
     shapes = np.linspace(first, last, 25)[1:]
     least = np.linalg.norm((shapes @ (points[one] - points[other]).T)[:, :2], axis=1).min(axis=1)
-    return [np.diag([grow, grow, 1]) @ q for q, grow in zip(shapes, np.maximum(APART / least, 1), strict=True)]
+    return [np.diag([grow, grow, 1]) @ q for q, grow in zip(shapes, np.maximum(SPACING / least, 1), strict=True)]
 
 
 def _turning(shape: Array, angle: float) -> list[Array]:
     return [yawed(part) @ shape for part in np.linspace(0, angle, 2 + int(abs(angle) / 0.05))]
 
 
-def _tour(kind: str, random: np.random.Generator) -> _Tour:
-    """From a hall, through the tight place, to another hall; one in six ends inside the tight place instead."""
+def _solution(kind: str, random: np.random.Generator) -> _Solution:
+    """Build a solution from a hall through the narrow space to another hall. One in six ends in the narrow space."""
     points = random_formation(random, 4, 16)
-    tour, stays_inside = _Tour(points, random), random.random() < 1 / 6
+    solution, stays_inside = _Solution(points, random), random.random() < 1 / 6
 
     def side() -> int:
         return int(random.choice([-1, 1]))
@@ -166,51 +168,59 @@ def _tour(kind: str, random: np.random.Generator) -> _Tour:
     def aside(least: float, most: float, up: float = 0.0) -> Array:
         return np.array([0, side() * random.uniform(least, most), up])
 
-    tour.chamber(_way_between(points, np.eye(3), _small_shape(points, random)), aside(0, 1.5), spare=1.0)
+    solution.chamber(_shapes_between(points, np.eye(3), _small_shape(points, random)), aside(0, 1.5), spare=1.0)
     if kind == "corner":
-        tour.corridor([side() for _ in range(random.integers(1, 3))])
+        solution.corridor([side() for _ in range(random.integers(1, 3))])
     elif kind == "vestibule":
-        tour.door(framed=False)
+        solution.door(framed=False)
         if random.random() < 0.35:
-            tour.chamber([], aside(0.5, 2))
+            solution.chamber([], aside(0.5, 2))
         else:
-            hand = side()
-            tour.chamber(_turning(tour.shape, hand * math.pi / 2), np.array([0, hand * random.uniform(0.01, 0.2), 0]))
-            tour.turn(hand)
+            direction = side()
+            solution.chamber(
+                _turning(solution.shape, direction * math.pi / 2),
+                np.array([0, direction * random.uniform(0.01, 0.2), 0]),
+            )
+            solution.turn(direction)
     else:
         for _ in range(random.integers(1, 4)):
-            tour.door(framed=random.random() < 0.6)
-            up = random.uniform(0.7, tour.ceiling - points[:, 2].max() - 0.3) - tour.stops[-1][:, 2].mean()
-            tour.chamber(_way_between(points, tour.shape, _small_shape(points, random)), aside(0.3, 1.5, up))
+            solution.door(framed=random.random() < 0.6)
+            up = random.uniform(0.7, solution.ceiling - points[:, 2].max() - 0.3) - solution.stops[-1][:, 2].mean()
+            solution.chamber(_shapes_between(points, solution.shape, _small_shape(points, random)), aside(0.3, 1.5, up))
     if not stays_inside:
         if kind != "corner":
-            tour.door(framed=kind == "doors" and random.random() < 0.6)
-        heading = math.atan2(tour.axes[1, 0], tour.axes[0, 0])
+            solution.door(framed=kind == "doors" and random.random() < 0.6)
+        heading = math.atan2(solution.axes[1, 0], solution.axes[0, 0])
         final = random.uniform(-math.pi, math.pi) * (random.random() < 0.3)
-        shapes = _way_between(points, tour.shape, tour.axes)
+        shapes = _shapes_between(points, solution.shape, solution.axes)
         shapes += _turning(shapes[-1], math.remainder(final - heading, math.tau))
-        tour.chamber(shapes, aside(0, 1.5, 1.0 - tour.stops[-1][:, 2].mean()), spare=1.0)
-    return tour
+        solution.chamber(shapes, aside(0, 1.5, 1.0 - solution.stops[-1][:, 2].mean()), spare=1.0)
+    return solution
 
 
 def generate(seed: int) -> Mission:
-    """The kinds take turns, seed by seed."""
+    """Return the room of this seed. Consecutive seeds take the kinds of room in turn."""
     kind = KINDS[seed % len(KINDS)]
     for attempt in itertools.count():
         random = np.random.default_rng([seed, attempt, 1])
-        tour, square = _tour(kind, random), bool(random.random() < 0.5)
-        if tour.has_short_cut():
+        solution, square = _solution(kind, random), bool(random.random() < 0.5)
+        if solution.has_short_cut():
             continue
         heading = math.pi / 2 * random.integers(4) if square else random.uniform(0, math.tau)
         turn = yawed(heading)
-        moves = [np.linspace(a, b, 2 + int(np.abs(b - a).max() / 0.01)) for a, b in itertools.pairwise(tour.stops)]
-        plan = [[x, y, tour.ceiling] for box in tour.boxes + tour.dead_ends for x in box[:, 0] for y in box[:, 1]]
+        moves = [np.linspace(a, b, 2 + int(np.abs(b - a).max() / 0.01)) for a, b in itertools.pairwise(solution.stops)]
+        plan = [
+            [x, y, solution.ceiling]
+            for box in solution.boxes + solution.dead_ends
+            for x in box[:, 0]
+            for y in box[:, 1]
+        ]
         corners = np.array(plan) @ turn.T
         room = corners.min(axis=0) - WALL, corners.max(axis=0) + np.array([WALL, WALL, 0])
-        slabs = dict.fromkeys((tuple(low.tolist()), tuple(high.tolist())) for low, high in tour.slabs())
+        slabs = dict.fromkeys((tuple(low.tolist()), tuple(high.tolist())) for low, high in solution.slabs())
         obstacles = [solid for slab in slabs for solid in wall_solids(*slab, heading, square)]
-        label = f"tight room {seed} ({kind}, {len(tour.points)} vehicles, heading {math.degrees(heading):.0f}°)"
-        mission = if_solved(np.concatenate(moves) @ turn.T, turn @ tour.shape @ turn.T, room, obstacles, label)
+        label = f"tight room {seed} ({kind}, {len(solution.points)} vehicles, heading {math.degrees(heading):.0f}°)"
+        mission = if_solved(np.concatenate(moves) @ turn.T, turn @ solution.shape @ turn.T, room, obstacles, label)
         if mission is not None:
             return mission
     raise AssertionError

@@ -1,1 +1,1 @@
-"""Poses, curves and solids, and the distances between them."""
+"""Affine transforms, curves and solids, and the distances between them."""

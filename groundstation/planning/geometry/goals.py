@@ -1,24 +1,27 @@
-"""The poses that a mission asks for."""
+"""Turns a mission's initial formation and goals into affine transforms."""
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from groundstation.mission.mission import Mission
 from groundstation.mission.schema import GoalEntry
-from groundstation.planning.geometry.curve import make_pose
+from groundstation.planning.geometry.curve import make_transform
 from groundstation.planning.geometry.features import best_separating_angles, compose
 from swarmbus.arrays import Array
 
 
 def mission_poses(mission: Mission) -> list[Array]:
-    """The initial formation, then each goal."""
+    """Return the affine transform of the initial formation, and then that of each goal."""
     uses_axis = any(goal.eigenvalues for goal in mission.goals)
     angles = best_separating_angles(mission.starts) if uses_axis else (0.0, 0.0)
-    return [mission.initial_transform.copy()] + [make_pose(g.center, _shape(g, angles)) for g in mission.goals]
+    return [mission.initial_transform.copy()] + [make_transform(g.center, _shape(g, angles)) for g in mission.goals]
 
 
 def goal_pose(mission: Mission, goal: GoalEntry) -> Array:
-    return make_pose(goal.center, _shape(goal, best_separating_angles(mission.starts) if goal.eigenvalues else (0, 0)))
+    """Return the affine transform of one goal, which need not be among the mission's own."""
+    return make_transform(
+        goal.center, _shape(goal, best_separating_angles(mission.starts) if goal.eigenvalues else (0, 0))
+    )
 
 
 def _shape(goal: GoalEntry, angles: tuple[float, float]) -> Array:

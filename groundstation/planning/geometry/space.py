@@ -1,4 +1,7 @@
-"""Quick tests of single poses and straight moves, for the search. The certificate has the last word."""
+"""The formation's configuration space, with quick collision tests of single affine transforms and straight moves.
+
+The search uses these tests. Only the certificate decides whether a plan is safe.
+"""
 
 import functools
 import math
@@ -8,34 +11,47 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from groundstation.mission.mission import Mission
-from groundstation.planning.geometry.solids import HIGH_X, box_is_beyond, extent, gap, keep_out, nearest, room_solids
+from groundstation.planning.geometry.solids import (
+    HIGH_X,
+    box_is_beyond,
+    distance_to,
+    extent,
+    keep_out,
+    nearest,
+    room_solids,
+)
 from onboard.maths.compiled import kernel
 from onboard.maths.vectors import ZERO, Vector, add, add_scaled, clip, dot, sub, vector
 from swarmbus.arrays import Array
 
-_ALL_PAIRS = 110  # up to this many vehicles every pair is tested, and beyond it each vehicle's nearest
-_NEAREST = 24
+_ALL_PAIRS = 110  # Up to this many vehicles every pair is tested. Beyond it that would be too slow.
+_NEAREST = 24  # neighbours with which each vehicle of a larger formation is tested: two rings of a square grid
+_MAX_CUTS = 16  # of a segment. One that is still undecided then counts as blocked.
+_MIN_CUT = 0.1  # of the interval that each cut removes at least, so that the interval always shrinks
 
 
 @kernel
 def segment_is_clear(solid: Array, start: Vector, end: Vector, required: float) -> bool:
-    """Distance along a segment is convex, so the tangents at two points bound it between them."""
+    """Whether a whole segment keeps `required` from a solid.
+
+    The distance along a segment is a convex function, so its tangents at two points bound it between them.
+    """
     step = sub(end, start)
     left, right = 0.0, 1.0
-    at_left, normal = gap(solid, start)
+    at_left, normal = distance_to(solid, start)
     left_slope = dot(normal, step)
     if at_left < required or at_left + min(left_slope, 0.0) >= required:
         return at_left >= required
-    at_right, normal = gap(solid, end)
+    at_right, normal = distance_to(solid, end)
     right_slope = dot(normal, step)
-    for _ in range(16):
+    for _ in range(_MAX_CUTS):
         if min(at_left, at_right) < required or right_slope <= 0:
             return min(at_left, at_right) >= required
         cross = (at_right - at_left + left_slope * left - right_slope * right) / (left_slope - right_slope)
         if at_left + left_slope * (cross - left) >= required:
             return True
-        cross = clip(cross, left + 0.1 * (right - left), right - 0.1 * (right - left))
-        value, normal = gap(solid, add_scaled(start, step, cross))
+        cross = clip(cross, left + _MIN_CUT * (right - left), right - _MIN_CUT * (right - left))
+        value, normal = distance_to(solid, add_scaled(start, step, cross))
         if dot(normal, step) < 0:
             left, at_left, left_slope = cross, value, dot(normal, step)
         else:
@@ -82,7 +98,7 @@ def _blend_is_separated(offsets: Array, start_rows: Array, end_rows: Array, soli
         x, y = end[0] - start[0], end[1] - start[1]
         closest = clip(-(start[0] * x + start[1] * y) / max(x * x + y * y, 1e-18), 0.0, 1.0)
         if math.hypot(start[0] + closest * x, start[1] + closest * y) >= solid[HIGH_X] + required:
-            continue  # apart even as seen from above
+            continue  # The pair stays apart even as seen from above.
         if not segment_is_clear(solid, start, end, required):
             return False
     return True
@@ -96,9 +112,9 @@ class Space:
     pairs: Array  # one pair of vehicles for each distinct offset
     solids: Array
     keep_out: Array
-    clearance: float
-    separation: float
-    low: Array  # the room
+    clearance: float  # m from a vehicle's centre to any solid
+    separation: float  # m from a pair's offset to the keep-out spheroid
+    low: Array  # the room's low corner
     high: Array
 
     @classmethod
@@ -110,51 +126,63 @@ class Space:
         return cls(mission.coefficients, pairs, room_solids(mission), keep_out(safety), *distances, low, high)
 
     def for_one_ball(self, radius: float) -> "Space":
+        """Return the space of a single ball of this radius in the same room."""
         return replace(self, coefficients=np.array([[1.0, 0, 0, 0]]), pairs=self.pairs[:0], clearance=radius)
 
     def padded(self, clearance: float, separation: float) -> "Space":
+        """Return the space in which these further distances are kept."""
         return replace(self, clearance=self.clearance + clearance, separation=self.separation + separation)
 
     @functools.cached_property
     def offsets(self) -> Array:
+        """The offset between the two vehicles of each pair, in the undeformed formation."""
         return np.ascontiguousarray(self.coefficients[self.pairs[:, 1], 1:] - self.coefficients[self.pairs[:, 0], 1:])
 
     @functools.cached_property
     def metric(self) -> Array:
-        """|metric @ (a - b)| is the vehicles' root-mean-square distance between poses a and b."""
+        """|metric @ (a - b)| is the vehicles' root-mean-square distance between the affine transforms a and b."""
         values, vectors = np.linalg.eigh(self.coefficients.T @ self.coefficients / len(self.coefficients))
         return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
 
     def distance(self, start: Array, end: Array) -> float:
         return float(np.linalg.norm(self.metric @ (end - start)))
 
-    def least_clearance(self, pose: Array) -> tuple[float, int, int]:
-        return nearest(self.solids, self.coefficients @ pose)
+    def least_clearance(self, transform: Array) -> tuple[float, int, int]:
+        """Return the least distance from a vehicle to a solid, and the indices of both."""
+        return nearest(self.solids, self.coefficients @ transform)
 
-    def least_separation(self, pose: Array) -> tuple[float, int]:
-        """The least distance from the keep-out spheroid, and the row of `pairs` that has it."""
-        return nearest(self.keep_out[None], self.offsets @ pose[1:])[:2]
+    def least_separation(self, transform: Array) -> tuple[float, int]:
+        """Return the least distance of a pair from the keep-out spheroid, and that pair's row of `pairs`."""
+        return nearest(self.keep_out[None], self.offsets @ transform[1:])[:2]
 
     def blend_is_separated(self, start_q: Array, end_q: Array) -> bool:
+        """Whether all vehicles stay apart while Q changes linearly from one matrix to another."""
         rows = np.ascontiguousarray(start_q.T), np.ascontiguousarray(end_q.T)
         return _blend_is_separated(self.offsets, *rows, self.keep_out, self.separation)
 
     def move_is_free(self, start: Array, end: Array) -> bool:
+        """Whether the straight move between two affine transforms keeps both clearance and separation."""
         starts, ends = self.coefficients @ start, self.coefficients @ end
         clear = move_is_clear(self.solids, starts, ZERO, ends, ZERO, self.clearance)
         return clear and self.blend_is_separated(start[1:].T, end[1:].T)
 
 
 def _distinct_pairs(points: Array) -> Array:
-    """Nearest first, since those fail soonest. A grid has few distinct offsets, however large."""
+    """Return one pair of vehicles for each distinct offset. A grid has few of those, however large it is.
+
+    The nearest pairs come first, since they fail soonest.
+    """
     if len(points) <= _ALL_PAIRS:
         pairs = np.column_stack(np.triu_indices(len(points), 1))
     else:
         near = KDTree(points).query(points, k=_NEAREST + 1)[1]
-        hubs = np.unique([points.argmin(axis=0), points.argmax(axis=0)])  # and these few with everyone
-        spokes = np.array([sorted((hub, other)) for hub in hubs for other in range(len(points)) if other != hub])
+        # These outermost few are paired with every vehicle.
+        outermost = np.unique([points.argmin(axis=0), points.argmax(axis=0)])
+        outer_pairs = np.array(
+            [sorted((outer, other)) for outer in outermost for other in range(len(points)) if other != outer]
+        )
         neighbours = np.column_stack([np.repeat(near[:, 0], _NEAREST), near[:, 1:].ravel()])
-        pairs = np.vstack([neighbours, np.unique(spokes, axis=0)])
+        pairs = np.vstack([neighbours, np.unique(outer_pairs, axis=0)])
     offsets = points[pairs[:, 1]] - points[pairs[:, 0]]
     offsets *= np.where(offsets @ [1.0, 1e-3, 1e-6] < 0, -1, 1)[:, None]
     distinct = np.unique(offsets.round(9) + 0.0, axis=0, return_index=True)[1]

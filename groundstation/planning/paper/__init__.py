@@ -1,1 +1,1 @@
-"""The paper's own method, for comparison."""
+"""The paper's own planning method, which is kept for comparison."""

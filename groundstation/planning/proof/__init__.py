@@ -1,1 +1,1 @@
-"""That a formation at rest, its way up and down, and every instant of a curve are safe."""
+"""Proves that a formation at rest, its take-off and landing, and every instant of a curve are safe."""

@@ -1,8 +1,8 @@
-"""Lower bounds on clearance and separation that hold at every instant of a curve.
+"""Computes lower bounds on clearance and separation that hold at every instant of a curve.
 
-A Bézier arc lies in the hull of its control points, and a convex solid lies behind each tangent plane. So the
-control points' least height over the plane nearest the arc's middle bounds the whole arc. Halving the arc
-tightens the bound quadratically. Nothing is ever concluded from samples alone, except that a plan is unsafe.
+A Bézier arc lies in the convex hull of its control points, and a convex solid lies behind each of its tangent planes.
+So the least height of the control points over the plane nearest to the arc's middle bounds the whole arc. Halving the
+arc tightens the bound quadratically. Nothing is ever concluded from samples alone, except that a plan is unsafe.
 """
 
 import math
@@ -14,8 +14,8 @@ from groundstation.planning.geometry.solids import (
     HIGH_X,
     TOP,
     box_is_beyond,
+    distance_to,
     extent,
-    gap,
 )
 from onboard.maths.compiled import allocating_kernel, kernel
 from onboard.maths.reference import OFFSET
@@ -23,14 +23,14 @@ from onboard.maths.vectors import dot, sub, vector
 from swarmbus.arrays import Array
 from swarmbus.layouts import ANCHORS
 
-TOLERANCE = 1e-4  # m by which a reported least distance may fall short of the true one
-_DEPTH = 24
-_POINTS = 6
+TOLERANCE = 1e-4  # m by which a reported least distance may fall short of the true one. Less needs more halvings.
+_DEPTH = 24  # halvings of an arc at most. An arc that is still undecided then counts with its lower bound.
+_POINTS = 6  # control points of a quintic arc
 
 
 @kernel
 def _halve(arcs: Array, top: int) -> None:
-    """De Casteljau: the arc at `top` becomes its right half, and its left half goes above it."""
+    """Split the arc at `top` of the stack by de Casteljau's method. Its right half stays, and its left goes above."""
     for axis in range(3):
         for level in range(_POINTS):
             arcs[top + 1, level, axis] = arcs[top, 0, axis]
@@ -39,14 +39,16 @@ def _halve(arcs: Array, top: int) -> None:
 
 
 @kernel
-def _least_gap(solid: Array, arcs: Array, depths: Array, required: float, cutoff: float) -> float:
-    """A lower bound on the distance from the arc in `arcs[0]`; tight below `cutoff`. If some point is closer than
-    `required`, that point's distance instead."""
+def _least_distance(solid: Array, arcs: Array, depths: Array, required: float, cutoff: float) -> float:
+    """Return a lower bound on the distance from a solid to the arc in `arcs[0]`. The bound is tight below `cutoff`.
+
+    If some point of the arc is closer than `required`, return that point's distance instead.
+    """
     bound, top, depths[0] = math.inf, 0, 0
     while top >= 0:
         _halve(arcs, top)
         middle = vector(arcs[top, 0])
-        distance, normal = gap(solid, middle)
+        distance, normal = distance_to(solid, middle)
         if not distance >= required:
             return distance if distance < required else -math.inf
         cutoff = min(cutoff, distance)
@@ -64,7 +66,8 @@ def _least_gap(solid: Array, arcs: Array, depths: Array, required: float, cutoff
 
 
 @kernel
-def _place_vehicles(control: Array, formation_weights: Array, points: Array) -> None:
+def _vehicle_points(control: Array, formation_weights: Array, points: Array) -> None:
+    """Fill `points` [vehicle, control point, 3] with each vehicle's Bézier points for one piece."""
     for i in range(len(formation_weights)):
         for k in range(_POINTS):
             for axis in range(3):
@@ -78,17 +81,17 @@ def _place_vehicles(control: Array, formation_weights: Array, points: Array) -> 
 def clearance_bounds(
     control: Array, formation_weights: Array, surfaces: Array, solids: Array, required: float, tight: bool
 ) -> Array:
-    """For each piece: a distance, the vehicle and the solid. A piece is safe if its distance is at least `required`.
+    """Return a row (distance, vehicle, solid) for each piece. A piece is safe if its distance is at least `required`.
 
-    Solids no higher than a vehicle's entry in `surfaces` are left out for that vehicle.
-    With `tight`, the least of all the distances is the curve's clearance; other pieces may report infinity.
+    Solids no higher than a vehicle's entry in `surfaces` are left out for that vehicle. With `tight`, the least of all
+    the distances is the curve's clearance, and other pieces may report infinity.
     """
     found = np.full((len(control), 3), math.inf)
     points, arcs = np.empty((len(formation_weights), _POINTS, 3)), np.empty((_DEPTH + 2, _POINTS, 3))
     depths = np.zeros(_DEPTH + 2, np.int64)
     cutoff = math.inf if tight else required
     for piece in range(len(control)):
-        _place_vehicles(control[piece], formation_weights, points)
+        _vehicle_points(control[piece], formation_weights, points)
         all_low, all_high = extent(points.reshape(-1, 3))
         for k in range(len(solids)):
             if box_is_beyond(solids[k], all_low, all_high, cutoff):
@@ -100,7 +103,7 @@ def clearance_bounds(
                 for point in range(_POINTS):
                     for axis in range(3):
                         arcs[0, point, axis] = points[i, point, axis]
-                distance = _least_gap(solids[k], arcs, depths, required, cutoff)
+                distance = _least_distance(solids[k], arcs, depths, required, cutoff)
                 if distance < found[piece, 0]:
                     found[piece, 0], found[piece, 1], found[piece, 2] = distance, i, k
                     cutoff = max(required, min(cutoff, distance))
@@ -111,39 +114,40 @@ def clearance_bounds(
 def separation_bounds(
     control: Array, formation_weights: Array, keep_out: Array, required: float, tight: bool, order: Array
 ) -> Array:
-    """As `clearance_bounds`, for every pair's offset from the keep-out spheroid: a distance and the two vehicles.
+    """Return a row (distance, vehicle, vehicle) for each piece, as `clearance_bounds` does. The distance is that of a
+    pair's offset from the keep-out spheroid.
 
-    `order[piece]` sorts the vehicles along x at the piece's start, which lets far pairs be passed over in bulk.
+    `order[piece]` sorts the vehicles along x at the piece's start, so that far pairs can be skipped in bulk.
     """
     count = len(formation_weights)
     found = np.full((len(control), 3), math.inf)
     points, arcs = np.empty((count, _POINTS, 3)), np.empty((_DEPTH + 2, _POINTS, 3))
-    depths, sway = np.zeros(_DEPTH + 2, np.int64), np.zeros(count)
+    depths, relative_motion = np.zeros(_DEPTH + 2, np.int64), np.zeros(count)
     cutoff = math.inf if tight else required
     for piece in range(len(control)):
-        _place_vehicles(control[piece], formation_weights, points)
-        most_sway = 0.0
-        for i in range(count):  # how far each strays from the motion of the first
-            sway[i] = 0.0
+        _vehicle_points(control[piece], formation_weights, points)
+        max_relative_motion = 0.0
+        for i in range(count):  # Find how far each vehicle's motion differs from the first vehicle's.
+            relative_motion[i] = 0.0
             for k in range(1, _POINTS):
                 own = sub(vector(points[i, k]), vector(points[i, 0]))
-                stray = sub(own, sub(vector(points[0, k]), vector(points[0, 0])))
-                sway[i] = max(sway[i], math.sqrt(dot(stray, stray)))
-            most_sway = max(most_sway, sway[i])
+                difference = sub(own, sub(vector(points[0, k]), vector(points[0, 0])))
+                relative_motion[i] = max(relative_motion[i], math.sqrt(dot(difference, difference)))
+            max_relative_motion = max(max_relative_motion, relative_motion[i])
         for first in range(count):
             i = order[piece, first]
             for second in range(first + 1, count):
                 j = order[piece, second]
                 x, y = points[j, 0, 0] - points[i, 0, 0], points[j, 0, 1] - points[i, 0, 1]
-                reach = keep_out[HIGH_X] + cutoff + sway[i]
-                if x > reach + most_sway:
+                reach = keep_out[HIGH_X] + cutoff + relative_motion[i]
+                if x > reach + max_relative_motion:
                     break
-                if x * x + y * y > (reach + sway[j]) ** 2:
+                if x * x + y * y > (reach + relative_motion[j]) ** 2:
                     continue
                 for point in range(_POINTS):
                     for axis in range(3):
                         arcs[0, point, axis] = points[j, point, axis] - points[i, point, axis]
-                distance = _least_gap(keep_out, arcs, depths, required, cutoff)
+                distance = _least_distance(keep_out, arcs, depths, required, cutoff)
                 if distance < found[piece, 0]:
                     found[piece, 0], found[piece, 1], found[piece, 2] = distance, min(i, j), max(i, j)
                     cutoff = max(required, min(cutoff, distance))

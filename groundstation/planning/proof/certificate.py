@@ -1,4 +1,4 @@
-"""The continuous-time safety certificate of a curve: separation, clearance, limits and ways down."""
+"""The continuous-time safety certificate of a curve: its separation, clearance, limits and landing sites."""
 
 import math
 from collections.abc import Callable
@@ -9,24 +9,24 @@ import numpy as np
 
 from groundstation.mission.mission import Mission
 from groundstation.planning.geometry.curve import Curve, batches, to_vehicles
-from groundstation.planning.geometry.solids import keep_out, room_solids, shadows, solid_name
+from groundstation.planning.geometry.solids import keep_out, obstacle_columns, room_solids, solid_name
 from groundstation.planning.proof.bounds import clearance_bounds, separation_bounds
 from onboard.maths.vectors import GRAVITY
 from swarmbus.arrays import Array
 from swarmbus.layouts import ANCHORS, DEGREE
 
-# The share of an airframe that a plan may use; the rest is for feedback and for braking.
-THRUST_SHARE = 0.85
-LEAST_THRUST = 0.5 * GRAVITY
-MAX_TILT = math.radians(20)
+# These four limit how much of an airframe a plan may use. The rest is kept for feedback and for braking.
+THRUST_SHARE = 0.85  # of the available thrust
+MIN_THRUST = 0.5 * GRAVITY  # m/s²
+MAX_TILT = math.radians(20)  # rad
 MAX_BODY_RATE = 3.0  # rad/s
-ROUNDING = 1e-9
-_PRECISION = 0.2  # s to which a finding on a long cruise is timed
+ROUNDING = 1e-9  # by which a limit may be missed, since that much is only floating-point error
+_PRECISION = 0.2  # s to which a finding on a long cruise is timed. That is the length of two ordinary pieces.
 
 
 @dataclass(frozen=True)
 class Finding:
-    """The worst value of one quantity. `margin` is negative where it is unsafe."""
+    """The worst value of one quantity, with its time and vehicles. `margin` is negative if it is unsafe."""
 
     value: float
     limit: float
@@ -38,9 +38,11 @@ class Finding:
 
 @dataclass(frozen=True)
 class Certificate:
+    """What was proved about a curve."""
+
     findings: dict[str, Finding]
-    unsafe: Array  # for each piece: too close to something
-    landable: Array  # for each piece: all may descend straight to the floor from any point of it
+    unsafe: Array  # for each piece, whether a vehicle comes too close to something
+    landable: Array  # for each piece, whether the swarm may descend straight to the floor from any point of it
 
     @property
     def failures(self) -> dict[str, Finding]:
@@ -51,7 +53,7 @@ class Certificate:
         return not self.failures
 
     def then(self, other: "Certificate", after: float) -> "Certificate":
-        """The certificate of this curve followed, `after` seconds in, by another."""
+        """Return the certificate of this curve followed by another, which starts `after` seconds in."""
         findings = dict(self.findings)
         for name, later in other.findings.items():
             if name not in findings or not later.margin >= findings[name].margin:
@@ -59,6 +61,7 @@ class Certificate:
         return Certificate(findings, np.append(self.unsafe, other.unsafe), np.append(self.landable, other.landable))
 
     def explain(self) -> str:
+        """Return every failure, in words for the operator."""
         return "; ".join(
             f"{name} of {f.where} is {f.value:.3f} {f.unit} at t = {f.t:.1f} s, against a limit of {f.limit:.3f}"
             for name, f in self.failures.items()
@@ -68,23 +71,28 @@ class Certificate:
         return {"safe": self.safe} | {name: asdict(finding) for name, finding in self.findings.items()}
 
 
-def most_thrust(mission: Mission) -> Array:
-    """What a plan may ask of each vehicle, over its mass."""
+def max_planned_thrust(mission: Mission) -> Array:
+    """Return the most thrust that a plan may ask of each vehicle, divided by its mass."""
     return np.array([THRUST_SHARE * v.airframe.available_thrust / v.airframe.mass for v in mission.vehicles])
 
 
-def certify(mission: Mission, curve: Curve, formation_weights: Array, *, surfaces: Array | None = None) -> Certificate:
-    """`formation_weights` holds each vehicle's four coefficients and take-off offset.
+def transit_weights(mission: Mission) -> Array:
+    """Return the formation weights for a curve that holds no take-off, so that every take-off offset is zero."""
+    return np.pad(mission.coefficients, ((0, 0), (0, 3)))
 
-    A take-off gives `surfaces`: a vehicle needs no clearance from what it rises from, or from anything as low.
+
+def certify(mission: Mission, curve: Curve, formation_weights: Array, *, surfaces: Array | None = None) -> Certificate:
+    """Certify a curve. `formation_weights` holds each vehicle's four coefficients and its take-off offset.
+
+    For a take-off, give `surfaces`. A vehicle then needs no clearance from what it rises from, or from anything as low.
     """
     safety, names, control = mission.safety, mission.names, curve.bezier()
-    reach, room = safety.radius + safety.delta, room_solids(mission)
+    required, room = safety.radius + safety.delta, room_solids(mission)
 
     exempt = np.full(len(formation_weights), -math.inf) if surfaces is None else surfaces
 
     def clearances(arcs: Array) -> Array:
-        return clearance_bounds(arcs, formation_weights, exempt, room, reach - ROUNDING, True)
+        return clearance_bounds(arcs, formation_weights, exempt, room, required - ROUNDING, True)
 
     def separations(arcs: Array) -> Array:
         return _separations(mission, arcs, formation_weights, tight=True)
@@ -97,12 +105,12 @@ def certify(mission: Mission, curve: Curve, formation_weights: Array, *, surface
 
     clearance, separation = clearances(control), separations(control)
     findings = {
-        "clearance": least(clearance, clearances, reach, lambda i, k: f"{names[i]} from {solid_name(mission, k)}")
+        "clearance": least(clearance, clearances, required, lambda i, k: f"{names[i]} from {solid_name(mission, k)}")
     }
     if len(names) > 1:
         pair = least(separation, separations, 2 * safety.delta, lambda i, j: f"{names[i]} and {names[j]}")
         findings["separation"] = pair
-    unsafe = (clearance[:, 0] < reach - ROUNDING) | (separation[:, 0] < 2 * safety.delta - ROUNDING)
+    unsafe = (clearance[:, 0] < required - ROUNDING) | (separation[:, 0] < 2 * safety.delta - ROUNDING)
     return Certificate(
         findings | _limits(mission, curve, control, formation_weights),
         unsafe,
@@ -111,7 +119,7 @@ def certify(mission: Mission, curve: Curve, formation_weights: Array, *, surface
 
 
 def _nearest_moment(piece: Curve, bounds: Callable[[Array], Array]) -> float:
-    """The middle of a piece, or of that part of a long cruise in which the bound is least."""
+    """Return the time of a piece's middle or, in a long cruise, of the part in which the bound is least."""
     start = 0.0
     while piece.duration > _PRECISION and piece.steady[0] and not piece.still[0]:
         halves = piece.cut_steady(np.array([piece.duration / 2]))
@@ -121,15 +129,20 @@ def _nearest_moment(piece: Curve, bounds: Callable[[Array], Array]) -> float:
 
 
 def landable(mission: Mission, control: Array, formation_weights: Array) -> Array:
-    """For each piece's Bézier points: all may descend straight to the floor from any point of it."""
-    safety, aloft = mission.safety, np.full(len(formation_weights), -math.inf)
-    reach = safety.radius + safety.delta
+    """Return for each piece whether the swarm may descend straight to the floor from any point of it.
+
+    `control` holds the Bézier points of the pieces.
+    """
+    safety, no_surfaces = mission.safety, np.full(len(formation_weights), -math.inf)
+    required = safety.radius + safety.delta
     # A descent may scale every height difference down to nothing, so it is safe only if the view from above is.
-    control_from_above, places_from_above = control.copy(), formation_weights.copy()
-    control_from_above[:, :, 2:12:3] = places_from_above[:, 6] = 0.0
-    apart = _separations(mission, control_from_above, places_from_above, tight=False)
-    below = clearance_bounds(control, formation_weights, aloft, shadows(mission), reach - ROUNDING, False)
-    return np.asarray((apart[:, 0] >= 2 * safety.delta - ROUNDING) & (below[:, 0] >= reach - ROUNDING))
+    control_from_above, weights_from_above = control.copy(), formation_weights.copy()
+    control_from_above[:, :, 2:12:3] = weights_from_above[:, 6] = 0.0
+    apart = _separations(mission, control_from_above, weights_from_above, tight=False)
+    below = clearance_bounds(
+        control, formation_weights, no_surfaces, obstacle_columns(mission), required - ROUNDING, False
+    )
+    return np.asarray((apart[:, 0] >= 2 * safety.delta - ROUNDING) & (below[:, 0] >= required - ROUNDING))
 
 
 def _separations(mission: Mission, control: Array, formation_weights: Array, *, tight: bool) -> Array:
@@ -141,16 +154,19 @@ def _separations(mission: Mission, control: Array, formation_weights: Array, *, 
 
 
 def _limits(mission: Mission, curve: Curve, control: Array, formation_weights: Array) -> dict[str, Finding]:
-    """By differential flatness, at constant heading. Each derivative lies in the hull of its own control points."""
+    """Bound the speed, acceleration, thrust, tilt and body rate, by differential flatness at constant heading.
+
+    Each derivative of the curve lies in the convex hull of its own control points.
+    """
     ceilings = {
         "speed": (mission.limits.speed, "m/s"),
         "acceleration": (mission.limits.acceleration, "m/s²"),
         "thrust": (THRUST_SHARE, "of the maximum"),
-        "thrust_drop": (GRAVITY - LEAST_THRUST, "m/s²"),
+        "thrust_drop": (GRAVITY - MIN_THRUST, "m/s²"),
         "tilt": (MAX_TILT, "rad"),
         "body_rate": (MAX_BODY_RATE, "rad/s"),
     }
-    full_thrust = most_thrust(mission) / THRUST_SHARE
+    full_thrust = max_planned_thrust(mission) / THRUST_SHARE
     findings: dict[str, Finding] = {}
     for part in batches(len(control), DEGREE * max(len(formation_weights), ANCHORS)):
         lengths = np.diff(curve.breaks[part.start : part.stop + 1])[:, None, None]

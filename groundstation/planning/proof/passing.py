@@ -1,4 +1,7 @@
-"""Whether a curve passes its goals in their order. The work goes by its pieces, however long each one lasts."""
+"""Checks that a curve passes its goals in their order.
+
+Each piece is replaced by a few chords, so the work grows with the number of pieces and not with how long they last.
+"""
 
 import numpy as np
 
@@ -6,13 +9,13 @@ from groundstation.planning.geometry.curve import Curve, to_vehicles
 from swarmbus.arrays import Array
 from swarmbus.layouts import CHANNELS
 
-_CHORDS = 5  # for each piece
-_PIECES = 100  # that are searched at once
-_SLACK_TIME = 0.02  # s of motion allowed on top of the tolerance, since chords only come near the curve
+_CHORDS = 5  # for each piece. Fewer would lie further from the curve than the slack allows.
+_PIECES = 100  # that are searched at once, so that the search can stop soon after it has found the goal
+_SLACK_TIME = 0.02  # s of motion that are allowed on top of the tolerance, since chords only come near the curve
 
 
 def first_missed(curve: Curve, goals: list[Array], formation_weights: Array, tolerance: float) -> int | None:
-    """The index of the first pose that the curve does not pass after those before it."""
+    """Return the index of the first goal that the curve does not pass after those before it, or None."""
     since = 0.0
     for number, goal in enumerate(goals):
         if (s := next_pass(curve, goal, formation_weights, tolerance, since)) is None:
@@ -22,7 +25,8 @@ def first_missed(curve: Curve, goals: list[Array], formation_weights: Array, tol
 
 
 def next_pass(curve: Curve, goal: Array, formation_weights: Array, tolerance: float, since: float) -> float | None:
-    # With this, a pose's norm is the vehicles' root mean square, which is never more than their largest.
+    """Return the first s from `since` on at which every vehicle is within `tolerance` of a goal, or None."""
+    # In this metric the norm of a transform is the vehicles' root mean square, which never exceeds their largest.
     metric = np.linalg.qr(formation_weights, mode="r") / np.sqrt(len(formation_weights))
     for first in range(max(int(curve.breaks.searchsorted(since)) - 1, 0), len(curve.pieces), _PIECES):
         breaks = np.maximum(curve.breaks[first : first + _PIECES + 1], since)

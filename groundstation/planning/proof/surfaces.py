@@ -1,4 +1,4 @@
-"""What each vehicle takes off from and lands on, and whether its column above that is clear."""
+"""Finds what each vehicle takes off from and lands on, and checks that the column of air above that is clear."""
 
 import math
 
@@ -10,91 +10,97 @@ from groundstation.planning.geometry.solids import (
     UNLISTED_TABLE,
     higher_than,
     nearest,
+    obstacle_columns,
     room_solids,
-    shadows,
     solid_name,
 )
-from groundstation.planning.proof.at_rest import or_delta
+from groundstation.planning.proof.at_rest import delta_remedy
 from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan
 
-STAND_HEIGHT = ON_THE_FLOOR + 0.03  # m from its surface at which a vehicle may be measured; a mark's limit, and noise
+# A vehicle may be measured this many metres from its surface: the limit of a nominal position, plus 3 cm for errors of
+# measurement.
+MAX_TAKEOFF_HEIGHT_ERROR = ON_THE_FLOOR + 0.03
 
 
-def landing_surfaces(mission: Mission, pose: Array) -> Array:
-    """The z of the floor or top that each vehicle comes down on from a pose."""
-    reach = mission.safety.radius + mission.safety.delta
-    return surfaces_below(mission.obstacles, mission.floor, mission.coefficients @ pose, inset=reach)
+def landing_surfaces(mission: Mission, transform: Array) -> Array:
+    """Return the z of the floor or platform that each vehicle lands on from an affine transform."""
+    required = mission.safety.radius + mission.safety.delta
+    return surfaces_below(mission.obstacles, mission.floor, mission.coefficients @ transform, inset=required)
 
 
 def check_rise(mission: Mission) -> None:
-    """Refuse an initial formation that is not well above the tops which its vehicles stand on."""
-    reach, rises = mission.safety.radius + mission.safety.delta, mission.initial_positions[:, 2] - mission.surfaces
+    """Refuse an initial formation that is not well above the platforms which its vehicles stand on."""
+    required, rises = mission.safety.radius + mission.safety.delta, mission.initial_positions[:, 2] - mission.surfaces
     setting = "`altitude`" if mission.takeoff_transform is None else "the height in `take_off(height=...)`"
-    for vehicle in np.flatnonzero((rises < reach - 1e-9) & (mission.surfaces > mission.floor)):
+    for vehicle in np.flatnonzero((rises < required - 1e-9) & (mission.surfaces > mission.floor)):
         raise NoSafePlan(
             f"{mission.source}: {mission.names[vehicle]} stands at z = {mission.surfaces[vehicle]:g} and starts at "
-            f"{mission.initial_positions[vehicle, 2]:g}; it must rise by radius + delta = {reach:g} m. "
-            f"Raise {setting}, which is a z and not a height above the stand."
+            f"{mission.initial_positions[vehicle, 2]:g}; it must rise by radius + delta = {required:g} m. "
+            f"Raise {setting}, which is a z and not a height above the platform."
         )
 
 
 def check_take_off(mission: Mission) -> None:
-    """Refuse marks from which a vehicle has no clear column up to the initial formation."""
-    reach = mission.safety.radius + mission.safety.delta
+    """Refuse nominal positions from which a vehicle has no clear column up to the initial formation."""
+    required = mission.safety.radius + mission.safety.delta
     distance, vehicle, solid = _tightest_column(
-        mission, shadows(mission, 0.0), mission.initial_positions, mission.surfaces
+        mission, obstacle_columns(mission, 0.0), mission.initial_positions, mission.surfaces
     )
-    if distance < reach - 1e-9:
-        remedy = "Move its mark away, or if it stands on that, give the height of the top as its z"
+    if distance < required - 1e-9:
+        remedy = "Move its position away, or if it stands on that, give the height of the top as its z"
         if mission.takeoff_transform is not None:
             remedy = "Move the vehicle away, or if the obstacle is overhead, stay below it with `take_off(height=...)`"
         raise NoSafePlan(
             f"{_too_near(mission, 'take-off', distance, vehicle, solid)} "
-            f"{remedy}{or_delta(distance - mission.safety.radius)}."
+            f"{remedy}{delta_remedy(distance - mission.safety.radius)}."
         )
 
 
-def check_landing(mission: Mission, pose: Array, label: str) -> None:
-    """Refuse a formation from which a vehicle has no clear column down to the floor or to a top."""
-    reach, points = mission.safety.radius + mission.safety.delta, mission.coefficients @ pose
-    distance, vehicle, solid = _tightest_column(mission, shadows(mission), points, landing_surfaces(mission, pose))
-    if distance >= reach - 1e-9:
+def check_landing(mission: Mission, transform: Array, label: str) -> None:
+    """Refuse a formation from which a vehicle has no clear column down to the floor or to a platform."""
+    required, points = mission.safety.radius + mission.safety.delta, mission.coefficients @ transform
+    distance, vehicle, solid = _tightest_column(
+        mission, obstacle_columns(mission), points, landing_surfaces(mission, transform)
+    )
+    if distance >= required - 1e-9:
         return
     if solid >= mission.listed_obstacles:
         raise NoSafePlan(
-            f"{mission.source}: {label} brings {mission.names[vehicle]} down within {UNLISTED_TABLE + reach:g} m of "
+            f"{mission.source}: {label} brings {mission.names[vehicle]} down within {UNLISTED_TABLE + required:g} m of "
             f"{solid_name(mission, solid)}, where the table may be. List the table under `obstacles`, or end further "
             "from it."
         )
-    on_top = "" if mission.obstacles[solid].sphere else f", or above a flat top and {reach:g} m inside its edges"
+    on_top = "" if mission.obstacles[solid].sphere else f", or above a flat top and {required:g} m inside its edges"
     raise NoSafePlan(
         f"{_too_near(mission, label, distance, vehicle, solid)} "
-        f"End above free floor{on_top}{or_delta(distance - mission.safety.radius)}."
+        f"End above free floor{on_top}{delta_remedy(distance - mission.safety.radius)}."
     )
 
 
 def check_takeoff_positions(mission: Mission, takeoff_positions: Array) -> None:
-    """Refuse real stands that are not on the surfaces which the take-off and the landing heights count on."""
+    """Refuse measured positions that are not on the surfaces which the take-off and the landing heights assume."""
     heights = takeoff_positions[:, 2] - mission.surfaces
-    level_with_marks = np.column_stack([takeoff_positions[:, :2], mission.nominal_positions[:, 2]])
-    below = surfaces_below(mission.obstacles, mission.floor, level_with_marks, sunk=ON_THE_FLOOR)
-    for vehicle in np.flatnonzero((below < mission.surfaces) | ~(np.abs(heights) <= STAND_HEIGHT)):
+    at_nominal_height = np.column_stack([takeoff_positions[:, :2], mission.nominal_positions[:, 2]])
+    below = surfaces_below(mission.obstacles, mission.floor, at_nominal_height, sunk=ON_THE_FLOOR)
+    for vehicle in np.flatnonzero((below < mission.surfaces) | ~(np.abs(heights) <= MAX_TAKEOFF_HEIGHT_ERROR)):
         name, surface = mission.names[vehicle], mission.surfaces[vehicle]
         where = (
             "beyond the edge of"
             if below[vehicle] < surface
-            else f"{abs(heights[vehicle]):.3f} m, past the limit of {STAND_HEIGHT:g} m, from"
+            else f"{abs(heights[vehicle]):.3f} m, past the limit of {MAX_TAKEOFF_HEIGHT_ERROR:g} m, from"
         )
         raise NoSafePlan(
-            f"{mission.source}: {name} stands at {takeoff_positions[vehicle].round(3).tolist()}, {where} "
-            "the surface at "
-            f"z = {surface:g} that its mark is on. Put it on its mark, or list what it stands on under `obstacles`."
+            f"{mission.source}: {name} stands at {takeoff_positions[vehicle].round(3).tolist()}, {where} the surface "
+            f"at z = {surface:g} that its nominal position is on. Put it on that position, or list what it stands on "
+            "under `obstacles`."
         )
 
 
 def _tightest_column(mission: Mission, columns: Array, points: Array, surfaces: Array) -> tuple[float, int, int]:
-    """The least distance from a vehicle to the shadow of an obstacle higher than its surface, and their indices."""
+    """Return the least distance from a vehicle to the column of an obstacle that is higher than its surface, and the
+    indices of both.
+    """
     obstacles, least = room_solids(mission)[OBSTACLES], (math.inf, -1, -1)
     for surface in np.unique(surfaces):
         vehicles, solids = np.flatnonzero(surfaces == surface), np.flatnonzero(higher_than(obstacles, surface))

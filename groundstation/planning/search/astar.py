@@ -1,4 +1,7 @@
-"""A* over position and shape. A move slides the formation to a neighbouring position, or changes its shape in place."""
+"""Weighted A* over position and shape.
+
+A move either translates the formation to a neighbouring position of the roadmap, or changes its shape in place.
+"""
 
 import heapq
 import math
@@ -6,33 +9,34 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from groundstation.planning.geometry.curve import make_pose
-from groundstation.planning.geometry.solids import box_is_beyond, gap
+from groundstation.planning.geometry.curve import make_transform
+from groundstation.planning.geometry.solids import box_is_beyond, distance_to
 from groundstation.planning.geometry.space import move_is_clear
 from groundstation.planning.search.deadline import is_past
 from groundstation.planning.search.roadmap import Roadmap
-from groundstation.planning.search.shapes import Library
+from groundstation.planning.search.shapes import ShapeLibrary
 from onboard.maths.compiled import allocating_kernel, kernel
 from onboard.maths.vectors import Vector, add, norm, sub, vector
 from swarmbus.arrays import Array
 
-GREED = 1.4  # weight of the heuristic; shortening afterwards recovers what it loses
-SHAPE_DISCOUNT = 0.6  # a change of shape ends up spread along the path, where it costs less than in place
-_SLICES = 80  # into which a whole budget is cut, to look at the clock in between
+HEURISTIC_WEIGHT = 1.4  # A larger weight is faster but gives longer routes, which shortening then recovers.
+SHAPE_DISCOUNT = 0.6  # on a change of shape. It ends up spread along the path, where it costs less than in place.
+_SLICES = 80  # into which the budget is cut, because the compiled search cannot look at the clock itself
 _FOUND, _EXHAUSTED, _OUT_OF_BUDGET = 0, 1, 2
+_MIN_SAVING = 1e-4  # m by which a new path to a state must be cheaper. Costs are kept in single precision.
 
 
 @dataclass(frozen=True)
 class SearchResult:
-    poses: list[Array]  # to the goal if it was found, else to the state that came nearest
+    transforms: list[Array]  # They lead to the goal if it was found, and otherwise to the state that came nearest.
     found: bool
-    exhausted: bool  # every reachable state was tried
+    exhausted: bool  # Every reachable state was tried.
     expansions: int
 
 
 @kernel
 def _slack(solids: Array, points: Array, box: Array, position: Vector, required: float, enough: float) -> float:
-    """Clearance beyond what is required, known exactly only up to `enough`; negative in collision."""
+    """Return the clearance beyond what is required, or a negative number in collision. It is exact up to `enough`."""
     least = required + enough
     low, high = add(vector(box[0]), position), add(vector(box[1]), position)
     for k in range(len(solids)):
@@ -40,7 +44,7 @@ def _slack(solids: Array, points: Array, box: Array, position: Vector, required:
         if box_is_beyond(solid, low, high, least):
             continue
         for i in range(len(points)):
-            least = min(least, gap(solid, add(position, (points[i, 0], points[i, 1], points[i, 2])))[0])
+            least = min(least, distance_to(solid, add(position, (points[i, 0], points[i, 1], points[i, 2])))[0])
             if least < required:
                 return -1.0
     return least - required
@@ -58,16 +62,19 @@ def _a_star(
     best: tuple[int, float],
     enough: float,
     budget: int,
-    most_cost: float,
+    max_cost: float,
 ) -> tuple[int, int, tuple[int, float], Array]:
-    """A state is (place × levels + level) × shapes + shape. `waiting` is the frontier's heap, and `best` the state that
-    came nearest and how near. Returns the outcome, the expansions, and those two, from which it can go on."""
-    places, first_link, links, levels = roadmap
+    """Expand up to `budget` states. A state's index is (location × levels + level) × shapes + shape.
+
+    `waiting` is the heap of the frontier. `best` is the state that came nearest to the goal, and how near. Returns the
+    outcome, the number of expansions, and the new `best` and `waiting`, from which a later call can go on.
+    """
+    locations, first_link, links, levels = roadmap
     points, boxes, first_blend, blends, blend_costs, blend_reaches, to_goal = shapes
     shape_count, level_count = len(points), len(levels)
     costs, slacks, parents, closed = tables
-    goal_place, goal_level = divmod(goal // shape_count, level_count)
-    target = (places[goal_place, 0], places[goal_place, 1], levels[goal_level])
+    goal_location, goal_level = divmod(goal // shape_count, level_count)
+    target = (locations[goal_location, 0], locations[goal_location, 1], levels[goal_level])
     frontier = [(waiting[k, 0], int(waiting[k, 1])) for k in range(len(waiting))]
     expansions = 0
 
@@ -80,30 +87,30 @@ def _a_star(
         if state == goal:
             return _FOUND, expansions, (state, 0.0), waiting
         position_index, shape = divmod(state, shape_count)
-        place, level = divmod(position_index, level_count)
-        here = (places[place, 0], places[place, 1], levels[level])
+        location, level = divmod(position_index, level_count)
+        here = (locations[location, 0], locations[location, 1], levels[level])
         if norm(sub(target, here)) + to_goal[shape] < best[1]:
             best = state, norm(sub(target, here)) + to_goal[shape]
 
-        slides = first_link[place + 1] - first_link[place]
+        slides = first_link[location + 1] - first_link[location]
         for move in range(slides + 2 + first_blend[shape + 1] - first_blend[shape]):
-            new_place, new_level, new_shape, cost, reach = place, level, shape, 0.0, 0.0
+            new_location, new_level, new_shape, cost, reach = location, level, shape, 0.0, 0.0
             if move < slides:
-                new_place = links[first_link[place] + move]
+                new_location = links[first_link[location] + move]
             elif move < slides + 2:
                 new_level += 2 * (move - slides) - 1
             else:
                 blend = first_blend[shape] + move - slides - 2
                 new_shape, cost, reach = blends[blend], blend_costs[blend], blend_reaches[blend]
-            new = (new_place * level_count + new_level) * shape_count + new_shape
+            new = (new_location * level_count + new_level) * shape_count + new_shape
             if not 0 <= new_level < level_count or closed[new]:
                 continue
-            there = (places[new_place, 0], places[new_place, 1], levels[new_level])
+            there = (locations[new_location, 0], locations[new_location, 1], levels[new_level])
             slide = norm(sub(there, here))
             cost += costs[state] + slide
             remaining = norm(sub(target, there)) + to_goal[new_shape]
-            # Lazily, and cheapest first: only a move that would help is tested, and most pass on slack alone.
-            if cost >= costs[new] - 1e-4 or cost + remaining > most_cost:
+            # Collisions are tested lazily: only for a move that would help, and most moves pass on their slack alone.
+            if cost >= costs[new] - _MIN_SAVING or cost + remaining > max_cost:
                 continue
             if math.isnan(slacks[new]):
                 slacks[new] = _slack(solids, points[new_shape], boxes[new_shape], there, required, enough)
@@ -113,7 +120,7 @@ def _a_star(
                 solids, points[shape], here, points[new_shape], there, required
             ):
                 costs[new], parents[new] = cost, state
-                heapq.heappush(frontier, (cost + GREED * remaining, new))
+                heapq.heappush(frontier, (cost + HEURISTIC_WEIGHT * remaining, new))
     waiting = np.empty((len(frontier), 2))
     for k in range(len(frontier)):
         waiting[k, 0], waiting[k, 1] = frontier[k]
@@ -121,26 +128,26 @@ def _a_star(
 
 
 def search(
-    library: Library, roadmap: Roadmap, start: Array, goal: Array, budget: int, most_cost: float, deadline: float
+    library: ShapeLibrary, roadmap: Roadmap, start: Array, goal: Array, budget: int, max_cost: float, deadline: float
 ) -> SearchResult:
-    """`start` and `goal` are positions d; their shapes are the library's first two."""
+    """Search from the position `start` to the position `goal`. Their shapes are the library's first two."""
     space = library.space
     shapes = zip(library.shapes, library.shifts, strict=True)
-    points = np.array([space.coefficients @ make_pose(shift, shape) for shape, shift in shapes])
+    points = np.array([space.coefficients @ make_transform(shift, shape) for shape, shift in shapes])
     first_blend, blends = library.links()
     moves = points[blends] - np.repeat(points, np.diff(first_blend), axis=0)
 
     def rms(displacements: Array) -> Array:
         return SHAPE_DISCOUNT * np.sqrt((displacements**2).sum(axis=2).mean(axis=1))
 
-    def state(place: int, height: float, shape: int) -> int:
-        return (place * len(roadmap.levels) + int(np.abs(roadmap.levels - height).argmin())) * len(points) + shape
+    def state(location: int, height: float, shape: int) -> int:
+        return (location * len(roadmap.levels) + int(np.abs(roadmap.levels - height).argmin())) * len(points) + shape
 
     boxes = np.stack([points.min(axis=1), points.max(axis=1)], axis=1)
     reaches = np.linalg.norm(moves, axis=2).max(axis=1)
-    graph = roadmap.places, roadmap.first_link, roadmap.links, roadmap.levels
+    graph = roadmap.locations, roadmap.first_link, roadmap.links, roadmap.levels
     changes = points, boxes, first_blend, blends, rms(moves), reaches, rms(points - points[1])
-    total, first = len(roadmap.places) * len(roadmap.levels) * len(points), state(0, start[2], 0)
+    total, first = len(roadmap.locations) * len(roadmap.levels) * len(points), state(0, start[2], 0)
     costs, slacks = np.full(total, np.inf, np.float32), np.full(total, np.nan, np.float32)
     parents, closed = np.full(total, -1, np.int32), np.zeros(total, bool)
     costs[first] = slacks[first] = 0.0
@@ -157,13 +164,13 @@ def search(
             best,
             roadmap.step,
             1 + budget // _SLICES,
-            most_cost,
+            max_cost,
         )
         expansions += more
-    poses, last = [], best[0]
+    transforms, last = [], best[0]
     while last >= 0:
-        place, level, shape = np.unravel_index(last, (len(roadmap.places), len(roadmap.levels), len(points)))
-        position = np.append(roadmap.places[place], roadmap.levels[level])
-        poses.append(make_pose(position + library.shifts[shape], library.shapes[shape]))
+        location, level, shape = np.unravel_index(last, (len(roadmap.locations), len(roadmap.levels), len(points)))
+        position = np.append(roadmap.locations[location], roadmap.levels[level])
+        transforms.append(make_transform(position + library.shifts[shape], library.shapes[shape]))
         last = parents[last]
-    return SearchResult(poses[::-1], outcome == _FOUND, outcome == _EXHAUSTED, expansions)
+    return SearchResult(transforms[::-1], outcome == _FOUND, outcome == _EXHAUSTED, expansions)

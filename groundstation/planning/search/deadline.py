@@ -1,17 +1,17 @@
-"""How every loop of the search keeps to its deadline, which is on the monotonic clock."""
+"""Lets every loop of the search keep to one deadline, which is a time on the monotonic clock."""
 
 import time
 
 
 class OutOfTime(Exception):
-    pass
+    """The search has passed its deadline."""
 
 
 def is_past(deadline: float) -> bool:
     return time.monotonic() > deadline
 
 
-def keep(deadline: float) -> None:
-    """For work that is of no use half done."""
+def check_deadline(deadline: float) -> None:
+    """Raise OutOfTime if the deadline has passed. This is for work that is of no use half done."""
     if is_past(deadline):
         raise OutOfTime

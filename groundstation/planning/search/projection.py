@@ -1,4 +1,4 @@
-"""The nearest point of a convex polytope, by Goldfarb and Idnani's dual method. It is exact even in a thin wedge."""
+"""Projects a point onto a convex polytope, by Goldfarb and Idnani's dual method. It is exact even in a thin wedge."""
 
 import math
 
@@ -7,15 +7,16 @@ import numpy as np
 from onboard.maths.compiled import kernel
 from swarmbus.arrays import Array
 
-SIZE = 12  # numbers in a pose
-_TOLERANCE = 1e-10
-_MOST_PIVOTS = 120
-_SQUARES, _MULTIPLIERS, _RATES = range(3)
+SIZE = 12  # numbers in an affine transform
+_TOLERANCE = 1e-10  # by which a constraint may be violated, since that much is only rounding
+_MAX_PIVOTS = 120  # ten for each dimension. The limit ends the cycling that rounding can cause.
+_SQUARES, _MULTIPLIERS, _RATES = range(3)  # the rows of the scratch table
 
 Scratch = tuple[Array, Array, Array, Array]
 
 
 def new_scratch() -> Scratch:
+    """Return the working arrays for `project`, which allocates nothing itself."""
     most = SIZE + 1  # the active faces and the one that is being added
     return np.zeros(most, np.int64), np.zeros((most, SIZE)), np.zeros((most, most)), np.zeros((3, most))
 
@@ -30,12 +31,15 @@ def inner(a: Array, b: Array) -> float:
 
 @kernel
 def project(normals: Array, bounds: Array, count: int, point: Array, scratch: Scratch) -> bool:
-    """Move `point` the least way to where normals @ point >= bounds, in the first `count` rows. False if it cannot."""
+    """Move `point` as little as possible to where normals @ point >= bounds holds in the first `count` rows.
+
+    Returns False if there is no such point.
+    """
     active, basis, shares, table = scratch
     squares, multipliers, rates = table[_SQUARES], table[_MULTIPLIERS], table[_RATES]
     held = valid = 0  # how many faces are active, and how many of them have their row of the basis
     adding = False
-    for _ in range(_MOST_PIVOTS):
+    for _ in range(_MAX_PIVOTS):
         if not adding:
             worst = _TOLERANCE
             for row in range(count):

@@ -1,4 +1,4 @@
-"""Say why a mission has no route, and what would help."""
+"""Explains why a mission has no route: what blocks the formation, and which δ would fit."""
 
 import time
 
@@ -7,14 +7,17 @@ import numpy as np
 from groundstation.mission.mission import Mission
 from groundstation.planning.geometry.solids import solid_name
 from groundstation.planning.geometry.space import Space
-from groundstation.planning.proof.at_rest import LEAST_DELTA
+from groundstation.planning.proof.at_rest import MIN_DELTA
 from groundstation.planning.search.route import STAGES, NoRoute, find_route
 from swarmbus.arrays import Array
 
-ADVICE_TIME = 10.0  # s after which no further δ is tried
+ADVICE_TIME = 10.0  # s after which no further δ is tried, so that a refusal comes within about a minute
+_DELTA_TRIALS = 5  # searches at most, which finds δ to about a sixteenth of the mission's
+_BLOCKER_SAMPLES = 400  # on the straight line to the goal, among which the first collision is looked for
 
 
 def explain_no_route(mission: Mission, number: int, start: Array, goal: Array, failure: NoRoute) -> str:
+    """Return the message for a search to the goal with this `number` that has failed."""
     space = Space.of(mission)
     verdict = (
         f"none exists at this resolution ({failure.step:.2f} m, with the shapes derived from this formation)"
@@ -22,8 +25,8 @@ def explain_no_route(mission: Mission, number: int, start: Array, goal: Array, f
         else "the search gave up at its limit of size or time, so one may exist"
     )
     obstacle = "the vehicles cannot keep apart while changing shape"
-    for pose in np.linspace(failure.nearest, goal, 400):
-        distance, vehicle, solid = space.least_clearance(pose)
+    for transform in np.linspace(failure.nearest, goal, _BLOCKER_SAMPLES):
+        distance, vehicle, solid = space.least_clearance(transform)
         if distance < space.clearance:
             obstacle = f"{solid_name(mission, solid)} blocks {mission.names[vehicle]}"
             break
@@ -38,10 +41,10 @@ def explain_no_route(mission: Mission, number: int, start: Array, goal: Array, f
 
 
 def _fitting_delta(mission: Mission, space: Space, start: Array, goal: Array) -> float | None:
-    """The largest δ tried, by bisection from the least, for which a route was found."""
+    """Return the largest δ for which a route was found, by bisection from a tenth of the mission's, or None."""
     deadline = time.monotonic() + ADVICE_TIME
-    fitting, too_large, trial = None, mission.safety.delta, max(LEAST_DELTA, round(mission.safety.delta / 10, 3))
-    for _ in range(5):
+    fitting, too_large, trial = None, mission.safety.delta, max(MIN_DELTA, round(mission.safety.delta / 10, 3))
+    for _ in range(_DELTA_TRIALS):
         if trial >= too_large or trial == fitting or time.monotonic() > deadline:
             break
         change = trial - mission.safety.delta

@@ -1,4 +1,8 @@
-"""The shapes Q that the search may give a formation, derived from the formation and the passages ahead of it."""
+"""Builds the library of shapes Q that A* may give a formation, from the formation and the passages ahead of it.
+
+The shapes are turns, blends towards the goal's shape, contractions that fit an opening, and chains that lead to a
+mirror image.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,19 +10,31 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from groundstation.planning.geometry.solids import HIGH_X, TOP
 from groundstation.planning.geometry.space import Space
-from groundstation.planning.search.deadline import keep
+from groundstation.planning.search.deadline import check_deadline
 from swarmbus.arrays import Array
 
+# The radians between turned shapes. A straight blend over this angle shrinks the formation by only 2 %.
 TURN_STEP = math.pi / 8
-MAX_SHAPES = 260
-_NEAREST_LINKS = 4
+MAX_SHAPES = 260  # in a library. Each shape multiplies the states of the search.
+_NEAREST_LINKS = 4  # shapes to which each shape is linked, besides its chain and the two ends
 _SPARE = 0.006  # m of separation beyond what is required, so that blends into a tightest shape pass too
+_TURN_GROWTH = 1.05  # by which a formation that is too tight to turn is enlarged, which covers that 2 %
+_BLEND_GROWTH = 1.3  # by which a blend that is not separated is enlarged for a second chain
+_SHEAR_WIDENING = 1.6  # by which a formation is widened, so that its rows can shear past one another
+_ANGLE_STEP_DEG = 0.5  # between the directions that are tried for a contraction
+_SPATIAL_DIRECTIONS = 800  # further directions that are tried for a formation with height
+_MIN_HEIGHT = 0.1  # m from which a formation counts as having height
+_MAX_PAIRS_TO_TURN = 2000  # With more pairs, contractions are tried at only two turns, to bound the time.
+_MAX_CANDIDATES = 40  # directions, best first, for which a separated chain is looked for
+_MIN_STRETCH = 0.2  # of its present length, below which the shortest contraction is not squeezed
+_SHORTER = 0.8  # times the cheapest contraction's length that the shortest must beat to be kept too
 
 
 @dataclass(frozen=True)
 class Opening:
-    """The room that vehicles' centres have in a passage."""
+    """The direction of a passage, and the width and height that the vehicles' centres have in it."""
 
     heading: float
     width: float
@@ -26,15 +42,17 @@ class Opening:
 
 
 def yaw(angle: float) -> Array:
+    """Return the matrix of a rotation about the vertical."""
     cos, sin = math.cos(angle), math.sin(angle)
     return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
 
 
-class Library:
+class ShapeLibrary:
     """Shapes, and the pairs of them between which a straight blend keeps every vehicle apart.
 
-    The first is the start's and the second the goal's. A search position is d for those two, and for every other
-    shape the middle of its bounding box along its heading, so that a lane through a door centres it in the door.
+    The first shape is the start's and the second is the goal's. For those two, a position of the search is d. For every
+    other shape it is the middle of the shape's bounding box along its heading, so that a lane through a door centres
+    the formation in the door.
     """
 
     def __init__(self, space: Space, start: Array, goal: Array, deadline: float = math.inf) -> None:
@@ -48,12 +66,12 @@ class Library:
         self._widest_at = _keep_out_outline(space)
 
     def add_turns(self, base: Array) -> None:
-        """A full circle of turns about the vertical; a little enlarged, if the formation is too tight to turn."""
-        growth = 1.0 if self._is_separated(base, yaw(TURN_STEP) @ base) else 1.05
+        """Add a full circle of turns about the vertical, a little enlarged if the formation is too tight to turn."""
+        growth = 1.0 if self._is_separated(base, yaw(TURN_STEP) @ base) else _TURN_GROWTH
         self._chain([base, *(growth * yaw(TURN_STEP * k) @ base for k in range(17))])
 
     def add_blend(self, start: Array, goal: Array) -> None:
-        """Turn and stretch at once, which a straight blend of Q does not do: it shrinks in the middle of a turn."""
+        """Add shapes that turn and stretch at once. A straight blend of Q would shrink in the middle of a turn."""
         first, last = self._nearest_rotation(start), self._nearest_rotation(goal)
         turn = Rotation.from_matrix(last @ first.T).as_rotvec()
         shares = np.linspace(0, 1, 2 + int(np.linalg.norm(turn) / TURN_STEP))
@@ -64,34 +82,34 @@ class Library:
             for share in shares
         ]
         if not all(map(self._is_separated, blends, blends[1:])):
-            self._chain([start, *(1.3 * blend for blend in blends), goal])
+            self._chain([start, *(_BLEND_GROWTH * blend for blend in blends), goal])
         self._chain(blends)
 
     def add_mirrors(self, base: Array, goal: Array, headings: list[float]) -> None:
-        """Reach the mirror image through single file, where the formation has no width to turn inside out."""
+        """Add chains to the mirror image. They pass through single file, which has no width to reverse."""
         for heading in headings:
             mirror = yaw(heading) @ np.diag([1, -1, 1]) @ yaw(-heading)
-            for chain in self._folds(base, Opening(heading, 0.0, math.inf), [0.0]):
+            for chain in self._contractions(base, Opening(heading, 0.0, math.inf), [0.0]):
                 self._chain([*chain, *(mirror @ shape for shape in chain[::-1])], heading)
             self.add_blend(mirror @ base, goal)
 
-    def add_folds(self, base: Array, opening: Opening) -> None:
-        """The cheapest and the shortest ways to fit an opening, and a tilted one if it is tall enough."""
+    def add_contractions(self, base: Array, opening: Opening) -> None:
+        """Add the cheapest and the shortest contraction that fit an opening, and a tilted one if it is tall enough."""
         points = self._formation @ (yaw(-opening.heading) @ base).T
-        angles = np.radians(np.arange(-90, 90, 0.5))
+        angles = np.radians(np.arange(-90, 90, _ANGLE_STEP_DEG))
         widths = np.ptp(points[:, :1] * np.sin(angles) + points[:, 1:2] * np.cos(angles), axis=0)
-        narrow_way = float(angles[np.argmin(widths + 1e-3 * np.abs(angles))])
-        turns = [0.0, narrow_way]
-        if len(self.space.offsets) <= 2000:
+        narrowest_turn = float(angles[np.argmin(widths + 1e-3 * np.abs(angles))])
+        turns = [0.0, narrowest_turn]
+        if len(self.space.offsets) <= _MAX_PAIRS_TO_TURN:
             turns += [TURN_STEP * k for k in (-3, -2, -1, 1, 2, 3, 4)]
-        for chain in self._folds(base, opening, turns):
+        for chain in self._contractions(base, opening, turns):
             self._chain(chain, opening.heading)
-        if math.isfinite(opening.height) and opening.height > self.space.keep_out[5]:
-            for chain in self._folds(base, opening, turns[:2], tilted=True)[:1]:
+        if math.isfinite(opening.height) and opening.height > self.space.keep_out[TOP]:
+            for chain in self._contractions(base, opening, turns[:2], tilted=True)[:1]:
                 self._chain(chain, opening.heading)
 
     def links(self) -> tuple[Array, Array]:
-        """Each shape's neighbours, as `Roadmap` lists them: its chain, the two ends, and its nearest few."""
+        """Return each shape's neighbours, laid out as in `Roadmap`: its chain, the two ends, and its nearest few."""
         rows = (self.space.metric[:, 1:] @ np.transpose(self.shapes, (0, 2, 1))).reshape(len(self.shapes), -1)
         wanted = set(self._chained)
         for a, row in enumerate(rows):
@@ -103,11 +121,11 @@ class Library:
         return np.searchsorted(pairs[:, 0], np.arange(len(self.shapes) + 1)), np.ascontiguousarray(pairs[:, 1])
 
     def _is_separated(self, start: Array, end: Array) -> bool:
-        keep(self.deadline)  # here, since every loop over shapes comes by
+        check_deadline(self.deadline)  # Every loop over shapes passes through here.
         return self.space.blend_is_separated(start, end)
 
     def _nearest_rotation(self, shape: Array) -> Array:
-        """Only what Q does to the formation's own directions matters; where that leaves a choice, up stays up."""
+        """Return the rotation nearest to Q on the formation's own directions. If that leaves a choice, up stays up."""
         left, _, right = np.linalg.svd(shape @ self._span + 1e-6 * np.diag([1e-2, 1e-2, 1.0]))
         return left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
 
@@ -130,8 +148,10 @@ class Library:
         self.shifts.append(shift)
         return len(self.shapes) - 1
 
-    def _folds(self, base: Array, opening: Opening, turns: list[float], tilted: bool = False) -> list[list[Array]]:
-        """Chains of safe blends from the base to a shape that fits: the one of least travel, then a shorter one."""
+    def _contractions(
+        self, base: Array, opening: Opening, turns: list[float], tilted: bool = False
+    ) -> list[list[Array]]:
+        """Return chains of safe blends from `base` to a shape that fits: that of least travel, then a shorter one."""
         to_room = yaw(opening.heading)
         options = [
             (cost, length, [base, *(to_room @ shape for shape in chain)])
@@ -141,12 +161,16 @@ class Library:
         if not options:
             return []
         cheapest, shortest = min(options, key=lambda o: o[0]), min(options, key=lambda o: o[1])
-        return [cheapest[2], shortest[2]] if shortest[1] < 0.8 * cheapest[1] else [cheapest[2]]
+        return [cheapest[2], shortest[2]] if shortest[1] < _SHORTER * cheapest[1] else [cheapest[2]]
 
     def _squeeze(
         self, base: Array, turn: float, opening: Opening, tilted: bool
     ) -> list[tuple[float, float, list[Array]]]:
-        """In the passage's own axes: squeeze y and z to fit, then find the row for x that keeps all pairs apart."""
+        """Squeeze y and z to fit the opening, then find the row of Q for x that keeps all pairs apart.
+
+        It works in the passage's own axes, and returns the cost, the length and the chain of each contraction that it
+        finds.
+        """
         turned = yaw(turn) @ base
         centred = self._formation - self._formation.mean(axis=0)
         squeezed = turned.copy()
@@ -158,7 +182,7 @@ class Library:
         widest = np.interp(np.abs(offsets @ squeezed[2]), *self._widest_at, right=0.0)
         needed = np.sqrt(np.maximum(widest**2 - (offsets @ squeezed[1]) ** 2, 0))
 
-        rows = _directions(np.ptp(centred @ turned[2]) > 0.1) @ turned
+        rows = _directions(np.ptp(centred @ turned[2]) > _MIN_HEIGHT) @ turned
         along = centred @ rows.T
         with np.errstate(divide="ignore"):
             least = (needed[needed > 0, None] / np.abs(offsets[needed > 0] @ rows.T)).max(axis=0, initial=0.0)
@@ -168,20 +192,26 @@ class Library:
         turning = abs(turn) * math.sqrt(np.sum((centred @ turned[:2].T) ** 2) / len(centred))
 
         found = []
-        for stretch, by_length in ((np.maximum(least, best_fit), False), (np.maximum(least, 0.2 * best_fit), True)):
+        for stretch, by_length in (
+            (np.maximum(least, best_fit), False),
+            (np.maximum(least, _MIN_STRETCH * best_fit), True),
+        ):
             cost = turning + np.sqrt(((stretch * along - (centred @ turned[0])[:, None]) ** 2).mean(axis=0) + sideways)
             length = stretch * np.ptp(along, axis=0)
-            for k in np.argsort(length + 1e-3 * cost if by_length else cost)[:40]:
+            for k in np.argsort(length + 1e-3 * cost if by_length else cost)[:_MAX_CANDIDATES]:
                 final = np.vstack([stretch[k] * rows[k], squeezed[1:]])
-                if (chain := self._way_into(turned, final)) is not None:
+                if (chain := self._chain_into(turned, final)) is not None:
                     found.append((float(cost[k]), float(length[k]), chain))
                     break
         return found
 
-    def _way_into(self, turned: Array, final: Array) -> list[Array] | None:
-        """Straight in; or shear first, at full or at extra width, and then close up, which brings no pair nearer
-        than it ends."""
-        widened, sheared = np.diag([1, 1.6, 1]) @ turned, np.vstack([final[0], turned[1:]])
+    def _chain_into(self, turned: Array, final: Array) -> list[Array] | None:
+        """Return a separated chain from one shape to a contracted one, or None.
+
+        The chain is a straight blend if possible. Otherwise it shears first, at full or at extra width, and then closes
+        up, which brings no pair nearer than it ends.
+        """
+        widened, sheared = np.diag([1, _SHEAR_WIDENING, 1]) @ turned, np.vstack([final[0], turned[1:]])
         for chain in (
             [turned, final],
             [turned, sheared, final],
@@ -193,19 +223,20 @@ class Library:
 
 
 def _keep_out_outline(space: Space) -> tuple[Array, Array]:
-    """For a pair at each height difference, the level distance that it must keep."""
-    across, up, reach = space.keep_out[3], space.keep_out[5], space.separation + _SPARE
+    """Return height differences, and the horizontal distance that a pair must keep at each."""
+    across, up, reach = space.keep_out[HIGH_X], space.keep_out[TOP], space.separation + _SPARE
     angle = np.linspace(0, math.pi / 2, 60)  # of the normal
     support = np.hypot(across * np.cos(angle), up * np.sin(angle))
     return (up**2 / support + reach) * np.sin(angle), (across**2 / support + reach) * np.cos(angle)
 
 
 def _directions(solid_formation: bool) -> Array:
-    """Unit vectors ahead: a fan in the level plane, and for a formation with height, a spread above and below it."""
-    angle = np.radians(np.arange(-90, 90.1, 0.5))
+    """Return unit vectors ahead: a horizontal fan and, for a formation with height, a spiral above and below it."""
+    angle = np.radians(np.arange(-90, 90.1, _ANGLE_STEP_DEG))
     fan = np.column_stack([np.cos(angle), np.sin(angle), np.zeros_like(angle)])
     if not solid_formation:
         return fan
-    ahead, spiral = (np.arange(800) + 0.5) / 800, np.arange(800) * math.pi * (3 - math.sqrt(5))
+    numbers = np.arange(_SPATIAL_DIRECTIONS)
+    ahead, spiral = (numbers + 0.5) / _SPATIAL_DIRECTIONS, numbers * math.pi * (3 - math.sqrt(5))
     aside = np.sqrt(1 - ahead**2)
     return np.vstack([fan, np.column_stack([ahead, aside * np.cos(spiral), aside * np.sin(spiral)])])

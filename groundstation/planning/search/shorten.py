@@ -1,4 +1,4 @@
-"""Pull a polyline of poses taut, keeping every move free."""
+"""Shortens a polyline of affine transforms by shortcuts and relaxation, and keeps every move collision-free."""
 
 import itertools
 import math
@@ -9,61 +9,68 @@ from groundstation.planning.geometry.space import Space
 from groundstation.planning.search.deadline import is_past
 from swarmbus.arrays import Array
 
-_ROUNDS = 4
-_SWEEPS = 8
-_PIECES = 14
+_ROUNDS = 4  # of subdividing and relaxing at most. More give a shorter route, and take longer.
+_SWEEPS = 8  # over the polyline in each round
+_PIECES = 14  # into which the route is subdivided, so that a change of shape can spread along it
+_CONVERGED = 0.998  # times its length before a round. If the route is still longer, no further round is run.
+_PULL_SHARES = (1.0, 0.4, 0.12)  # of a pull that are tried in turn, until one is collision-free
+_MIN_SAVING = 1e-5  # m. A move that saves less is not worth its collision tests.
 
 
-def length(space: Space, poses: list[Array]) -> float:
-    return sum(itertools.starmap(space.distance, itertools.pairwise(poses)))
+def length(space: Space, transforms: list[Array]) -> float:
+    """Return the length of a polyline, as the vehicles' root-mean-square travel."""
+    return sum(itertools.starmap(space.distance, itertools.pairwise(transforms)))
 
 
-def skip_corners(space: Space, poses: list[Array], deadline: float = math.inf) -> list[Array]:
-    """From each kept pose, go straight to the last one in sight."""
-    kept, at = [poses[0]], 0
-    while at < len(poses) - 1:
-        further = itertools.takewhile(lambda _: not is_past(deadline), range(len(poses) - 1, at + 1, -1))
-        at = next((k for k in further if space.move_is_free(poses[at], poses[k])), at + 1)
-        kept.append(poses[at])
+def skip_corners(space: Space, transforms: list[Array], deadline: float = math.inf) -> list[Array]:
+    """Shorten a polyline by going from each kept vertex straight to the last one that can be reached directly."""
+    kept, at = [transforms[0]], 0
+    while at < len(transforms) - 1:
+        further = itertools.takewhile(lambda _: not is_past(deadline), range(len(transforms) - 1, at + 1, -1))
+        at = next((k for k in further if space.move_is_free(transforms[at], transforms[k])), at + 1)
+        kept.append(transforms[at])
     return kept
 
 
-def shorten(space: Space, poses: list[Array], deadline: float = math.inf) -> list[Array]:
-    """Relaxing each pose towards the line between its neighbours also spreads a change of shape along the way."""
-    poses = skip_corners(space, poses, deadline)
+def shorten(space: Space, transforms: list[Array], deadline: float = math.inf) -> list[Array]:
+    """Relax each vertex towards the line between its neighbours. This also spreads changes of shape along the route."""
+    transforms = skip_corners(space, transforms, deadline)
     for _ in range(_ROUNDS):
-        before = length(space, poses)
-        if len(poses) == 2 or is_past(deadline):
+        before = length(space, transforms)
+        if len(transforms) == 2 or is_past(deadline):
             break
-        poses = _subdivide(space, poses, before / _PIECES)
+        transforms = _subdivide(space, transforms, before / _PIECES)
         for _ in range(_SWEEPS):
-            for k in range(1, len(poses) - 1):
+            for k in range(1, len(transforms) - 1):
                 if not is_past(deadline):
-                    poses[k] = _relax(space, *poses[k - 1 : k + 2])
-        poses = _drop_needless(space, poses)
-        if length(space, poses) > 0.998 * before:
+                    transforms[k] = _relax(space, *transforms[k - 1 : k + 2])
+        transforms = _drop_needless(space, transforms)
+        if length(space, transforms) > _CONVERGED * before:
             break
-    return poses
+    return transforms
 
 
-def _subdivide(space: Space, poses: list[Array], longest: float) -> list[Array]:
-    finer = [poses[0]]
-    for start, end in itertools.pairwise(poses):
+def _subdivide(space: Space, transforms: list[Array], longest: float) -> list[Array]:
+    finer = [transforms[0]]
+    for start, end in itertools.pairwise(transforms):
         finer.extend(np.linspace(start, end, 1 + max(1, math.ceil(space.distance(start, end) / longest)))[1:])
     return finer
 
 
-def _drop_needless(space: Space, poses: list[Array]) -> list[Array]:
-    kept = list(poses)
+def _drop_needless(space: Space, transforms: list[Array]) -> list[Array]:
+    kept = list(transforms)
     for k in range(len(kept) - 2, 0, -1):
         if space.move_is_free(kept[k - 1], kept[k + 1]):
             del kept[k]
     return kept
 
 
-def _relax(space: Space, before: Array, pose: Array, after: Array) -> Array:
-    """Try the whole pull; where an obstacle stops that, try its parts, so that the pose slides along the obstacle."""
-    near, far = space.distance(before, pose), space.distance(pose, after)
+def _relax(space: Space, before: Array, transform: Array, after: Array) -> Array:
+    """Pull a vertex onto the line between its neighbours.
+
+    Where an obstacle prevents that, try each component of the pull, so that the vertex slides along the obstacle.
+    """
+    near, far = space.distance(before, transform), space.distance(transform, after)
     target = before + (after - before) * near / max(near + far, 1e-12)
     if space.move_is_free(before, target) and space.move_is_free(target, after):
         return target
@@ -73,13 +80,13 @@ def _relax(space: Space, before: Array, pose: Array, after: Array) -> Array:
     parts = [(rows, np.outer(axis, axis)) for rows in ([1, 0, 0, 0], [0, 1, 1, 1]) for axis in axes]
     best = near + far
     for rows, onto in [([1, 1, 1, 1], np.eye(3)), *parts]:
-        pull = np.array(rows)[:, None] * (target - pose) @ onto
-        for share in (1.0, 0.4, 0.12):
-            moved = pose + share * pull
+        pull = np.array(rows)[:, None] * (target - transform) @ onto
+        for share in _PULL_SHARES:
+            moved = transform + share * pull
             new_length = space.distance(before, moved) + space.distance(moved, after)
-            if new_length > best - 1e-5:
+            if new_length > best - _MIN_SAVING:
                 break
             if space.move_is_free(before, moved) and space.move_is_free(moved, after):
-                pose, best = moved, new_length
+                transform, best = moved, new_length
                 break
-    return pose
+    return transform

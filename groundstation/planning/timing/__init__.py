@@ -1,1 +1,1 @@
-"""From a polyline to a curve within the limits, and the schedules on which a flight follows it."""
+"""Turns a polyline into a curve within the limits, and makes the schedules on which a flight follows that curve."""

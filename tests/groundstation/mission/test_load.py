@@ -3,56 +3,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 
-from groundstation.mission.fleet import read_fleet
-from groundstation.mission.load import load_mission
-from groundstation.planning.geometry.goals import mission_poses
+from groundstation.mission.load import as_placed, load_mission
 from groundstation.planning.plan import make_plan
 from swarmbus.errors import InputError, NoSafePlan
-from tests.support import SHARED, box, mission, needs_shared, vehicles, write_mission
-
-FLEETS = {
-    "IMRCLab-crazyswarm2-crazyflies": (1, "cf231", "radio://0/80/2M/E7E7E7E7E7"),
-    "USC-ACTLab-crazyswarm-allCrazyflies": (2, "cf40", "radio://0/100/2M/E7E7E7E728"),
-    "USC-ACTLab-crazyswarm-usc49": (49, "cf49", "radio://0/100/2M/E7E7E7E731"),
-    "tothelast-crazyswarm_ws-crazyflies": (6, "cf6", "radio://0/120/2M/E7E7E7E706"),
-    "labicon-crazyswarm2-crazyflies": (2, "cf04", "radio://*/100/2M/E7E7E7E704"),
-    "xxinyue-917-crazyswarm2-crazyflies": (5, "drone5", "radio://0/3/2M/E7E7E7E7E6"),
-    "lis-epfl-crazyswarm-allCrazyflies": (16, "cf16", "radio://0/80/2M/E7E7E7E710"),
-}
-
-
-@needs_shared
-@pytest.mark.parametrize("name", FLEETS)
-def test_real_fleet_files_are_read_unchanged_and_plan(name):
-    loaded = mission(fleet=str(SHARED / f"fleets/{name}.yaml"), goals=[{"center": [5, 0, 1]}])
-    assert (len(loaded.vehicles), loaded.names[-1], loaded.vehicles[-1].uri) == FLEETS[name]
-    assert make_plan(loaded).summary()["certificate"]["safe"]
-
-
-@needs_shared
-@pytest.mark.parametrize(("name", "system"), [("IMRCLab", "optitrack"), ("UD-IDS-LAB", "vicon")])
-def test_real_mocap_files_are_read_unchanged(name, system):
-    mocap = mission(mocap=str(SHARED / f"fleets/{name}-crazyswarm2-motion_capture.yaml")).mocap
-    assert (mocap.type, mocap.hostname) == (system, "127.0.0.1")
-
-
-def test_a_fleets_parameters_go_from_all_to_type_to_vehicle_and_people_are_left_out():
-    Path("fleet.yaml").write_text(
-        """
-robots:
-  a: {uri: "usb://0", initial_position: [0, 0, 0], type: small, firmware_params: {kalman: {x: 3}}}
-  b: {enabled: false, initial_position: [0, 0, 0]}
-  person: {initial_position: [1, 0, 0], type: marker}
-robot_types:
-  small: {firmware_params: {kalman: {x: 2, y: 2}}, battery: {voltage_critical: 3.75}}
-  marker: {connection: none}
-all: {firmware_params: {kalman: {x: 1, y: 1, z: 1e-3}}}
-"""
-    )
-    (entry,), _ = read_fleet(Path("fleet.yaml"))
-    assert (entry.parameters, entry.voltage_critical) == ({"kalman.x": 3, "kalman.y": 2, "kalman.z": 0.001}, 3.75)
-    assert mission(fleet="fleet.yaml").warnings[0].startswith("person is tracked but is no vehicle")
+from tests.groundstation.mission.helpers import FLEET, with_fleet
+from tests.support import box, mission, mission_data, vehicles, write_mission
 
 
 def test_a_grid_is_named_from_the_least_corner_with_x_running_fastest():
@@ -61,22 +18,9 @@ def test_a_grid_is_named_from_the_least_corner_with_x_running_fastest():
     assert grid.center == (1, 0, 0.5)
 
 
-def test_a_goal_is_relative_to_the_centre_and_scales_before_it_turns():
-    loaded = mission(center=[1, 0, 0.5], goals=[{"center": [5, 1, 1], "rotation_deg": [0, 0, 90], "scale": [2, 1, 1]}])
-    np.testing.assert_allclose(
-        (loaded.coefficients @ mission_poses(loaded)[1])[:2], [[5, -1, 1], [5, 1.8, 1]], atol=1e-12
-    )
-
-
 def test_keys_and_choices_may_be_in_any_case():
     loaded = mission(Safety={"DELTA": "5e-2"}, method="Paper", control={"Output": "Full_State"})
     assert (loaded.safety.delta, loaded.method, loaded.control.output) == (0.05, "paper", "full_state")
-
-
-def test_without_a_vehicle_the_others_keep_their_places():
-    whole = mission(leaders=["cf1", "cf2", "cf3"])
-    rest = make_plan(whole.without("cf2"))
-    np.testing.assert_allclose(rest.positions([99])[0], make_plan(whole).positions([99])[0][[0, 2, 3]], atol=1e-9)
 
 
 BAD_INPUT = {
@@ -102,7 +46,7 @@ BAD_INPUT = {
     "has the uri 'radio:80'": {"vehicles": [{"name": "a", "position": [0, 0, 0], "uri": "radio:80"}]},
     "a has z = -0.2, more than 0.15 m below the floor": {"vehicles": [{"name": "a", "position": [0, 0, -0.2]}]},
     "a has z = 740, not below the ceiling": {"vehicles": [{"name": "a", "position": [0, 0, 740]}]},
-    "a stand for each would pass 1000 obstacles": {
+    "a platform for each would pass 1000 obstacles": {
         "vehicles": [{"name": "a", "position": [0, 0, 1]}],
         "obstacles": [box([5, 2, 0], [6, 3, 1])] * 1000,
     },
@@ -132,3 +76,43 @@ def test_a_bad_mission_is_refused_with_what_where_and_the_limit(message):
     with pytest.raises(NoSafePlan if message in UNSAFE else InputError, match=message) as refusal:
         make_plan(load_mission(write_mission(**(BAD_INPUT | UNSAFE)[message])))
     assert ".yaml" in str(refusal.value) or "cf99" in message
+
+
+def test_a_mission_may_say_what_each_type_is_and_is_told_if_it_contradicts_one():
+    named = with_fleet("cf21", "racer", airframes={"racer": "cf21bl"})
+    assert (named.vehicles[0].airframe.mass, named.warnings) == (0.0434, [])
+    assert "Brushless by its name" in with_fleet("cf21", "cf21bl", airframe="cf21").warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("line", "words", "not_words"),
+    [
+        ("obstacles: [{cylinder: {center: [2500, 300], radius: 400}}]", r"obstacles\[0\] .cylinder.*millim", "comma"),
+        ("obstacles: [{box: {min: [250, 0, 0], max: [270, 50, 200]}}]", r"obstacles\[0\] .box.*centim", "comma"),
+        ("obstacles: [{cylinder: {center: [3, 0], radius: 0,4}}]", "radius has a decimal comma", "unknown"),
+        ("obstacles: [{cylinder: {center: [3, 0], radius:0.4}}]", "space after its colon", "unknown"),
+        ("obstacles: [{cylinder: {center: [3, 0], radius: 40 cm}}]", "Leave out the unit", "comma"),
+        ("obstacles: [{cylinder: {center: [3, 0, 1], radius: 0.4}}]", "takes 2 values, not 3", "comma"),
+        ("obstacles: [{cylinder: {center: [3,5, 1], radius: 0.4}}]", "not a comma", "Remove"),
+        ("obstacles: [{sphere: {center: [3, 1], radius: 0.4}}]", "too few values", "missing"),
+        ("goals: [{center: [2, 0, 1], scale: 0.8}]", r"scale is 0.8, but takes a list.*\[0.8, 0.8", "tuple"),
+        ("safety:", "safety is empty", "dictionary"),
+        ("fleet: mission.yaml", "is a mission, where a fleet file is expected", "robots"),
+    ],
+)
+def test_a_message_names_the_real_cause(line, words, not_words):
+    key = line.partition(":")[0]
+    data = {name: value for name, value in mission_data(**{key: None}).items() if name != key}
+    Path("mission.yaml").write_text(yaml.safe_dump(data) + line)
+    with pytest.raises(InputError, match=words) as refusal:
+        load_mission(Path("mission.yaml"))
+    assert not_words not in str(refusal.value)
+
+
+def test_as_placed_the_formation_is_where_they_stand_and_the_goals_stay():
+    Path("fleet.yaml").write_text(FLEET.replace("[0.9, 0, 0]", "[0, 0, 0]"))
+    unmeasured = load_mission(write_mission(fleet="fleet.yaml"), to_measure=True)
+    plan = make_plan(as_placed(unmeasured, np.array([[-1.0, 1.0, 0.0], [-1.0, 2.0, 0.0]])))
+    start, end = plan.positions([0, plan.duration])
+    assert unmeasured.unmeasured and start.tolist() == [[-1, 1, 0], [-1, 2, 0]]
+    np.testing.assert_allclose(end, [[1.625, -0.0625, 0], [1.625, 0.9375, 0]], atol=1e-9)

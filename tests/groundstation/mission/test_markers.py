@@ -11,6 +11,14 @@ from groundstation.settings import with_markers_that_can_fly
 from swarmbus.errors import InputError
 from tests.support import SHARED, mission, needs_shared
 
+
+@needs_shared
+@pytest.mark.parametrize(("name", "system"), [("IMRCLab", "optitrack"), ("UD-IDS-LAB", "vicon")])
+def test_real_mocap_files_are_read_unchanged(name, system):
+    mocap = mission(mocap=str(SHARED / f"fleets/{name}-crazyswarm2-motion_capture.yaml")).mocap
+    assert (mocap.type, mocap.hostname) == (system, "127.0.0.1")
+
+
 FOUR = {f"p{k}": point for k, point in enumerate([[0.03, 0, 0], [0, -0.03, 0], [-0.015, 0, 0], [0, 0.03, 0]])}
 
 
@@ -70,18 +78,14 @@ def test_crazyswarms_types_file_is_read_where_it_lies_beside_the_fleet():
 
 
 @pytest.mark.parametrize("output", ["rates", "wrench"])
-def test_a_named_output_stands_and_is_rehearsed_on_bodies_with_a_warning(output):
-    with_simulated_radios = with_markers_that_can_fly(lab(control={"output": output}))
-    assert (
-        with_simulated_radios.control.output,
-        with_simulated_radios.tracking["dot"],
-        with_simulated_radios.tracking["deck"],
-    ) == (
+def test_a_named_output_is_kept_and_is_simulated_on_bodies_with_a_warning(output):
+    simulated = with_markers_that_can_fly(lab(control={"output": output}))
+    assert (simulated.control.output, simulated.tracking["dot"], simulated.tracking["deck"]) == (
         output,
         "bodies",
         "pattern",
     )
-    assert "rigid bodies for dot" in with_simulated_radios.warnings[0]
+    assert "rigid bodies for dot" in simulated.warnings[0]
 
 
 def test_a_system_that_cannot_be_read_still_loads_and_a_flight_is_pointed_to_vrpn():

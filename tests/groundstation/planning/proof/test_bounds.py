@@ -1,4 +1,4 @@
-"""The bounds on single arcs whose nearest points are known."""
+"""The bounds, on single arcs whose nearest points are known."""
 
 import math
 
@@ -14,7 +14,7 @@ NOTHING_BELOW = np.full(3, -math.inf)
 
 
 def three_arcs(arcs):
-    """[piece, vehicle, control point, 3] as control points and places: each vehicle has an anchor of its own."""
+    """[piece, vehicle, control point, 3] as control points and weights: each vehicle has an anchor of its own."""
     control = np.zeros((len(arcs), 6, 13))
     control[:, :, :9] = np.transpose(arcs, (0, 2, 1, 3)).reshape(-1, 6, 9)
     return control, np.eye(3, 7)
