@@ -65,6 +65,11 @@ class FallbackSender:
             if queue.stopped and not queue.stop_confirmed:
                 self._try(self._send_stop, index)
 
+    def pass_on(self, index: int, ack: bytes | None) -> None:
+        """Give cflib what a vehicle's acknowledgement carried."""
+        if ack and not is_from_radio_chip(ack):
+            self._try(self._listeners[index], ack)
+
     def _try(self, send: Callable[..., None], *arguments: object) -> None:
         """A failure with one vehicle must not keep the others from their packets."""
         try:
@@ -93,6 +98,5 @@ class FallbackSender:
         self._send(index, self._encoders[index].encode(command))
 
     def _send(self, index: int, packet: bytes | None) -> None:
-        ack = packet and self._transport.exchange(self._addresses[index], packet, False)
-        if ack and not is_from_radio_chip(ack):
-            self._listeners[index](ack)
+        if packet:
+            self.pass_on(index, self._transport.exchange(self._addresses[index], packet, False))

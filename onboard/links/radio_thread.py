@@ -140,7 +140,11 @@ class RadioThread:
             packet = queue.with_sequence_bits(packet)
         ack = self._transport.exchange(self._addresses[index], packet, broadcast)
         now = self.clock.now()
-        received = self.scheduler.done(slot, now, ack)
+        try:
+            received = self.scheduler.done(slot, now, ack)
+        except Exception:
+            self._fallback.pass_on(index, ack)  # The telemetry must go on, or the vehicle would count as lost.
+            raise
         if observer := self.observer:
             observer(slot, now, None if ack is None else received or b"")
         if received:

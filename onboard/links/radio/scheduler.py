@@ -206,10 +206,10 @@ class RadioScheduler:
                 and queue.takes_commands
             ):
                 return PacketKind.SETPOINT
-        wants_change = queue.wants_arming or (queue.wants_disarming and not self._has_thrust(index))
-        if wants_change and not queue.stopped and now - queue.arming_sent >= ARM_PERIOD:
+        disarms = queue.wants_disarming and not self._has_thrust(index)
+        if (disarms or queue.wants_arming) and not queue.stopped and now - queue.arming_sent >= ARM_PERIOD:
             queue.arming_sent = now
-            return PacketKind.DISARM if queue.wants_disarming else PacketKind.ARM
+            return PacketKind.DISARM if disarms else PacketKind.ARM
         if queue.requests:
             return PacketKind.REQUEST
         backlog = queue.payloads_in_a_row >= (BACKLOG_PAYLOADS if gets_setpoints else 1) and not queue.misses
