@@ -1,96 +1,140 @@
-"""A virtual Crazyradio's side of USB, after the 2.0's legacy_usb.c and the PA's main.c."""
+"""A virtual Crazyradio, as USB sees it: its control requests, its bulk transfers, and the time that they take.
+
+It behaves as the Crazyradio 2.0's legacy_usb.c and the Crazyradio PA's main.c do, including their mistakes. It has no
+clock. Each call is told the time, and returns when the dongle would have finished.
+"""
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-CRAZYRADIO_2, CRAZYRADIO_PA = 0x0504, 0x0053  # bcdDevice
-INLINE_FROM = 0x0501
-CONTROL_TIME, RETRY_TIME = 0.0025, 0.0008  # s
-OWN_SHARE = 0.7  # of each published time. The rest is the host's, and passes while it makes the next transfer
-_SLOWER = (0.0023, 0.00033, 0.0)  # s more on the air at 250K and 1M
-_CHANNEL, _ADDRESS, _RATE, _RETRIES, _ACKNOWLEDGE, _INLINE = 0x01, 0x02, 0x03, 0x06, 0x10, 0x23
-_WITHOUT_EFFECT = (_RATE, 0x04, 0x05, 0x20)
+# Firmware versions, as USB gives them in bcdDevice.
+CRAZYRADIO_2 = 0x0504
+CRAZYRADIO_PA = 0x0053
+FIRST_INLINE = 0x0501
+_SECOND_GENERATION = range(0x0100, 0x9900)
+
+INLINE_CAPACITY = 1000  # packets a second in inline mode. It is the low end of what Bitcraze has published.
+PLAIN_CAPACITY = 300  # packets a second to changing addresses without inline mode, as published
+EXCHANGE_SHARE = 0.25  # of such a packet's time. The rest is the control request that changes the address.
+CONTROL_TIME = 0.0025  # s for a control request, as published
+RETRY_TIME = 0.0008  # s for each retry of a packet, as derived from the dongle's firmware
+# The share of each published time that is assumed to be the dongle's own. The rest is the host's, and really passes
+# while the host makes its next transfer.
+DONGLE_SHARE = 0.7
+# s by which a full packet and a full acknowledgement are longer on the air than at 2M, by the number of the data rate.
+_EXTRA_AIR_TIME = {0: 0.0023, 1: 0.00033, 2: 0.0}
+_HIGHEST_CHANNEL = 100  # of a Crazyradio 2.0
+_MAX_PAYLOAD = 32  # bytes
+
+# Control requests.
+_SET_CHANNEL = 0x01
+_SET_ADDRESS = 0x02
+_SET_RATE = 0x03
+_SET_RETRIES = 0x06
+_SET_ACK = 0x10
+_SET_INLINE = 0x23
+_WITHOUT_EFFECT = (_SET_RATE, 0x04, 0x05, 0x20)  # an unknown rate, the power, the delay of retries, and the carrier
+
+_BAD_SETTINGS = 0x04  # a bit of the status of an inline reply
 
 
 class RadioFrame(NamedTuple):
+    """One packet on the air."""
+
     channel: int
     rate: int
     address: bytes
     payload: bytes
 
 
-class Stall(Exception):
-    """A request that this firmware does not know."""
+class UsbStall(Exception):
+    """The dongle refuses a control request that its firmware does not know."""
 
 
 class VirtualCrazyradio:
+    """One dongle. It serves one transfer at a time, and `longest_wait` is the longest that one had to wait."""
+
     def __init__(
         self, version: int, capacity: float | None, transmit: Callable[[RadioFrame, float], bytes | None]
     ) -> None:
-        """`capacity` is packets a second to changing addresses. `transmit` returns an acknowledgement's payload."""
+        """`capacity` is in packets a second to changing addresses. `transmit` returns an acknowledgement's payload."""
         self.version, self._transmit = version, transmit
-        self._is_2 = 0x0100 <= version < 0x9900
-        self._has_inline = self._is_2 and version >= INLINE_FROM
-        period = 1 / (capacity or (1000 if self._has_inline else 300))
-        self.exchange_time, self._control = (period, CONTROL_TIME) if self._has_inline else (period / 4, 3 * period / 4)
-        self._free, self.longest_wait = -math.inf, 0.0
+        self._is_second_generation = version in _SECOND_GENERATION
+        self._has_inline = self._is_second_generation and version >= FIRST_INLINE
+        if self._has_inline:
+            self.exchange_time, self._control_time = 1 / (capacity or INLINE_CAPACITY), CONTROL_TIME
+        else:
+            period = 1 / (capacity or PLAIN_CAPACITY)
+            self.exchange_time, self._control_time = EXCHANGE_SHARE * period, (1 - EXCHANGE_SHARE) * period
+        self._free_at, self.longest_wait = -math.inf, 0.0
         self.power_up()
 
     def power_up(self) -> None:
-        self._channel, self._rate, self._address = 42, 2, b"\xe7" * 5
-        self._rate_on_air = 2
-        self._wants_ack, self._retries, self._inline = True, 3, 0
+        """Return to the settings with which the firmware starts."""
+        self._channel, self._address = 42, b"\xe7" * 5
+        self._rate = self._rate_on_air = 2  # What was asked for and what is used can differ on a Crazyradio 2.0.
+        self._wants_ack, self._retries = True, 3
+        self._inline_mode = 0  # 1 is inline mode, and 2 adds the signal's strength to each reply.
 
-    def _take(self, seconds: float, now: float) -> float:
-        self.longest_wait = max(self.longest_wait, self._free - now)
-        self._free = max(self._free + seconds, now + OWN_SHARE * seconds)
-        return self._free
+    def _occupy(self, seconds: float, now: float) -> float:
+        """Keep the dongle busy with one more job, and return when that ends."""
+        self.longest_wait = max(self.longest_wait, self._free_at - now)
+        self._free_at = max(self._free_at + seconds, now + DONGLE_SHARE * seconds)
+        return self._free_at
 
     def control(self, request: int, value: int, data: bytes, now: float) -> float:
-        """Returns when it is done."""
-        if request == _INLINE and self._has_inline and value <= 2:
-            self._inline = value
-        elif request == _RETRIES:
+        """Serve a control request, and return when it is done. Raises UsbStall."""
+        if request == _SET_INLINE and self._has_inline and value <= 2:
+            self._inline_mode = value
+        elif request == _SET_RETRIES:
             self._retries = value & 15
-        elif request in (_CHANNEL, _ADDRESS, _ACKNOWLEDGE) or (request == _RATE and value < 3):
-            self._inline = 0
-            self._channel = value if request == _CHANNEL else self._channel
-            self._address = data if request == _ADDRESS and len(data) == 5 else self._address
-            if request == _RATE:
-                self._rate, self._rate_on_air = value, self._rate_on_air if self._is_2 and not value else value
-            self._wants_ack = bool(value) if request == _ACKNOWLEDGE else self._wants_ack
+        elif request in (_SET_CHANNEL, _SET_ADDRESS, _SET_ACK) or (request == _SET_RATE and value < 3):
+            self._inline_mode = 0
+            if request == _SET_CHANNEL:
+                self._channel = value
+            elif request == _SET_ACK:
+                self._wants_ack = bool(value)
+            elif request == _SET_RATE:
+                self._rate = value
+                if value or not self._is_second_generation:  # A Crazyradio 2.0 has no 250K.
+                    self._rate_on_air = value
+            elif len(data) == 5:
+                self._address = data
         elif request not in _WITHOUT_EFFECT:
-            raise Stall
-        return self._take(self._control, now)
+            raise UsbStall
+        return self._occupy(self._control_time, now)
 
     def write(self, data: bytes, now: float) -> tuple[float, bytes | None]:
-        """A bulk transfer out. Returns when it is done, and what may then be read, if anything."""
-        payloads = [data[:32]]
-        if self._inline:
+        """Serve a bulk transfer to the dongle. Returns when it is done, and the reply that can then be read, if any."""
+        payloads = [data[:_MAX_PAYLOAD]]
+        if self._inline_mode:
             self._rate, self._wants_ack, self._channel = data[1] & 3, bool(data[1] & 0x10), data[2]
             self._address, payloads = data[3:8], [data[8 : data[0]]]
-            # The firmware takes this field for an enumeration that starts at 1M. So 2 leaves the radio as it was.
+            # The firmware mistakes this field for an enumeration that starts at 1M, so 2 leaves the rate as it was.
             self._rate_on_air = {0: 1, 1: 2}.get(self._rate, self._rate_on_air)
-        elif not self._wants_ack and len(data) > 32:
+        elif not self._wants_ack and len(data) > _MAX_PAYLOAD:  # This is how Crazyswarm sends two broadcasts at once.
             half = len(data) // 2
             payloads = [data[:half], data[half : 2 * half]]
-        extra = bytes(self._inline == 2)  # the signal's strength
-        if self._is_2 and (self._rate == 0 or self._channel > 100):
-            says_why = self._inline and self.version > INLINE_FROM
-            return self._take(self.exchange_time, now), bytes([2 + len(extra), 0x04]) + extra if says_why else b"\0"
+        rssi = bytes(self._inline_mode == 2)
+        if self._is_second_generation and (self._rate == 0 or self._channel > _HIGHEST_CHANNEL):
+            gives_status = self._inline_mode and self.version > FIRST_INLINE
+            reply = bytes([2 + len(rssi), _BAD_SETTINGS]) + rssi if gives_status else b"\0"
+            return self._occupy(self.exchange_time, now), reply
         for payload in payloads:
             ack, retries = self._send(payload, now)
         status = (ack is not None) | retries << 4
-        if self._inline:
-            return self._free, bytes([2 + len(extra) + len(ack or b""), status]) + extra + (ack or b"")
+        if self._inline_mode:
+            return self._free_at, bytes([2 + len(rssi) + len(ack or b""), status]) + rssi + (ack or b"")
         if not self._wants_ack:
-            return self._free, None
-        return self._free, b"\0" if ack is None else bytes([status]) + ack
+            return self._free_at, None
+        return self._free_at, b"\0" if ack is None else bytes([status]) + ack
 
     def _send(self, payload: bytes, now: float) -> tuple[bytes | None, int]:
-        frame, slower = RadioFrame(self._channel, self._rate_on_air, self._address, payload), _SLOWER[self._rate_on_air]
-        ack, retries = self._transmit(frame, self._take(self.exchange_time + slower, now)), 0
+        """Return the payload of the acknowledgement, if one came, and the number of retries."""
+        frame = RadioFrame(self._channel, self._rate_on_air, self._address, payload)
+        extra_time = _EXTRA_AIR_TIME[self._rate_on_air]
+        ack, retries = self._transmit(frame, self._occupy(self.exchange_time + extra_time, now)), 0
         while self._wants_ack and ack is None and retries < self._retries:
-            ack, retries = self._transmit(frame, self._take(RETRY_TIME + slower, now)), retries + 1
+            ack, retries = self._transmit(frame, self._occupy(RETRY_TIME + extra_time, now)), retries + 1
         return (ack, retries) if self._wants_ack else (None, 0)

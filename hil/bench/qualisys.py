@@ -1,4 +1,8 @@
-"""A virtual Qualisys Track Manager, written from its real-time protocol's description."""
+"""A virtual Qualisys Track Manager (QTM), written from the description of its real-time protocol.
+
+It takes text commands over TCP, and streams frames over TCP or UDP. Its interface is that of the servers in
+`mocap_servers`.
+"""
 
 import contextlib
 import math
@@ -14,13 +18,21 @@ from scipy.spatial.transform import Rotation
 from swarmbus.arrays import Array
 from swarmbus.bus import LOOPBACK
 
-_ERROR, _COMMAND, _XML, _DATA, _EVENT = 0, 1, 2, 3, 6
-_COMPONENTS = {"3dnolabels": 2, "6d": 5, "6deuler": 6}
+# The kinds of packet.
+_ERROR = 0
+_COMMAND = 1
+_XML = 2
+_DATA = 3
+_EVENT = 6
+
+_HEADER_SIZE = 8  # bytes: the packet's size and its kind
+_MAX_UNREAD = 1 << 16  # bytes of an unfinished command, beyond which a client is dropped. It bounds the memory.
+_COMPONENTS = {"3dnolabels": 2, "6d": 5, "6deuler": 6}  # the parts of a frame, by the words that ask for them
 _MARKER = np.dtype([("position", "<f4", 3), ("id", "<i4")])
 
 
 @dataclass
-class _Client:
+class _QualisysClient:
     socket: socket.socket
     unread: bytes = b""
     version: str = "1.19"
@@ -29,25 +41,26 @@ class _Client:
 
 
 def _packet(kind: int, body: bytes) -> bytes:
-    return struct.pack("<II", 8 + len(body), kind) + body
+    return struct.pack("<II", _HEADER_SIZE + len(body), kind) + body
 
 
 class QualisysServer:
-    """Its socket is on the base port plus one. A client that cannot take a whole frame is dropped."""
+    """Its socket is on QTM's base port plus one. A client that cannot take a whole frame is dropped."""
 
     def __init__(self, listening: socket.socket, names: list[str]) -> None:
         self.socket, self._names, self._frames = listening, names, 0
-        self._clients: list[_Client] = []
+        self._clients: list[_QualisysClient] = []
 
     def answer(self) -> None:
+        """Accept a client."""
         connection = self.socket.accept()[0]
         connection.setblocking(False)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._clients.append(_Client(connection))
+        self._clients.append(_QualisysClient(connection))
         self._send(self._clients[-1], _packet(_COMMAND, b"QTM RT Interface connected\0"))
 
     def stream(self, poses: Array, exposed: float, sent: float | None = None, cloud: Array | None = None) -> None:
-        """The protocol has no field for `sent`. Commands are read between frames."""
+        """Read the clients' commands, and send one frame. The protocol has no field for `sent`."""
         self._frames += 1
         for client in list(self._clients):
             self._read(client)
@@ -71,30 +84,30 @@ class QualisysServer:
             seen, euler = np.isfinite(poses).all(axis=1), kind == _COMPONENTS["6deuler"]
             items = np.full((len(poses), 6 if euler else 12), math.nan, "<f4")
             if seen.any():
-                turns = Rotation.from_quat(poses[seen, 3:])
-                by_column = turns.as_matrix().transpose(0, 2, 1).reshape(-1, 9)
+                rotations = Rotation.from_quat(poses[seen, 3:])
+                by_column = rotations.as_matrix().transpose(0, 2, 1).reshape(-1, 9)
                 items[seen] = np.hstack(
-                    [1e3 * poses[seen, :3], turns.as_euler("XYZ", degrees=True) if euler else by_column]
+                    [1e3 * poses[seen, :3], rotations.as_euler("XYZ", degrees=True) if euler else by_column]
                 )
         return struct.pack("<IIIhh", 16 + items.nbytes, kind, len(items), 0, 0) + items.tobytes()
 
-    def _read(self, client: _Client) -> None:
+    def _read(self, client: _QualisysClient) -> None:
         if not select.select([client.socket], [], [], 0)[0]:
             return
         try:
             client.unread += (data := client.socket.recv(4096))
         except OSError:
             data = b""
-        if not data or len(client.unread) > 1 << 16:
+        if not data or len(client.unread) > _MAX_UNREAD:
             self._drop(client)
-        while len(client.unread) >= 8 and len(client.unread) >= (
-            size := max(8, int.from_bytes(client.unread[:4], "little"))
-        ):
-            command, client.unread = client.unread[8:size].rstrip(b"\0").decode("latin-1"), client.unread[size:]
-            if reply := self._obey(client, command.lower().split()):
+        while len(client.unread) >= (size := max(_HEADER_SIZE, int.from_bytes(client.unread[:4], "little"))):
+            command = client.unread[_HEADER_SIZE:size].rstrip(b"\0").decode("latin-1")
+            client.unread = client.unread[size:]
+            if reply := self._execute(client, command.lower().split()):
                 self._send(client, reply)
 
-    def _obey(self, client: _Client, words: list[str]) -> bytes:
+    def _execute(self, client: _QualisysClient, words: list[str]) -> bytes:
+        """Carry out a command, and return its reply, which may be empty."""
         match words:
             case ["version", number]:
                 client.version = number
@@ -115,13 +128,13 @@ class QualisysServer:
                 return b""
         return _packet(_ERROR, b"Parse error\0")
 
-    def _send(self, client: _Client, data: bytes) -> None:
+    def _send(self, client: _QualisysClient, data: bytes) -> None:
         with contextlib.suppress(OSError):
             if client.socket.send(data) == len(data):
                 return
         self._drop(client)
 
-    def _drop(self, client: _Client) -> None:
+    def _drop(self, client: _QualisysClient) -> None:
         client.components, client.unread = [], b""
         if client in self._clients:
             self._clients.remove(client)

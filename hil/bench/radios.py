@@ -1,4 +1,8 @@
-"""The bench's dongles and the air between them and the vehicles, behind the socket that stands for USB."""
+"""The bench's dongles, and the air between them and the vehicles.
+
+The dongles are reached through one socket, which stands for USB; `hil.bench.usb` is its other end. The simulated world
+decides which packets are lost, and when a dongle fails or is unplugged.
+"""
 
 import contextlib
 import errno
@@ -11,42 +15,53 @@ from dataclasses import dataclass
 import msgspec
 
 from hil.bench.crazyflie import VirtualCrazyflie, is_emergency_stop
-from hil.bench.crazyradio import RadioFrame, Stall, VirtualCrazyradio
+from hil.bench.crazyradio import RadioFrame, UsbStall, VirtualCrazyradio
 from hil.bench.crtp_queues import CrtpQueues
 from hil.bench.nrf51 import Nrf51
-from hil.bench.usb import ANSWER, REQUEST, Plugged, Transfer
+from hil.bench.usb import REPLY_HEADER, REQUEST_HEADER, Transfer, UsbDevice
 from hil.world.faults import Fault
 from hil.world.world import World
 from swarmbus.clock import Clock
 
-EVERYONE = bytes.fromhex("FFE7E7E7E7")
-MOST_DONGLES = 64
+BROADCAST = bytes.fromhex("FFE7E7E7E7")  # the address that every Crazyflie listens to, beside its own
+MAX_DONGLES = 64  # that are named by index. It keeps a uri with a huge index from making that many dongles.
+_SERIAL_LENGTH = 10  # characters. A shorter number in a uri is an index.
+_MAX_REQUEST = 256  # bytes. A transfer has at most 64, after its header.
+_RATES = ("250K", "1M", "2M")
 _URI = re.compile(r"radio://(\w+)/(\d+)/(250K|1M|2M)/(\w{10})")
 
 
 @dataclass
-class _Vehicle:
+class _RadioVehicle:
     index: int  # of its uri
-    vehicle_state: int
-    address: bytes
+    world_index: int  # of the body that this uri reaches. It differs from `index` if a fault has crossed two uris.
     firmware: VirtualCrazyflie
     queues: CrtpQueues
     chip: Nrf51
 
 
 @dataclass
-class _Socket:
-    """Of USB."""
+class UsbPort:
+    """A USB port with its dongle."""
 
     radio: VirtualCrazyradio
     serial: str
-    vehicles: list[int]
-    plugging: int = 0
+    vehicles: list[int]  # whose uris name this dongle
+    generation: int = 0  # how often the dongle has been plugged in again
     plugged: bool = True
-    failures: int = 0  # of transfers, still to come
+    failures: int = 0  # transfers that are still to fail
+
+    def plug(self, plugged: bool) -> None:
+        """Plug the dongle in, or pull it out."""
+        if plugged and not self.plugged:
+            self.generation += 1
+            self.radio.power_up()
+        self.plugged = plugged
 
 
-class Radios:
+class VirtualRadios:
+    """One dongle for each that the uris name, and a radio chip for each vehicle that has a `radio://` uri."""
+
     def __init__(
         self,
         world: World,
@@ -54,102 +69,104 @@ class Radios:
         firmwares: Sequence[VirtualCrazyflie | None],
         version: int,
         capacity: float | None,
-        on_stop: Callable[[int, float, bool], None] = lambda index, now, heard: None,
+        on_stop: Callable[[int, float, bool], None] = lambda index, now, received: None,
     ) -> None:
-        """A vehicle without a firmware is switched off. `on_stop` is told of each stop on the air."""
+        """A vehicle whose firmware is None is switched off. `on_stop` is called for each stop on the air."""
         self._world, self._on_stop = world, on_stop
-        self._bands: dict[tuple[int, int], dict[bytes, _Vehicle]] = {}
-        self.vehicles: list[_Vehicle] = []
-        users: dict[str, list[int]] = {}
+        self._bands: dict[tuple[int, int], dict[bytes, _RadioVehicle]] = {}  # by channel and rate, then by address
+        self.vehicles: list[_RadioVehicle] = []
+        by_dongle: dict[str, list[int]] = {}
         for index, (uri, firmware) in enumerate(zip(uris, firmwares, strict=True)):
             if match := _URI.fullmatch(uri):
-                users.setdefault(match[1], []).append(index)
+                by_dongle.setdefault(match[1], []).append(index)
                 if firmware:
-                    band = int(match[2]), ("250K", "1M", "2M").index(match[3])
-                    self._add(index, firmware, band, bytes.fromhex(match[4]))
-        serials = [name for name in users if len(name) >= 10 or not name.isdigit()]
-        count = min(max((int(name) + 1 for name in users if name not in serials), default=0), MOST_DONGLES)
-        self.sockets = [
-            _Socket(VirtualCrazyradio(version, capacity, self._transmit), serial, users.get(name, []))
-            for name, serial in [(str(k), f"BE7C4{k:05X}") for k in range(count)] + [(each, each) for each in serials]
+                    self._add(index, firmware, (int(match[2]), _RATES.index(match[3])), bytes.fromhex(match[4]))
+        named = [name for name in by_dongle if len(name) >= _SERIAL_LENGTH or not name.isdigit()]
+        count = min(max((int(name) + 1 for name in by_dongle if name not in named), default=0), MAX_DONGLES)
+        serials = {str(number): f"BE7C4{number:05X}" for number in range(count)} | {name: name for name in named}
+        self.ports = [
+            UsbPort(VirtualCrazyradio(version, capacity, self._transmit), serial, by_dongle.get(name, []))
+            for name, serial in serials.items()
         ]
         self._errors_to_come = [fault for fault in world.faults if fault.kind == "usb-error"]
         self._unpluggings: list[Fault] = [fault for fault in world.faults if fault.kind == "unplug"]
 
     def _add(self, index: int, firmware: VirtualCrazyflie, band: tuple[int, int], address: bytes) -> None:
-        world, vehicle_state = self._world, int(self._world.addressed[index])
+        world, world_index = self._world, int(self._world.addressed[index])
         firmware.on_radio, firmware.radio_id = True, address[-1]
-        queues = CrtpQueues(firmware, lambda: sum(world.packet_delay(vehicle_state, heard=True) for _ in range(2)))
-        self.vehicles.append(_Vehicle(index, vehicle_state, address, firmware, queues, Nrf51(queues)))
+        queues = CrtpQueues(firmware, lambda: sum(world.packet_delay(world_index, heard=True) for _ in range(2)))
+        self.vehicles.append(_RadioVehicle(index, world_index, firmware, queues, Nrf51(queues)))
         self._bands.setdefault(band, {})[address] = self.vehicles[-1]
 
     def _transmit(self, frame: RadioFrame, now: float) -> bytes | None:
+        """Carry a frame to the vehicles, and return the payload of the acknowledgement. Either may be lost."""
         listeners, is_lost = self._bands.get((frame.channel, frame.rate), {}), self._world.is_lost
         if not frame.payload:
             return None
-        stop = is_emergency_stop(frame.payload)
-        if frame.address == EVERYONE:
-            for each in listeners.values():
-                if heard := not is_lost(each.vehicle_state):
-                    each.chip.hear_broadcast(frame.payload, now)
-                if stop:
-                    self._on_stop(each.index, now, heard)
+        is_stop = is_emergency_stop(frame.payload)
+        if frame.address == BROADCAST:
+            for listener in listeners.values():
+                if received := not is_lost(listener.world_index):
+                    listener.chip.receive_broadcast(frame.payload, now)
+                if is_stop:
+                    self._on_stop(listener.index, now, received)
             return None
         if (vehicle := listeners.get(frame.address)) is None:
             return None
-        ack = vehicle.chip.hear(frame.payload, now) if (heard := not is_lost(vehicle.vehicle_state)) else None
-        if stop:
-            self._on_stop(vehicle.index, now, heard)
-        return None if is_lost(vehicle.vehicle_state) else ack
+        received = not is_lost(vehicle.world_index)
+        ack = vehicle.chip.receive(frame.payload, now) if received else None
+        if is_stop:
+            self._on_stop(vehicle.index, now, received)
+        return None if is_lost(vehicle.world_index) else ack
 
     def step(self) -> None:
-        """At each step of the world: faults, and telemetry."""
+        """Queue the telemetry and inject the faults that are due. Call it whenever the world has advanced."""
         world, now = self._world, self._world.now
         for vehicle in self.vehicles:
             for packet in vehicle.firmware.telemetry(now):
-                vehicle.queues.log(packet, now, now + world.packet_delay(vehicle.vehicle_state, heard=True))
+                vehicle.queues.log(packet, now, now + world.packet_delay(vehicle.world_index, heard=True))
         for fault in [fault for fault in self._errors_to_come if now - world.origin >= fault.start]:
             self._errors_to_come.remove(fault)
-            for each in self.sockets:
-                each.failures += bool(set(each.vehicles) & set(fault.vehicles))
+            for port in self.ports:
+                port.failures += bool(set(port.vehicles) & set(fault.vehicles))
         if self._unpluggings:
             pulled = {k for fault in self._unpluggings if fault.acts_at(now - world.origin) for k in fault.vehicles}
-            for each in self.sockets:
-                self.plug(each, not pulled.intersection(each.vehicles))
-
-    @staticmethod
-    def plug(usb: _Socket, plugged: bool) -> None:
-        if plugged and not usb.plugged:
-            usb.plugging += 1
-            usb.radio.power_up()
-        usb.plugged = plugged
+            for port in self.ports:
+                port.plug(not pulled.intersection(port.vehicles))
 
     def serve(self, bound: socket.socket, started: float, clock: Clock) -> None:
-        """One transfer. `started` is the bus time at which the world's was zero."""
+        """Answer one transfer from the socket. `started` is the bus time at which the world's time was zero."""
         with contextlib.suppress(OSError, struct.error, IndexError):
-            datagram, host = bound.recvfrom(256)
-            transfer, number, plugging, sent = REQUEST.unpack_from(datagram)
-            problem, done, data = self._carry_out(transfer, number, plugging, datagram[REQUEST.size :], sent - started)
+            datagram, host = bound.recvfrom(_MAX_REQUEST)
+            transfer, number, generation, sent = REQUEST_HEADER.unpack_from(datagram)
+            problem, done, data = self.transfer(
+                transfer, number, generation, datagram[REQUEST_HEADER.size :], sent - started
+            )
             if data is not None:
-                period = self.sockets[number].radio.exchange_time if transfer != Transfer.LIST else 0.0
-                bound.sendto(ANSWER.pack(transfer, problem, done + started, clock.now(), period) + data, host)
+                period = self.ports[number].radio.exchange_time if transfer != Transfer.LIST else 0.0
+                bound.sendto(REPLY_HEADER.pack(transfer, problem, done + started, clock.now(), period) + data, host)
 
-    def _carry_out(
-        self, transfer: int, number: int, plugging: int, data: bytes, now: float
+    def transfer(
+        self, transfer: int, number: int, generation: int, data: bytes, now: float
     ) -> tuple[int, float, bytes | None]:
+        """Carry out a transfer. Returns its errno, the world's time at which it is done, and its reply, if any."""
         if transfer == Transfer.LIST:
-            found = [Plugged(k, s.plugging, s.radio.version, s.serial) for k, s in enumerate(self.sockets) if s.plugged]
+            found = [
+                UsbDevice(k, port.generation, port.radio.version, port.serial)
+                for k, port in enumerate(self.ports)
+                if port.plugged
+            ]
             return 0, now, msgspec.msgpack.encode(found)
-        usb = self.sockets[number]
-        if not usb.plugged or plugging != usb.plugging:
+        port = self.ports[number]
+        if not port.plugged or generation != port.generation:
             return errno.ENODEV, now, b""
-        if usb.failures:
-            usb.failures -= 1
+        if port.failures:
+            port.failures -= 1
             return errno.EIO, now, b""
         if transfer == Transfer.BULK:
-            return 0, *usb.radio.write(data, now)
+            return 0, *port.radio.write(data, now)
         try:
             request, value = struct.unpack_from("<BH", data)
-            return 0, usb.radio.control(request, value, data[3:], now), b""
-        except Stall:
+            return 0, port.radio.control(request, value, data[3:], now), b""
+        except UsbStall:
             return errno.EPIPE, now, b""

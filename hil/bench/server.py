@@ -1,4 +1,8 @@
-"""The bench process: the lab world in real time, behind virtual Crazyflies, motor drivers and a mocap server."""
+"""The bench process, which runs the simulated world in real time behind virtual devices.
+
+The devices are Crazyflies on dongles or on UDP, motor drivers, and a mocap server. One loop waits for their sockets,
+answers them, and advances the world to the clock. When the process is asked to end, it reports what really happened.
+"""
 
 import contextlib
 import heapq
@@ -22,7 +26,7 @@ from hil.bench.crazyflie import NEWEST_PROTOCOL, VirtualCrazyflie, is_echo, is_e
 from hil.bench.crazyradio import CRAZYRADIO_2, CRAZYRADIO_PA
 from hil.bench.mocap_servers import NatNetServer, VrpnServer
 from hil.bench.qualisys import QualisysServer
-from hil.bench.radios import Radios
+from hil.bench.radios import VirtualRadios
 from hil.world.cameras import Cameras
 from hil.world.collision_checker import CollisionChecker, CollisionReport
 from hil.world.conditions import LAB, Conditions
@@ -35,32 +39,41 @@ from swarmbus.bus import Bus
 from swarmbus.clock import Clock, Every
 from swarmbus.messages import Reference, Telemetry, Wrench
 
+# s by which the physics runs behind the clock, unless half the mocap's latency is less. The bench then does not compete
+# for a processor with the nodes just when a frame is on its way to them.
+PHYSICS_LAG = 0.004
+DRIVER_TELEMETRY_PERIOD = 0.05  # s. A virtual motor driver reports as often as a Crazyflie does.
+MAX_DATAGRAMS = 64  # that are read from one vehicle's socket in one pass, so that a flood cannot stop the world
+EXTRA_FRAMES = 3  # that are sent beyond one burst after a stall of the bench. Older frames would only be stale.
+
 
 class Hardware(msgspec.Struct, frozen=True):
-    """What the virtual lab is like. The defaults are a sound one."""
+    """What the virtual lab is like. With the defaults, nothing in it is broken."""
 
     seed: int = 0
     mocap: Literal["optitrack", "vrpn", "qualisys"] = "optitrack"
     natnet_version: tuple[int, int] = (4, 1)
     conditions: Conditions = LAB
     protocol: int = NEWEST_PROTOCOL
-    switched_off: list[int] = []
+    switched_off: list[int] = []  # indices of vehicles, as in `failing_self_test`
     faults: list[Fault] = []
-    capacity: float | None = None  # of each dongle, if not what the mission assumes
-    dongle_firmware: int | None = None  # as USB gives it, if not the newest of the mission's kind of dongle
+    capacity: float | None = None  # packets a second of each dongle. None means what the mission assumes.
+    dongle_firmware: int | None = None  # as in USB's bcdDevice. None means the newest for the mission's dongle.
     failing_self_test: list[int] = []
 
 
 class BenchJob(msgspec.Struct, frozen=True):
-    mission: dict[str, Any]  # as it truly is, with the bench's own addresses
+    """What the bench process is started with."""
+
+    mission: dict[str, Any]  # as the lab really is, and with the bench's own addresses
     flight_info: FlightInfo
     hardware: Hardware
     sockets: list[int]  # inherited and already bound: the mocap's, USB's, then each vehicle's if they are on udp://
-    data_port: int  # to which NatNet frames go
+    data_port: int  # the port to which NatNet frames are sent
 
 
 class BenchReport(msgspec.Struct, frozen=True):
-    """Times are t, except `stop_heard` and `stop_delivered`, which are bus time."""
+    """What really happened. Times are flight time t, except `stop_on_air` and `stop_delivered`, which are bus time."""
 
     verdict: CollisionReport
     powered_until: list[float]
@@ -68,32 +81,32 @@ class BenchReport(msgspec.Struct, frozen=True):
     power_cycles: list[int]
     masses: list[float]
     motor_lags: list[float]
-    longest_radio_wait: float  # of a transfer, for a dongle that was still busy
-    stop_heard: list[float]  # on the air, or at the vehicle's socket
-    stop_delivered: list[float]  # after losses and the link's latency
-    queue_overflows: int  # each restarts a vehicle
-    changed_parameters: dict[str, list[str]]  # since each vehicle was switched on
+    longest_radio_wait: float  # s that a transfer waited for a dongle that was still busy
+    stop_on_air: list[float]  # when each vehicle's first stop was on the air, or at its socket
+    stop_delivered: list[float]  # when it reached the firmware, after losses and the link's latency
+    queue_overflows: int  # Each one restarts a vehicle.
+    changed_parameters: dict[str, list[str]]  # by vehicle, those that differ from when the bench started
 
 
 class Bench:
+    """The world and its devices. A vehicle's index is that of its uri, unless it comes from `_addressed`."""
+
     def __init__(self, job: BenchJob) -> None:
         mission, hardware = Mission.model_validate(job.mission), job.hardware
-        self._mission, self._card, self._hardware = mission, job.flight_info, hardware
+        self._mission, self._flight_info, self._hardware = mission, job.flight_info, hardware
         flashed = [
             v.model_copy(update={"airframe": v.airframe.on_protocol(hardware.protocol)}) for v in mission.vehicles
         ]
-        truly = mission if mission.control.output == "wrench" else mission.changed(vehicles=flashed)
-        self._world = World(truly, hardware.seed, hardware.conditions, tuple(hardware.faults))
+        real_mission = mission if mission.control.output == "wrench" else mission.changed(vehicles=flashed)
+        self._world = World(real_mission, hardware.seed, hardware.conditions, tuple(hardware.faults))
         self._cameras, self._addressed = Cameras(self._world), self._world.addressed.tolist()
-        self._referee, self._indices = (
-            CollisionChecker(mission, self._world),
-            {name: k for k, name in enumerate(mission.names)},
-        )
+        self._collision_checker = CollisionChecker(mission, self._world)
+        self._indices = {name: index for index, name in enumerate(mission.names)}
         count = len(mission.vehicles)
         self._crazyflies = [VirtualCrazyflie(self._world, index, hardware.protocol) for index in self._addressed]
         for index in hardware.failing_self_test:
             self._crazyflies[index].passes_self_test = False
-        self._radios = Radios(
+        self._radios = VirtualRadios(
             self._world,
             [vehicle.uri for vehicle in mission.vehicles],
             [None if index in hardware.switched_off else each for index, each in enumerate(self._crazyflies)],
@@ -107,34 +120,34 @@ class Bench:
             vehicle.setblocking(False)
             stamp_arrivals(vehicle)
         self._peers: list[Any] = [None] * count
-        self._named = ~np.append(self._world.in_cloud, self._world.others.in_cloud)
+        self._is_rigid_body = ~np.append(self._world.in_cloud, self._world.others.in_cloud)
         names = [*mission.names, *(other.name for other in mission.watched)]
-        bodies = [mission.mocap.bodies.get(name, name) for name in itertools.compress(names, self._named)]
+        bodies = [mission.mocap.bodies.get(name, name) for name in itertools.compress(names, self._is_rigid_body)]
         self._mocap = (
             NatNetServer(listening, job.data_port, bodies, hardware.natnet_version)
             if hardware.mocap == "optitrack"
             else (VrpnServer if hardware.mocap == "vrpn" else QualisysServer)(listening, bodies)
         )
         self._bus = Bus("bench", "", job.flight_info.keys)
-        self._bus.subscribe(
-            job.flight_info.conductor.outbox, (Reference,)
-        )  # only to learn when t = 0 is, for the faults
-        self._drives_motors = mission.control.output == "wrench"
-        for node in job.flight_info.nodes if self._drives_motors else ():
+        # The bench reads the references only to learn when t = 0 is, which the faults are timed from.
+        self._bus.subscribe(job.flight_info.conductor.outbox, (Reference,))
+        self._has_motor_drivers = mission.control.output == "wrench"
+        for node in job.flight_info.nodes if self._has_motor_drivers else ():
             self._bus.subscribe(node.endpoint.outbox, (Wrench,))
         self._inboxes = {index: node.endpoint.inbox for node in job.flight_info.nodes for index in node.vehicles}
-        self._order = itertools.count()
-        self._coming_back: list[tuple[float, int, int, bytes | Telemetry]] = []
-        # Physics runs this far behind the clock, so that it does not compete with a frame on its way to the nodes.
-        self._lull = min(0.004, self._world.mocap_latency / 2)
-        self._telemetry_due = Every(0.05)
-        self._stop_heard, self._stop_delivered = [math.inf] * count, [math.inf] * count
-        self._warm_up()
-        self._as_found = [dict(crazyflie.parameters) for crazyflie in self._crazyflies]
+        self._sequence = itertools.count()
+        # A heap of what is on its way to the nodes: its arrival, a number that keeps the order, and its vehicle.
+        self._downlink: list[tuple[float, int, int, bytes | Telemetry]] = []
+        self._physics_lag = min(PHYSICS_LAG, self._world.mocap_latency / 2)
+        self._telemetry_due = Every(DRIVER_TELEMETRY_PERIOD)
+        self._stop_on_air, self._stop_delivered = [math.inf] * count, [math.inf] * count
+        self._precompile()
+        self._first_parameters = [dict(crazyflie.parameters) for crazyflie in self._crazyflies]
         self._clock = Clock(job.flight_info.time_scale)
         self._started = self._clock.now() - self._world.now
 
-    def _warm_up(self) -> None:
+    def _precompile(self) -> None:
+        """Run each compiled function once, because loading one later would stall the world in mid-flight."""
         self._world.post(0, 0.0, Packet.ZERO, ())
         self._world.advance(1)
         self._world.capture()
@@ -142,24 +155,27 @@ class Bench:
         self._world.frame_delay()
         self._world.set_parameters(0, {"stabilizer.estimator": 2})
         self._world.power_cycle(0)
-        self._referee.watch()
-        for request in (b"\x5d\x06\x01\x07\x00\x00", b"\x5d\x03\x01\x01"):
+        self._collision_checker.watch()
+        for request in (b"\x5d\x06\x01\x07\x00\x00", b"\x5d\x03\x01\x01"):  # Create a log block, and start it.
             self._crazyflies[0].receive(request, 0.0)
         self._crazyflies[0].telemetry(0.0)
-        self._crazyflies[0].receive(b"\x5d\x05", 0.0)
+        self._crazyflies[0].receive(b"\x5d\x05", 0.0)  # Delete it again.
 
     @property
     def _now(self) -> float:
         return self._clock.now() - self._started
 
-    def serve_a_moment(self) -> None:
-        queues = (self._cameras.on_the_way, self._coming_back)
-        due = min(self._cameras.next_step * STEP + self._lull, *(queue[0][0] for queue in queues if queue), math.inf)
+    def serve_once(self) -> None:
+        """Wait until a socket is ready or something falls due, and serve it."""
+        queues = (self._cameras.on_the_way, self._downlink)
+        due = min(
+            self._cameras.next_step * STEP + self._physics_lag, *(queue[0][0] for queue in queues if queue), math.inf
+        )
         wait = max(0.0, due - self._now) / self._clock.scale
         ready = select.select([self._usb, self._mocap.socket, *self._sockets], [], [], wait)[0]
         if self._usb in ready:
             self._radios.serve(self._usb, self._started, self._clock)
-            if len(ready) == 1 and self._now < due:
+            if len(ready) == 1 and self._now < due:  # The node's next transfer follows at once, so skip the rest.
                 return
         if self._mocap.socket in ready:
             self._mocap.answer()
@@ -170,27 +186,27 @@ class Bench:
             if isinstance(envelope.body, Reference):
                 self._world.origin = envelope.body.origin - self._started
             elif isinstance(envelope.body, Wrench):
-                self._drive(envelope.body)
-        while self._coming_back and self._coming_back[0][0] <= self._now:
-            self._reply(*heapq.heappop(self._coming_back)[2:])
+                self._drive_motors(envelope.body)
+        while self._downlink and self._downlink[0][0] <= self._now:
+            self._reply(*heapq.heappop(self._downlink)[2:])
         self._catch_up()
 
-    def _deaf(self, index: int) -> bool:
+    def _is_unreachable(self, index: int) -> bool:
         return index in self._hardware.switched_off or bool(
             self._world.vehicle_states["unreachable"][self._addressed[index]]
         )
 
     def _read(self, index: int, vehicle: socket.socket) -> None:
         with contextlib.suppress(OSError):
-            for _ in range(64):
+            for _ in range(MAX_DATAGRAMS):
                 datagram, waited, self._peers[index] = receive(vehicle)
-                sent = self._now - waited * self._clock.scale  # so that a stall of the bench is not one of the link
-                if datagram and not self._deaf(index):
+                sent = self._now - waited * self._clock.scale  # A stall of the bench must not delay the link.
+                if datagram and not self._is_unreachable(index):
                     self._deliver(index, datagram, sent)
 
-    def _note_stop(self, index: int, sent: float, heard: bool) -> None:
-        self._stop_heard[index] = min(self._stop_heard[index], max(self._started + sent, self._clock.now()))
-        if heard:
+    def _note_stop(self, index: int, sent: float, received: bool) -> None:
+        self._stop_on_air[index] = min(self._stop_on_air[index], max(self._started + sent, self._clock.now()))
+        if received:
             delivered = self._started + sent + float(self._world.vehicle_states["link_latency"][index])
             self._stop_delivered[index] = min(self._stop_delivered[index], delivered)
 
@@ -201,12 +217,13 @@ class Bench:
             return
         if is_echo(datagram):
             self._send_back(index, sent + self._world.packet_delay(index), reply)
-        else:  # over UDP a lost reply would stall cflib for good, and late ones would only slow connecting
+        else:  # Over UDP a lost reply would stall cflib for good, and a late one would only slow connecting.
             self._reply(index, reply)
 
     def _send_back(self, index: int, sent: float, message: bytes | Telemetry) -> None:
-        if not self._deaf(index) and (arrival := sent + self._world.packet_delay(index)) < math.inf:
-            heapq.heappush(self._coming_back, (arrival, next(self._order), index, message))
+        """Send a message to the node with the link's delay and loss."""
+        if not self._is_unreachable(index) and (arrival := sent + self._world.packet_delay(index)) < math.inf:
+            heapq.heappush(self._downlink, (arrival, next(self._sequence), index, message))
 
     def _reply(self, index: int, message: bytes | Telemetry) -> None:
         if isinstance(message, Telemetry):
@@ -215,12 +232,12 @@ class Bench:
         with contextlib.suppress(OSError):
             self._sockets[index].sendto(message, self._peers[index])
 
-    def _drive(self, wrench: Wrench) -> None:
+    def _drive_motors(self, wrench: Wrench) -> None:
         """Stand in for each vehicle's own motor driver."""
-        now, world = wrench.stamp - self._started, self._world  # as sent, however late it is read
+        now, world = wrench.stamp - self._started, self._world  # It counts as sent then, however late it is read.
         for command in wrench.commands:
             index = self._indices.get(command.vehicle)
-            if index is None or self._deaf(index):
+            if index is None or self._is_unreachable(index):
                 continue
             index = self._addressed[index]
             if command.mode == "wrench":
@@ -235,14 +252,15 @@ class Bench:
                 self._note_stop(index, now, True)
 
     def _catch_up(self) -> None:
+        """Advance the world to the clock, frame by frame, and stream the frames that have arrived."""
         now, world, cameras = self._now, self._world, self._cameras
-        while cameras.next_step * STEP + self._lull <= now:
+        while cameras.next_step * STEP + self._physics_lag <= now:
             world.advance(cameras.next_step - world.steps)
-            self._referee.watch()
+            self._collision_checker.watch()
             cameras.expose()
             self._report_telemetry()
-        for frame in cameras.arrived(now)[-world.conditions.mocap_burst - 3 :]:  # after a stall, only the newest
-            poses, cloud, mocap = frame.poses[self._named], frame.cloud, self._mission.mocap
+        for frame in cameras.arrived(now)[-world.conditions.mocap_burst - EXTRA_FRAMES :]:
+            poses, cloud, mocap = frame.poses[self._is_rigid_body], frame.cloud, self._mission.mocap
             if mocap.up == "y":
                 poses, cloud = to_y_up(poses), None if cloud is None else cloud_to_y_up(cloud)
             if mocap.units == "mm":
@@ -251,7 +269,7 @@ class Bench:
 
     def _report_telemetry(self) -> None:
         world = self._world
-        if not self._drives_motors:
+        if not self._has_motor_drivers:
             self._radios.step()
             for index, crazyflie in enumerate(self._crazyflies if self._sockets else ()):
                 for packet in crazyflie.telemetry(world.now):
@@ -265,10 +283,11 @@ class Bench:
             )
             rows = list(zip(*(column[world.addressed].tolist() for column in columns), strict=True))
             for index in self._inboxes:
-                self._send_back(index, world.now, Telemetry(self._card.vehicles[index], *rows[index]))
+                self._send_back(index, world.now, Telemetry(self._flight_info.vehicles[index], *rows[index]))
 
     def report(self) -> BenchReport:
-        vehicle_states, verdict = self._world.vehicle_states, self._referee.verdict()
+        """Return what has happened so far."""
+        vehicle_states, verdict = self._world.vehicle_states, self._collision_checker.verdict()
         return BenchReport(
             verdict=verdict,
             powered_until=(np.array(verdict.powered_until) - self._world.origin).tolist(),
@@ -276,24 +295,24 @@ class Bench:
             power_cycles=[crazyflie.power_cycles for crazyflie in self._crazyflies],
             masses=vehicle_states["mass"].tolist(),
             motor_lags=vehicle_states["motor_lag"].tolist(),
-            longest_radio_wait=max((usb.radio.longest_wait for usb in self._radios.sockets), default=0.0),
-            stop_heard=self._stop_heard,
+            longest_radio_wait=max((port.radio.longest_wait for port in self._radios.ports), default=0.0),
+            stop_on_air=self._stop_on_air,
             stop_delivered=self._stop_delivered,
             queue_overflows=sum(vehicle.queues.overflows for vehicle in self._radios.vehicles),
             changed_parameters={
                 name: changed
-                for name, crazyflie, found in zip(self._mission.names, self._crazyflies, self._as_found, strict=True)
-                if (
-                    changed := [
-                        k for k, v in crazyflie.parameters.items() if np.float32(v) != np.float32(found.get(k, 0))
-                    ]
-                )
+                for index, name in enumerate(self._mission.names)
+                if (changed := self._changed_parameters(index))
             },
         )
 
+    def _changed_parameters(self, index: int) -> list[str]:
+        first, current = self._first_parameters[index], self._crazyflies[index].parameters
+        return [name for name, value in current.items() if np.float32(value) != np.float32(first.get(name, 0))]
+
 
 def serve(job: BenchJob) -> None:
-    """Writes one byte when ready, and its report when asked to end."""
+    """Run the bench. It writes one byte to standard output when it is ready, and its report after SIGTERM."""
     exit_after_parent(job.flight_info)
     bench, ending = Bench(job), list[bool]()
     signal.signal(signal.SIGTERM, lambda *_: ending.append(True))
@@ -301,7 +320,7 @@ def serve(job: BenchJob) -> None:
     sys.stdout.buffer.write(b"\n")
     sys.stdout.flush()
     while not ending:
-        bench.serve_a_moment()
+        bench.serve_once()
     sys.stdout.buffer.write(msgspec.msgpack.encode(bench.report()))
     sys.stdout.flush()
 

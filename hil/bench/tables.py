@@ -1,4 +1,7 @@
-"""A virtual Crazyflie's parameter and log tables: what the model has, padded to the size of the real ones."""
+"""A virtual Crazyflie's tables of parameters and of log variables.
+
+They hold what the firmware model has, and are padded to the size of the real ones, so that connecting takes as long.
+"""
 
 import struct
 import zlib
@@ -6,9 +9,24 @@ import zlib
 from hil.world.logged import VARIABLES
 from hil.world.parameters import MODELLED
 
-PARAMETER_COUNT, VARIABLE_COUNT = 390, 611
-U8, F32, STORABLE, READ_ONLY = 8, 6, 0x10, 0x40
-_TYPES = dict.fromkeys(("stabilizer.estimator", "stabilizer.controller", "supervisor.tmblChckEn"), U8)
+PARAMETER_COUNT = 390  # about as many as the real firmware has
+VARIABLE_COUNT = 611  # likewise
+_MAX_LOG_BLOCKS = 16  # The firmware reports these two limits with the size of a table.
+_MAX_LOGGED_VARIABLES = 128
+_GET_SUMMARY = 3  # the request for a table's size and checksum. Any other asks for one entry.
+
+# The type of a parameter, and the flags that may be added to it.
+U8 = 8
+F32 = 6
+STORABLE = 0x10
+READ_ONLY = 0x40
+
+# The type of a log variable.
+_LOG_U16 = 2
+_LOG_F32 = 7
+
+_MODELLED_TYPES = dict.fromkeys(("stabilizer.estimator", "stabilizer.controller", "supervisor.tmblChckEn"), U8)
+# The types and first values of the parameters that the simulated world does not act on.
 UNMODELLED: dict[str, tuple[int, float]] = {
     "stabilizer.stop": (U8, 0),
     "commander.enHighLevel": (U8, 0),
@@ -25,24 +43,34 @@ UNMODELLED: dict[str, tuple[int, float]] = {
 
 
 class VariableTable:
-    def __init__(self, types: dict[str, int], size: int, filler: int) -> None:
-        """The padding comes first, so that a client that gives up early has none of what it needs."""
-        self.types = {f"unused{k // 10}.entry{k % 10}": filler for k in range(size - len(types))} | types
+    """A table of contents. An entry's number on the wire is its index in `names`."""
+
+    def __init__(self, types: dict[str, int], size: int, padding_type: int) -> None:
+        """The padding comes first, so that a client that gives up early has none of the entries that it needs."""
+        self.types = {f"unused{k // 10}.entry{k % 10}": padding_type for k in range(size - len(types))} | types
         self.names = list(self.types)
-        self._items = [bytes([kind]) + name.replace(".", "\0").encode() + b"\0" for name, kind in self.types.items()]
-        self._summary = struct.pack("<BHIBB", 3, size, zlib.crc32(b"".join(self._items)), 16, 128)
+        self._entries = [bytes([kind]) + name.replace(".", "\0").encode() + b"\0" for name, kind in self.types.items()]
+        checksum = zlib.crc32(b"".join(self._entries))
+        self._summary = struct.pack("<BHIBB", _GET_SUMMARY, size, checksum, _MAX_LOG_BLOCKS, _MAX_LOGGED_VARIABLES)
 
     def answer(self, request: bytes) -> bytes:
-        return self._summary if request[0] == 3 else request[:3] + self._items[struct.unpack_from("<H", request, 1)[0]]
+        """Return the reply to a request about this table."""
+        if request[0] == _GET_SUMMARY:
+            return self._summary
+        return request[:3] + self._entries[struct.unpack_from("<H", request, 1)[0]]
 
 
 PARAMETERS = VariableTable(
-    {name: _TYPES.get(name, F32 | STORABLE) for name in MODELLED} | {n: kind for n, (kind, _) in UNMODELLED.items()},
+    {name: _MODELLED_TYPES.get(name, F32 | STORABLE) for name in MODELLED}
+    | {name: kind for name, (kind, _) in UNMODELLED.items()},
     PARAMETER_COUNT,
     F32,
 )
+# Labs' fleet files ask for these, and the model has no values for them.
 _ALWAYS_ZERO = ("pm.state", "radio.rssi", "range.front", "range.left", "range.back", "range.right")
-_WHOLE = ("supervisor.info", "pm.vbatMV", "motor.", *_ALWAYS_ZERO)  # 16 bits; the rest are floats
+_INTEGER_PREFIXES = ("supervisor.info", "pm.vbatMV", "motor.", *_ALWAYS_ZERO)
 LOGGED = VariableTable(
-    {name: 2 if name.startswith(_WHOLE) else 7 for name in (*VARIABLES, *_ALWAYS_ZERO)}, VARIABLE_COUNT, 7
+    {name: _LOG_U16 if name.startswith(_INTEGER_PREFIXES) else _LOG_F32 for name in (*VARIABLES, *_ALWAYS_ZERO)},
+    VARIABLE_COUNT,
+    _LOG_F32,
 )
