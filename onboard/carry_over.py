@@ -21,6 +21,8 @@ class CarryOver(msgspec.Struct, frozen=True):
     heading_error: float = 0.0  # rad: the true heading minus the firmware's
     heading_pivot: Vector = ZERO  # m: the point about which those axes are turned
     firmware_pivot: Vector = ZERO  # m: the same point in the firmware's axes
+    firmware_turn: float = 0.0  # rad by which the firmware's heading had turned since its estimator was reset
+    landed_at: float = 0.0  # s on the bus clock; on the ground the firmware slowly undoes that turn
 
 
 def capture(vehicle: VehicleRecord) -> CarryOver:
@@ -33,12 +35,15 @@ def capture(vehicle: VehicleRecord) -> CarryOver:
         heading_error=float(correction.error),
         heading_pivot=tuple(correction.pivot.tolist()),
         firmware_pivot=tuple(correction.firmware_pivot.tolist()),
+        firmware_turn=heading.firmware_turn(vehicle),
+        landed_at=float(vehicle.state.mode_since),
     )
 
 
 def restore_attitude_corrections(vehicle: VehicleRecord, carried: CarryOver) -> None:
     """Restore what is needed from the first pose on, whichever take-off follows."""
     heading.restore_correction(vehicle, carried.heading_error, carried.heading_pivot, carried.firmware_pivot)
+    heading.assume_firmware_turn(vehicle, carried.firmware_turn, carried.landed_at)
     adaptation.restore_marker_tilt(vehicle, carried.marker_tilt)
 
 

@@ -6,6 +6,9 @@ few millimetres. The direction in which the vehicle really moves gives the error
 
 Stock firmware cannot be told that error. Instead, everything that it is sent is turned by the error, about the
 vehicle's position, so that the firmware's axes agree with its gyro.
+
+On the ground, the firmware slowly pulls its heading back to the one at which its estimator was reset, although the
+vehicle does not turn. Between two flights that changes the error, and `follow_reversion` allows for it.
 """
 
 import math
@@ -43,6 +46,10 @@ SETTLED_ERROR = math.radians(10)  # as shown; a smaller error can wait for PAUSE
 DANGEROUS_ERROR = math.radians(40)  # as shown; at a true error of 45° the position loop is unstable
 MAX_RESIDUAL = 1.5 * DANGEROUS_ERROR  # the most that one response is believed, in case it was wrong
 UNKNOWN_TIMEOUT = 45.0  # s without a valid response; that is four excitations in a row
+
+# The firmware's own behaviour on the ground.
+REVERSION_TIME = 10.0  # s: the time constant of its pull, which is a thousandth of the way at each 100 Hz prediction
+REVERSION_DELAY = 2.0  # s after the last thrust for which it still counts as flying, and does not pull
 
 # A vehicle that faces the wrong way slides off before its first excitation ends, and faster than a gust would push it.
 SLIDE_DISTANCE = 0.1  # m from its reference, at any speed
@@ -104,9 +111,18 @@ def on_pose(vehicle: VehicleRecord, interval: float) -> None:
 def to_firmware_position(vehicle: VehicleRecord, position: Vector) -> Vector:
     """Convert a position from the room's axes to the firmware's."""
     own = vehicle.bearing
-    if own.error == 0:
+    if own.error == 0 and vector(own.pivot) == vector(own.firmware_pivot):
         return position
     return add(vector(own.firmware_pivot), to_heading_axes(sub(position, vector(own.pivot)), own.error))
+
+
+@kernel
+def _add_to_error(vehicle: VehicleRecord, change: float, position: Vector) -> None:
+    """Turn the firmware's axes about the vehicle, so that the position which the firmware is sent does not jump."""
+    own = vehicle.bearing
+    store(own.firmware_pivot, to_firmware_position(vehicle, position))
+    store(own.pivot, position)
+    own.error, own.turn_offset = wrap(own.error + change), own.turn_offset - change
 
 
 @kernel
@@ -117,10 +133,19 @@ def _apply_response(vehicle: VehicleRecord, now: float, position: Vector) -> Non
     if own.longest_gap < MAX_POSE_GAP and MIN_RESPONSE < math.hypot(x, y) < MAX_RESPONSE:
         own.residual, own.known_at, own.response_count = math.atan2(y, x), now, own.response_count + 1
         own.due = now + (PAUSE if abs(own.residual) < SETTLED_ERROR else SHORT_PAUSE)
-        # The axes turn about the vehicle, so that the position which the firmware is sent does not jump.
-        store(own.firmware_pivot, to_firmware_position(vehicle, position))
-        store(own.pivot, position)
-        own.error = wrap(own.error + CORRECTION_GAIN * clip(own.residual, -MAX_RESIDUAL, MAX_RESIDUAL))
+        _add_to_error(vehicle, CORRECTION_GAIN * clip(own.residual, -MAX_RESIDUAL, MAX_RESIDUAL), position)
+
+
+@kernel
+def follow_reversion(vehicle: VehicleRecord, now: float, position: Vector) -> None:
+    """Allow for the firmware's pull on its heading, up to `now`. The vehicle is tracked, and its motors are off."""
+    own = vehicle.bearing
+    turn = vehicle.heading + own.turn_offset
+    if turn != 0 and now > own.reverted_until:
+        # The firmware blends quaternions, so half the turn, h, follows h' = -sin(h) / REVERSION_TIME.
+        remaining = 4 * math.atan(math.tan(turn / 4) * math.exp((own.reverted_until - now) / REVERSION_TIME))
+        _add_to_error(vehicle, turn - remaining, position)
+        own.reverted_until = now
 
 
 @kernel
@@ -157,6 +182,17 @@ def update(
     wrong = untested and always_tracked and _is_sliding(position_error, velocity_error)
     unknown = now - own.known_at > UNKNOWN_TIMEOUT and not landing and height > MIN_HEIGHT
     return bit(Code.HEADING_WRONG) * wrong | bit(Code.HEADING_LOST) * (abs(own.residual) > DANGEROUS_ERROR or unknown)
+
+
+def assume_firmware_turn(vehicle: VehicleRecord, turn: float, landed_at: float) -> None:
+    """When the motors last stopped, the firmware's heading had turned this far since its estimator was reset."""
+    own = vehicle.bearing
+    own.turn_offset, own.reverted_until = turn - vehicle.heading, landed_at + REVERSION_DELAY
+
+
+def firmware_turn(vehicle: VehicleRecord) -> float:
+    """How far the firmware's heading has turned since its estimator was reset. Whole turns count."""
+    return float(vehicle.heading + vehicle.bearing.turn_offset)
 
 
 def restore_correction(vehicle: VehicleRecord, error: float, pivot: Vector, firmware_pivot: Vector) -> None:

@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 import numpy as np
 
-from onboard import adaptation, estimator, modes, sensing, takeoff
+from onboard import adaptation, estimator, heading, modes, sensing, takeoff
 from onboard.hop_codes import hop_codes, slot_count
 from onboard.maths.typed_records import Records, new_records
 from onboard.records import Drive, NodeRecord, VehicleRecord, new_vehicles
@@ -31,6 +31,7 @@ def vehicle_records(control: ControlSettings, setups: list[VehicleSetup]) -> Rec
         vehicle.index, vehicle.hop_code = setup.index, hop_codes(control.fleet_size)[setup.index]
         vehicle.heading, vehicle.formation_weights[WEIGHTS] = setup.heading, setup.alpha
         estimator.assume_heading(vehicle, setup.heading)
+        heading.assume_firmware_turn(vehicle, 0.0, landed_at=0.0)
         adaptation.assume_thrust_scale(vehicle, 1.0, setup.model.rate_gain)
         vehicle.neighbour_count = len(setup.neighbours)
         for k, neighbour in enumerate(setup.neighbours):

@@ -131,6 +131,8 @@ class HeadingEstimate(CompiledRecord):
     error: float  # rad: the true heading minus the firmware's, as far as it has been estimated
     pivot: Float3  # m: the firmware's axes are the room's axes, turned by `error` about this point
     firmware_pivot: Float3  # m: the same point in the firmware's axes
+    turn_offset: float  # rad: add the reference heading to get how far the firmware has turned from its initial one
+    reverted_until: float  # s: the time up to which the firmware's reversion on the ground has been allowed for
     excitation_start: float = -math.inf  # s: when the newest excitation began
     due: float = -math.inf  # s: when the next excitation may begin
     response_count: int  # excitations that gave a valid response

@@ -270,6 +270,8 @@ def _tick(
         outputs.thrust_only(vehicle, node, command, now, thrust)
     else:
         outputs.motors_off(vehicle, command, now, Drive.STOP if mode in LOCKED else Drive.OFF)
+        if mode == Mode.IDLE and not vehicle.use_attitude and is_tracked(vehicle, node, now):
+            heading.follow_reversion(vehicle, now, motion.position)
 
     if use_controller and node.drive == Drive.WRENCH and not is_tracked(vehicle, node, now):
         # Torque commands cannot hold an attitude that is not measured.
