@@ -1,16 +1,22 @@
-"""A node with no world around it: poses, telemetry and references are scripted."""
+"""Helpers for testing a node without a simulated world. Its poses, telemetry and references are scripted."""
 
 import math
 
 import numpy as np
 
+from onboard.controller import Setpoint
 from onboard.core import NodeController
+from onboard.maths.vectors import ZERO
 from swarmbus.arrays import read_reference
 from swarmbus.events import codes_in
 from swarmbus.layouts import READING, Mode
-from swarmbus.messages import ControlSettings, Model, Reference, TakeoffPositions, VehicleSetup
+from swarmbus.messages import ControlSettings, DescentRoute, Model, Reference, TakeoffPositions, VehicleSetup
 
-G, MASS, ORIGIN = 9.81, 0.032, 100.0
+G = 9.81
+MASS = 0.032
+ORIGIN = 100.0  # the bus time of take-off
+NOW = ORIGIN + 5.0
+ROUTE = DescentRoute((0.5, 0.0), 0.0, 0.6, 0.3)
 MODEL = {
     "mass": MASS,
     "inertia": (1.4e-5, 1.4e-5, 2.2e-5),
@@ -36,20 +42,21 @@ CONTROL = {
 STANDS = TakeoffPositions(dict.fromkeys(range(3), (0.0, 0.0, 0.0, 0.0)))
 
 
-def new_core(index=0, neighbours=(), model=None, **control):
+def new_core(index=0, neighbours=(), model=None, carried=None, **control):
     setup = VehicleSetup("cf", index, "", Model(**MODEL | (model or {})), (1.0, 0.0, 0.0, 0.0), list(neighbours))
-    return NodeController("node", ControlSettings(**CONTROL | control), [setup])
+    return NodeController("node", ControlSettings(**CONTROL | control), [setup], carried)
 
 
-def holding(record, field):
+def part_with(record, field):
     """The record itself, or the part of it that has this field."""
     parts = [record[name] for name in record.dtype.names if record.dtype[name].names]
     return next(part for part in (record, *parts) if field in part.dtype.names)
 
 
 def put(record, **fields):
+    """Set these fields, in whichever part of the record has them."""
     for name, value in fields.items():
-        holding(record, name)[name] = value
+        part_with(record, name)[name] = value
     return record
 
 
@@ -59,7 +66,17 @@ def records(**fields):
     return put(core.vehicles[0], **fields), put(core.node[0], origin=ORIGIN)
 
 
-def names(flags):
+def healthy(**fields):
+    """Like `records`, for a flying vehicle whose pose and telemetry are fresh at NOW."""
+    usual = {"mode": Mode.FLYING, "pose": pose(), "pose_stamp": NOW, "telemetry_stamp": NOW, "battery": 3.8}
+    return records(**usual | fields)
+
+
+def goal_at(z=1.0, climb=0.0, lift=0.0):
+    return Setpoint((0.0, 0.0, z), (0.0, 0.0, climb), (0.0, 0.0, lift), ZERO, ZERO)
+
+
+def flag_names(flags):
     return {code.name.lower() for code in codes_in(int(flags))}
 
 
@@ -73,8 +90,8 @@ def reading(stamp, battery=3.8, locked=False, lift=1.0, tilt=0.0):
 
 
 def hover(x=0.0, z=1.0, descent=0.0, **fields):
-    """A reference that stands still from t = -10 to 20, while its progress is t."""
-    pieces, progress = np.zeros((1, 6, 13)), -10 + 0.1 * (np.arange(305) - 2)
+    """A reference that stands still from t = -10 to 20, while its path time equals t."""
+    pieces, path_time = np.zeros((1, 6, 13)), -10 + 0.1 * (np.arange(305) - 2)
     pieces[0, 0, :3] = x, 0.0, z
     message = {
         "revision": 1,
@@ -82,7 +99,7 @@ def hover(x=0.0, z=1.0, descent=0.0, **fields):
         "breaks": np.array([-50.0, 50.0]).tobytes(),
         "pieces": pieces.tobytes(),
         "start": -10.0,
-        "timing": np.column_stack([progress, np.full(305, descent)]).tobytes(),
+        "timing": np.column_stack([path_time, np.full(305, descent)]).tobytes(),
         "authority": math.inf,
         "abort": math.inf,
         "transit": (2.0, 15.0),
@@ -90,8 +107,8 @@ def hover(x=0.0, z=1.0, descent=0.0, **fields):
     return read_reference(Reference(**message | fields))
 
 
-class Bare:
-    """One vehicle that is put at its reference, in any mode, and seen and heard there until told otherwise."""
+class ScriptedVehicle:
+    """One vehicle at its reference, in any mode. Its poses and telemetry stay fresh unless a test withholds them."""
 
     def __init__(self, mode=Mode.FLYING, t=5.0, z=1.0, **settings):
         self.core, self.t, self.z, self._frames = new_core(**settings), t, z, 0
@@ -101,7 +118,7 @@ class Bare:
         self.show(pose(z=z))
         self.core.hear_telemetry(reading(self.now))
         put(self.vehicle, mode=mode, mode_since=self.now, battery_good_stamp=self.now, thrust=G * (z > 0))
-        self.vehicle["estimate"]["sent_thrust"][0] = self.vehicle["estimate"]["thrust"]
+        self.vehicle.estimate.sent_thrust[0] = self.vehicle.estimate.thrust
 
     @property
     def now(self):
@@ -109,34 +126,34 @@ class Bare:
 
     @property
     def mode(self):
-        return Mode(self.vehicle["state"]["mode"])
+        return Mode(self.vehicle.state.mode)
 
     @property
     def flags(self):
-        return names(self.vehicle["watch"]["flags"])
+        return flag_names(self.vehicle.watch.flags)
 
     @property
     def thrust(self):
-        """In shares of the weight."""
-        return self.command["thrust"] / (MASS * G)
+        """The commanded thrust, as a share of the weight."""
+        return self.command.thrust / (MASS * G)
 
     def show(self, body, stamp_uncertainty=0.0):
-        """One frame with every body at this pose, scattered by nanometres as a live one is."""
+        """Send one frame with every body at this pose. It scatters by nanometres, so that it does not seem frozen."""
         self._frames += 1
         poses = np.tile(body, (3, 1))
         poses[:, 1] += 1e-9 * self._frames
         self.core.observe(self.now, poses, stamp_uncertainty)
 
     def move(self, x=0.0, z=1.0):
-        """As if it had drifted there in plain sight."""
+        """Put the vehicle there, as if it had drifted while it was tracked."""
         put(self.vehicle, position=(x, 0.0, z), pose=pose(x, z=z))
         return self
 
-    def tick(self, dt=0.02, seen=True, heard=True, **telemetry):
+    def tick(self, dt=0.02, tracked=True, telemetry_comes=True, **telemetry):
         self.t += dt
-        if seen:
-            self.show(np.array([self.vehicle["sight"]["pose"][0], 0.0, *self.vehicle["sight"]["pose"][2:]]))
-        if heard:
+        if tracked:
+            self.show(np.array([self.vehicle.sight.pose[0], 0.0, *self.vehicle.sight.pose[2:]]))
+        if telemetry_comes:
             self.core.hear_telemetry(reading(self.now, **telemetry))
         self.core.tick(self.now)
         return self

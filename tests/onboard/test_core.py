@@ -1,152 +1,146 @@
-import copy
+import math
 
 import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from groundstation.planning.plan import make_plan
-from hil.lockstep import Simulation
-from hil.simulation.flight import Options
-from onboard import estimator
-from onboard.controller import MIN_LIFT, THRUST_RESERVE
-from onboard.core import NodeController
 from onboard.records import Drive
 from swarmbus.arrays import read_reference
-from swarmbus.events import Code
-from tests.support import hop_plan, mission, vehicles
-
-SEVEN = vehicles((0, 0), (4, 0), (0, 4), (3, 3), (1, 1.2), (2.2, 1.1), (1.6, 2.3))
-
-
-def in_flight(plan, t=3.5, **options):
-    simulation = Simulation(plan, Options(**options))
-    while simulation.t < t:
-        simulation.tick()
-    return simulation
+from swarmbus.layouts import Mode
+from swarmbus.messages import DescentRoute, HeadingTurn
+from tests.onboard.bare import ORIGIN, ROUTE, STANDS, G, ScriptedVehicle, hover, new_core, put
+from tests.onboard.simulated import in_flight
+from tests.support import hop_plan
 
 
-@pytest.fixture(scope="module")
-def seven():
-    room, goals = {"min": [-2, -2, 0], "max": [9, 6, 3]}, [{"center": [4, 1.7, 1]}]
-    return in_flight(
-        make_plan(mission(vehicles=SEVEN, room=room, goals=goals, altitude=1, control={"output": "wrench"})), 5
-    )
+@pytest.mark.parametrize(("mode", "kept"), [(Mode.FLYING, False), (Mode.DESCENDING, True), (Mode.RETURNING, True)])
+def test_a_descent_route_is_neither_changed_nor_withdrawn_on_the_way(mode, kept):
+    scripted = ScriptedVehicle(mode)
+    for descent_routes in ({1: ROUTE}, {0: ROUTE}, {0: DescentRoute((0.0, 0.8), 0.45, 0.0, 0.0)}):
+        assert scripted.core.accept(hover(descent_routes=descent_routes), scripted.now)
+        assert scripted.vehicle.has_descent_route == (0 in descent_routes)
+    held = [
+        *scripted.vehicle.route_offset,
+        *(scripted.vehicle[field] for field in ("route_side_after", "route_down_after", "route_landing_z")),
+    ]
+    assert held == ([0.5, 0, 0, 0.6, 0.3] if kept else [0, 0.8, 0.45, 0, 0])
+    assert scripted.core.accept(hover(), scripted.now)
+    assert scripted.vehicle.has_descent_route == kept
 
 
-def torque_after(simulation, moved, by, follower):
-    core, now, poses = copy.deepcopy(simulation.core), simulation.world.now + 0.01, np.zeros((7, 7))
-    poses[:, :3], poses[:, 3:] = (
-        simulation.world.vehicle_states["position"],
-        simulation.world.vehicle_states["attitude"],
-    )
-    poses[moved, 0] += by
-    core.observe(now - 0.01, poses)
-    return core.tick(now)[follower]["torque"].copy()
+@pytest.mark.parametrize("mode", Mode)
+def test_a_stop_ends_every_mode(mode):
+    scripted = ScriptedVehicle(mode)
+    scripted.core.stop(scripted.now)
+    assert (scripted.tick().mode, scripted.command.drive, scripted.thrust) == (Mode.STOPPED, Drive.STOP, 0)
+    scripted.t += 1.5
+    scripted.core.stop(scripted.now)
+    assert scripted.events() == [(None, "operator_stop")]
 
 
-def test_a_follower_feels_each_in_neighbour_by_its_weight_and_nobody_else(seven):
-    follower, weights = 4, {0: 0.418182, 5: 0.115152, 6: 0.466667}
-    still = torque_after(seven, 0, 0.0, follower)
-    changes = {other: torque_after(seven, other, 0.01, follower) - still for other in range(7) if other != follower}
-    vehicle, tuning = seven.core.vehicles[follower], seven.core.node[0]
-    # k4 Δr_id is snap, which over thrust is pitch acceleration; the torque leads that by the motors' lag.
-    whole = (
-        vehicle["gains"][3]
-        * 0.01
-        / vehicle["estimate"]["thrust"]
-        * vehicle["inertia"][1]
-        * vehicle["motor_lag"]
-        / tuning["torque_lag"]
-    )
-    for other, change in changes.items():
-        if other in weights:
-            assert change[1] == pytest.approx(weights[other] * whole, rel=0.03)
-            assert change[1] / changes[0][1] == pytest.approx(weights[other] / weights[0], rel=1e-4)
-        else:
-            assert not change.any()
+@pytest.mark.parametrize(("fenced", "mode"), [([1], Mode.CUT), ([0, 2], Mode.FLYING)])
+@pytest.mark.parametrize("x", [0.0, 1.0])
+def test_a_fenced_vehicle_is_cut_even_by_a_reference_that_is_refused(fenced, mode, x):
+    scripted = ScriptedVehicle(index=1)
+    assert scripted.core.accept(hover(x, fenced=fenced), scripted.now) == (x == 0)
+    assert (scripted.tick().mode, scripted.thrust == 0) == (mode, mode == Mode.CUT)
 
 
-def test_a_leader_feels_nobody(seven):
-    assert all(
-        (torque_after(seven, other, 0.01, 0) == torque_after(seven, other, 0.0, 0)).all() for other in range(1, 7)
-    )
+def test_a_first_reference_needs_an_armed_node_and_time_to_spool_up():
+    core, airborne = new_core(), new_core(airborne=True)
+    assert not core.accept(hover(), 0.0)
+    core.arm(STANDS)
+    airborne.arm(STANDS)
+    assert not core.accept(hover(), ORIGIN - 4.89)
+    assert core.accept(hover(), ORIGIN - 4.91) and airborne.accept(hover(), ORIGIN)
 
 
-def test_the_estimator_recovers_what_mocap_does_not_measure():
-    simulation, misses = in_flight(hop_plan(), 2.0, seed=3), []
-    while simulation.t < 5:
-        simulation.tick()
-        for vehicle, vehicle_state in zip(simulation.core.vehicles, simulation.world.vehicle_states, strict=True):
-            motion = estimator.predict(vehicle, simulation.world.now)
-            acceleration, _ = estimator.acceleration_and_jerk(vehicle, motion)
-            estimates = (motion.position, motion.velocity, acceleration, estimator.body_rates(vehicle, motion))
-            truths = (
-                vehicle_state["position"],
-                vehicle_state["velocity"],
-                vehicle_state["acceleration"],
-                vehicle_state["rates"],
-            )
-            misses.append([np.linalg.norm(estimate - truth) for estimate, truth in zip(estimates, truths, strict=True)])
-    assert (np.sqrt(np.mean(np.square(misses), axis=0)) < [0.001, 0.02, 0.2, 0.15]).all()
-    np.testing.assert_allclose(
-        0.032 / simulation.core.vehicles["learnt"]["strength"], simulation.world.vehicle_states["mass"], rtol=0.02
-    )
+@pytest.mark.parametrize(
+    ("change", "taken"),
+    [({"x": 0.019}, True), ({"x": 0.021}, False), ({"z": 0.979}, False), ({"origin": ORIGIN + 1}, False)],
+)
+def test_a_reference_may_part_from_the_held_one_by_a_fifth_of_delta(change, taken):
+    scripted = ScriptedVehicle()
+    assert scripted.core.accept(hover(revision=2, abort=4.0, **change), scripted.now) == taken
+    assert (scripted.core.status(scripted.now).held, scripted.node.abort) == ((2, 4.0) if taken else (1, math.inf))
 
 
-def test_thrust_saturates_without_winding_up_and_lasting_saturation_is_a_fault():
-    hover = mission(
-        vehicles=vehicles((0, 0)), altitude=2, goals=[{"center": [0, 0, 2], "hold": 9}], safety={"delta": 0.4}
-    )
-    simulation, thrusts = in_flight(make_plan(hover), 7), []
-    simulation.world.vehicle_states["push"][0, 2] = (
-        9.81 - THRUST_RESERVE * 0.48 / simulation.world.vehicle_states["mass"][0]
-    )
-    while simulation.t < 8.5:
-        simulation.tick()
-        thrusts.append(simulation.core.commands[0]["thrust"])
-    assert max(thrusts) == pytest.approx(THRUST_RESERVE * 0.48)
-    assert min(thrusts) >= MIN_LIFT * 0.032
-    assert abs(simulation.core.vehicles[0]["control"]["thrust_rate"]) < 30
-    assert simulation.core.vehicles[0]["watch"]["flags"] >> Code.SATURATION & 1
+@pytest.mark.parametrize("field", ["down", "fenced"])
+def test_a_reference_that_names_an_unknown_vehicle_is_malformed(field):
+    with pytest.raises(ValueError, match="outside the fleet"):
+        ScriptedVehicle().core.accept(hover(**{field: [3]}), ORIGIN)
 
 
-def test_input_never_seen_is_stale_and_no_motor_turns_on_it():
-    simulation = Simulation(hop_plan(), Options())
-    core, drives = simulation.core, set()
-    assert core.accept(read_reference(simulation.conductor.step(0.0)), 0.0)
-    core.node["end"] = core.node["abort"] = np.inf  # as if the conductor had gone on
-    for now in np.arange(0, 3, 0.01):
+def test_references_are_stale_once_their_authority_has_run_out():
+    scripted = ScriptedVehicle()
+    assert scripted.core.accept(hover(authority=5.03), scripted.now)
+    assert [scripted.tick().flags, scripted.tick().flags] == [set(), {"reference_stale"}]
+
+
+@pytest.mark.parametrize(("t", "dt", "expected"), [(5, 0.119, set()), (-4, 0.121, {"loop_overrun"}), (-6, 0.2, set())])
+def test_a_tick_a_tenth_of_a_second_late_is_noted_once_motors_may_turn(t, dt, expected):
+    assert ScriptedVehicle(Mode.LANDED, t).tick().tick(dt).flags == expected
+
+
+def test_a_loop_that_loses_half_of_two_seconds_has_stalled():
+    assert "loop_stalled" not in ScriptedVehicle(Mode.LANDED).tick().tick(1.01).flags
+    assert "loop_stalled" in ScriptedVehicle(Mode.LANDED).tick().tick(1.03).flags
+    assert "loop_stalled" in ScriptedVehicle(Mode.LANDED).tick().tick(0.62).tick(0.62).flags
+    assert "loop_stalled" not in ScriptedVehicle(Mode.LANDED).tick().tick(0.59).tick(0.59).flags
+
+
+def test_lost_time_is_forgotten_while_the_loop_runs_on_time():
+    scripted = ScriptedVehicle(Mode.LANDED).tick().tick(0.9)
+    for _ in range(15):
+        scripted.tick(0.033)
+    assert "loop_stalled" not in scripted.tick(0.3).flags
+
+
+def test_a_late_tick_is_integrated_as_three_periods_at_most():
+    scripted = ScriptedVehicle(Mode.SPOOL, -4.0, z=0.0).tick().tick(0.3)
+    assert scripted.vehicle.takeoff.ramp_thrust == pytest.approx(0.55 * G * (1 + 0.42 * 0.02) * (1 + 0.42 * 0.06))
+
+
+@pytest.mark.parametrize(("parting", "taken"), [(0.0199, True), (0.0201, False)])
+def test_references_are_compared_where_they_will_be_at_the_next_tick(parting, taken):
+    scripted, leaving = ScriptedVehicle(), hover(-55.02 + parting)
+    leaving.pieces[0, 1, 0] = 1.0
+    assert scripted.core.accept(leaving, scripted.now) == taken
+
+
+def test_input_that_never_came_is_stale_and_no_motor_turns_on_it():
+    core, drives = new_core(), set()
+    core.arm(STANDS)
+    assert core.accept(hover(), 0.0)
+    for now in ORIGIN + np.arange(-5.5, -3.0, 0.02):
         drives |= set(core.tick(now)["drive"].tolist())
-    assert {"pose_lost", "link_lost"} <= {event.code for event in core.status(1.0).events}
+    assert {"pose_lost", "link_lost"} <= {event.code for event in core.status(ORIGIN - 4.5).events}
     assert drives == {Drive.OFF, Drive.STOP}
 
 
-def test_an_unarmed_node_takes_no_reference():
-    simulation = Simulation(hop_plan(), Options())
-    unarmed = NodeController("n", simulation.control, simulation.core.setups)
-    assert not unarmed.accept(read_reference(simulation.conductor.step(0.0)), 0.0)
-
-
-def test_a_reference_that_would_jump_or_is_malformed_is_refused():
-    simulation = in_flight(hop_plan())
-    held, now = simulation.core.held.message, simulation.world.now
-    assert simulation.core.accept(read_reference(held), now)
-    assert not simulation.core.accept(read_reference(replace(held, start=held.start - 0.5)), now)
-    for broken in (
-        {"timing": held.timing[:-8]},
-        {"pieces": b""},
-        {"breaks": np.full(len(held.breaks) // 8, np.nan).tobytes()},
-    ):
+def test_a_reference_whose_timing_is_shifted_or_that_is_malformed_is_refused():
+    core = in_flight(hop_plan()).core
+    held, now = core.held.message, core.held.message.origin + 3.5
+    assert core.accept(read_reference(held), now)
+    assert not core.accept(read_reference(replace(held, start=held.start - 0.5)), now)
+    no_numbers = np.full(len(held.breaks) // 8, np.nan).tobytes()
+    for broken in ({"timing": held.timing[:-8]}, {"pieces": b""}, {"breaks": no_numbers}):
         with pytest.raises(ValueError):
             read_reference(replace(held, **broken))
 
 
 def test_one_late_tick_is_noted_and_a_loop_that_keeps_stalling_lands():
-    simulation = in_flight(hop_plan())
-    core, now = simulation.core, simulation.world.now
-    core.tick(now + 0.15)
-    assert core.vehicles[0]["watch"]["flags"] >> Code.LOOP_OVERRUN & 1
-    assert not core.vehicles[0]["watch"]["flags"] >> Code.LOOP_STALLED & 1
-    for late in np.arange(0.2, 3, 0.05):
-        core.tick(now + late)
-    assert core.vehicles[0]["watch"]["flags"] >> Code.LOOP_STALLED & 1
+    scripted = ScriptedVehicle().tick().tick(0.15)
+    assert scripted.flags & {"loop_overrun", "loop_stalled"} == {"loop_overrun"}
+    for _ in range(56):
+        scripted.tick(0.1)
+    assert "loop_stalled" in scripted.flags
+
+
+@pytest.mark.parametrize(("mode", "degrees", "rate"), [(Mode.FLYING, 2.4, 120), (Mode.DESCENDING, 0, 0)])
+def test_a_heading_that_jumps_is_approached_at_a_limited_rate_and_only_in_the_formation(mode, degrees, rate):
+    scripted = ScriptedVehicle().tick()
+    put(scripted.vehicle, mode=mode)
+    assert scripted.core.accept(hover(turns=[HeadingTurn(1.0, 2.0, 1.0)]), scripted.now)
+    [heading] = scripted.tick().core.status(scripted.now).headings
+    assert np.degrees([heading, scripted.vehicle.heading_rate]) == pytest.approx([degrees, rate])
