@@ -1,1 +1,1 @@
-"""From recordings to airframe values: a thrust stand, a flight, or vehicles at rest."""
+"""Estimate airframe values from recordings of a thrust stand, of a flight, or of vehicles at rest."""

@@ -1,1 +1,1 @@
-"""From a motion-capture system to validated, time-stamped poses on the bus."""
+"""Read a motion-capture (mocap) system, and publish validated poses with time stamps on the bus."""

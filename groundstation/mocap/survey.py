@@ -1,4 +1,7 @@
-"""Record a mocap system's poses as it gives them, for calibration. No vehicle is contacted."""
+"""Record a mocap system's poses as it gives them, for calibration. No vehicle is contacted.
+
+The recording goes through a bridge process whose conversions, corrections and tracker are switched off.
+"""
 
 import time
 
@@ -13,11 +16,15 @@ from swarmbus.bus import Bus
 from swarmbus.errors import SwarmError
 from swarmbus.messages import Cloud, MocapState, Poses
 
-FIRST_FRAME_TIME = 20.0  # s
+# This covers the start of the bridge's process on a slow computer, and the time-outs of its reader.
+FIRST_FRAME_TIMEOUT = 20.0  # s
 
 
 def survey(job: BridgeJob, subprocesses: Subprocesses, seconds: float) -> tuple[Array, list[Array]]:
-    """The bodies' poses, [frame, vehicle, 7]; and each frame's cloud, if one is needed and given."""
+    """Record for `seconds` from the first frame. Return the poses as [frame, vehicle, 7], and each frame's cloud.
+
+    A cloud is empty unless the job needs clouds and the system gives them.
+    """
     subprocesses.start(
         "mocap",
         "groundstation.mocap.bridge",
@@ -25,7 +32,7 @@ def survey(job: BridgeJob, subprocesses: Subprocesses, seconds: float) -> tuple[
     )
     frames: list[Array] = []
     clouds: dict[int, Array] = {}
-    deadline = time.monotonic() + FIRST_FRAME_TIME
+    deadline = time.monotonic() + FIRST_FRAME_TIMEOUT
     with Bus("survey", job.flight_info.flight, job.flight_info.keys) as bus:
         bus.subscribe(job.flight_info.mocap.outbox, (Poses, Cloud, MocapState))
         while time.monotonic() < deadline and not subprocesses.has_ended("mocap"):

@@ -1,4 +1,7 @@
-"""Clouds and bodies from Vicon, through `pyvicon-datastream`. It has been run only against a stand-in for that."""
+"""Read rigid bodies and unlabelled markers from Vicon, through the optional `pyvicon-datastream` package.
+
+This module has been run only against a stand-in for that package.
+"""
 
 import importlib.util
 import math
@@ -9,7 +12,9 @@ import numpy as np
 
 from groundstation.mocap.capture import Bodies, Capture, SourceError
 
-SILENCE = 60  # failures of `get_frame` in a row, each of which takes up to a second
+# The reader gives up after this many failures of `get_frame` in a row. Each takes up to a second, so this matches the
+# STREAM_TIMEOUT of the other readers.
+MAX_FAILURES = 60
 
 
 def is_installed() -> bool:
@@ -17,6 +22,7 @@ def is_installed() -> bool:
 
 
 def frames(address: str) -> Iterator[list[Capture]]:
+    """Connect to the Vicon server at `host:port`, and yield its frames one at a time."""
     import pyvicon_datastream as vicon
 
     client, success = vicon.PyViconDatastream(), vicon.Result.Success
@@ -27,15 +33,15 @@ def frames(address: str) -> Iterator[list[Capture]]:
     client.set_stream_mode(vicon.StreamMode.ServerPush)
     client.set_axis_mapping(vicon.Direction.Forward, vicon.Direction.Left, vicon.Direction.Up)
     failures = 0
-    while failures < SILENCE and client.is_connected():
+    while failures < MAX_FAILURES and client.is_connected():
         failures = 0 if client.get_frame() == success else failures + 1
         if not failures:
             yield [_capture(client)]
-    raise SourceError("it sends no frames; check that Tracker is live")
+    raise SourceError("it sends no frames; check that Vicon Tracker is in live mode")
 
 
 def _capture(client: Any) -> Capture:
-    """It gives millimetres, and quaternions with w first."""
+    """Convert the client's current frame. Vicon gives millimetres, and quaternions with w first."""
     markers = map(client.get_unlabeled_marker_global_translation, range(client.get_unlabeled_marker_count()))
     cloud = 1e-3 * np.array([marker for marker in markers if marker is not None], float).reshape(-1, 3)
     names = [name for name in map(client.get_subject_name, range(client.get_subject_count())) if name]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from groundstation.mocap.frames import FURTHEST, Markers
+from groundstation.mocap.frames import MAX_COORDINATE, Markers
 from groundstation.mocap.tracking.frame import BESIDE, BODY_REACH, track_frame
 from groundstation.mocap.tracking.patterns import MOST_POINTS
 from groundstation.mocap.tracking.records import FREE, STRAY, TRACK
@@ -73,8 +73,8 @@ class Tracker:
             tracks["markers"] *= self._from_cloud
             self._forget(stamp - tracks["seen"] > GIVEN_UP)
         poses[self._from_cloud] = math.nan
-        if not np.abs(cloud).max(initial=0.0) < FURTHEST:
-            cloud = cloud[(np.abs(cloud) < FURTHEST).all(axis=1)]
+        if not np.abs(cloud).max(initial=0.0) < MAX_COORDINATE:
+            cloud = cloud[(np.abs(cloud) < MAX_COORDINATE).all(axis=1)]
         if len(cloud) > len(self._strays) + MOST_CLUTTER:
             cloud = cloud[:0]
         self._stamp = max(stamp, self._stamp + _SAME_FRAME)
