@@ -74,17 +74,19 @@ def _with_measured_positions(mission: Mission, points: Array, fleet: list[Marker
     centres = np.array([points[labels == label].mean(axis=0) for label in range(count)]).reshape(-1, 3)
     is_single, found = np.bincount(labels, minlength=count) == 1, list(fleet)
     for single in (True, False):
-        if not (members := [k for k, entry in enumerate(fleet) if entry.layout and single == (len(entry.layout) == 1)]):
+        members = [k for k, entry in enumerate(fleet) if entry.layout and single == (len(entry.layout) == 1)]
+        if not members:
             continue
         candidates, names = centres[is_single == single], listed([mission.names[k] for k in members])
-        positions = (
-            None if mission.unmeasured else _match_to_nominal_positions(mission.nominal_positions[members], candidates)
-        )
+        positions = None
+        if not mission.unmeasured:
+            positions = _match_to_nominal_positions(mission.nominal_positions[members], candidates)
         if positions is None and len(candidates) != len(members):
+            kind = "single markers" if single else "patterns"
             raise InputError(
-                f"{mission.source}: the mocap sees {len(candidates)} {'single markers' if single else 'patterns'} on the "
-                f"floor, for {len(members)} vehicles ({names}), so it cannot tell which is which. Remove spare "
-                "vehicles and reflections, and put every vehicle in view of the cameras."
+                f"{mission.source}: the mocap sees {len(candidates)} {kind} on the floor, for {len(members)} vehicles "
+                f"({names}), so it cannot tell which is which. Remove spare vehicles and reflections, and put every "
+                "vehicle in view of the cameras."
             )
         if positions is None:
             positions = _sorted_in_rows(candidates)

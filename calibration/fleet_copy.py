@@ -67,7 +67,7 @@ def repositioned(path: Path, positions: Positions) -> tuple[str, str]:
 
 
 def without_positions(data: Any) -> Any:
-    """Return the parsed content of a fleet file without its positions, so that the rest of two files can be compared."""
+    """Return a parsed fleet file without its positions, so that the rest of two files can be compared."""
     if isinstance(data, dict):
         return {key: without_positions(value) for key, value in data.items() if plain_key(key) != _POSITION_KEY}
     return [without_positions(value) for value in data] if isinstance(data, list) else data

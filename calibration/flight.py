@@ -143,7 +143,7 @@ class _FlightModel:
         return np.interp(self.grid, self.t, values)
 
     def thrust(self, lag: float, delay: float) -> Array:
-        """Return the motors' thrust on the time grid, which is the command after this delay and this first-order lag."""
+        """Return the motors' thrust on the time grid: the command after this delay and this first-order lag."""
         times, lead_in = self.recording.command_times, round(_LEAD_IN / _GRID_STEP)
         edges = self.grid[0] - delay + _GRID_STEP * np.arange(-lead_in - 1, len(self.grid))
         if self.recording.zero_order_hold:  # Take the mean over each step, so that the fit is smooth in the delay.
@@ -155,7 +155,7 @@ class _FlightModel:
         return commanded[0] + lfilter([1 - decay], [1, -decay], commanded - commanded[0])[lead_in:]
 
     def innovations(self, axis: int, acceleration: Array, drag: float) -> Array:
-        """Return the filter's innovations along one axis, given the acceleration that the model predicts on the grid."""
+        """Return the filter's innovations along one axis, given the predicted acceleration on the time grid."""
         position = self.on_grid(self.positions[:, axis])
         velocity = cumulative_trapezoid(acceleration, dx=_GRID_STEP, initial=0) - drag * (position - position[0])
         expected = np.interp(self.t, self.grid, cumulative_trapezoid(velocity, dx=_GRID_STEP, initial=0))

@@ -109,11 +109,11 @@ def _from_csv(path: Path, base: str) -> tuple[list[Recording], str]:
 
 
 def _check_scales(path: Path, times: Array, heights: Array) -> None:
-    """Refuse times or heights in the wrong unit. The fit would fail on them too, but its message would blame the flight."""
+    """Refuse times or heights in the wrong unit. The fit would fail on them too, but it would blame the flight."""
     if len(times) > 1 and (step := float(np.median(np.diff(times)))) > MAX_ROW_INTERVAL:
         raise InputError(
-            f"{path}: its rows are {step:g} s apart, past the limit of {MAX_ROW_INTERVAL} s. If that is not in seconds, "
-            "give the unit in the header, as t[ms]."
+            f"{path}: its rows are {step:g} s apart, past the limit of {MAX_ROW_INTERVAL} s. If that is not in "
+            "seconds, give the unit in the header, as t[ms]."
         )
     if (highest := heights.max(initial=0.0)) > MAX_HEIGHT:
         raise InputError(

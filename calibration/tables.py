@@ -100,8 +100,8 @@ class Table:
                 separator = "comma" if self.decimal_comma else "point"
                 raise InputError(
                     f"{self.path}, line {self.rows[index][0]}: {self.headings[column][0]} is '{text[:30]}', which "
-                    f"is not a plain number. Write it with a decimal {separator} like the rest, without units or thousands "
-                    "separators."
+                    f"is not a plain number. Write it with a decimal {separator} like the rest, without units or "
+                    "thousands separators."
                 )
             values[index] = float(plain)
         return values * units[unit]
@@ -141,8 +141,8 @@ def _parse_rows(
             continue
         if len(cells) < named_columns or any(cell.strip() for cell in cells[len(headings) :]):
             raise InputError(
-                f"{path}, line {lines_before + reader.line_num}: has {len(cells)} cells under a header of {len(headings)}. "
-                "Correct or remove the line; decimal commas need semicolons between cells."
+                f"{path}, line {lines_before + reader.line_num}: has {len(cells)} cells under a header of "
+                f"{len(headings)}. Correct or remove the line; decimal commas need semicolons between cells."
             )
         rows.append((lines_before + reader.line_num, cells))
     # In `1,234` the comma could separate decimals or thousands, so only cells that are unambiguous decide.

@@ -38,7 +38,10 @@ def to_y_up(poses: Array) -> Array:
 
 
 def validated(poses: Array) -> Array:
-    """Return the poses with unit quaternions. An invalid quaternion becomes NaN, as does a pose with an invalid position."""
+    """Return the poses with unit quaternions.
+
+    An invalid quaternion becomes NaN. If the position is invalid, the whole pose becomes NaN.
+    """
     poses = poses.copy()
     lengths = np.sqrt((poses[:, 3:] ** 2).sum(axis=1, keepdims=True))
     is_valid = (lengths > MIN_QUATERNION_LENGTH) & (lengths < MAX_QUATERNION_LENGTH)
@@ -72,7 +75,7 @@ class PoseCorrection(Struct, frozen=True):
     offsets: list[tuple[float, float, float]]  # m, from each vehicle's centre to its rigid body's origin
 
     def apply(self, poses: Array) -> Array:
-        """Return the corrected poses. A pose without an attitude keeps its position, since the offset cannot be rotated."""
+        """Return the corrected poses. A pose without an attitude keeps its position, as the offset needs one."""
         if not self.tilts_deg:
             return poses
         half = -np.radians(np.pad(self.tilts_deg, ((0, 0), (0, 1)))) / 2

@@ -16,7 +16,9 @@ from groundstation.mocap.capture import CONNECT_TIMEOUT, Bodies, Capture, Source
 # `motioncapture` gives no time with a frame. If we have not read from it for this long, the frame that it holds is old
 # and is dropped. This is many frame periods, so a healthy stream never comes near it.
 STALL_TIME = 0.2  # s
-DEFAULT_PORTS = {"qualisys": 22222, "vicon": 801, "vrpn": 3883}
+QUALISYS_PORT = 22222  # QTM's default base port.
+VICON_PORT = 801  # The default port of Vicon's DataStream server.
+VRPN_PORT = 3883  # VRPN's default port, which is also assumed for the remaining systems.
 
 
 def frames(source: Source) -> Iterator[list[Capture]]:
@@ -32,7 +34,7 @@ def frames(source: Source) -> Iterator[list[Capture]]:
     if importlib.util.find_spec("motioncapture") is None:
         raise SourceError("the `motioncapture` package has no wheel for this computer. Use an x86-64 one, or OptiTrack")
     if source.system == "qualisys":
-        port = source.port or DEFAULT_PORTS["qualisys"]
+        port = source.port or QUALISYS_PORT
         settings = {"hostname": source.hostname, "port": str(port), "enable_pointcloud": "false"}
     else:
         settings = {"hostname": _checked_address(source), "enable_pointclout": "false"}  # the library's own spelling
@@ -45,7 +47,7 @@ def _checked_address(source: Source) -> str:
     Without the check, Vicon's client would retry for ever with every thread frozen, and VRPN's would give empty frames.
     """
     host, _, port = source.hostname.removeprefix("tcp://").partition(":")
-    number = source.port or int(port or DEFAULT_PORTS[source.system])
+    number = source.port or int(port or (VICON_PORT if source.system == "vicon" else VRPN_PORT))
     socket.create_connection((host, number), CONNECT_TIMEOUT).close()
     return f"{'tcp://' if source.system == 'vrpn' else ''}{host}:{number}"
 

@@ -1,227 +1,274 @@
-"""One frame: keep the vehicles that were just seen, follow the other points, and look among those for the rest."""
+"""Assign the points of one frame to the vehicles.
+
+There are three stages. First, each vehicle that was seen a moment ago takes the points that are clearly the nearest to
+its prediction. Second, all other points are followed as unassigned markers. Third, each vehicle that is still unseen is
+searched for among those, under stricter rules.
+
+These arrays have one entry for each point of the cloud:
+- `owners` holds the index of the vehicle that the point belongs to, or FREE, or CONTESTED.
+- `record_of` holds the index of the point's `UnassignedMarker`, or FREE.
+- `rival_distances` holds the point's distance from where an unassigned marker is expected, or infinity.
+"""
 
 import math
 
 from groundstation.mocap.tracking import patterns, unassigned_markers
-from groundstation.mocap.tracking.records import (
-    CONTESTED,
-    FREE,
-    FURTHEST,
-    HINT_LIFE,
-    could_be_another,
-    expect,
-    first_from,
-    marker_at,
-    miss,
-    nearest,
+from groundstation.mocap.tracking.point_search import first_index_from, gather_free_points, nearest
+from groundstation.mocap.tracking.prediction import (
+    MAX_SEARCH_RADIUS,
+    SHORT_GAP,
+    could_be_another_vehicle,
+    expected_marker_position,
+    has_hint,
+    predict,
+    prediction_error,
 )
-from onboard.maths.compiled import Record, kernel
-from onboard.maths.vectors import (
-    ZERO,
-    Quaternion,
-    Vector,
-    add_scaled,
-    norm,
-    quaternion,
-    rotate,
-    store,
-    sub,
-    vector,
-)
+from groundstation.mocap.tracking.records import CONTESTED, FREE, UnassignedMarker, VehicleTrack
+from onboard.maths.compiled import kernel
+from onboard.maths.typed_records import Records
+from onboard.maths.vectors import ZERO, Quaternion, Vector, add_scaled, norm, quaternion, rotate, store, sub, vector
 from swarmbus.arrays import Array
 
-BRIEFLY = 0.045  # s for which a vehicle is kept without being found afresh
-GATE, GATE_ACCELERATION, GATE_TIME = 0.008, 6.0, 0.003  # m, m/s², and s by which a stamp may be wrong
-SPIN = 12.0  # rad/s
-CLEARLY = 0.002  # m by which, beyond twice as near, one explanation must beat another
-SMOOTHING = 0.012  # s, of velocities
-CONFIRMING = 3  # frames in which a marker that has come back must be seen
-MOVED = 0.012  # m; no reflection does
-PACE, PACE_GROWTH = 0.35, 0.8  # m/s, and m/s², by which it may move otherwise than expected
-BESIDE = 0.06  # m from a marker that has an owner, within which a point may be its ghost
-BODY_REACH = 0.12  # m within which points are taken for the markers of a body that the mocap system tracks
+# From frame to frame, a marker accepts a point within a gate around its prediction. The gate widens with the gap.
+GATE = 0.008  # m. It is about half of the 15 mm at which the nearest ghosts appear in recorded clouds.
+GATE_ACCELERATION = 6.0  # m/s² that the prediction may have missed. It covers a tilt of about 30°.
+GATE_STAMP_ERROR = 0.003  # s by which a stamp may be wrong, beyond the uncertainty that it states.
+GATE_ANGULAR_RATE = 12.0  # rad/s at which a pattern may have rotated. A pattern that rotates faster is lost.
+# One match must be twice as near as any other, and by this much more, so that noise cannot decide between them.
+MATCH_MARGIN = 0.002  # m
+VELOCITY_SMOOTHING = 0.012  # s. This is about one frame, since a slower velocity would lag out of the gate.
+
+# The rules for a single marker that comes back.
+CONFIRMING_FRAMES = 3  # It must be seen this often, which gives it a velocity to compare.
+MIN_DISPLACEMENT = 0.012  # m. A point that has moved this far is not a reflection.
+VELOCITY_TOLERANCE = 0.35  # m/s by which its velocity may differ from the expected velocity.
+VELOCITY_TOLERANCE_GROWTH = 0.8  # m/s², at which that tolerance grows while the vehicle is unseen.
+GHOST_RADIUS = 0.06  # m from an owned point, within which a point may be its ghost. Recorded ghosts are within half.
+
+# Points within this distance of a named rigid body are assumed to be its markers. It covers a whole Crazyflie.
+RIGID_BODY_RADIUS = 0.12  # m
+# A pattern's markers are gathered from this many search radii around its expected position, plus its extent. A search
+# from nothing covers a cylinder, whose rim is √2 radii from its centre.
+GATHER_RADIUS_FACTOR = 1.5
 
 
 @kernel
-def _see(track: Record, stamp: float, centre: Vector, velocity: Vector, pose: Array) -> None:
+def _set_position(track: VehicleTrack, stamp: float, centre: Vector, velocity: Vector, pose: Array) -> None:
     store(track.position, centre)
     store(track.velocity, velocity)
     store(pose, centre)
-    track.seen = stamp
+    track.last_seen = stamp
 
 
 @kernel
-def _move_on(track: Record, stamp: float, centre: Vector, pose: Array) -> None:
-    gap, velocity = stamp - track.seen, vector(track.velocity)
-    surprise = sub(centre, add_scaled(vector(track.position), velocity, gap))
-    _see(
-        track, stamp, centre, add_scaled(velocity, surprise, 1.0 / (gap + SMOOTHING)) if gap <= BRIEFLY else ZERO, pose
-    )
-
-
-@kernel
-def _centre(track: Record, marker: Vector) -> Vector:
-    """Of a vehicle with one marker, which is taken to be level and on its heading."""
-    return sub(marker, rotate(quaternion(track.attitude), vector(track.layout[0])))
-
-
-@kernel
-def _take_body(track: Record, index: int, stamp: float, pose: Array, points: Array, owners: Array) -> None:
-    if norm(vector(pose)) < math.inf:
-        _move_on(track, stamp, vector(pose), pose)
-        for k in range(first_from(points, pose[0] - BODY_REACH), first_from(points, pose[0] + BODY_REACH)):
-            if norm(sub(vector(points[k]), vector(pose))) <= BODY_REACH:
-                owners[k] = index
-
-
-@kernel
-def _propose(
-    track: Record, index: int, gap: float, stamp_uncertainty: float, points: Array, rivals: Array, owners: Array
-) -> None:
-    gate = GATE + norm(vector(track.velocity)) * (GATE_TIME + stamp_uncertainty) + GATE_ACCELERATION * gap**2 / 2
-    gate += SPIN * gap * track.extent * (track.markers > 1)
-    for marker in range(track.markers):
-        point, distance, second = nearest(points, marker_at(track, marker), 2 * gate + CLEARLY)
-        if distance <= gate and min(second, rivals[point]) > 2 * distance + CLEARLY:
-            track.taken[marker] = point
-            owners[point] = index if owners[point] == FREE else CONTESTED
-
-
-@kernel
-def _face(track: Record, attitude: Quaternion, pose: Array) -> None:
+def _set_attitude(track: VehicleTrack, attitude: Quaternion, pose: Array) -> None:
     store(track.attitude, attitude)
     store(pose[3:], attitude)
 
 
 @kernel
-def _keep(track: Record, index: int, stamp: float, points: Array, owners: Array, pose: Array) -> None:
-    count = 0
-    for marker in range(track.markers):
-        if track.taken[marker] >= 0 and owners[track.taken[marker]] != index:
-            track.taken[marker] = FREE
-        count += track.taken[marker] >= 0
-    if track.markers == 1 and count:
-        _move_on(track, stamp, _centre(track, vector(points[track.taken[0]])), pose)
-        return
-    if count >= 3:
-        centre, attitude, worst = patterns.refine(track, points, track.taken, quaternion(track.attitude))
-        if worst <= patterns.FIT:
-            _move_on(track, stamp, centre, pose)
-            _face(track, attitude, pose)
-            return
-    for marker in range(track.markers):
-        if track.taken[marker] >= 0:
-            owners[track.taken[marker]] = FREE
+def _continue_track(track: VehicleTrack, stamp: float, centre: Vector, pose: Array) -> None:
+    """Accept a new position, and correct the velocity by it."""
+    gap, velocity = stamp - track.last_seen, vector(track.velocity)
+    innovation = sub(centre, add_scaled(vector(track.position), velocity, gap))
+    velocity = add_scaled(velocity, innovation, 1.0 / (gap + VELOCITY_SMOOTHING)) if gap <= SHORT_GAP else ZERO
+    _set_position(track, stamp, centre, velocity, pose)
 
 
 @kernel
-def _is_beside_an_owned_point(points: Array, owners: Array, place: Vector) -> bool:
-    for k in range(first_from(points, place[0] - BESIDE), first_from(points, place[0] + BESIDE)):
-        if owners[k] >= 0 and norm(sub(vector(points[k]), place)) <= BESIDE:
+def _centre_from_marker(track: VehicleTrack, marker_position: Vector) -> Vector:
+    """Return the centre of a vehicle with a single marker. It is assumed to be level and at its commanded heading."""
+    return sub(marker_position, rotate(quaternion(track.attitude), vector(track.layout[0])))
+
+
+@kernel
+def _follow_rigid_body(
+    track: VehicleTrack, index: int, stamp: float, pose: Array, points: Array, owners: Array
+) -> None:
+    """Accept the pose of a named rigid body, and keep other vehicles from taking its markers."""
+    if norm(vector(pose)) < math.inf:
+        _continue_track(track, stamp, vector(pose), pose)
+        first = first_index_from(points, pose[0] - RIGID_BODY_RADIUS)
+        for k in range(first, first_index_from(points, pose[0] + RIGID_BODY_RADIUS)):
+            if norm(sub(vector(points[k]), vector(pose))) <= RIGID_BODY_RADIUS:
+                owners[k] = index
+
+
+@kernel
+def _propose_matches(
+    track: VehicleTrack,
+    index: int,
+    gap: float,
+    stamp_uncertainty: float,
+    points: Array,
+    rival_distances: Array,
+    owners: Array,
+) -> None:
+    """Claim for each marker the point within its gate, if no other point or unassigned marker explains it as well."""
+    speed = norm(vector(track.velocity))
+    gate = GATE + speed * (GATE_STAMP_ERROR + stamp_uncertainty) + GATE_ACCELERATION * gap**2 / 2
+    if track.marker_count > 1:
+        gate += GATE_ANGULAR_RATE * gap * track.extent
+    for marker in range(track.marker_count):
+        point, distance, second = nearest(points, expected_marker_position(track, marker), 2 * gate + MATCH_MARGIN)
+        if distance <= gate and min(second, rival_distances[point]) > 2 * distance + MATCH_MARGIN:
+            track.matched_points[marker] = point
+            owners[point] = index if owners[point] == FREE else CONTESTED
+
+
+@kernel
+def _accept_matches(track: VehicleTrack, index: int, stamp: float, points: Array, owners: Array, pose: Array) -> None:
+    """Compute the pose from the points that no other vehicle claims. If they give no pose, release them."""
+    matched, count = track.matched_points, 0
+    for marker in range(track.marker_count):
+        if matched[marker] >= 0 and owners[matched[marker]] != index:
+            matched[marker] = FREE
+        count += matched[marker] >= 0
+    if track.marker_count == 1 and count:
+        _continue_track(track, stamp, _centre_from_marker(track, vector(points[matched[0]])), pose)
+        return
+    if count >= patterns.MIN_MARKERS:
+        centre, attitude, residual = patterns.refine(track, points, matched, quaternion(track.attitude))
+        if residual <= patterns.FIT_TOLERANCE:
+            _continue_track(track, stamp, centre, pose)
+            _set_attitude(track, attitude, pose)
+            return
+    for marker in range(track.marker_count):
+        if matched[marker] >= 0:
+            owners[matched[marker]] = FREE
+
+
+@kernel
+def _could_be_ghost(points: Array, owners: Array, position: Vector) -> bool:
+    first = first_index_from(points, position[0] - GHOST_RADIUS)
+    for k in range(first, first_index_from(points, position[0] + GHOST_RADIUS)):
+        if owners[k] >= 0 and norm(sub(vector(points[k]), position)) <= GHOST_RADIUS:
             return True
     return False
 
 
 @kernel
-def _may_be(track: Record, index: int, stray: Record, stamp: float) -> bool:
-    """Whether this point's story fits a vehicle with one marker."""
-    if miss(track, _centre(track, vector(stray.position))) > track.reach:
+def _appeared_since_last_seen(track: VehicleTrack, candidate: UnassignedMarker) -> bool:
+    return candidate.first_seen > max(track.last_seen, track.lost_since)
+
+
+@kernel
+def _history_fits(track: VehicleTrack, index: int, candidate: UnassignedMarker, stamp: float) -> bool:
+    """Return whether an unassigned marker, given its history, could be the single marker of this unseen vehicle."""
+    error = prediction_error(track, _centre_from_marker(track, vector(candidate.position)))
+    if error > track.search_radius or not _appeared_since_last_seen(track, candidate):
         return False
-    if track.seen == -math.inf:
+    if track.last_seen == -math.inf:
         return True
-    pace = norm(sub(vector(stray.velocity), vector(track.expected_velocity)))
-    fits = stray.streak == 1 or pace <= PACE + PACE_GROWTH * (stamp - track.seen)
-    moves, is_told = stray.wandered > MOVED, abs(stamp - track.hinted) < HINT_LIFE
-    return stray.born > track.seen and ((fits and stray.claim == index) or (moves and (fits or not is_told)))
+    velocity_error = norm(sub(vector(candidate.velocity), vector(track.expected_velocity)))
+    tolerance = VELOCITY_TOLERANCE + VELOCITY_TOLERANCE_GROWTH * (stamp - track.last_seen)
+    velocity_fits = candidate.streak == 1 or velocity_error <= tolerance
+    if candidate.max_displacement > MIN_DISPLACEMENT:
+        return velocity_fits or not has_hint(track, stamp)
+    return velocity_fits and candidate.claimant == index
 
 
 @kernel
-def _find_marker(
-    tracks: Array, index: int, stamp: float, points: Array, owners: Array, others: Array, stray_of: Array, pose: Array
-) -> None:
-    track, found = tracks[index], FREE
-    x, reach = marker_at(track, 0)[0], track.reach
-    for point in range(first_from(points, x - reach), first_from(points, x + reach)):
-        is_stray = owners[point] < 0 and stray_of[point] >= 0
-        if is_stray and _may_be(track, index, others[stray_of[point]], stamp):
-            if _is_beside_an_owned_point(points, owners, vector(points[point])):
-                continue
-            if found != FREE:
-                return
-            found = point
-    if found == FREE or others[stray_of[found]].streak < CONFIRMING:
-        return
-    stray = others[stray_of[found]]
-    centre = _centre(track, vector(points[found]))
-    if not could_be_another(tracks, index, stamp, centre, miss(track, centre)):
-        _see(track, stamp, centre, vector(stray.velocity), pose)
-        owners[found], stray.seen = index, -math.inf
-
-
-@kernel
-def _find_pattern(
-    tracks: Array,
+def _search_for_marker(
+    tracks: Records[VehicleTrack],
     index: int,
     stamp: float,
     points: Array,
     owners: Array,
-    others: Array,
-    stray_of: Array,
-    spare: Array,
+    unassigned: Records[UnassignedMarker],
+    record_of: Array,
     pose: Array,
 ) -> None:
-    track, reach = tracks[index], min(tracks[index].spread, FURTHEST)
-    count = patterns.gather(points, owners, vector(track.expected), 1.5 * reach + track.extent, spare[0])
-    kept = 0
-    for point in spare[0, :count]:
-        if stray_of[point] >= 0 and others[stray_of[point]].born > track.seen:
-            spare[0, kept], kept = point, kept + 1
-    is_found, centre, attitude = patterns.search(track, points, spare[0, :kept], reach, spare[1])
-    if is_found and not could_be_another(tracks, index, stamp, centre, miss(track, centre)):
-        _see(track, stamp, centre, vector(track.expected_velocity), pose)
-        _face(track, attitude, pose)
-        for marker in range(track.markers):
-            point = track.taken[marker]
+    """Find an unseen vehicle with a single marker, if exactly one unassigned marker fits it and fits no other."""
+    track, found = tracks[index], FREE
+    x, radius = expected_marker_position(track, 0)[0], track.search_radius
+    for point in range(first_index_from(points, x - radius), first_index_from(points, x + radius)):
+        is_unassigned = owners[point] < 0 and record_of[point] >= 0
+        if is_unassigned and _history_fits(track, index, unassigned[int(record_of[point])], stamp):
+            if _could_be_ghost(points, owners, vector(points[point])):
+                continue
+            if found != FREE:
+                return
+            found = point
+    if found == FREE:
+        return
+    candidate, centre = unassigned[int(record_of[found])], _centre_from_marker(track, vector(points[found]))
+    if candidate.streak >= CONFIRMING_FRAMES and not could_be_another_vehicle(tracks, index, stamp, centre):
+        _set_position(track, stamp, centre, vector(candidate.velocity), pose)
+        owners[found], candidate.last_seen = index, -math.inf
+
+
+@kernel
+def _search_for_pattern(
+    tracks: Records[VehicleTrack],
+    index: int,
+    stamp: float,
+    points: Array,
+    owners: Array,
+    unassigned: Records[UnassignedMarker],
+    record_of: Array,
+    scratch: Array,
+    pose: Array,
+) -> None:
+    """Find an unseen vehicle with a pattern, among the points that have appeared since it was last seen."""
+    track, candidates = tracks[index], scratch[0]
+    radius = min(track.uncertainty, MAX_SEARCH_RADIUS)
+    gather_radius = GATHER_RADIUS_FACTOR * radius + track.extent
+    nearby = gather_free_points(points, owners, vector(track.expected_position), gather_radius, candidates)
+    count = 0
+    for point in candidates[:nearby]:
+        if record_of[point] >= 0 and _appeared_since_last_seen(track, unassigned[int(record_of[point])]):
+            candidates[count], count = point, count + 1
+    is_found, centre, attitude = patterns.search(track, points, candidates[:count], radius, scratch[1])
+    if is_found and not could_be_another_vehicle(tracks, index, stamp, centre):
+        _set_position(track, stamp, centre, vector(track.expected_velocity), pose)
+        _set_attitude(track, attitude, pose)
+        for marker in range(track.marker_count):
+            point = track.matched_points[marker]
             if point >= 0:
-                owners[point], others[stray_of[point]].seen = index, -math.inf
+                owners[point] = index
+                unassigned[int(record_of[point])].last_seen = -math.inf
 
 
 @kernel
 def track_frame(
-    tracks: Array,
-    others: Array,
+    tracks: Records[VehicleTrack],
+    unassigned: Records[UnassignedMarker],
     points: Array,
     stamp: float,
     stamp_uncertainty: float,
     poses: Array,
     owners: Array,
-    stray_of: Array,
-    rivals: Array,
-    spare: Array,
+    record_of: Array,
+    rival_distances: Array,
+    scratch: Array,
 ) -> None:
-    """`poses` comes with those of the bodies that the mocap system tracks, and NaN for the others, which it fills in.
+    """Update the tracks from one cloud, and write the poses of the vehicles that are found into `poses`.
 
-    `points` are in order of x. The next three arrays have a row for each, and come as FREE, FREE and infinity.
+    On entry, `poses` holds the poses of the named rigid bodies and NaN for the other vehicles. `points` is sorted by x.
+    `owners` and `record_of` are all FREE, and `rival_distances` is all infinite. `scratch` is two rows of integers.
     """
-    unassigned_markers.offer(others, points, stamp, rivals)
-    for index in range(len(tracks)):
-        track = tracks[index]
-        expect(track, stamp, BRIEFLY)
-        for marker in range(track.markers):
-            track.taken[marker] = FREE
-        if not track.markers:
-            _take_body(track, index, stamp, poses[index], points, owners)
-    for index in range(len(tracks)):
-        gap = stamp - tracks[index].seen
-        if tracks[index].markers and gap <= BRIEFLY:
-            _propose(tracks[index], index, gap, stamp_uncertainty, points, rivals, owners)
-    for index in range(len(tracks)):
-        if tracks[index].markers:
-            _keep(tracks[index], index, stamp, points, owners, poses[index])
-    unassigned_markers.follow(others, tracks, points, owners, stamp, stray_of)
-    for index in range(len(tracks)):  # patterns first: their markers are then no candidates for the others
-        if tracks[index].markers > 1 and tracks[index].seen < stamp:
-            _find_pattern(tracks, index, stamp, points, owners, others, stray_of, spare, poses[index])
-    for index in range(len(tracks)):
-        if tracks[index].markers == 1 and tracks[index].seen < stamp:
-            _find_marker(tracks, index, stamp, points, owners, others, stray_of, poses[index])
+    unassigned_markers.begin_frame(unassigned, points, stamp, rival_distances)
+    for index, track in enumerate(tracks):
+        predict(track, stamp)
+        for marker in range(track.marker_count):
+            track.matched_points[marker] = FREE
+        if not track.marker_count:
+            _follow_rigid_body(track, index, stamp, poses[index], points, owners)
+    for index, track in enumerate(tracks):
+        gap = stamp - track.last_seen
+        if track.marker_count and gap <= SHORT_GAP:
+            _propose_matches(track, index, gap, stamp_uncertainty, points, rival_distances, owners)
+    for index, track in enumerate(tracks):
+        if track.marker_count:
+            _accept_matches(track, index, stamp, points, owners, poses[index])
+
+    unassigned_markers.follow(unassigned, tracks, points, owners, stamp, record_of)
+
+    # Patterns are searched for first, so that their markers are no longer candidates for single markers.
+    for index, track in enumerate(tracks):
+        if track.marker_count > 1 and track.last_seen < stamp and not track.search_suspended:
+            _search_for_pattern(tracks, index, stamp, points, owners, unassigned, record_of, scratch, poses[index])
+    for index, track in enumerate(tracks):
+        if track.marker_count == 1 and track.last_seen < stamp and not track.search_suspended:
+            _search_for_marker(tracks, index, stamp, points, owners, unassigned, record_of, poses[index])

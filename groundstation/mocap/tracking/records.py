@@ -1,122 +1,54 @@
-"""What the tracker keeps, and how it finds points near a place."""
+"""The records that the tracker keeps from frame to frame: one for each vehicle, and one for each other point."""
 
 import math
+from typing import Annotated
 
 from groundstation.mission.markers import MOST_MARKERS
-from onboard.maths.compiled import Record, kernel, record_type
-from onboard.maths.vectors import Vector, add, add_scaled, norm, quaternion, rotate, sub, vector
+from onboard.maths.typed_records import CompiledRecord, Float3, Float4, IntArray
 from swarmbus.arrays import Array
 
-FREE, CONTESTED = -1, -2  # in place of the vehicle that a point belongs to
-
-NEAR_ITS_MARK = 0.15  # m, sideways and in height
-HINT_LIFE = 0.3  # s for which a node's word on its vehicle is extrapolated
-COAST = 0.15  # s for which, without it, the last velocity is
-# How far an unseen vehicle may be from where it is expected: it drifts, and then its drift levels off.
-SPREAD, SPREAD_GROWTH, SPREAD_BEND, SPREAD_SPEED = 0.03, 0.5, 0.5, 0.25  # m, m/s², s, m/s
-FURTHEST = 0.3  # m; no point further from its node's word is taken
-MOVING, UNTOLD_SPEED = 0.05, 1.5  # m/s: without that word, one that was moving may have gone any way at this speed
-
-TRACK = record_type(
-    markers="i8",  # how many; none if the mocap system tracks it itself
-    layout=(MOST_MARKERS, 3),  # in its own axes
-    extent="f8",  # m from its centre to the furthest of them
-    seen="f8",  # -inf until it is found near its mark, which `position` is till then
-    position=3,
-    velocity=3,
-    attitude=4,
-    hinted="f8",  # when its node last said where it takes it to be
-    hint_position=3,
-    hint_velocity=3,
-    # For this frame:
-    expected=3,
-    expected_velocity=3,
-    spread="f8",  # how far from there it may be
-    reach="f8",  # and how far from there a moving marker may be taken for it
-    taken=f"{MOST_MARKERS}i8",  # the point for each marker
-)
-
-# A point that is no vehicle's, followed from frame to frame.
-STRAY = record_type(
-    born="f8",
-    seen="f8",  # -inf for a record that is not in use
-    streak="i8",  # of frames
-    origin=3,
-    position=3,
-    velocity=3,
-    wandered="f8",  # the furthest that it has been from its origin
-    claim="i8",  # the unseen vehicle at whose place it appeared
-    point="i8",  # in this frame
-)
+# These stand in place of the index of a vehicle, a point or a record.
+FREE = -1  # There is none.
+CONTESTED = -2  # More than one vehicle claims the point.
 
 
-@kernel
-def first_from(points: Array, x: float) -> int:
-    """Points are in order of x."""
-    low, high = 0, len(points)
-    while low < high:
-        middle = (low + high) // 2
-        if points[middle, 0] < x:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+class VehicleTrack(CompiledRecord):
+    """What the tracker knows of one vehicle. Positions are those of its centre, in the room's axes."""
+
+    marker_count: int  # zero if the mocap system tracks the vehicle as a named rigid body
+    layout: Annotated[Array, (MOST_MARKERS, 3)]  # m, the markers' positions in the vehicle's axes
+    extent: float  # m from the centre to the furthest marker
+    # s. It is -inf while the vehicle is searched for from nothing, and `position` is then the centre of the search.
+    last_seen: float = -math.inf
+    position: Float3  # m, when it was last seen
+    velocity: Float3  # m/s, smoothed
+    attitude: Float4  # an xyzw quaternion; for a single marker it is level, at the commanded heading
+    # s. When a vehicle is lost between flights, this keeps what `last_seen` was. No older point can be its marker.
+    lost_since: float = -math.inf
+    search_suspended: bool  # whether it is lost and there is no place where it can safely be searched for
+
+    # The hint is the node's own estimate, which follows the vehicle's commands while the vehicle is unseen.
+    hint_stamp: float = -math.inf  # s
+    hint_position: Float3  # m
+    hint_velocity: Float3  # m/s
+
+    # The rest is computed again for each frame.
+    expected_position: Float3  # m
+    expected_velocity: Float3  # m/s
+    uncertainty: float  # m by which the vehicle may be away from the expected position
+    search_radius: float  # m around the expected position, within which a single marker may be accepted as its own
+    matched_points: Annotated[IntArray, MOST_MARKERS]  # for each marker, the index of its point in the cloud, or FREE
 
 
-@kernel
-def nearest(points: Array, place: Vector, reach: float) -> tuple[int, float, float]:
-    """Within reach: the nearest point or -1, its distance, and that of the next."""
-    best, least, second = -1, math.inf, math.inf
-    for k in range(first_from(points, place[0] - reach), len(points)):
-        if points[k, 0] > place[0] + reach:
-            break
-        distance = norm(sub(vector(points[k]), place))
-        if distance <= reach and distance < least:
-            best, least, second = k, distance, least
-        elif distance <= reach and distance < second:
-            second = distance
-    return best, least, second
+class UnassignedMarker(CompiledRecord):
+    """A point that belongs to no vehicle, and is followed from frame to frame."""
 
-
-@kernel
-def marker_at(track: Record, marker: int) -> Vector:
-    """Where it is expected."""
-    return add(vector(track.expected), rotate(quaternion(track.attitude), vector(track.layout[marker])))
-
-
-@kernel
-def expect(track: Record, stamp: float, briefly: float) -> None:
-    """After a brief gap it is where its own motion leads. After a longer one, its node knows what it was told."""
-    gap, velocity = stamp - track.seen, vector(track.velocity)
-    position, spread, roaming = vector(track.position), NEAR_ITS_MARK, 0.0
-    if gap < math.inf:
-        bend = min(gap, SPREAD_BEND)
-        spread = SPREAD + SPREAD_GROWTH * bend**2 + SPREAD_SPEED * (gap - bend)
-        if gap > briefly and abs(stamp - track.hinted) < HINT_LIFE:
-            velocity = vector(track.hint_velocity)
-            position = add_scaled(vector(track.hint_position), velocity, stamp - track.hinted)
-        else:
-            position = add_scaled(position, velocity, min(gap, COAST))
-            roaming = UNTOLD_SPEED * max(0.0, gap - briefly) * (norm(velocity) > MOVING)
-    track.spread, track.reach = spread + roaming, min(spread, FURTHEST) + roaming
-    for axis in range(3):
-        track.expected[axis], track.expected_velocity[axis] = position[axis], velocity[axis]
-
-
-@kernel
-def miss(track: Record, centre: Vector) -> float:
-    """How far from where it is expected. Markers stand higher on some vehicles than their files say."""
-    x, y, z = sub(centre, vector(track.expected))
-    return norm((x, y, z)) if track.seen > -math.inf else max(math.hypot(x, y), abs(z))
-
-
-@kernel
-def could_be_another(tracks: Array, index: int, stamp: float, place: Vector, own_miss: float) -> bool:
-    """Whether a marker here might be some other unseen vehicle's."""
-    for other in range(len(tracks)):
-        track = tracks[other]
-        if other != index and track.seen < stamp:
-            reach = track.spread if track.seen > -math.inf else min(track.spread, 2 * own_miss)  # marks may be close
-            if miss(track, place) <= reach + track.extent * (track.markers != 1):
-                return True
-    return False
+    first_seen: float  # s
+    last_seen: float = -math.inf  # s; -inf marks a record that is not in use
+    streak: int  # the number of frames in which it has been seen since its last long absence
+    first_position: Float3  # m
+    position: Float3  # m, when it was last seen
+    velocity: Float3  # m/s, smoothed
+    max_displacement: float  # m, the furthest that it has been from its first position
+    claimant: int  # the unseen vehicle at whose expected position it appeared, or FREE, or CONTESTED
+    point: int  # the index of its point in the current cloud, or FREE
