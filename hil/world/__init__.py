@@ -1,1 +1,4 @@
-"""Simulated vehicles, air and mocap. `simulate` and the bench share them; flight code never imports them."""
+"""The simulated vehicles, air, links and mocap system. `simulate` and the bench share them.
+
+Flight code never imports this package. Start reading at `world.py`.
+"""

@@ -1,4 +1,8 @@
-"""What the cameras make of markers: noise, dropouts, reflections, ghosts, and points that merge."""
+"""Simulate the cloud of unlabelled markers that the cameras report.
+
+Markers are noisy and sometimes missing. Reflections flicker at fixed positions in the room. Ghosts are false points
+that appear for a moment beside a real marker. A false point that is very near another point merges with it.
+"""
 
 import math
 
@@ -10,62 +14,72 @@ from onboard.maths.compiled import kernel
 from onboard.maths.vectors import add, add_scaled, attitude_of, norm, rotate, scale, store, sub, vector
 from swarmbus.arrays import Array
 
-MERGING = 0.012  # m within which two points are seen as one
-GHOST_DISTANCE, GHOST_SECONDS = (0.015, 0.03), (0.01, 0.3)  # as in recorded clouds
-CLEAR_OF_MARKS = 0.3  # m; a lab masks any reflection nearer than that, or preflight fails
-FLICKER = 1.0  # times a second that a reflection comes or goes
+MERGE_DISTANCE = 0.012  # m within which two points are seen as one. This is about the diameter of a marker.
+GHOST_DISTANCE = (0.015, 0.03)  # m, the range of a ghost's distance from its marker in recorded clouds.
+GHOST_DURATION = (0.01, 0.3)  # s, the range of a ghost's duration in recorded clouds.
+# No reflection is nearer than this to a nominal position. A lab would mask such a reflection, or preflight would fail.
+REFLECTION_CLEARANCE = 0.3  # m
+FLICKER_RATE = 1.0  # The number of times in a second that a reflection appears or vanishes. This is an assumed value.
+_DRAWS_PER_REFLECTION = 20  # This many positions are drawn, so that enough of them have that clearance.
 
 
 @kernel
-def place_markers(poses: Array, owners: Array, layout: Array, noise: Array, spread: float, points: Array) -> None:
-    """NaN for those of a vehicle whose pose is."""
+def _place_markers(
+    poses: Array, owners: Array, layout: Array, noise: Array, position_noise: float, points: Array
+) -> None:
+    """Fill `points` with the noisy position of every marker. It is NaN if the pose of the marker's vehicle is NaN."""
     for k in range(len(owners)):
         pose = poses[owners[k]]
         point = add(vector(pose), rotate(attitude_of(pose), vector(layout[k])))
-        store(points[k], add_scaled(point, vector(noise[k]), spread))
+        store(points[k], add_scaled(point, vector(noise[k]), position_noise))
 
 
 @kernel
-def merge(points: Array, first_extra: int) -> None:
-    """An extra point that is too near another becomes NaN, and draws that one half way to itself."""
+def _merge_points(points: Array, first_extra: int) -> None:
+    """Merge each false point that is too near another point. It becomes NaN, and the other moves half way to it."""
     for extra in range(first_extra, len(points)):
         for k in range(extra):
-            if norm(sub(vector(points[k]), vector(points[extra]))) < MERGING:
+            if norm(sub(vector(points[k]), vector(points[extra]))) < MERGE_DISTANCE:
                 store(points[k], scale(add(vector(points[k]), vector(points[extra])), 0.5))
                 points[extra, 0] = math.nan
 
 
 class Clouds:
-    def __init__(self, mission: Mission, conditions: Conditions, spread: float, random: np.random.Generator) -> None:
-        self._conditions, self._spread, self._random = conditions, spread, random
+    """Makes the cloud of each frame, and remembers the reflections and the ghosts from one frame to the next."""
+
+    def __init__(
+        self, mission: Mission, conditions: Conditions, position_noise: float, random: np.random.Generator
+    ) -> None:
+        self._conditions, self._position_noise, self._random = conditions, position_noise, random
         self._owners = np.array([k for k, vehicle in enumerate(mission.vehicles) for _ in vehicle.markers], np.int64)
         self._layout = np.array([point for vehicle in mission.vehicles for point in vehicle.markers], float)
-        places = random.uniform(mission.room.min, mission.room.max, (20 * conditions.reflections, 3))
-        clear = (
-            np.linalg.norm(places[:, None] - mission.nominal_positions, axis=2).min(axis=1, initial=math.inf)
-            > CLEAR_OF_MARKS
-        )
-        self._reflections = places[clear][: conditions.reflections]
-        self._lit = np.ones(len(self._reflections), bool)
-        self._ghosts: list[tuple[float, int, Array]] = []  # until when, beside which marker, and how far off
+        room, draws = mission.room, _DRAWS_PER_REFLECTION * conditions.reflections
+        positions = random.uniform(room.min, room.max, (draws, 3))
+        distances = np.linalg.norm(positions[:, None] - mission.nominal_positions, axis=2)
+        is_clear = distances.min(axis=1, initial=math.inf) > REFLECTION_CLEARANCE
+        self._reflections = positions[is_clear][: conditions.reflections]
+        self._visible = np.ones(len(self._reflections), bool)
+        self._ghosts: list[tuple[float, int, Array]] = []  # each ghost's end time, its marker, and its offset from that
 
-    def frame(self, poses: Array, now: float, fixed: list[Array]) -> Array:
-        """`poses` are free of noise, and `fixed` are the reflections of faults. The points come in no order."""
+    def frame(self, poses: Array, now: float, fault_reflections: list[Array]) -> Array:
+        """Return one frame's points, in a random order. `poses` must be free of noise."""
         random, conditions, count = self._random, self._conditions, len(self._owners)
+        # There is a chance for each marker to be missing, one for each reflection to flicker, and one for a new ghost.
         chances = random.random(count + len(self._reflections) + 1)
-        self._lit ^= chances[count:-1] < FLICKER / conditions.mocap_rate
+        self._visible ^= chances[count:-1] < FLICKER_RATE / conditions.mocap_rate
         self._ghosts = [ghost for ghost in self._ghosts if ghost[0] > now]
         if chances[-1] < conditions.ghosts * count / conditions.mocap_rate:
             direction = random.standard_normal(3)
             offset = direction / np.linalg.norm(direction) * random.uniform(*GHOST_DISTANCE)
-            self._ghosts.append((now + random.uniform(*GHOST_SECONDS), int(random.integers(count)), offset))
+            self._ghosts.append((now + random.uniform(*GHOST_DURATION), int(random.integers(count)), offset))
         markers = np.empty((count, 3))
-        noise = random.standard_normal((count + len(self._reflections) + len(fixed) + len(self._ghosts), 3))
-        place_markers(poses, self._owners, self._layout, noise, self._spread, markers)
-        extras = [self._reflections[self._lit], *fixed, *(markers[k : k + 1] + offset for _, k, offset in self._ghosts)]
+        noise = random.standard_normal((count + len(self._reflections) + len(fault_reflections) + len(self._ghosts), 3))
+        _place_markers(poses, self._owners, self._layout, noise, self._position_noise, markers)
+        ghosts = [markers[k : k + 1] + offset for _, k, offset in self._ghosts]
+        extras = [self._reflections[self._visible], *fault_reflections, *ghosts]
         markers[chances[:count] < conditions.marker_loss] = math.nan
         points = np.concatenate([markers, *extras])
-        points[count:] += self._spread * noise[count : len(points)]
-        merge(points, count)
+        points[count:] += self._position_noise * noise[count : len(points)]
+        _merge_points(points, count)
         points = points[~np.isnan(points[:, 0])]
         return points.take(random.random(len(points)).argsort(), axis=0)

@@ -1,9 +1,13 @@
-"""A model of the firmware's PID and Mellinger controllers. Each gives thrust and three turning efforts, in counts."""
+"""A model of the firmware's PID and Mellinger controllers.
+
+Each returns the thrust and the efforts about the roll, pitch and yaw axes, all in counts. The model keeps the quirks of
+the real controllers, because the flight code has to cope with them.
+"""
 
 import math
 
-from hil.world.vehicle_state import STEP, Packet
-from onboard.maths.compiled import Record, kernel
+from hil.world.vehicle_state import STEP, Packet, VehicleState
+from onboard.maths.compiled import kernel
 from onboard.maths.vectors import (
     GRAVITY,
     ZERO,
@@ -25,65 +29,77 @@ from onboard.maths.vectors import (
 )
 from swarmbus.arrays import Array
 
-_DEGREES = 180.0 / math.pi
-# The most that each axis's error may add up to, in degrees times seconds for angles and in degrees for rates.
-_ANGLE_WINDUP = (20.0, 20.0, 360.0)
-_RATE_WINDUP = (33.3, 33.3, 166.7)
+_DEGREES = 180.0 / math.pi  # in one radian
+# These limits are the firmware's. The first two have a value each for roll, pitch and yaw.
+_ANGLE_INTEGRAL_LIMITS = (20.0, 20.0, 360.0)  # degrees times seconds
+_RATE_INTEGRAL_LIMITS = (33.3, 33.3, 166.7)  # degrees
+_MAX_PID_EFFORT = 32767.0  # counts
+_MAX_MELLINGER_EFFORT = 32000.0  # counts
 
 
 @kernel
-def _pid_step(gains: Array, integrals: Array, axis: int, most: float, goal: float, miss: float, moved: float) -> float:
-    """In degrees. The derivative acts on the measurement, which has `moved` since the last step."""
-    integrals[axis] = clip(integrals[axis] + miss * STEP, -most, most)
-    return (
-        gains[axis, 0] * miss + gains[axis, 1] * integrals[axis] - gains[axis, 2] * moved / STEP + gains[axis, 3] * goal
-    )
+def _gains(table: Array, row: int) -> tuple[float, float, float, float]:
+    return table[row, 0], table[row, 1], table[row, 2], table[row, 3]
 
 
 @kernel
-def _restart_pid(vehicle_state: Record) -> None:
-    for state in (vehicle_state.rate_integral, vehicle_state.angle_integral, vehicle_state.last_rates):
-        store(state, ZERO)
-    store(vehicle_state.last_angles, vector(vehicle_state.believed_angles))
+def _pid_step(
+    gains: Array, integrals: Array, axis: int, integral_limit: float, setpoint: float, error: float, change: float
+) -> float:
+    """Run one PID loop, in degrees. The derivative acts on the `change` of the measurement since the last step."""
+    kp, ki, kd, kff = _gains(gains, axis)
+    integrals[axis] = clip(integrals[axis] + error * STEP, -integral_limit, integral_limit)
+    return kp * error + ki * integrals[axis] - kd * change / STEP + kff * setpoint
 
 
 @kernel
-def _pid_axis(vehicle_state: Record, axis: int, goal: float, is_rate: bool) -> float:
-    rate = goal * _DEGREES
-    if not is_rate:
-        angle = vehicle_state.believed_angles[axis]
-        miss, moved = wrap(goal - angle) * _DEGREES, wrap(angle - vehicle_state.last_angles[axis]) * _DEGREES
-        rate = _pid_step(
-            vehicle_state.angle_pid, vehicle_state.angle_integral, axis, _ANGLE_WINDUP[axis], rate, miss, moved
-        )
-        vehicle_state.last_angles[axis] = angle
-    gyro = vehicle_state.gyro[axis] * _DEGREES
-    moved, vehicle_state.last_rates[axis] = gyro - vehicle_state.last_rates[axis], gyro
-    counts = _pid_step(
-        vehicle_state.rate_pid, vehicle_state.rate_integral, axis, _RATE_WINDUP[axis], rate, rate - gyro, moved
-    )
-    return clip(counts, -32767.0, 32767.0)
+def _reset_pid(vehicle: VehicleState) -> None:
+    for memory in (vehicle.rate_integral, vehicle.angle_integral, vehicle.last_rates):
+        store(memory, ZERO)
+    store(vehicle.last_angles, vector(vehicle.believed_angles))
 
 
 @kernel
-def pid(vehicle_state: Record, kind: int, levelling: bool) -> tuple[float, Vector]:
-    """On rates and angles. Its heading rate moves a heading, which the angle loop holds."""
-    thrust, flown = vehicle_state.goal_thrust if kind != Packet.ZERO else 0.0, Packet.ANGLE.value if levelling else kind
-    if flown != vehicle_state.flown_kind or thrust <= 0:
-        _restart_pid(vehicle_state)
-    if thrust <= 0 or vehicle_state.flown_kind == Packet.TORQUE:
-        vehicle_state.heading_goal = vehicle_state.believed_angles[2]
-    vehicle_state.flown_kind = flown
+def _angle_loop(vehicle: VehicleState, axis: int, setpoint: float) -> float:
+    """Return the rate, in degrees per second, that turns the vehicle towards an angle in radians."""
+    angle, limit = vehicle.believed_angles[axis], _ANGLE_INTEGRAL_LIMITS[axis]
+    error = wrap(setpoint - angle) * _DEGREES
+    change = wrap(angle - vehicle.last_angles[axis]) * _DEGREES
+    vehicle.last_angles[axis] = angle
+    return _pid_step(vehicle.angle_pid, vehicle.angle_integral, axis, limit, setpoint * _DEGREES, error, change)
+
+
+@kernel
+def _pid_effort(vehicle: VehicleState, axis: int, setpoint: float, is_rate: bool) -> float:
+    """Return the effort about one axis, for a setpoint that is either a rate or an angle."""
+    rate = setpoint * _DEGREES if is_rate else _angle_loop(vehicle, axis, setpoint)
+    gyro, limit = vehicle.gyro[axis] * _DEGREES, _RATE_INTEGRAL_LIMITS[axis]
+    change = gyro - vehicle.last_rates[axis]
+    vehicle.last_rates[axis] = gyro
+    counts = _pid_step(vehicle.rate_pid, vehicle.rate_integral, axis, limit, rate, rate - gyro, change)
+    return clip(counts, -_MAX_PID_EFFORT, _MAX_PID_EFFORT)
+
+
+@kernel
+def pid(vehicle: VehicleState, kind: int, levelling: bool) -> tuple[float, Vector]:
+    """Follow a setpoint of rates or angles. Its heading rate moves a heading, which the angle loop then holds."""
+    thrust = 0.0 if kind == Packet.ZERO else vehicle.goal_thrust
+    followed_kind = Packet.ANGLE.value if levelling else kind
+    if followed_kind != vehicle.previous_kind or thrust <= 0:
+        _reset_pid(vehicle)
+    if thrust <= 0 or vehicle.previous_kind == Packet.TORQUE:
+        vehicle.held_heading = vehicle.believed_angles[2]
+    vehicle.previous_kind = followed_kind
     if thrust <= 0:
         return 0.0, ZERO
-    is_rate = flown == Packet.RATE
-    roll, pitch, _ = ZERO if levelling else vector(vehicle_state.goal_rates if is_rate else vehicle_state.goal_angles)
+    is_rate = followed_kind == Packet.RATE
+    roll, pitch, _ = ZERO if levelling else vector(vehicle.setpoint_rates if is_rate else vehicle.setpoint_angles)
     if not levelling:
-        vehicle_state.heading_goal = wrap(vehicle_state.heading_goal + vehicle_state.goal_rates[2] * STEP)
+        vehicle.held_heading = wrap(vehicle.held_heading + vehicle.setpoint_rates[2] * STEP)
     return thrust, (
-        _pid_axis(vehicle_state, 0, roll, is_rate),
-        _pid_axis(vehicle_state, 1, pitch, is_rate),
-        _pid_axis(vehicle_state, 2, vehicle_state.heading_goal, False),
+        _pid_effort(vehicle, 0, roll, is_rate),
+        _pid_effort(vehicle, 1, pitch, is_rate),
+        _pid_effort(vehicle, 2, vehicle.held_heading, False),
     )
 
 
@@ -93,74 +109,94 @@ def _unit(a: Vector) -> Vector:
 
 
 @kernel
-def _force(vehicle_state: Record, axis: int, feed_forward: bool) -> float:
-    """Newtons along one axis. The integral runs whatever the packet, towards a position that most packets zero."""
-    gains, miss = (
-        vehicle_state.position_pid[axis // 2],
-        vehicle_state.goal_position[axis] - vehicle_state.believed_position[axis],
-    )
-    vehicle_state.position_integral[axis] = clip(
-        vehicle_state.position_integral[axis] + miss * STEP, -gains[3], gains[3]
-    )
-    force = gains[0] * miss + gains[1] * vehicle_state.position_integral[axis]
-    force += gains[2] * (vehicle_state.goal_velocity[axis] - vehicle_state.believed_velocity[axis])
-    return force + vehicle_state.believed_mass * (
-        feed_forward * vehicle_state.goal_acceleration[axis] + (axis == 2) * GRAVITY
-    )
+def _force(vehicle: VehicleState, axis: int, feed_forward: bool) -> float:
+    """Return the force in newtons that the position loop wants along one axis.
+
+    The integral runs whatever the kind of packet, although most kinds set the position's setpoint to zero.
+    """
+    kp, ki, kd, integral_limit = _gains(vehicle.position_pid, axis // 2)
+    error = vehicle.setpoint_position[axis] - vehicle.believed_position[axis]
+    integral = clip(vehicle.position_integral[axis] + error * STEP, -integral_limit, integral_limit)
+    vehicle.position_integral[axis] = integral
+    feedback = kp * error + ki * integral + kd * (vehicle.setpoint_velocity[axis] - vehicle.believed_velocity[axis])
+    acceleration = feed_forward * vehicle.setpoint_acceleration[axis] + (axis == 2) * GRAVITY
+    return feedback + vehicle.assumed_mass * acceleration
 
 
 @kernel
-def _moment(vehicle_state: Record, axis: int, turn: float, rate: float) -> float:
-    gains, miss = vehicle_state.attitude_pid[axis // 2], rate - vehicle_state.gyro[axis]
-    vehicle_state.angle_integral[axis] = clip(vehicle_state.angle_integral[axis] + turn * STEP, -gains[3], gains[3])
-    counts = gains[0] * turn + gains[1] * vehicle_state.angle_integral[axis] + gains[2] * miss
-    if axis < 2:  # unlike the PID's, this derivative sees the setpoint too
-        counts += vehicle_state.spin_damping * (miss - vehicle_state.last_rates[axis]) / STEP
-    vehicle_state.last_rates[axis] = miss
-    return clip(counts, -32000.0, 32000.0)
+def _mellinger_effort(vehicle: VehicleState, axis: int, attitude_error: float, rate: float) -> float:
+    kp, ki, kd, integral_limit = _gains(vehicle.attitude_pid, axis // 2)
+    rate_error = rate - vehicle.gyro[axis]
+    integral = clip(vehicle.angle_integral[axis] + attitude_error * STEP, -integral_limit, integral_limit)
+    vehicle.angle_integral[axis] = integral
+    counts = kp * attitude_error + ki * integral + kd * rate_error
+    if axis < 2:  # Unlike the PID controller's derivative, this one also acts on changes of the setpoint.
+        counts += vehicle.rate_derivative_gain * (rate_error - vehicle.last_rates[axis]) / STEP
+    vehicle.last_rates[axis] = rate_error
+    return clip(counts, -_MAX_MELLINGER_EFFORT, _MAX_MELLINGER_EFFORT)
 
 
 @kernel
-def mellinger(vehicle_state: Record, kind: int, levelling: bool) -> tuple[float, Vector]:
-    """Mellinger and Kumar's law. On any packet but a full state it holds no heading, and it cannot follow rates."""
-    attitude, follows = quaternion(vehicle_state.believed_attitude), kind == Packet.FULL_STATE and not levelling
-    force = (_force(vehicle_state, 0, follows), _force(vehicle_state, 1, follows), _force(vehicle_state, 2, follows))
-    pitch_rate = (
-        -vehicle_state.goal_rates[1] if kind == Packet.RATE else vehicle_state.goal_rates[1]
-    )  # misread from that packet
-    rates = (vehicle_state.goal_rates[0], pitch_rate, 0.0 if levelling else vehicle_state.goal_rates[2])
+def _axes_from_angles(heading: Vector, roll: float, pitch: float) -> tuple[Vector, Vector, Vector]:
+    """Return the wanted forward, left and up axes of the body. `heading` is a horizontal unit vector."""
+    cos, sin = math.cos(pitch), math.sin(pitch)
+    forward, pitched_up = (heading[0] * cos, heading[1] * cos, -sin), (heading[0] * sin, heading[1] * sin, cos)
+    up = add_scaled(scale(pitched_up, math.cos(roll)), (heading[1], -heading[0], 0.0), math.sin(roll))
+    return forward, cross(up, forward), up
+
+
+@kernel
+def _axes_from_force(heading: Vector, force: Vector) -> tuple[Vector, Vector, Vector]:
+    """Return the wanted forward, left and up axes of the body.
+
+    They are upside down if the force points down. On rate packets it does so from 0.23 m above the origin.
+    """
+    up = _unit(force)
+    left = _unit(cross(up, heading))
+    return cross(left, up), left, up
+
+
+@kernel
+def mellinger(vehicle: VehicleState, kind: int, levelling: bool) -> tuple[float, Vector]:
+    """Run the control law of Mellinger and Kumar.
+
+    It holds a heading only when it is given a full state, and it cannot follow a setpoint of rates.
+    """
+    attitude = quaternion(vehicle.believed_attitude)
+    on_full_state = kind == Packet.FULL_STATE and not levelling
     on_angles = kind == Packet.ANGLE or (levelling and kind != Packet.FULL_STATE)
-    if follows:
-        nose = (math.cos(vehicle_state.goal_angles[2]), math.sin(vehicle_state.goal_angles[2]), 0.0)
+    force = (_force(vehicle, 0, on_full_state), _force(vehicle, 1, on_full_state), _force(vehicle, 2, on_full_state))
+    roll_rate, pitch_rate, yaw_rate = vector(vehicle.setpoint_rates)
+    if kind == Packet.RATE:  # The firmware reads this packet's pitch rate with the wrong sign.
+        pitch_rate = -pitch_rate
+    if levelling:
+        yaw_rate = 0.0
+
+    if on_full_state:
+        heading = (math.cos(vehicle.setpoint_angles[2]), math.sin(vehicle.setpoint_angles[2]), 0.0)
     else:
         x, y, _ = rotate(attitude, (1.0, 0.0, 0.0))
-        step = rates[2] * STEP * on_angles
-        nose, force = _unit((x - step * y, y + step * x, 0.0)), (0.0, 0.0, force[2])
+        yaw_step = yaw_rate * STEP * on_angles
+        heading, force = _unit((x - yaw_step * y, y + yaw_step * x, 0.0)), (0.0, 0.0, force[2])
     if on_angles:
-        roll, pitch, _ = ZERO if levelling else vector(vehicle_state.goal_angles)
-        cos, sin = math.cos(pitch), math.sin(pitch)
-        forward, raised = (nose[0] * cos, nose[1] * cos, -sin), (nose[0] * sin, nose[1] * sin, cos)
-        up = add_scaled(scale(raised, math.cos(roll)), (nose[1], -nose[0], 0.0), math.sin(roll))
-        left = cross(up, forward)
-    else:  # upside down if the force is, as it is on rate packets from 0.23 m above the origin
-        up = _unit(force)
-        left = _unit(cross(up, nose))
-        forward = cross(left, up)
+        roll, pitch, _ = ZERO if levelling else vector(vehicle.setpoint_angles)
+        forward, left, up = _axes_from_angles(heading, roll, pitch)
+    else:
+        forward, left, up = _axes_from_force(heading, force)
+
     to_body = conjugate(attitude)
     forward, left, up = rotate(to_body, forward), rotate(to_body, left), rotate(to_body, up)
-    turn = sub((left[2], up[0], forward[1]), (up[1], forward[2], left[0]))
+    attitude_error = sub((left[2], up[0], forward[1]), (up[1], forward[2], left[0]))
     efforts = (
-        _moment(vehicle_state, 0, turn[0], rates[0]),
-        _moment(vehicle_state, 1, turn[1], rates[1]),
-        _moment(vehicle_state, 2, turn[2], rates[2]),
+        _mellinger_effort(vehicle, 0, attitude_error[0], roll_rate),
+        _mellinger_effort(vehicle, 1, attitude_error[1], pitch_rate),
+        _mellinger_effort(vehicle, 2, attitude_error[2], yaw_rate),
     )
-    thrust = (
-        vehicle_state.counts_per_newton * dot(force, body_z(attitude))
-        if kind == Packet.FULL_STATE
-        else vehicle_state.goal_thrust
-    )
+    thrust = vehicle.goal_thrust
+    if kind == Packet.FULL_STATE:
+        thrust = vehicle.counts_per_newton * dot(force, body_z(attitude))
     if kind == Packet.ZERO or thrust <= 0:
-        store(vehicle_state.position_integral, ZERO)
-        store(vehicle_state.angle_integral, ZERO)
+        store(vehicle.position_integral, ZERO)
+        store(vehicle.angle_integral, ZERO)
         return 0.0, ZERO
     return thrust, efforts

@@ -1,13 +1,18 @@
-"""A vehicle's gyro and accelerometer, and the firmware's estimators run on them."""
+"""A vehicle's gyro and accelerometer, and the firmware's estimators that run on them.
+
+The sensors have a bias and a low-pass filter, and the accelerometer also measures the vibration of the motors. The
+estimator is either the complementary filter in this module or the Kalman filter in `kalman.py`.
+"""
 
 import math
 
 from hil.world import kalman
-from hil.world.vehicle_state import STEP, State
-from onboard.maths.compiled import Record, kernel
+from hil.world.vehicle_state import STEP, State, VehicleState
+from onboard.maths.compiled import kernel
 from onboard.maths.vectors import (
     GRAVITY,
     ZERO,
+    Vector,
     add,
     add_scaled,
     body_z,
@@ -25,71 +30,67 @@ from onboard.maths.vectors import (
 )
 from swarmbus.arrays import Array
 
-KALMAN = 2  # the value of stabilizer.estimator
-GYRO_LAG, ACCELEROMETER_LAG = 0.0028, 0.0075  # s, of their low-pass filters at 80 and 30 Hz
-ACCELEROMETER_BIAS = 0.03  # m/s²
-VIBRATION = 0.08  # m/s² with the motors running, as in the recorded flight
-GYRO_BIAS = 0.0003  # rad/s, left by the calibration at boot
-GYRO_WANDER, GYRO_MEMORY = 0.0025, 120.0  # rad/s to which the bias wanders, and s in which
+KALMAN = 2  # The value of `stabilizer.estimator` that selects the Kalman filter.
+GYRO_LAG = 0.0028  # s, the delay of the firmware's low-pass filter at 80 Hz.
+ACCELEROMETER_LAG = 0.0075  # s, the delay of the firmware's low-pass filter at 30 Hz.
+ACCELEROMETER_BIAS = 0.03  # m/s² RMS. This is an assumed value, which makes a tilt error of about 0.2°.
+VIBRATION = 0.08  # m/s² RMS while the motors run, as in the recorded flight.
+# The gyro's bias starts small and drifts over minutes, as a first-order Gauss-Markov process. The values are assumed.
+INITIAL_GYRO_BIAS = 0.0003  # rad/s RMS that the calibration at boot leaves.
+STEADY_GYRO_BIAS = 0.0025  # rad/s RMS in the long run.
+GYRO_BIAS_TIME_CONSTANT = 120.0  # s
 _KALMAN_STEPS = round(kalman.PERIOD / STEP)
+_COMPLEMENTARY_STEPS = 2  # The firmware runs its complementary filter at 250 Hz.
 
 
 @kernel
-def wander(vehicle_state: Record, strength: float, dt: float, noise: Array) -> None:
-    """`noise` holds six standard normal draws."""
-    fresh = strength * GYRO_WANDER * math.sqrt(2 * dt / GYRO_MEMORY)
-    store(
-        vehicle_state.gyro_bias,
-        add_scaled(scale(vector(vehicle_state.gyro_bias), 1 - dt / GYRO_MEMORY), vector(noise), fresh),
-    )
-    store(
-        vehicle_state.vibration,
-        scale((noise[3], noise[4], noise[5]), strength * VIBRATION * (vehicle_state.asked[1] > 0)),
-    )
+def update_errors(vehicle: VehicleState, factor: float, dt: float, noise: Array) -> None:
+    """Let the gyro's bias drift, and draw a new vibration. `factor` scales both, and `noise` is six normal draws."""
+    decayed = scale(vector(vehicle.gyro_bias), 1 - dt / GYRO_BIAS_TIME_CONSTANT)
+    process_noise = factor * STEADY_GYRO_BIAS * math.sqrt(2 * dt / GYRO_BIAS_TIME_CONSTANT)
+    store(vehicle.gyro_bias, add_scaled(decayed, vector(noise), process_noise))
+    motors_run = vehicle.commanded_forces[1] > 0
+    store(vehicle.vibration, scale(vector(noise[3:]), factor * VIBRATION * motors_run))
 
 
 @kernel
-def _complementary(vehicle_state: Record, dt: float) -> None:
-    """Mahony's filter takes the accelerometer to point up, so it leans towards level while the vehicle accelerates."""
-    attitude, felt = quaternion(vehicle_state.believed_attitude), vector(vehicle_state.felt)
-    miss = scale(cross(felt, body_z(conjugate(attitude))), 0.5 / max(norm(felt), 1e-9))
-    store(
-        vehicle_state.level_integral,
-        add_scaled(vector(vehicle_state.level_integral), miss, vehicle_state.level_gains[1] * dt),
-    )
-    rates = add_scaled(
-        add(vector(vehicle_state.gyro), vector(vehicle_state.level_integral)), miss, vehicle_state.level_gains[0]
-    )
-    store(vehicle_state.believed_attitude, turn(attitude, scale(rates, dt)))
+def _low_pass(filtered: Array, value: Vector, lag: float) -> None:
+    store(filtered, add_scaled(vector(filtered), sub(value, vector(filtered)), STEP / (lag + STEP)))
 
 
 @kernel
-def sense_and_estimate(vehicle_state: Record, step: int) -> None:
-    change = sub(add(vector(vehicle_state.rates), vector(vehicle_state.gyro_bias)), vector(vehicle_state.gyro))
-    store(vehicle_state.gyro, add_scaled(vector(vehicle_state.gyro), change, STEP / (GYRO_LAG + STEP)))
-    felt = rotate(
-        conjugate(quaternion(vehicle_state.attitude)), add(vector(vehicle_state.acceleration), (0.0, 0.0, GRAVITY))
+def _run_complementary_filter(vehicle: VehicleState, dt: float) -> None:
+    """Run Mahony's filter. It assumes that the accelerometer points up, so it errs towards level under acceleration."""
+    attitude, specific_force = quaternion(vehicle.believed_attitude), vector(vehicle.felt)
+    kp, ki = vehicle.complementary_gains[0], vehicle.complementary_gains[1]
+    error = scale(cross(specific_force, body_z(conjugate(attitude))), 0.5 / max(norm(specific_force), 1e-9))
+    integral = add_scaled(vector(vehicle.complementary_integral), error, ki * dt)
+    store(vehicle.complementary_integral, integral)
+    rates = add_scaled(add(vector(vehicle.gyro), integral), error, kp)
+    store(vehicle.believed_attitude, turn(attitude, scale(rates, dt)))
+
+
+@kernel
+def sense_and_estimate(vehicle: VehicleState, step: int) -> None:
+    """Read the sensors, and run the estimator if it is due in this step."""
+    specific_force = rotate(
+        conjugate(quaternion(vehicle.attitude)), add(vector(vehicle.acceleration), (0.0, 0.0, GRAVITY))
     )
-    change = sub(
-        add(felt, add(vector(vehicle_state.accelerometer_bias), vector(vehicle_state.vibration))),
-        vector(vehicle_state.felt),
-    )
-    store(vehicle_state.felt, add_scaled(vector(vehicle_state.felt), change, STEP / (ACCELEROMETER_LAG + STEP)))
-    if vehicle_state.estimator == KALMAN:
-        store(
-            vehicle_state.gyro_sum,
-            add_scaled(vector(vehicle_state.gyro_sum), vector(vehicle_state.gyro), 1.0 / _KALMAN_STEPS),
-        )
-        store(
-            vehicle_state.felt_sum,
-            add_scaled(vector(vehicle_state.felt_sum), vector(vehicle_state.felt), 1.0 / _KALMAN_STEPS),
-        )
-        if step % _KALMAN_STEPS == _KALMAN_STEPS - 1:
-            flying = vehicle_state.state in (State.FLYING, State.LEVEL_OUT)
-            kalman.predict(vehicle_state, vector(vehicle_state.gyro_sum), vector(vehicle_state.felt_sum), flying)
-            store(vehicle_state.gyro_sum, ZERO)
-            store(vehicle_state.felt_sum, ZERO)
-            store(vehicle_state.believed_angles, euler(quaternion(vehicle_state.believed_attitude)))
-    elif step % 2 == 0:
-        _complementary(vehicle_state, 2 * STEP)
-        store(vehicle_state.believed_angles, euler(quaternion(vehicle_state.believed_attitude)))
+    accelerometer_error = add(vector(vehicle.accelerometer_bias), vector(vehicle.vibration))
+    _low_pass(vehicle.gyro, add(vector(vehicle.rates), vector(vehicle.gyro_bias)), GYRO_LAG)
+    _low_pass(vehicle.felt, add(specific_force, accelerometer_error), ACCELEROMETER_LAG)
+    if vehicle.estimator == KALMAN:
+        mean_gyro, mean_force, weight = vehicle.mean_gyro, vehicle.mean_specific_force, 1.0 / _KALMAN_STEPS
+        store(mean_gyro, add_scaled(vector(mean_gyro), vector(vehicle.gyro), weight))
+        store(mean_force, add_scaled(vector(mean_force), vector(vehicle.felt), weight))
+        if step % _KALMAN_STEPS != _KALMAN_STEPS - 1:
+            return
+        flying = vehicle.state in (State.FLYING, State.LEVEL_OUT)
+        kalman.predict(vehicle, vector(mean_gyro), vector(mean_force), flying)
+        store(mean_gyro, ZERO)
+        store(mean_force, ZERO)
+    elif step % _COMPLEMENTARY_STEPS == 0:
+        _run_complementary_filter(vehicle, _COMPLEMENTARY_STEPS * STEP)
+    else:
+        return
+    store(vehicle.believed_angles, euler(quaternion(vehicle.believed_attitude)))

@@ -1,15 +1,21 @@
-"""The firmware parameters that the model acts on: where each goes in a craft's record, and its stock value."""
+"""The firmware parameters that the model acts on: the field of `VehicleState` that holds each, and its stock value.
+
+The stock values are those of firmware 2026.08 for a brushed Crazyflie 2.1.
+"""
 
 from typing import NamedTuple
 
 from firmware_params.airframe import Airframe
-from swarmbus.arrays import Array
+from hil.world.vehicle_state import VehicleState
+from onboard.maths.typed_records import Records
 
 
 class Parameter(NamedTuple):
-    field: str
-    place: tuple[int, ...]
-    stock: float
+    """Where the model keeps one firmware parameter."""
+
+    field: str  # of `VehicleState`
+    position_in_field: tuple[int, ...]  # the indices, if the field is an array
+    stock: float  # the value at boot
 
 
 def _pid(group: str, field: str, tilt: tuple[float, ...], heading: tuple[float, ...]) -> dict[str, Parameter]:
@@ -20,10 +26,12 @@ def _pid(group: str, field: str, tilt: tuple[float, ...], heading: tuple[float, 
     }
 
 
-def _mellinger(field: str, terms: str, level: tuple[float, ...], vertical: tuple[float, ...]) -> dict[str, Parameter]:
+def _mellinger(
+    field: str, terms: str, horizontal: tuple[float, ...], vertical: tuple[float, ...]
+) -> dict[str, Parameter]:
     return {
         f"ctrlMel.{term}_{name}": Parameter(field, (axis, k), stock[k])
-        for axis, (name, stock) in enumerate((("xy", level), ("z", vertical)))
+        for axis, (name, stock) in enumerate((("xy", horizontal), ("z", vertical)))
         for k, term in enumerate(terms.split())
     }
 
@@ -35,11 +43,11 @@ MODELLED: dict[str, Parameter] = {
     **_pid("pid_attitude", "angle_pid", (6, 3, 0, 0), (6, 1, 0.35, 0)),
     **_mellinger("position_pid", "kp ki kd i_range", (0.4, 0.05, 0.2, 2), (1.25, 0.05, 0.4, 0.4)),
     **_mellinger("attitude_pid", "kR ki_m kw i_range_m", (70000, 0, 20000, 1), (60000, 500, 12000, 1500)),
-    "ctrlMel.kd_omega_rp": Parameter("spin_damping", (), 200),
+    "ctrlMel.kd_omega_rp": Parameter("rate_derivative_gain", (), 200),
     "ctrlMel.massThrust": Parameter("counts_per_newton", (), 132000),
-    "ctrlMel.mass": Parameter("believed_mass", (), 0.029),
-    "sensfusion6.kp": Parameter("level_gains", (0,), 0.8),
-    "sensfusion6.ki": Parameter("level_gains", (1,), 0.002),
+    "ctrlMel.mass": Parameter("assumed_mass", (), 0.029),
+    "sensfusion6.kp": Parameter("complementary_gains", (0,), 0.8),
+    "sensfusion6.ki": Parameter("complementary_gains", (1,), 0.002),
     "kalman.pNAcc_xy": Parameter("acceleration_noise", (0,), 0.5),
     "kalman.pNAcc_z": Parameter("acceleration_noise", (1,), 1.0),
     "kalman.mNGyro_rollpitch": Parameter("gyro_noise", (0,), 0.1),
@@ -50,8 +58,9 @@ MODELLED: dict[str, Parameter] = {
     "powerDist.idleThrust": Parameter("idle_thrust", (), 0),
     "supervisor.tmblChckEn": Parameter("checks_tumble", (), 1),
 }
-_BRUSHLESS = {"powerDist.idleThrust": 7000, "ctrlMel.mass": 0.0393}
-# Lights, sounds, how packets are decoded, and what the first pose or setpoint overwrites.
+_BRUSHLESS_STOCK = {"powerDist.idleThrust": 7000, "ctrlMel.mass": 0.0393}
+# Parameters that start with these names change no flight. They set lights, sounds, the decoding of packets, or values
+# that the first pose or setpoint overwrites.
 _WITHOUT_EFFECT = (
     "ring.",
     "led.",
@@ -64,20 +73,22 @@ _WITHOUT_EFFECT = (
 
 
 def stock_values(airframe: Airframe) -> dict[str, float]:
-    """As this kind of vehicle boots."""
+    """Return the values with which this kind of vehicle boots."""
     rate_loop = {"kp": airframe.rate_kp, "ki": airframe.rate_ki, "kd": airframe.rate_kd}
     return (
         {name: parameter.stock for name, parameter in MODELLED.items()}
         | {f"pid_rate.{axis}_{term}": value for axis in ("roll", "pitch") for term, value in rate_loop.items()}
-        | (_BRUSHLESS if airframe.needs_arming else {})
+        | (_BRUSHLESS_STOCK if airframe.needs_arming else {})
     )
 
 
-def write(vehicle_states: Array, which: int | list[int], values: dict[str, float]) -> None:
+def write(vehicles: Records[VehicleState], index: int, values: dict[str, float]) -> None:
+    """Store the values of the modelled parameters in one vehicle's record, and ignore the other values."""
     for name in values.keys() & MODELLED.keys():
-        vehicle_states[MODELLED[name].field][(which, *MODELLED[name].place)] = values[name]
+        parameter = MODELLED[name]
+        vehicles[parameter.field][(index, *parameter.position_in_field)] = values[name]
 
 
 def unmodelled(values: dict[str, float]) -> list[str]:
-    """Those that may change a real flight, and change no simulated one."""
+    """Return the names of the parameters that may change a real flight, but change no simulated one."""
     return [name for name in values if name not in MODELLED and not name.startswith(_WITHOUT_EFFECT)]

@@ -1,4 +1,8 @@
-"""The lab world: vehicles drawn from a seed, air, links, a mocap system, and the faults that strike them."""
+"""The simulated lab: vehicles whose properties are drawn from a seed, air, links, a mocap system, and faults.
+
+`World` owns the vehicles' records and all random streams, so the same seed and the same calls give the same flight.
+Its callers advance it step by step, send packets to its vehicles, and capture mocap frames from it.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -14,252 +18,302 @@ from hil.world.conditions import CALIBRATED_SPREAD, LAB, Conditions
 from hil.world.faults import GHOST, GUST, TURNED, Fault
 from hil.world.people import SimulatedPeople
 from hil.world.shapes import TOP, shapes_of, top_below
-from hil.world.vehicle_state import AIR, LINK, STEP, VALUES, VEHICLE_STATE, Packet, State
+from hil.world.vehicle_state import PACKET_VALUES, STEP, Packet, State, VehicleState
+from onboard.maths.typed_records import Records, new_records
 from onboard.maths.vectors import GRAVITY
 from swarmbus.arrays import Array
 
-_LONGEST_LEGS = 0.15  # m from a mark to what it stands on
-_UNSEEN = math.nan
+JUMP = 0.5  # m along x by which the fault `jump` displaces a pose. This is far beyond any real motion in one frame.
+# A vehicle stands on the highest surface that is at most this far above its nominal position. So a mission that gives
+# the position a little too low still puts the vehicle on its platform.
+_MAX_PLATFORM_ABOVE = 0.15  # m
+_DRAW_BLOCK = 4096  # random numbers at once. A change of this value may change what a seed gives.
+
+# These fields of `VehicleState` start at the values of the airframe's attributes of the same names.
+_AIRFRAME_FIELDS = (
+    "mass",
+    "inertia",
+    "lever",
+    "min_thrust",
+    "max_thrust",
+    "torque_per_thrust",
+    "motor_lag",
+    "needs_arming",
+    "battery_sag",
+    "marker_offset",
+)
+# The field of `VehicleState` that is true while a fault of each kind acts.
+_FAULT_FLAGS = {
+    "motor": "dead_motor",
+    "battery": "flat_battery",
+    "lossy": "lossy",
+    "link-loss": "unreachable",
+    "usb-error": "unreachable",
+    "unplug": "unreachable",
+}
 
 
 def draws(draw: Callable[[tuple[int, ...]], Array], *shape: int) -> Iterator[Any]:
-    """Endless, and drawn in blocks, since each call of a generator costs more than a few dozen numbers."""
+    """Yield random arrays of this shape for ever. They are drawn in blocks, because each call of `draw` is slow."""
     while True:
-        yield from draw((max(1, 4096 // math.prod(shape)), *shape))
+        yield from draw((max(1, _DRAW_BLOCK // math.prod(shape)), *shape))
 
 
 class World:
+    """The truth of one simulation. Vehicles are in the mission's order, and times are seconds from its start."""
+
     def __init__(
         self, mission: Mission, seed: int, conditions: Conditions = LAB, faults: tuple[Fault, ...] = ()
     ) -> None:
-        self.conditions, self.faults, count = conditions, faults, len(mission.vehicles)
-        drawing, air, mocap, self.link_noise, clutter = np.random.default_rng(seed).spawn(5)
-        self._air_noise, self._pose_noise = draws(air.standard_normal, count, 9), draws(mocap.standard_normal, count, 6)
-        self._frame_chances, self._packet_chances = draws(mocap.random), draws(self.link_noise.random)
-        airframes = [vehicle.airframe for vehicle in mission.vehicles]
-        self.mocap_latency = min(mission.mocap.latency, *(airframe.latency / 2 for airframe in airframes))
+        self.conditions, self.faults = conditions, faults
+        self.steps = 0
+        self.origin = math.inf  # the world's time at the flight's t = 0, from which the times of faults count
+        count, airframes = len(mission.vehicles), [vehicle.airframe for vehicle in mission.vehicles]
+
+        # Each part has a random stream of its own, so that a change to one does not alter the others.
+        streams = np.random.default_rng(seed).spawn(5)
+        fleet_random, air_random, mocap_random, self.link_noise, self._cloud_random = streams
+        self._air_noises = draws(air_random.standard_normal, count, 9)
+        self._pose_noises = draws(mocap_random.standard_normal, count, 6)
+        self._frame_chances = draws(mocap_random.random)
+        self._packet_chances = draws(self.link_noise.random)
+
         shapes = shapes_of(mission)
-        self._tops, self._floor = shapes[shapes[:, TOP] < mission.room.max[2]], mission.floor
-        self.vehicle_states = _draw_crafts(mission, conditions, drawing)
-        self.vehicle_states["link_latency"] = [airframe.latency - self.mocap_latency for airframe in airframes]
-        self._stock = [parameters.stock_values(airframe) for airframe in airframes]
-        self._place(mission, drawing)
+        self._platforms, self._floor = shapes[shapes[:, TOP] < mission.room.max[2]], mission.floor
+        self._air, self._air_noise = _air_conditions(conditions), next(self._air_noises)
+
+        self.vehicle_states = _draw_vehicles(mission, conditions, fleet_random)
+        self.x_order = np.arange(count)  # the vehicles' indices, which the kernels keep sorted by x
+        self._stock_parameters = [parameters.stock_values(airframe) for airframe in airframes]
+        self._place_vehicles(mission, fleet_random)
         for index in range(count):
             self.power_cycle(index)
-        self.addressed = np.arange(count)  # the vehicle that answers to each vehicle's uri
-        for fault in (fault for fault in faults if fault.kind == "crossed"):
-            self.addressed[list(fault.vehicles)] = self.addressed[list(fault.vehicles[::-1])]
-        self.order = np.arange(count)
-        self.steps = 0
-        self.origin = math.inf  # the world's time at t = 0, which faults count from
-        self.links = np.array([(conditions.loss, conditions.jitter, conditions.late)], LINK)
-        self._network = np.array([(0.0, conditions.jitter, conditions.late)], LINK)
-        self._air = np.array([(conditions.gust, 1.0, conditions.rotor_wash, conditions.imu, conditions.drain)], AIR)
-        self._noise = next(self._air_noise)
-        self._spreads = (
-            conditions.noise * max(airframe.position_noise for airframe in airframes),
-            conditions.noise * math.radians(max(airframe.attitude_noise_deg for airframe in airframes)),
-        )
-        self.gust_headings = drawing.uniform(0, 2 * math.pi, count)
-        self._acting: list[Fault] = []
-        self._last_poses = np.full((count, 7), _UNSEEN)
-        self.in_cloud = np.array([bool(vehicle.markers) for vehicle in mission.vehicles])
-        self._clouds = Clouds(mission, conditions, self._spreads[0], clutter) if self.in_cloud.any() else None
-        self.others = SimulatedPeople(mission, faults, self._spreads[0], seed)
-        self._clutter, self._ghosts = clutter, dict[Fault, Array]()
-        for fault in (fault for fault in faults if fault.kind == "turned"):
-            turn = Rotation.from_euler("z", TURNED if fault.length is None else fault.length, degrees=True)
-            rows = list(fault.vehicles)
-            self.vehicle_states["attitude"][rows] = (
-                turn * Rotation.from_quat(self.vehicle_states["attitude"][rows])
-            ).as_quat()
+        self.gust_headings = fleet_random.uniform(0, 2 * math.pi, count)  # rad, where the fault `gust` pushes each
+
+        # An airframe's latency is that of the whole loop. The mocap system has at most half, and the link the rest.
+        self.mocap_latency = min(mission.mocap.latency, *(airframe.latency / 2 for airframe in airframes))
+        self.vehicle_states["link_latency"] = [airframe.latency - self.mocap_latency for airframe in airframes]
+        self.addressed = np.arange(count)  # for each vehicle's URI, the vehicle that really answers to it
+        self.links = _link_conditions(conditions, conditions.loss)
+        self._mocap_network = _link_conditions(conditions, 0.0)
+
+        position_noise = conditions.noise * max(airframe.position_noise for airframe in airframes)
+        attitude_noise = conditions.noise * math.radians(max(airframe.attitude_noise_deg for airframe in airframes))
+        self._noise_levels = position_noise, attitude_noise
+        self._last_poses = np.full((count, 7), math.nan)
+        self.in_cloud = np.array([bool(vehicle.markers) for vehicle in mission.vehicles])  # seen as unlabelled markers
+        self._clouds = Clouds(mission, conditions, position_noise, self._cloud_random) if self.in_cloud.any() else None
+        self.others = SimulatedPeople(mission, faults, position_noise, seed)
+
+        self._active_faults: list[Fault] = []
+        self._fault_reflections: dict[Fault, Array] = {}  # the points of each `ghost` fault that has begun
+        self._inject_setup_faults()
         self._note_links()
-        self._apply_faults()
+        self._inject_faults()
 
-    def _note_links(self) -> None:
-        vehicle_states = self.vehicle_states
-        losses = np.maximum(link.LOSSY_LOSS * vehicle_states["lossy"], self.conditions.loss)
-        self._losses: list[float] = np.maximum(losses, vehicle_states["unreachable"]).tolist()
-        self._latencies: list[float] = (
-            vehicle_states["link_latency"] + link.LOSSY_DELAY * vehicle_states["lossy"]
-        ).tolist()
-
-    def _place(self, mission: Mission, random: np.random.Generator) -> None:
-        vehicle_states, count = self.vehicle_states, len(self.vehicle_states)
-        distance = self.conditions.misplacement * np.sqrt(random.random(count))
-        bearing = random.uniform(0, 2 * math.pi, count)
-        vehicle_states["position"] = mission.nominal_positions
-        vehicle_states["attitude"] = Rotation.from_rotvec(
-            [(0, 0, vehicle.heading) for vehicle in mission.vehicles]
-        ).as_quat()
-        vehicle_states["felt"][:, 2] = GRAVITY
+    def _place_vehicles(self, mission: Mission, random: np.random.Generator) -> None:
+        """Stand the vehicles near their nominal positions, or let them hover there if the mission starts in the air."""
+        vehicles, nominal = self.vehicle_states, mission.nominal_positions
+        distances = self.conditions.misplacement * np.sqrt(random.random(len(vehicles)))
+        directions = random.uniform(0, 2 * math.pi, len(vehicles))
+        vehicles["position"] = nominal
+        vehicles["attitude"] = Rotation.from_rotvec([(0, 0, each.heading) for each in mission.vehicles]).as_quat()
+        vehicles["felt"][:, 2] = GRAVITY
         if mission.airborne:
-            vehicle_states["rest_height"], vehicle_states["forces"] = (
-                mission.floor,
-                vehicle_states["mass"][:, None] * GRAVITY / 4,
-            )
+            vehicles["rest_height"] = mission.floor
+            vehicles["forces"] = vehicles["mass"][:, None] * GRAVITY / 4
             return
-        vehicle_states["position"][:, :2] += distance[:, None] * np.column_stack([np.cos(bearing), np.sin(bearing)])
-        below = [
-            top_below(self._tops, (x, y, z + _LONGEST_LEGS), self._floor)
-            for x, y, z in mission.nominal_positions.tolist()
+        vehicles["position"] += distances[:, None] * _horizontal(directions)
+        surfaces = [
+            top_below(self._platforms, (x, y, z + _MAX_PLATFORM_ABOVE), self._floor) for x, y, z in nominal.tolist()
         ]
-        vehicle_states["rest_height"], vehicle_states["legs"], vehicle_states["on_floor"] = (
-            mission.nominal_positions[:, 2],
-            mission.nominal_positions[:, 2] - below,
-            1,
-        )
+        vehicles["rest_height"] = nominal[:, 2]
+        vehicles["standing_height"] = nominal[:, 2] - surfaces
+        vehicles["on_floor"] = True
 
     @property
     def now(self) -> float:
         return self.steps * STEP
 
     def advance(self, steps: int) -> None:
+        """Advance the vehicles and their firmware, and begin or end the faults whose time has come."""
         while steps > 0:
-            within = self.steps % physics.AIR_STEPS
-            if within == 0:
-                self._noise = next(self._air_noise)
+            since_air_update = self.steps % physics.AIR_STEPS
+            if since_air_update == 0:
+                self._air_noise = next(self._air_noises)
                 if self.faults:
-                    self._apply_faults()
-            batch = min(steps, physics.AIR_STEPS - within)
+                    self._inject_faults()
+            batch = min(steps, physics.AIR_STEPS - since_air_update)
             physics.advance(
-                self.vehicle_states, self._air, self.order, self._tops, self._floor, self.steps, batch, self._noise
+                self.vehicle_states,
+                self._air,
+                self.x_order,
+                self._platforms,
+                self._floor,
+                self.steps,
+                batch,
+                self._air_noise,
             )
             self.steps, steps = self.steps + batch, steps - batch
 
     def capture(self, ago: float = 0.0) -> Array | None:
-        """One mocap frame, with NaN for a body not seen; None if the frame is lost.
+        """Return the poses of one mocap frame, with NaN for a vehicle that is not seen, or None if the frame is lost.
 
-        The poses of vehicles `in_cloud` are the truth, from which `cloud` makes what the cameras see.
+        The poses of the vehicles `in_cloud` have no noise. The method `cloud` makes their markers from those poses.
         """
-        poses = np.empty((len(self.vehicle_states), 7))
-        noise = next(self._pose_noise)
-        physics.measure(
-            self.vehicle_states, ago, noise * ~self.in_cloud[:, None] if self._clouds else noise, self._spreads, poses
-        )
+        poses, noise = np.empty((len(self.vehicle_states), 7)), next(self._pose_noises)
+        if self._clouds:
+            noise = noise * ~self.in_cloud[:, None]
+        physics.measure_poses(self.vehicle_states, ago, noise, self._noise_levels, poses)
         lost = next(self._frame_chances) < self.conditions.frame_loss
-        for fault in self._acting:
+        for fault in self._active_faults:
             rows = list(fault.vehicles)
             if fault.kind == "occlude":
-                poses[rows] = _UNSEEN
+                poses[rows] = math.nan
             elif fault.kind == "swap":
                 poses[rows] = poses[rows[::-1]]
             elif fault.kind == "jump":
-                poses[rows, 0] += 0.5
-            elif fault.kind == "flip":  # half a turn about the body's x axis
+                poses[rows, 0] += JUMP
+            elif fault.kind == "flip":  # This is half a turn about the body's x axis.
                 poses[rows, 3:] = poses[rows][:, [6, 5, 4, 3]] * [1, 1, -1, -1]
             lost |= fault.kind == "mocap-loss"
-        for fault in (fault for fault in self._acting if fault.kind == "freeze"):
-            poses[list(fault.vehicles)] = self._last_poses[list(fault.vehicles)]
+        for fault in self._active_faults:
+            if fault.kind == "freeze":
+                poses[list(fault.vehicles)] = self._last_poses[list(fault.vehicles)]
         self._last_poses = poses
         return None if lost else poses
 
     def cloud(self, poses: Array) -> Array | None:
-        """Of a frame from `capture`; None if no vehicle is tracked that way."""
+        """Return the unlabelled markers for the poses from `capture`, or None if no vehicle is tracked that way."""
         if self._clouds is None:
             return None
-        return self._clouds.frame(poses, self.now, [self._ghosts[f] for f in self._acting if f.kind == "ghost"])
+        reflections = [self._fault_reflections[fault] for fault in self._active_faults if fault.kind == "ghost"]
+        return self._clouds.frame(poses, self.now, reflections)
 
     def frame_delay(self) -> float:
-        return link.draw_delay(self._network, 0.0, self.mocap_latency, next(self._frame_chances))
+        """Draw the time from a frame's exposure to its arrival."""
+        return link.draw_delay(self._mocap_network, 0.0, self.mocap_latency, next(self._frame_chances))
 
     def loss(self, index: int) -> float:
-        """The share of this vehicle's packets that is lost, each way."""
+        """Return the fraction of this vehicle's packets that is lost, each way."""
         return self._losses[index]
 
     def is_lost(self, index: int) -> bool:
-        """Draws the fate of one packet on the air."""
+        """Draw whether one radio packet to or from this vehicle is lost."""
         return bool(next(self._packet_chances) < self._losses[index])
 
     def packet_delay(self, index: int, *, heard: bool = False) -> float:
-        """One way over this vehicle's link; infinite if the packet is lost, unless it is known to have been `heard`."""
+        """Draw the delay of one packet over this vehicle's link, which is infinite if the packet is lost.
+
+        `heard` says that the caller has already decided, with `is_lost`, that the packet is not lost.
+        """
         loss = 0.0 if heard else self._losses[index]
         if loss == 1:
             return math.inf
         return link.draw_delay(self.links, loss, self._latencies[index], next(self._packet_chances))
 
     def post(self, index: int, sent: float, kind: Packet, values: tuple[float, ...], heard: bool = False) -> None:
-        """Send a decoded packet to one vehicle's firmware."""
-        padded = (*map(float, values), *(0.0,) * (VALUES - len(values)))
+        """Send a decoded packet to one vehicle's firmware. `heard` is as in `packet_delay`."""
+        padded = (*map(float, values), *(0.0,) * (PACKET_VALUES - len(values)))  # One length compiles only once.
         link.post_to(self.vehicle_states, index, sent + self.packet_delay(index, heard=heard), kind.value, padded)
 
     def set_parameters(self, index: int, values: dict[str, float]) -> None:
-        """Those that the model does not act on are passed over."""
-        was_kalman = self.vehicle_states["estimator"][index] == imu.KALMAN
+        """Write firmware parameters to one vehicle. Those that the model does not act on are ignored."""
+        vehicle = self.vehicle_states[index]
+        was_kalman = vehicle.estimator == imu.KALMAN
         parameters.write(self.vehicle_states, index, values)
-        if self.vehicle_states["estimator"][index] == imu.KALMAN and (
-            values.get("kalman.resetEstimation") or not was_kalman
-        ):
-            physics.restart_kalman(self.vehicle_states, index)
+        if vehicle.estimator == imu.KALMAN and (values.get("kalman.resetEstimation") or not was_kalman):
+            physics.reset_kalman_filter(self.vehicle_states, index)
 
     def power_cycle(self, index: int) -> None:
-        vehicle_state = self.vehicle_states[index]
-        (
-            vehicle_state["state"],
-            vehicle_state["emergency"],
-            vehicle_state["arm_requested"],
-            vehicle_state["setpoint_kind"],
-        ) = State.DISARMED, 0, 0, 0
-        vehicle_state["keep_alive_time"], vehicle_state["delivered"], vehicle_state["reports"] = (
-            math.nan,
-            vehicle_state["posted"],
-            math.nan,
-        )
-        vehicle_state["powered_until"] = vehicle_state["setpoint_time"] = -math.inf
-        vehicle_state["believed_attitude"], vehicle_state["believed_angles"] = (0.0, 0.0, 0.0, 1.0), 0.0
-        parameters.write(self.vehicle_states, index, self._stock[index])
+        """Restart one vehicle's firmware with its stock parameters. Packets that are on their way are lost."""
+        vehicle = self.vehicle_states[index]
+        vehicle.state, vehicle.emergency, vehicle.arm_requested = State.DISARMED, False, 0
+        vehicle.setpoint_kind = Packet.ZERO
+        vehicle.powered_until = vehicle.setpoint_time = -math.inf
+        vehicle.keep_alive_time = math.nan
+        vehicle.delivered = vehicle.posted
+        vehicle.telemetry[:] = math.nan
+        vehicle.believed_attitude[:] = 0.0, 0.0, 0.0, 1.0
+        vehicle.believed_angles[:] = 0.0
+        parameters.write(self.vehicle_states, index, self._stock_parameters[index])
 
     def stock_parameters(self, index: int) -> dict[str, float]:
-        return dict(self._stock[index])
+        """Return the values with which this vehicle's firmware boots, for the parameters that the model acts on."""
+        return dict(self._stock_parameters[index])
 
-    def _apply_faults(self) -> None:
-        acting = [fault for fault in self.faults if fault.acts_at(self.now - self.origin)]
-        if acting == self._acting:
+    def _note_links(self) -> None:
+        """Keep each link's loss and latency in plain lists, which Python reads much faster than the records."""
+        vehicles = self.vehicle_states
+        losses = np.maximum(link.LOSSY_LOSS * vehicles["lossy"], self.conditions.loss)
+        self._losses: list[float] = np.maximum(losses, vehicles["unreachable"]).tolist()
+        self._latencies: list[float] = (vehicles["link_latency"] + link.LOSSY_DELAY * vehicles["lossy"]).tolist()
+
+    def _inject_setup_faults(self) -> None:
+        """Inject the faults that stand for mistakes before the flight, whatever their times."""
+        attitudes = self.vehicle_states["attitude"]
+        for fault in self.faults:
+            rows = list(fault.vehicles)
+            if fault.kind == "crossed":
+                self.addressed[rows] = self.addressed[rows[::-1]]
+            elif fault.kind == "turned":
+                rotation = Rotation.from_euler("z", TURNED if fault.length is None else fault.length, degrees=True)
+                attitudes[rows] = (rotation * Rotation.from_quat(attitudes[rows])).as_quat()
+
+    def _inject_faults(self) -> None:
+        """Bring the vehicles' records up to date with the faults that act now. `capture` injects the mocap faults."""
+        active = [fault for fault in self.faults if fault.acts_at(self.now - self.origin)]
+        if active == self._active_faults:
             return
-        self._acting, vehicle_states = acting, self.vehicle_states
-        switches = {"motor": "dead_motor", "battery": "flat_battery", "lossy": "lossy"}
-        switches |= dict.fromkeys(("link-loss", "usb-error", "unplug"), "unreachable")
-        for field in ("push", *switches.values()):
-            vehicle_states[field] = 0
-        for fault in acting:
+        self._active_faults, vehicles = active, self.vehicle_states
+        for field in ("push", *_FAULT_FLAGS.values()):
+            vehicles[field] = 0
+        for fault in active:
             rows = list(fault.vehicles)
             if fault.kind == "gust":
-                headings = self.gust_headings[rows]
-                vehicle_states["push"][rows, :2] = GUST * np.column_stack([np.cos(headings), np.sin(headings)])
-            elif fault.kind == "ghost" and fault not in self._ghosts:
-                bearings = self._clutter.uniform(0, 2 * math.pi, len(rows))
-                aside = GHOST * np.column_stack([np.cos(bearings), np.sin(bearings), np.zeros(len(rows))])
-                self._ghosts[fault] = vehicle_states["position"][rows] + aside
-            elif fault.kind in switches:
-                vehicle_states[switches[fault.kind]][rows] = 1
+                vehicles["push"][rows] = GUST * _horizontal(self.gust_headings[rows])
+            elif fault.kind == "ghost" and fault not in self._fault_reflections:
+                directions = self._cloud_random.uniform(0, 2 * math.pi, len(rows))
+                self._fault_reflections[fault] = vehicles["position"][rows] + GHOST * _horizontal(directions)
+            elif fault.kind in _FAULT_FLAGS:
+                vehicles[_FAULT_FLAGS[fault.kind]][rows] = True
         self._note_links()
 
 
-def _draw_crafts(mission: Mission, conditions: Conditions, random: np.random.Generator) -> Array:
+def _horizontal(directions: Array) -> Array:
+    """Return the horizontal unit vectors at these angles from the x axis."""
+    return np.column_stack([np.cos(directions), np.sin(directions), np.zeros(len(directions))])
+
+
+def _air_conditions(conditions: Conditions) -> Records[physics.AirConditions]:
+    records = new_records(physics.AirConditions, 1)
+    air = records[0]
+    air.gust, air.rotor_wash = conditions.gust, conditions.rotor_wash
+    air.imu, air.drain = conditions.imu, conditions.drain
+    return records
+
+
+def _link_conditions(conditions: Conditions, loss: float) -> Records[link.LinkConditions]:
+    records = new_records(link.LinkConditions, 1)
+    records[0].loss, records[0].jitter, records[0].late = loss, conditions.jitter, conditions.late
+    return records
+
+
+def _draw_vehicles(mission: Mission, conditions: Conditions, random: np.random.Generator) -> Records[VehicleState]:
+    """Make the vehicles' records from their airframes, with the random differences that `conditions` allows."""
     count, airframes = len(mission.vehicles), [vehicle.airframe for vehicle in mission.vehicles]
-    vehicle_states = np.zeros(count, VEHICLE_STATE)
-    for field in (
-        "mass",
-        "inertia",
-        "lever",
-        "min_thrust",
-        "max_thrust",
-        "torque_per_thrust",
-        "motor_lag",
-        "needs_arming",
-        "battery_sag",
-        "marker_offset",
-    ):
-        vehicle_states[field] = [getattr(airframe, field) for airframe in airframes]
-    unknown = np.array([CALIBRATED_SPREAD if airframe.calibrated else 1.0 for airframe in airframes])
-    vehicle_states["mass"] *= 1 + unknown * conditions.mass_spread * random.uniform(-1, 1, count)
-    vehicle_states["motor_lag"] *= 1 + unknown * (random.uniform(*conditions.lag_range, count) - 1)
-    tilts = unknown[:, None] * conditions.marker_tilt_deg * random.uniform(-1, 1, (count, 3))
+    vehicles = new_records(VehicleState, count)
+    for field in _AIRFRAME_FIELDS:
+        vehicles[field] = [getattr(airframe, field) for airframe in airframes]
+    spread = np.array([CALIBRATED_SPREAD if airframe.calibrated else 1.0 for airframe in airframes])
+    vehicles["mass"] *= 1 + spread * conditions.mass_spread * random.uniform(-1, 1, count)
+    vehicles["motor_lag"] *= 1 + spread * (random.uniform(*conditions.lag_range, count) - 1)
+    tilts = spread[:, None] * conditions.marker_tilt_deg * random.uniform(-1, 1, (count, 3))
     tilts[:, :2] += [airframe.marker_tilt_deg or (0, 0) for airframe in airframes]
-    vehicle_states["marker"] = Rotation.from_rotvec(tilts, degrees=True).as_quat()
-    vehicle_states["drag"] = random.uniform(*conditions.drag, count)
-    vehicle_states["accelerometer_bias"] = conditions.imu * imu.ACCELEROMETER_BIAS * random.standard_normal((count, 3))
-    vehicle_states["gyro_bias"] = conditions.imu * imu.GYRO_BIAS * random.standard_normal((count, 3))
-    vehicle_states["gust"] = conditions.gust * random.standard_normal((count, 3))
-    vehicle_states["charge"], vehicle_states["volts"] = 1.0, battery.FULL
-    return vehicle_states
+    vehicles["marker_attitude"] = Rotation.from_rotvec(tilts, degrees=True).as_quat()
+    vehicles["drag"] = random.uniform(*conditions.drag, count)
+    vehicles["accelerometer_bias"] = conditions.imu * imu.ACCELEROMETER_BIAS * random.standard_normal((count, 3))
+    vehicles["gyro_bias"] = conditions.imu * imu.INITIAL_GYRO_BIAS * random.standard_normal((count, 3))
+    vehicles["gust"] = conditions.gust * random.standard_normal((count, 3))
+    vehicles["charge"], vehicles["volts"] = 1.0, battery.FULL_VOLTS
+    return vehicles
