@@ -23,7 +23,7 @@ MAX_COAST_TIME = 0.15  # s for which the last velocity is extrapolated when ther
 # The uncertainty of an unseen vehicle's position starts small, grows quadratically at first, and then grows linearly.
 BASE_UNCERTAINTY = 0.03  # m
 UNCERTAINTY_GROWTH = 0.5  # m/s², times the square of the gap. The uncertainty is 16 cm after half a second.
-QUADRATIC_GROWTH_TIME = 0.5  # s, after which drag has levelled off the speed of the drift.
+QUADRATIC_GROWTH_TIME = 0.5  # s, after which the speed of the drift is assumed to level off.
 DRIFT_SPEED = 0.25  # m/s from then on.
 MAX_SEARCH_RADIUS = 0.3  # m from the hint. A point that is further away could as well be a neighbour's marker.
 
