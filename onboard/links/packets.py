@@ -8,8 +8,12 @@ import struct
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
-from onboard.maths.compiled import Record
+import numpy as np
+
 from onboard.records import Drive
+
+# One row of an array of `records.COMMAND`. Outside compiled code, its fields are read fastest by key.
+CommandRow = np.void
 
 OLDEST_PROTOCOL = 7  # that of firmware 2023.11, the oldest whose behaviour we know
 MANUAL_PROTOCOL = 10  # the first with the manual setpoint. Older firmware gets RPYT: roll, pitch, yaw rate and thrust.
@@ -87,12 +91,12 @@ def _thousandths(values: list[float]) -> list[int] | None:
     return [round(1000 * value) for value in values] if all(abs(v) < FULL_STATE_RANGE for v in values) else None
 
 
-def _attitude_of(command: Record) -> list[float] | None:
+def _attitude_of(command: CommandRow) -> list[float] | None:
     attitude: list[float] = command["external_attitude"].tolist()
     return attitude if MIN_QUATERNION_NORM < math.hypot(*attitude) < MAX_QUATERNION_NORM else None
 
 
-def pose(command: Record, with_attitude: bool) -> bytes | None:
+def pose(command: CommandRow, with_attitude: bool) -> bytes | None:
     """Encode a command's external pose for the vehicle's own estimator. Returns None if it has no position."""
     position = command["external_position"].tolist()
     if not math.isfinite(sum(position)):
@@ -102,7 +106,7 @@ def pose(command: Record, with_attitude: bool) -> bytes | None:
     return struct.pack("<B3f", 0x6C, *position)
 
 
-def packed_poses(commands: Iterable[tuple[int, Record]], with_attitude: bool) -> bytes | None:
+def packed_poses(commands: Iterable[tuple[int, CommandRow]], with_attitude: bool) -> bytes | None:
     """Encode several external poses as one broadcast. Each command comes with the `packed_id` of its vehicle.
 
     If one of the poses has no attitude, the packet has only the positions. Returns None if there is no position.
@@ -133,7 +137,7 @@ class SetpointEncoder:
         # The firmware ignores RPYT's thrust until it has seen a zero. Any one packet may be lost, so all are zeros.
         return STOP_SETPOINT if self.protocol >= MANUAL_PROTOCOL else _RPYT.pack(0x3C, 0, 0, 0, 0)
 
-    def encode(self, command: Record) -> bytes | None:
+    def encode(self, command: CommandRow) -> bytes | None:
         """Returns None for a command with a NaN. Nothing is sent then, and the firmware's time-outs act."""
         drive = int(command["drive"])
         if drive == Drive.FULL_STATE:
@@ -153,7 +157,7 @@ class SetpointEncoder:
         return _RPYT.pack(0x3C, roll, -pitch, -yaw_rate, int(min(counts, MAX_RPYT_COUNTS)))
 
 
-def _full_state(command: Record) -> bytes | None:
+def _full_state(command: CommandRow) -> bytes | None:
     fields = ("position", "velocity", "acceleration", "rates")
     values = _thousandths([value for field in fields for value in command[field].tolist()])
     half_heading = float(command["heading"]) / 2
