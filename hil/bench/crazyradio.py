@@ -34,7 +34,7 @@ _SET_RATE = 0x03
 _SET_RETRIES = 0x06
 _SET_ACK = 0x10
 _SET_INLINE = 0x23
-_WITHOUT_EFFECT = (_SET_RATE, 0x04, 0x05, 0x20)  # an unknown rate, the power, the delay of retries, and the carrier
+_WITHOUT_EFFECT = (_SET_RATE, 0x04, 0x05, 0x20)  # an unknown rate, the power, the retry delay, and the carrier wave
 
 _BAD_SETTINGS = 0x04  # a bit of the status of an inline reply
 
