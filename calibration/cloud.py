@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from calibration.frame import MAX_MARKER_HEIGHT, MILLIMETRE_THRESHOLD
-from firmware_params.user_files.notes import note
+from firmware_params.user_files.file_warnings import add_warning
 from groundstation.mission.mission import Mission, listed, surfaces_below
 from groundstation.mocap.frames import Markers, cloud_from_y_up, from_y_up, to_y_up
 from groundstation.mocap.tracking.tracker import Tracker
@@ -91,7 +91,7 @@ def _with_measured_positions(mission: Mission, points: Array, fleet: list[Marker
         if positions is None:
             positions = _sorted_in_rows(candidates)
             if len(members) > 1:
-                note(
+                add_warning(
                     f"markers have no names, so {names} are assumed to stand in that order: in rows from the smallest "
                     "y, and in each row from the smallest x. The identity check before take-off names any vehicle "
                     "that does not"

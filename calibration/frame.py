@@ -12,13 +12,13 @@ from scipy.spatial.transform import Rotation
 
 from calibration.results import Calibration, Estimate
 from calibration.tables import LENGTH, PLAIN, read_table
-from firmware_params.user_files.notes import note
+from firmware_params.user_files.file_warnings import add_warning
 from groundstation.mocap.frames import from_y_up, validated
 from groundstation.report.page import Figure, chart, line
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
-LEAST_FRAMES = 10  # With fewer poses of a vehicle, its scatter cannot be judged.
+MIN_FRAMES = 10  # With fewer poses of a vehicle, its scatter cannot be judged.
 MAX_SCATTER = 0.005  # m, one standard deviation. This is far above mocap noise, so the vehicle must have moved.
 CENTRE_HEIGHT = 0.015  # m. The centre of mass of a standing Crazyflie is this far above the floor.
 MAX_MARKER_HEIGHT = 0.15  # m above the floor. It leaves room for a marker on a stalk, and still tells y from z.
@@ -56,7 +56,9 @@ def _up_axis(positions: Array, source: str, expected: str | None) -> str:
     """Return "y" or "z", whichever is near zero for every vehicle. If both are, `expected` decides."""
     fitting = [axis for axis in "zy" if np.abs(positions[:, "xyz".index(axis)]).max() <= MAX_MARKER_HEIGHT]
     if len(fitting) == 2 and expected:
-        note(f"every vehicle stands on the x axis, so up could be y or z. It is taken as {expected}, as {source} says")
+        add_warning(
+            f"every vehicle stands on the x axis, so up could be y or z. It is taken as {expected}, as {source} says"
+        )
         return expected
     if len(fitting) == 2:
         raise InputError(
@@ -112,10 +114,10 @@ def _valid_poses(recorded: dict[str, Array], source: str) -> tuple[dict[str, Arr
         name: poses[np.isfinite(poses[:, : 3 if name in without_attitude else 7]).all(axis=1)]
         for name, poses in recorded.items()
     }
-    if not recorded or (unseen := [name for name, poses in recorded.items() if len(poses) < LEAST_FRAMES]):
+    if not recorded or (unseen := [name for name, poses in recorded.items() if len(poses) < MIN_FRAMES]):
         who = ", ".join(unseen) if recorded else "any vehicle"
         raise InputError(
-            f"{source}: has fewer than {LEAST_FRAMES} valid poses of {who}. Check the names, and record for longer."
+            f"{source}: has fewer than {MIN_FRAMES} valid poses of {who}. Check the names, and record for longer."
         )
     return recorded, without_attitude
 

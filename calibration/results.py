@@ -51,7 +51,7 @@ class Calibration:
 
     HEADER = ("Of", "Quantity", "Value", "1σ", "Unit", "")
 
-    def keeping(self, profiles: dict[str, str], base: Profile) -> Self:
+    def with_own_profiles(self, profiles: dict[str, str], base: Profile) -> Self:
         """Return a copy in which each vehicle whose profile is not `base` also has all the values of its own profile.
 
         A profile has only one base, so these values would otherwise be lost. `profiles` names each vehicle's profile.

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from firmware_params.user_files.kinds import Kind, expect
+from firmware_params.user_files.kinds import FileKind, expect
 from firmware_params.user_files.validation import Name, Number, Positive, Section, Version, validate
 from firmware_params.user_files.yamlfile import read_yaml
 from swarmbus.errors import InputError
@@ -110,7 +110,7 @@ def load_profile(name: str, folder: Path = Path(), _depth: int = 0) -> Profile:
             f"{path}: the `base` keys form a circle, or a chain longer than the limit of {_MAX_BASES} files. "
             "Remove `base` from one of these files."
         )
-    expect(Kind.PROFILE, data := read_yaml(path), path)
+    expect(FileKind.PROFILE, data := read_yaml(path), path)
     file = validate(_ProfileFile, data, str(path))
     base = load_profile(file.base, path.parent, _depth + 1) if file.base else Profile("", {}, {})
     by_vehicle = {

@@ -157,7 +157,9 @@ def fleet_markers(mission: Mission, *, calibrated: bool = True) -> list[Markers]
 
 def tracked_markers(mission: Mission) -> list[Markers]:
     """The fleet's, and then those of the people and props."""
-    return fleet_markers(mission) + [Markers(other.markers, other.nominal_position, 0.0) for other in mission.watched]
+    return fleet_markers(mission) + [
+        Markers(other.markers, other.nominal_position, 0.0) for other in mission.tracked_others
+    ]
 
 
 def with_markers_that_can_fly(mission: Mission) -> Mission:

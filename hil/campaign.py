@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from groundstation.planning.plan import Plan
-from hil.lockstep import dongles_of
 from hil.parallel import Job
+from hil.simulation.deployment import dongles_of
 from hil.simulation.flight import Options, SimulatedFlight
 from hil.world.faults import PAIR_KINDS, RADIO_KINDS, SWARM_KINDS, VEHICLE_KINDS, Fault, on_dongles
 from onboard.takeoff import spool_time
@@ -69,7 +69,9 @@ class Tally:
 
 
 def _beyond(flight: SimulatedFlight, aside: float) -> set[int]:
-    return set(np.flatnonzero((flight.scores["above"] > FLOWN_UP) | (flight.scores["aside"] > aside)).tolist())
+    return set(
+        np.flatnonzero((flight.scores["max_above"] > FLOWN_UP) | (flight.scores["max_sideways"] > aside)).tolist()
+    )
 
 
 def _struck(faults: tuple[Fault, ...], kinds: tuple[str, ...]) -> set[int]:

@@ -4,17 +4,30 @@ import contextlib
 import multiprocessing
 import os
 import signal
+import sys
+import types
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from typing import Any
 
 from groundstation.planning.plan import Plan
-from hil.lockstep import simulate
 from hil.simulation.flight import Options, SimulatedFlight
+from hil.simulation.lockstep import simulate
 from swarmbus.bus import LOOPBACK
 from swarmbus.errors import InputError
 
 Job = tuple[Plan, Options]
+
+
+@contextlib.contextmanager
+def _without_main_module() -> Iterator[None]:
+    """A new worker imports the program's main module again. That would run a user's script, which may fly drones."""
+    main = sys.modules["__main__"]
+    sys.modules["__main__"] = types.ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
 
 
 @contextlib.contextmanager
@@ -46,12 +59,12 @@ def _executor(dask: str | None, jobs: int) -> Iterator[Executor]:
 
 
 def fly_all(jobs: list[Job], dask: str | None, one_done: Callable[[], None]) -> list[SimulatedFlight]:
-    """The flights, in the order of the jobs. The first is flown here, so that workers find the kernels compiled."""
+    """Return the flights in the order of the jobs. The first is flown here, which compiles the workers' kernels."""
     first = simulate(*jobs[0])
     one_done()
     if len(jobs) == 1:
         return [first]
-    with _executor(dask, len(jobs) - 1) as executor:
+    with _without_main_module(), _executor(dask, len(jobs) - 1) as executor:
         futures = [executor.submit(simulate, *job) for job in jobs[1:]]
         for _ in as_completed(futures):
             one_done()

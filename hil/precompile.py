@@ -1,4 +1,4 @@
-"""Compile kernels ahead of their first use. As a process, it prints the share that is done, a line at a time."""
+"""Compile kernels ahead of their first use. Run as a process, it prints the share that is done, line by line."""
 
 import gc
 import os
@@ -11,29 +11,32 @@ from groundstation.mission.mission import Mission
 from onboard.host.process import run_child
 from onboard.maths import reference
 from onboard.maths.compiled import Kernel, is_cached
-from onboard.records import COMMAND, new_vehicles
+from onboard.maths.typed_records import new_records
+from onboard.records import VehicleCommand, new_vehicles
 from swarmbus.layouts import READING
 
-Part = Literal["planner", "gliding", "flight", "world", "tracker"]
-_GLIDING = tuple(f"groundstation.planning.search.{name}" for name in ("projection_steer", "guide", "projection"))
+Part = Literal["planner", "sampling", "flight", "world", "tracker"]
+_SAMPLING = tuple(
+    f"groundstation.planning.search.{name}" for name in ("projection_steer", "navigation_function", "projection")
+)
 _PACKAGES: dict[str, Part] = {"groundstation.planning": "planner", "groundstation.mocap": "tracker"}
 _PACKAGES |= {"onboard": "flight", "hil": "world"}
 
 
 def _part_of(module: str) -> Part | None:
-    if module in _GLIDING:
-        return "gliding"
+    if module in _SAMPLING:
+        return "sampling"
     return next((part for package, part in _PACKAGES.items() if module.startswith(package)), None)
 
 
 def _kernels(part: Part) -> list[Callable[..., Any]]:
-    """Enough of them to tell. Each part is imported only when asked for, since `plan` needs only the planner."""
+    """Enough of a part's kernels to tell whether it is compiled. Only that part is imported."""
     if part == "planner":
         from groundstation.planning.geometry import proximity
         from groundstation.planning.proof import bounds
 
         return [bounds.clearance_bounds, proximity.lower_to_clearances]
-    if part == "gliding":
+    if part == "sampling":
         from groundstation.planning.search.projection_steer import take_steps
 
         return [take_steps]
@@ -45,10 +48,10 @@ def _kernels(part: Part) -> list[Callable[..., Any]]:
         from groundstation.mocap.tracking.frame import track_frame
 
         return [track_frame]
-    from hil.simulation import wiring
+    from hil.simulation import scoring
     from hil.world import physics
 
-    return [physics.advance, wiring.score]
+    return [physics.advance, scoring.score]
 
 
 def is_compiled(part: Part) -> bool:
@@ -66,23 +69,23 @@ def _mission() -> Mission:
         "goals": [{"center": [4, 0, 1]}],
         "mocap": {"tracking": "single"},
     }
-    return build_mission(data, "warming")
+    return build_mission(data, "a small mission for compiling")
 
 
 def _planner() -> None:
-    from groundstation.flight.conductor.core import compile_conductor
+    from groundstation.flight.conductor.flight import compile_conductor
     from groundstation.planning.plan import make_plan
 
     compile_conductor(make_plan(_mission()))
 
 
-def _gliding() -> None:
-    from groundstation.planning.geometry.goals import mission_poses
-    from groundstation.planning.geometry.space import Space
-    from groundstation.planning.search.sampling_route import compile_gliding
+def _sampling() -> None:
+    from groundstation.planning.geometry.goals import mission_transforms
+    from groundstation.planning.geometry.space import ConfigurationSpace
+    from groundstation.planning.search.sampling_route import compile_sampling_search
 
     mission = _mission()
-    compile_gliding(Space.of(mission), *mission_poses(mission))
+    compile_sampling_search(ConfigurationSpace.of(mission), *mission_transforms(mission))
 
 
 def _tracker() -> None:
@@ -102,35 +105,35 @@ def _flight() -> None:
 
 
 def _world() -> None:
-    from hil.simulation import wiring
+    from hil.simulation import packet_delivery, scoring
     from hil.world import link
     from hil.world.collision_checker import CollisionChecker
+    from hil.world.vehicle_state import Packet
     from hil.world.world import World
 
     mission = _mission()
     world, count = World(mission, 0), len(mission.vehicles)
-    vehicles, chances = new_vehicles(count, airborne=False), np.ones((count, 3))
+    states, chances, poses = world.vehicle_states, np.ones((count, 3)), np.zeros((count, 7))
     world.set_parameters(0, {"stabilizer.estimator": 2})
     world.advance(1)
-    world.cloud(poses := np.zeros((count, 7)))
-    wiring.count_wrong(poses, poses)
+    world.cloud(poses)
     world.capture()
-    world.packet_delay(0)
-    CollisionChecker(mission, world).watch()
-    link.report(world.vehicle_states, world.addressed, world.links, 0.0, chances, np.zeros(count, READING))
-    commands = np.zeros(count, COMMAND)
-    wiring.deliver(commands, vehicles, world.vehicle_states, world.addressed, world.links, 0.0, chances, True, True)
-    wiring.deliver_turns(commands, vehicles, world.vehicle_states, world.addressed, world.links, np.zeros((0, 4)), True)
-    scores, truth = np.zeros(count, wiring.SCORE), np.zeros((count, 6))
-    wiring.score(
-        world.vehicle_states, vehicles, *reference.standstill(), 0.0, 0.0, reference.new_frame(), scores, truth
-    )
+    world.post(0, 0.0, Packet.ZERO, ())
+    CollisionChecker(mission, world).check()
+    link.report(states, world.addressed, world.links, 0.0, chances, np.zeros(count, READING))
+    sending = new_records(VehicleCommand, count), np.ones(count), states, world.addressed, world.links
+    packet_delivery.deliver_commands(*sending, 0.0, chances, True, True)
+    packet_delivery.deliver_radio_packets(*sending, np.zeros((0, 4)), True)
+    scores, truth = new_records(scoring.Score, count), np.zeros((count, 6))
+    vehicles = new_vehicles(count, airborne=False)
+    scoring.score(states, vehicles, *reference.standstill(), 0.0, 0.0, reference.new_sample(), scores, truth)
+    scoring.count_wrong_identities(poses, poses)
 
 
-def _warm(parts: list[Part]) -> None:
+def _compile(parts: list[Part]) -> None:
     from numba.core import event
 
-    from hil import lockstep  # noqa: F401 - so that every kernel is there to be counted
+    from hil.simulation import lockstep  # noqa: F401 - so that every kernel is there to be counted
 
     gc.disable()  # it would take a sixth of the time, and this process is soon over
     waiting = {each.__wrapped__ for each in Kernel.all if _part_of(each.__module__) in parts}
@@ -146,8 +149,8 @@ def _warm(parts: list[Part]) -> None:
 
     event.register("numba:compile", Reporter())
     for part in parts:
-        {"planner": _planner, "gliding": _gliding, "flight": _flight, "world": _world, "tracker": _tracker}[part]()
+        {"planner": _planner, "sampling": _sampling, "flight": _flight, "world": _world, "tracker": _tracker}[part]()
 
 
 if __name__ == "__main__":
-    run_child(list[Part], _warm)
+    run_child(list[Part], _compile)

@@ -1,13 +1,16 @@
-"""A node on the ground station's own host, started by `affineswarm fly`."""
+"""A node on the ground station's own host. `affineswarm fly` starts it."""
 
 from onboard.host.process import Parent, run_child
-from onboard.node import serve_one_flight
+from onboard.node.process import serve_connection
+from swarmbus.bus import Bus
 from swarmbus.messages import Endpoint
 
 
 def _serve(job: tuple[Endpoint, str]) -> None:
-    parent = Parent()
-    serve_one_flight(*job, same_host=True, give_up=lambda: parent.gone)
+    (endpoint, keys), parent = job, Parent()
+    with Bus("node", keys=keys) as bus:
+        bus.serve(endpoint)
+        serve_connection(bus, same_host=True, give_up=lambda: parent.gone)
 
 
 if __name__ == "__main__":

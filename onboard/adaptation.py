@@ -37,7 +37,7 @@ def _ground_effect_share(vehicle: VehicleRecord, z: float) -> float:
 @kernel
 def measured_ground_effect(vehicle: VehicleRecord, z: float) -> float:
     """Ground effect as an acceleration, from the ratio of the thrust scales on the floor and in free air."""
-    on_floor = clip(vehicle.learnt.floor_thrust_scale / vehicle.learnt.strength - 1.0, 0.0, MAX_GROUND_EFFECT)
+    on_floor = clip(vehicle.adapted.floor_thrust_scale / vehicle.adapted.thrust_scale - 1.0, 0.0, MAX_GROUND_EFFECT)
     return on_floor * GRAVITY * _ground_effect_share(vehicle, z)
 
 
@@ -48,8 +48,8 @@ def ground_effect(vehicle: VehicleRecord, z: float) -> float:
     Until the vehicle has been in free air, its thrust scale is the one that was measured in ground effect. The result
     then comes from the airframe profile, and is negative above the floor.
     """
-    own = vehicle.learnt
-    in_free_air = own.floor_thrust_scale / own.strength / (1.0 + vehicle.ground_effect)
+    own = vehicle.adapted
+    in_free_air = own.floor_thrust_scale / own.thrust_scale / (1.0 + vehicle.ground_effect)
     by_profile = GRAVITY * (in_free_air * (1.0 + vehicle.ground_effect * _ground_effect_share(vehicle, z)) - 1.0)
     settled = min(own.free_air_time / SCALE_SETTLING_TIME, 1.0)
     return by_profile + (measured_ground_effect(vehicle, z) - by_profile) * settled
@@ -65,14 +65,14 @@ def ground_effect_rate(vehicle: VehicleRecord, z: float, climb_rate: float) -> f
 @kernel
 def calm_air_disturbance(vehicle: VehicleRecord) -> Vector:
     """The disturbance to expect without gusts: the markers' tilt, ground effect and drag."""
-    tilt, lift = vehicle.learnt.tilt_acceleration, ground_effect(vehicle, vehicle.estimate.position[2])
+    tilt, lift = vehicle.adapted.tilt_acceleration, ground_effect(vehicle, vehicle.estimate.position[2])
     return add_scaled((tilt[0], tilt[1], lift), vector(vehicle.estimate.velocity), -vehicle.drag)
 
 
 @kernel
 def fade_gust(vehicle: VehicleRecord, dt: float) -> Vector:
     """Let the last gust that the poses showed decay for `dt`, and return what is left of it."""
-    own = vehicle.learnt
+    own = vehicle.adapted
     store(own.gust, scale(vector(own.gust), math.exp(-dt / GUST_DURATION)))
     return vector(own.gust)
 
@@ -80,7 +80,7 @@ def fade_gust(vehicle: VehicleRecord, dt: float) -> Vector:
 @kernel
 def split_disturbance(vehicle: VehicleRecord, in_calm_air: Vector, dt: float) -> None:
     """Update the gust, the markers' tilt and the gyro's bias from the estimator's disturbance and rate error."""
-    own = vehicle.learnt
+    own = vehicle.adapted
     innovation = sub(sub(vector(vehicle.estimate.disturbance), in_calm_air), vector(own.gust))
     store(own.gust, add_scaled(vector(own.gust), innovation, min(1.0, dt / GUST_SMOOTHING_TIME)))
     for axis in range(2):  # a horizontal gust that never ends is an error in the tilt that was measured on the floor
@@ -92,19 +92,19 @@ def split_disturbance(vehicle: VehicleRecord, in_calm_air: Vector, dt: float) ->
 @kernel
 def adapt_thrust_scale(vehicle: VehicleRecord, surplus: float, dt: float) -> float:
     """Move a part of a lasting upward acceleration into the thrust scale, and return that part."""
-    own = vehicle.learnt
+    own = vehicle.adapted
     own.free_air_time = min(own.free_air_time + dt, ADAPTATION_TIME)
     moved = surplus * dt / (own.free_air_time + FIRST_ADAPTATION_TIME)
-    growth = clip(own.strength * (1.0 + moved / GRAVITY) / own.floor_thrust_scale, MIN_SCALE_RATIO, MAX_SCALE_RATIO)
-    growth *= own.floor_thrust_scale / own.strength
-    own.strength *= growth
+    growth = clip(own.thrust_scale * (1.0 + moved / GRAVITY) / own.floor_thrust_scale, MIN_SCALE_RATIO, MAX_SCALE_RATIO)
+    growth *= own.floor_thrust_scale / own.thrust_scale
+    own.thrust_scale *= growth
     return (growth - 1.0) * GRAVITY
 
 
 @kernel
 def measure_marker_tilt(vehicle: VehicleRecord, attitude: Quaternion) -> None:
     """The vehicle stands level, so any tilt in its measured attitude is the tilt of its markers."""
-    tilt = vehicle.learnt.tilt_acceleration
+    tilt = vehicle.adapted.tilt_acceleration
     for axis in range(2):
         tilt[axis] += MARKER_TILT_GAIN * (-GRAVITY * body_z(attitude)[axis] - tilt[axis])
 
@@ -115,8 +115,8 @@ def apply_hover_thrust(vehicle: VehicleRecord, ratio: float, ground_effect: floa
 
     `ground_effect` is the share of extra thrust on the floor that the expectation left out.
     """
-    own = vehicle.learnt
-    own.strength = own.floor_thrust_scale = own.strength / ratio
+    own = vehicle.adapted
+    own.thrust_scale = own.floor_thrust_scale = own.thrust_scale / ratio
     # Stronger motors make the rate loop faster, and a lighter vehicle hardly does. The two cannot be told apart, so
     # the square root takes the middle.
     own.rate_gain /= math.sqrt(ratio * (1.0 + ground_effect))
@@ -125,28 +125,28 @@ def apply_hover_thrust(vehicle: VehicleRecord, ratio: float, ground_effect: floa
 @kernel
 def discard_false_adaptation(vehicle: VehicleRecord) -> None:
     """The pose is false, and so is any loss of thrust that it has shown. Undo that loss, or the vehicle would climb."""
-    own = vehicle.learnt
-    own.strength = max(own.strength, own.floor_thrust_scale / (1.0 + vehicle.ground_effect))
+    own = vehicle.adapted
+    own.thrust_scale = max(own.thrust_scale, own.floor_thrust_scale / (1.0 + vehicle.ground_effect))
 
 
 def assume_thrust_scale(vehicle: VehicleRecord, scale: float, rate_gain: float) -> None:
     """Set the thrust scale to use until it is measured. `rate_gain` is the rate loop's gain at a scale of 1."""
-    own = vehicle.learnt
-    own.strength = own.floor_thrust_scale = own.assumed_thrust_scale = scale
+    own = vehicle.adapted
+    own.thrust_scale = own.floor_thrust_scale = own.assumed_thrust_scale = scale
     own.rate_gain = scale * rate_gain
 
 
 def free_air_thrust_scale(vehicle: VehicleRecord) -> float:
     """The best estimate of the thrust scale out of ground effect, even after a flight that hardly left it."""
-    own = vehicle.learnt
+    own = vehicle.adapted
     by_profile = own.floor_thrust_scale / (1.0 + vehicle.ground_effect)
-    return float(by_profile + (own.strength - by_profile) * min(own.free_air_time / SCALE_SETTLING_TIME, 1.0))
+    return float(by_profile + (own.thrust_scale - by_profile) * min(own.free_air_time / SCALE_SETTLING_TIME, 1.0))
 
 
 def restore_thrust_scale(vehicle: VehicleRecord, free_air_scale: float, rate_gain: float) -> None:
     """Set what hover-thrust estimation would find for a vehicle with this thrust scale in free air."""
-    own = vehicle.learnt
-    own.strength = own.floor_thrust_scale = free_air_scale * (1.0 + vehicle.ground_effect)
+    own = vehicle.adapted
+    own.thrust_scale = own.floor_thrust_scale = free_air_scale * (1.0 + vehicle.ground_effect)
     own.rate_gain = rate_gain * math.sqrt(own.assumed_thrust_scale * free_air_scale)
 
 
@@ -154,10 +154,10 @@ def marker_tilt_at_rest(vehicle: VehicleRecord) -> tuple[float, float]:
     """The x and y of the markers' up axis in the newest pose, or zeros if the attitude is not measured."""
     if not vehicle.use_attitude:
         return 0.0, 0.0
-    x, y, z, w = vehicle.sight.pose[3:].tolist()
+    x, y, z, w = vehicle.sensed.pose[3:].tolist()
     return 2.0 * (x * z + w * y), 2.0 * (y * z - w * x)  # calling the kernel `body_z` would compile it for Python
 
 
 def restore_marker_tilt(vehicle: VehicleRecord, tilt: tuple[float, float]) -> None:
     """Start the measurement of the markers' tilt from a result of `marker_tilt_at_rest`."""
-    vehicle.learnt.tilt_acceleration[:] = -GRAVITY * tilt[0], -GRAVITY * tilt[1]
+    vehicle.adapted.tilt_acceleration[:] = -GRAVITY * tilt[0], -GRAVITY * tilt[1]

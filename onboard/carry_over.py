@@ -27,10 +27,10 @@ class CarryOver(msgspec.Struct, frozen=True):
 
 def capture(vehicle: VehicleRecord) -> CarryOver:
     """Read the estimates of a vehicle that has landed."""
-    correction = vehicle.bearing
+    correction = vehicle.heading_estimate
     return CarryOver(
         thrust_scale_in_free_air=adaptation.free_air_thrust_scale(vehicle),
-        gain_factor=float(vehicle.oscillation.calming),
+        gain_factor=float(vehicle.oscillation.gain_scale),
         marker_tilt=adaptation.marker_tilt_at_rest(vehicle),
         heading_error=float(correction.error),
         heading_pivot=tuple(correction.pivot.tolist()),

@@ -107,7 +107,7 @@ def torque_for(inertia: Vector, rates: Vector, angular_acceleration: Vector) -> 
 @kernel
 def thrust_limit(vehicle: VehicleRecord) -> float:
     """The largest specific thrust that the controller may command."""
-    return USABLE_THRUST * vehicle.learnt.strength * vehicle.max_thrust / vehicle.mass
+    return USABLE_THRUST * vehicle.adapted.thrust_scale * vehicle.max_thrust / vehicle.mass
 
 
 @kernel
@@ -120,7 +120,7 @@ def feed_forward_law(
     thrust and tilt are limits on acceleration.
     """
     k1, k2, k3, k4 = vehicle.gains[0], vehicle.gains[1], vehicle.gains[2], vehicle.gains[3]
-    horizontal = vehicle.oscillation.calming
+    horizontal = vehicle.oscillation.gain_scale
     pole_factors = (horizontal, horizontal, horizontal * node.tuning.vertical_pole_factor)
     squared = times(pole_factors, pole_factors)
     acceleration, jerk = acceleration_and_jerk(vehicle, motion)

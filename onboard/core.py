@@ -34,7 +34,9 @@ from swarmbus.messages import (
     VehicleSetup,
 )
 
-MAX_REFERENCE_JUMP = 0.2  # of δ; a new reference that is further than this from the held one has come too late
+# Times δ. A committed reference that is further than this from the held one has come too late to be flown. The
+# conductor's handshake allows 0.5, and this adds the distance of one tick.
+MAX_REFERENCE_JUMP = 0.6
 LATE_TICK = 1.7  # periods between two ticks; above ordinary jitter, and below the 2 of a tick that was skipped
 MAX_STEP = 3  # periods that one tick may integrate, so that a late tick does not make the integrators jump
 OVERRUN = 0.1  # s by which a tick is late before the operator is told; a shorter delay hardly moves a vehicle
@@ -71,8 +73,8 @@ class NodeController:
                 carry_over.restore_attitude_corrections(vehicle, estimates)
         self._period = 1.0 / control.rate
         self._path = reference.standstill()
-        self._tick_sample = reference.new_frame()  # the reference at the last tick
-        self._scratch_sample = reference.new_frame()
+        self._tick_sample = reference.new_sample()  # the reference at the last tick
+        self._scratch_sample = reference.new_sample()
         self._dropouts = np.zeros(control.fleet_size, bool)
         self._takeoff_z = np.full(control.fleet_size, math.nan)
         self._initial_headings = np.array([setup.heading for setup in setups], float)
@@ -82,7 +84,7 @@ class NodeController:
         self._has_descent_routes = False
         self._origin, self._authority = math.inf, math.inf
         self._last_tick: float | None = None
-        self._lost_share = 0.0
+        self._lost_share, self._latched_flags = 0.0, 0
         self._health = np.zeros(len(setups), HEALTH)
         self._new_flags = np.zeros(len(setups), np.int64)
         self._events: deque[tuple[float, Event]] = deque(
@@ -90,7 +92,7 @@ class NodeController:
         )
         self._reported_at: dict[tuple[str | None, Code], float] = {}
 
-    def hear_links(self, reports: list[LinkReport]) -> None:
+    def receive_link_reports(self, reports: list[LinkReport]) -> None:
         """Take each link's delay and firmware version, as they were found while connecting. Ignored once armed."""
         if not self.armed:
             for vehicle, setup, report in zip(self.vehicles, self.setups, reports, strict=True):
@@ -131,10 +133,10 @@ class NodeController:
     def stop(self, now: float) -> None:
         """Latch the emergency stop. Every tick from now on commands it for every vehicle."""
         if not self.stopped:
-            self.stopped = True
+            self.stopped, self._latched_flags = True, self._latched_flags | _STOP_FLAG
             self._report(now, None, Code.OPERATOR_STOP)
 
-    def hear_telemetry(self, readings: Array) -> None:
+    def receive_telemetry(self, readings: Array) -> None:
         """Take the newest telemetry of each vehicle, laid out as READING."""
         watchdog.on_telemetry(self.vehicles, readings)
 
@@ -144,6 +146,9 @@ class NodeController:
         The first reference is refused if the node is not armed, or if it leaves no time to spool up. A later one is
         refused if it has another origin, or if it would make a vehicle's reference jump. Its dropouts, its fenced
         vehicles and its descent routes are taken even then. A malformed reference raises ValueError.
+
+        The other nodes fly every reference that is given here. So if one comes too late, this node's vehicles raise
+        `reference_missed` and leave the formation.
         """
         message, fleet_size = offered.message, self.control.fleet_size
         for index in (*message.down, *message.fenced, *message.descent_routes):
@@ -157,10 +162,15 @@ class NodeController:
         if message.fenced:
             watchdog.raise_fence(self.vehicles, message.fenced)
         if self.held is None:
-            too_late = now - message.origin > -self.spool_time and not self.control.airborne
-            if too_late or not self.armed:
+            if not self.armed:
                 return False
-        elif message.origin != self._origin or self._jump(self.held, offered, now) > MAX_REFERENCE_JUMP:
+            too_late = now - message.origin > -self.spool_time and not self.control.airborne
+        elif message.origin != self._origin:
+            return False
+        else:
+            too_late = self._jump(self.held, offered, now) > MAX_REFERENCE_JUMP
+        if too_late:
+            self._latched_flags |= 1 << Code.REFERENCE_MISSED
             return False
         self.held, self._path, self._turns = offered, (offered.breaks, offered.pieces, offered.timing), message.turns
         if landing_z is not None:
@@ -173,7 +183,7 @@ class NodeController:
 
     def _jump(self, held: Trajectory, offered: Trajectory, now: float) -> float:
         """How far apart two references put any vehicle at the next tick, along any axis, as a share of δ."""
-        t, samples = now - self._origin + self._period, (self._scratch_sample, reference.new_frame())
+        t, samples = now - self._origin + self._period, (self._scratch_sample, reference.new_sample())
         for each, sample in zip((held, offered), samples, strict=True):
             reference.evaluate(each.breaks, each.pieces, each.timing, t - each.message.start, sample)
         return _largest_difference(self.vehicles, *samples) / self.control.delta
@@ -214,7 +224,7 @@ class NodeController:
         period, commands = self._period, self.commands
         dt = period if self._last_tick is None else now - self._last_tick
         self._last_tick = now
-        flags = _STOP_FLAG if self.stopped else 0
+        flags = self._latched_flags
         if now > self._origin - self.spool_time and (dt > LATE_TICK * period or self._lost_share > 0):
             flags |= self._check_loop_timing(dt)
         if now - self._origin > self._authority:
@@ -329,14 +339,14 @@ def compile_flight_code(control: ControlSettings, setups: list[VehicleSetup]) ->
     """Run every kernel once on a spare controller, so that none is compiled or loaded after arming."""
     spare, zeros = NodeController("spare", control, setups), np.zeros(control.fleet_size)
     spare.observe(0.0, np.zeros((control.fleet_size, 7)))
-    spare.hear_telemetry(np.zeros(len(setups), READING))
+    spare.receive_telemetry(np.zeros(len(setups), READING))
     spare.tick(0.0)
     spare.trace(0.0, np.zeros(len(setups), TRACE))
     spare.status(0.0)
     spare._turn(0.0)
     spare._report_new_flags(0.0, 0)
     readouts.all_finished(spare.vehicles)
-    sample = reference.new_frame()
+    sample = reference.new_sample()
     reference.evaluate(*reference.standstill(), 0.0, sample)
     reference.positions(sample, np.zeros((1, WEIGHT_COLUMNS)), np.zeros((1, 3)))  # the ground station calls this one
     _largest_difference(spare.vehicles, sample, sample)

@@ -79,7 +79,7 @@ def _last_drive(vehicle: VehicleRecord) -> int:
 @kernel
 def _rate_loop(vehicle: VehicleRecord, rate: float, alpha: float, wanted: float, dt: float) -> float:
     """The mean angular acceleration over one step of the firmware's rate loop, which acts through lagging motors."""
-    gain, lag = vehicle.learnt.rate_gain, vehicle.rate_lag
+    gain, lag = vehicle.adapted.rate_gain, vehicle.rate_lag
     damping = 1 + vehicle.rate_damping + gain * dt / 2
     return (gain * (wanted - rate) * dt + 2 * lag * alpha) / (2 * lag + dt * damping)
 
@@ -175,7 +175,7 @@ def _advance_disturbance(vehicle: VehicleRecord, in_calm_air_before: Vector, coa
     in_calm_air = adaptation.calm_air_disturbance(vehicle)
     if coasting:
         store(own.disturbance, add(in_calm_air, adaptation.fade_gust(vehicle, dt)))
-        store(own.rate_error, vector(vehicle.learnt.gyro_bias))
+        store(own.rate_error, vector(vehicle.adapted.gyro_bias))
     else:
         store(own.disturbance, add(vector(own.disturbance), sub(in_calm_air, in_calm_air_before)))
         adaptation.split_disturbance(vehicle, in_calm_air, dt)
@@ -196,7 +196,7 @@ def advance(vehicle: VehicleRecord, node: NodeRecord, until: float) -> None:
     store(own.rates, motion.rates)
     store(own.angular_acceleration, motion.angular_acceleration)
     own.thrust, own.stamp = motion.thrust, until
-    drive, coasting = _last_drive(vehicle), until - vehicle.sight.pose_stamp > COASTING_AFTER
+    drive, coasting = _last_drive(vehicle), until - vehicle.sensed.pose_stamp > COASTING_AFTER
     if drive in (Drive.RATES, Drive.WRENCH):
         _advance_disturbance(vehicle, in_calm_air, coasting, dt)
     elif coasting and drive != Drive.OFF:  # the firmware uses its IMU to hold the acceleration that it is sent
@@ -217,7 +217,7 @@ def advance(vehicle: VehicleRecord, node: NodeRecord, until: float) -> None:
 @kernel
 def advance_without_poses(vehicle: VehicleRecord, node: NodeRecord, now: float) -> None:
     """Advance to the oldest time for which a pose could still come. This keeps the prediction short during a gap."""
-    if vehicle.sight.pose_stamp > -math.inf:
+    if vehicle.sensed.pose_stamp > -math.inf:
         advance(vehicle, node, now - node.mocap.max_useful_age)
     else:
         vehicle.estimate.stamp = now
@@ -230,7 +230,7 @@ def lift_off(vehicle: VehicleRecord, node: NodeRecord, surplus: float) -> None:
     if node.drive == Drive.FULL_STATE:  # this model assumes that the vehicle has the reference's acceleration
         store(own.disturbance, ZERO)
     else:
-        tilt = vehicle.learnt.tilt_acceleration
+        tilt = vehicle.adapted.tilt_acceleration
         store(own.disturbance, (tilt[0], tilt[1], surplus))
         store(own.rate_error, ZERO)
 
@@ -258,7 +258,7 @@ def correct(
     own = vehicle.estimate
     innovation = sub(position, vector(own.position))
     dx, dy, dz = scale(vector(own.velocity), STAMP_JITTER + stamp_uncertainty)
-    interval = max(own.stamp - vehicle.sight.pose_stamp, MIN_FRAME_INTERVAL)
+    interval = max(own.stamp - vehicle.sensed.pose_stamp, MIN_FRAME_INTERVAL)
     inflation = max(1.0, node.tuning.noise_correlation_time / interval)
     variance = inflation * (node.position_variance + dx * dx + dy * dy)
     horizontal = _kalman_update(own.horizontal_covariance, variance, norm((innovation[0], innovation[1], 0.0)))

@@ -49,7 +49,7 @@ def write_external_pose(
     command.tracked = is_tracked(vehicle, node, now)
     on_arrival = add_scaled(motion.position, motion.velocity, -vehicle.pose_lead)
     store(command.external_position, heading.to_firmware_position(vehicle, on_arrival))
-    store(command.external_attitude, attitude_of(vehicle.sight.pose) if vehicle.use_attitude else _NO_ATTITUDE)
+    store(command.external_attitude, attitude_of(vehicle.sensed.pose) if vehicle.use_attitude else _NO_ATTITUDE)
 
 
 @kernel
@@ -91,7 +91,7 @@ def write_setpoint(
     trim = add(vector(own.trim), _drag_to_cancel(vehicle, node, goal.velocity, tracked, dt))
     trim, expected = add_scaled(trim, goal.velocity, own.drag_trim), acceleration
     if tracked:
-        gain = vehicle.oscillation.calming**3
+        gain = vehicle.oscillation.gain_scale**3
         feedback = add(times(error, vector(tuning.trim_stiffness)), times(velocity_error, vector(tuning.trim_damping)))
         feedback = sub(feedback, times(vector(vehicle.estimate.disturbance), vector(tuning.trim_inertia)))
         trim = add_scaled(trim, feedback, gain)
@@ -109,13 +109,13 @@ def write_setpoint(
     z_ahead = desired[2] + vehicle.motor_lag * goal.velocity[2]
     lift = GRAVITY + vehicle.motor_lag * goal.jerk[2] - ground_effect(vehicle, z_ahead)
     thrust = add(add(acceleration, (0.0, 0.0, lift)), trim)
-    store(command.acceleration, sub(scale(thrust, 1.0 / vehicle.learnt.strength), (0.0, 0.0, GRAVITY)))
+    store(command.acceleration, sub(scale(thrust, 1.0 / vehicle.adapted.thrust_scale), (0.0, 0.0, GRAVITY)))
     jerk = to_heading_axes(add_scaled(goal.jerk, goal.snap, ahead), vehicle.heading)
     store(command.rates, scale((-jerk[1], jerk[0], 0.0), 1.0 / (GRAVITY + acceleration[2])))
     command.rates[2] = vehicle.heading_rate
     heading.add_excitation(vehicle, command, now)
 
-    heading_error = vehicle.bearing.error
+    heading_error = vehicle.heading_estimate.error
     command.heading = vehicle.heading - heading_error
     store(command.position, heading.to_firmware_position(vehicle, vector(command.position)))
     store(command.velocity, to_heading_axes(vector(command.velocity), heading_error))

@@ -74,7 +74,7 @@ def _acceleration(age: float) -> float:
 @kernel
 def add_excitation(vehicle: VehicleRecord, command: VehicleCommand, now: float) -> None:
     """Add the excitation to a full-state setpoint, along the room's x. The node's trim takes it for a disturbance."""
-    age, step = now - vehicle.bearing.excitation_start, DIFFERENCE_STEP
+    age, step = now - vehicle.heading_estimate.excitation_start, DIFFERENCE_STEP
     if 0.0 < age < DURATION:
         command.position[0] += _displacement(age)
         command.velocity[0] += (_displacement(age + step) - _displacement(age - step)) / (2 * step)
@@ -87,7 +87,7 @@ def add_excitation(vehicle: VehicleRecord, command: VehicleCommand, now: float) 
 @kernel
 def is_excited(vehicle: VehicleRecord, now: float) -> bool:
     """Whether an excitation is moving the vehicle, which must not be taken for an oscillation."""
-    return now - vehicle.bearing.excitation_start < DURATION + RING_DOWN
+    return now - vehicle.heading_estimate.excitation_start < DURATION + RING_DOWN
 
 
 @kernel
@@ -96,9 +96,9 @@ def on_pose(vehicle: VehicleRecord, interval: float) -> None:
 
     The deviation is correlated with the excitation's acceleration, so slow drifts hardly count.
     """
-    own = vehicle.bearing
-    deviation = sub(vector(vehicle.sight.pose), vector(vehicle.sight.pose_reference))
-    age = vehicle.sight.pose_stamp - own.excitation_start - vehicle.link_latency + RESPONSE_LEAD
+    own = vehicle.heading_estimate
+    deviation = sub(vector(vehicle.sensed.pose), vector(vehicle.sensed.pose_reference))
+    age = vehicle.sensed.pose_stamp - own.excitation_start - vehicle.link_latency + RESPONSE_LEAD
     if age > 0.0 and age - interval < DURATION:
         midway = sub(scale(add(deviation, vector(own.last_deviation)), 0.5), vector(own.first_deviation))
         weight = _acceleration(age - interval / 2) * interval / FULL_RESPONSE
@@ -110,7 +110,7 @@ def on_pose(vehicle: VehicleRecord, interval: float) -> None:
 @kernel
 def to_firmware_position(vehicle: VehicleRecord, position: Vector) -> Vector:
     """Convert a position from the room's axes to the firmware's."""
-    own = vehicle.bearing
+    own = vehicle.heading_estimate
     if own.error == 0 and vector(own.pivot) == vector(own.firmware_pivot):
         return position
     return add(vector(own.firmware_pivot), to_heading_axes(sub(position, vector(own.pivot)), own.error))
@@ -119,7 +119,7 @@ def to_firmware_position(vehicle: VehicleRecord, position: Vector) -> Vector:
 @kernel
 def _add_to_error(vehicle: VehicleRecord, change: float, position: Vector) -> None:
     """Turn the firmware's axes about the vehicle, so that the position which the firmware is sent does not jump."""
-    own = vehicle.bearing
+    own = vehicle.heading_estimate
     store(own.firmware_pivot, to_firmware_position(vehicle, position))
     store(own.pivot, position)
     own.error, own.turn_offset = wrap(own.error + change), own.turn_offset - change
@@ -127,7 +127,7 @@ def _add_to_error(vehicle: VehicleRecord, change: float, position: Vector) -> No
 
 @kernel
 def _apply_response(vehicle: VehicleRecord, now: float, position: Vector) -> None:
-    own = vehicle.bearing
+    own = vehicle.heading_estimate
     x, y, _ = vector(own.response)
     own.measuring, own.due = False, now + SHORT_PAUSE
     if own.longest_gap < MAX_POSE_GAP and MIN_RESPONSE < math.hypot(x, y) < MAX_RESPONSE:
@@ -139,7 +139,7 @@ def _apply_response(vehicle: VehicleRecord, now: float, position: Vector) -> Non
 @kernel
 def follow_reversion(vehicle: VehicleRecord, now: float, position: Vector) -> None:
     """Allow for the firmware's pull on its heading, up to `now`. The vehicle is tracked, and its motors are off."""
-    own = vehicle.bearing
+    own = vehicle.heading_estimate
     turn = vehicle.heading + own.turn_offset
     if turn != 0 and now > own.reverted_until:
         # The firmware blends quaternions, so half the turn, h, follows h' = -sin(h) / REVERSION_TIME.
@@ -167,8 +167,8 @@ def update(
     landing: bool,
 ) -> int:
     """Start and finish excitations, at each tick in the formation. Returns the event flags that this raises."""
-    own, height = vehicle.bearing, position[2] - vehicle.state.ground_z
-    if own.measuring and vehicle.sight.pose_stamp > own.excitation_start + vehicle.link_latency + DURATION:
+    own, height = vehicle.heading_estimate, position[2] - vehicle.state.ground_z
+    if own.measuring and vehicle.sensed.pose_stamp > own.excitation_start + vehicle.link_latency + DURATION:
         _apply_response(vehicle, now, position)
     is_first = own.excitation_start == -math.inf
     if is_first:
@@ -178,7 +178,7 @@ def update(
         store(own.response, ZERO)
         store(own.first_deviation, vector(own.last_deviation))
     untested = own.response_count == 0 and not landing and height < MAX_CUT_HEIGHT
-    always_tracked = is_tracked(vehicle, node, now) and vehicle.sight.tracked_since < vehicle.state.mode_since
+    always_tracked = is_tracked(vehicle, node, now) and vehicle.sensed.tracked_since < vehicle.state.mode_since
     wrong = untested and always_tracked and _is_sliding(position_error, velocity_error)
     unknown = now - own.known_at > UNKNOWN_TIMEOUT and not landing and height > MIN_HEIGHT
     return bit(Code.HEADING_WRONG) * wrong | bit(Code.HEADING_LOST) * (abs(own.residual) > DANGEROUS_ERROR or unknown)
@@ -186,16 +186,16 @@ def update(
 
 def assume_firmware_turn(vehicle: VehicleRecord, turn: float, landed_at: float) -> None:
     """When the motors last stopped, the firmware's heading had turned this far since its estimator was reset."""
-    own = vehicle.bearing
+    own = vehicle.heading_estimate
     own.turn_offset, own.reverted_until = turn - vehicle.heading, landed_at + REVERSION_DELAY
 
 
 def firmware_turn(vehicle: VehicleRecord) -> float:
     """How far the firmware's heading has turned since its estimator was reset. Whole turns count."""
-    return float(vehicle.heading + vehicle.bearing.turn_offset)
+    return float(vehicle.heading + vehicle.heading_estimate.turn_offset)
 
 
 def restore_correction(vehicle: VehicleRecord, error: float, pivot: Vector, firmware_pivot: Vector) -> None:
     """Go on with the firmware's axes as an earlier flight left them."""
-    own = vehicle.bearing
+    own = vehicle.heading_estimate
     own.error, own.pivot[:], own.firmware_pivot[:] = error, pivot, firmware_pivot

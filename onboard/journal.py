@@ -1,32 +1,37 @@
-"""All that a node's core hears, kept so that the core can be run on it again.
+"""The journal of a node's controller: all its inputs and commands, so that `replay` can run it again.
 
-The entries are stored in flight logs: a field may be added, with a default, and none is ever removed.
+The entries are stored in flight logs. So a field may be added, with a default, but none is ever removed.
 """
 
-import contextlib
+import traceback
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
 
+from onboard.carry_over import CarryOver
 from onboard.core import NodeController
 from onboard.records import COMMAND
 from swarmbus.arrays import Array, Trajectory, read_reference
 from swarmbus.layouts import COMMANDED, READING
 from swarmbus.messages import ControlSettings, Journal, LinkReport, Reference, TakeoffPositions, VehicleSetup
 
-PAGE = 100  # entries, which keeps a message far below the bus's limit
+PAGE_LENGTH = 100  # entries. With the poses of 200 vehicles a page takes about 1 MB, a quarter of the bus's limit
+
+Result = TypeVar("Result")
 
 
 class Entry(msgspec.Struct, frozen=True, tag=str.lower, array_like=True, gc=False):
-    pass
+    """One call of a journalled core, with its arguments."""
 
 
 class Began(Entry, frozen=True):
     control: ControlSettings
     setups: list[VehicleSetup]
+    carried: list[CarryOver] | None = None
 
 
 class LinkReports(Entry, frozen=True, tag="links"):
@@ -35,6 +40,7 @@ class LinkReports(Entry, frozen=True, tag="links"):
 
 class Armed(Entry, frozen=True):
     takeoff_positions: TakeoffPositions
+    identity_known: bool = False
 
 
 class MocapFrame(Entry, frozen=True, tag="frame"):
@@ -60,12 +66,19 @@ class Tick(Entry, frozen=True):
     now: float
 
 
-Heard = Began | LinkReports | Armed | MocapFrame | Readings | Offered | Stopped | Tick
+class Crashed(Entry, frozen=True):
+    """The last entry of a journal whose core raised an exception. After that, the core's state cannot be trusted."""
+
+    traceback: str
+    now: float | None = None  # of the tick or step that raised it. With None, the entry before this one raised it
+
+
+NodeEntry = Began | LinkReports | Armed | MocapFrame | Readings | Offered | Stopped | Tick | Crashed
 
 
 @dataclass(frozen=True)
 class JournalPage:
-    """Entries as they were noted; packing them can wait."""
+    """Entries that are not encoded yet."""
 
     source: str
     number: int
@@ -80,18 +93,38 @@ class JournalPage:
 
 
 class JournalBuffer:
-    """With a `limit`, it keeps only so many of the newest entries."""
+    """The entries that have not been published yet. With a `limit`, it keeps only that many of the newest."""
 
     def __init__(self, source: str, limit: int | None = None) -> None:
-        self.source, self._pages = source, 0
+        self.source = source
         self.entries: deque[Any] = deque(maxlen=limit)
         self.commands: deque[bytes] = deque(maxlen=limit)
+        self.has_ended = False
+        self._pages = 0
+
+    def add(self, entry: Entry) -> None:
+        if not self.has_ended:
+            self.entries.append(entry)
+
+    def call(self, entry: Entry, method: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
+        """Record an input, and then give it to the core."""
+        self.add(entry)
+        try:
+            return method(*arguments, **options)
+        except Exception:
+            self.end_with_crash()
+            raise
+
+    def end_with_crash(self, now: float | None = None) -> None:
+        """Call this while the exception is being handled."""
+        self.add(Crashed(traceback.format_exc(), now))
+        self.has_ended = True
 
     def take_pages(self) -> list[JournalPage]:
-        """All that has been noted since the last call."""
+        """Remove and return all that has been recorded since the last call."""
         pages = []
         while self.entries:
-            entries = [self.entries.popleft() for _ in range(min(PAGE, len(self.entries)))]
+            entries = [self.entries.popleft() for _ in range(min(PAGE_LENGTH, len(self.entries)))]
             commands = [self.commands.popleft() for entry in entries if type(entry) is Tick]
             pages.append(JournalPage(self.source, self._pages, entries, commands))
             self._pages += 1
@@ -99,74 +132,70 @@ class JournalBuffer:
 
 
 class JournalledController(NodeController):
+    """A controller that records every input, and the commands of every tick."""
+
     def __init__(
-        self, name: str, control: ControlSettings, setups: list[VehicleSetup], limit: int | None = None
+        self,
+        name: str,
+        control: ControlSettings,
+        setups: list[VehicleSetup],
+        carried: list[CarryOver] | None = None,
+        *,
+        limit: int | None = None,
     ) -> None:
-        super().__init__(name, control, setups)
+        super().__init__(name, control, setups, carried)
         self.journal = JournalBuffer(name, limit)
         self._command_bytes = self.commands.view(np.uint8)
-        self._add = self.journal.entries.append
-        self._add(Began(control, setups))
+        self.journal.add(Began(control, setups, carried))
 
-    def afresh(self, now: float) -> "JournalledController":
-        """A core that has heard only what this one still has noted, so that its journal is whole however long this
-        one waited to be armed.
-        """
-        core = JournalledController(self.name, self.control, self.setups)
-        for entry in self.journal.entries:
-            play(core, entry)
-        if self.stopped:
-            core.stop(now)
-        return core
+    def receive_link_reports(self, reports: list[LinkReport]) -> None:
+        self.journal.call(LinkReports(reports), super().receive_link_reports, reports)
 
-    def hear_links(self, reports: list[LinkReport]) -> None:
-        self._add(LinkReports(reports))
-        super().hear_links(reports)
-
-    def arm(self, takeoff_positions: TakeoffPositions) -> None:
-        self._add(Armed(takeoff_positions))
-        super().arm(takeoff_positions)
+    def arm(self, takeoff_positions: TakeoffPositions, *, identity_known: bool = False) -> None:
+        entry = Armed(takeoff_positions, identity_known)
+        self.journal.call(entry, super().arm, takeoff_positions, identity_known=identity_known)
 
     def observe(self, stamp: float, poses: Array, stamp_uncertainty: float = 0.0) -> None:
-        self._add(MocapFrame(stamp, poses.tobytes(), stamp_uncertainty))
-        super().observe(stamp, poses, stamp_uncertainty)
+        entry = MocapFrame(stamp, poses.tobytes(), stamp_uncertainty)
+        self.journal.call(entry, super().observe, stamp, poses, stamp_uncertainty)
 
-    def hear_telemetry(self, readings: Array) -> None:
-        self._add(Readings(readings.tobytes()))
-        super().hear_telemetry(readings)
+    def receive_telemetry(self, readings: Array) -> None:
+        self.journal.call(Readings(readings.tobytes()), super().receive_telemetry, readings)
 
     def accept(self, offered: Trajectory, now: float) -> bool:
-        self._add(Offered(now, offered.message))
-        return super().accept(offered, now)
+        return self.journal.call(Offered(now, offered.message), super().accept, offered, now)
 
     def stop(self, now: float) -> None:
-        self._add(Stopped(now))
-        super().stop(now)
+        self.journal.call(Stopped(now), super().stop, now)
 
     def tick(self, now: float) -> Array:
-        commands = super().tick(now)
-        self._add(Tick(now))
-        self.journal.commands.append(self._command_bytes.tobytes())
+        journal = self.journal
+        try:
+            commands = super().tick(now)
+        except Exception:
+            journal.end_with_crash(now)
+            raise
+        if not journal.has_ended:
+            journal.entries.append(Tick(now))
+            journal.commands.append(self._command_bytes.tobytes())
         return commands
 
 
-def play(core: NodeController, entry: Heard) -> None:
-    """Tell a core one entry. What it refused as malformed when it was noted, it refuses again."""
-    with contextlib.suppress(ValueError, KeyError):
-        match entry:
-            case Tick(now):
-                core.tick(now)
-            case MocapFrame(stamp, poses, stamp_uncertainty):
-                core.observe(
-                    stamp, np.frombuffer(poses, "<f8").reshape(core.control.fleet_size, 7).copy(), stamp_uncertainty
-                )
-            case Readings(rows):
-                core.hear_telemetry(np.frombuffer(rows, READING).reshape(len(core.setups)).copy())
-            case Offered(now, reference):
-                core.accept(read_reference(reference), now)
-            case Stopped(now):
-                core.stop(now)
-            case LinkReports(reports):
-                core.hear_links(reports)
-            case Armed(takeoff_positions):
-                core.arm(takeoff_positions)
+def play(controller: NodeController, entry: NodeEntry) -> None:
+    """Repeat the call that an entry recorded."""
+    match entry:
+        case Tick(now) | Crashed(_, float(now)):
+            controller.tick(now)
+        case MocapFrame(stamp, poses, stamp_uncertainty):
+            rows = np.frombuffer(poses, "<f8").reshape(controller.control.fleet_size, 7).copy()
+            controller.observe(stamp, rows, stamp_uncertainty)
+        case Readings(readings):
+            controller.receive_telemetry(np.frombuffer(readings, READING).reshape(len(controller.setups)).copy())
+        case Offered(now, reference):
+            controller.accept(read_reference(reference), now)
+        case Stopped(now):
+            controller.stop(now)
+        case LinkReports(reports):
+            controller.receive_link_reports(reports)
+        case Armed(takeoff_positions, identity_known):
+            controller.arm(takeoff_positions, identity_known=identity_known)

@@ -30,10 +30,10 @@ LAND_AFTER = 4.0  # s of oscillation at the lowest gains
 @kernel
 def on_pose(vehicle: VehicleRecord, node: NodeRecord, planned_acceleration: Vector, dt: float) -> None:
     """Filter the newest pose. `planned_acceleration` is that of the reference at the pose's stamp."""
-    own, sight = vehicle.oscillation, vehicle.sight
-    unplanned = scale(sub(vector(sight.pose), vector(sight.pose_reference)), POSITION_WEIGHT)
+    own, sensed = vehicle.oscillation, vehicle.sensed
+    unplanned = scale(sub(vector(sensed.pose), vector(sensed.pose_reference)), POSITION_WEIGHT)
     if vehicle.use_attitude:
-        x, y, _ = sub(scale(body_z(attitude_of(sight.pose)), GRAVITY), planned_acceleration)
+        x, y, _ = sub(scale(body_z(attitude_of(sensed.pose)), GRAVITY), planned_acceleration)
         unplanned = (x, y, unplanned[2])
     low_pass = vector(own.low_pass)
     filtered = add_scaled(low_pass, sub(unplanned, low_pass), dt / (1 / LOW_PASS_CORNER + dt / 2))
@@ -55,12 +55,12 @@ def adjust_gains(vehicle: VehicleRecord, dt: float) -> int:
     """Lower the gains if the oscillation has lasted. Returns the event flags that this raises."""
     own = vehicle.oscillation
     own.oscillating_for = own.oscillating_for + dt if own.power > THRESHOLD**2 else max(0.0, own.oscillating_for - dt)
-    if own.oscillating_for > STEP_DOWN_AFTER and own.calming > MIN_GAIN_SCALE:
-        own.calming, own.oscillating_for = max(MIN_GAIN_SCALE, own.calming * STEP_DOWN_FACTOR), 0.0
+    if own.oscillating_for > STEP_DOWN_AFTER and own.gain_scale > MIN_GAIN_SCALE:
+        own.gain_scale, own.oscillating_for = max(MIN_GAIN_SCALE, own.gain_scale * STEP_DOWN_FACTOR), 0.0
     lasting = own.oscillating_for > LAND_AFTER
-    return (own.calming < 1.0) << Code.OSCILLATION.value | lasting << Code.OSCILLATION_LASTING.value
+    return (own.gain_scale < 1.0) << Code.OSCILLATION.value | lasting << Code.OSCILLATION_LASTING.value
 
 
 def restore_gains(vehicle: VehicleRecord, factor: float) -> None:
     """Start with the gains that an earlier flight ended with."""
-    vehicle.oscillation.calming = min(max(factor, MIN_GAIN_SCALE), 1.0)
+    vehicle.oscillation.gain_scale = min(max(factor, MIN_GAIN_SCALE), 1.0)

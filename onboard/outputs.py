@@ -43,7 +43,7 @@ IMU_LEVELLING_RATE = 0.3  # 1/s, of a motor driver's attitude filter; a little u
 @kernel
 def _to_newtons(vehicle: VehicleRecord, specific_thrust: float) -> float:
     """The thrust to command so that the vehicle gets this specific thrust."""
-    return specific_thrust * vehicle.mass / vehicle.learnt.strength
+    return specific_thrust * vehicle.mass / vehicle.adapted.thrust_scale
 
 
 @kernel
@@ -112,7 +112,7 @@ def add_tilt(vehicle: VehicleRecord, command: VehicleCommand, motion: Motion, ti
     store(command.angles, (-left, forward))
     forward, left, _ = to_heading_axes(tilt_rate, vehicle.heading)
     store(command.rates, (-left, forward, 0.0))
-    markers = vehicle.learnt.tilt_acceleration
+    markers = vehicle.adapted.tilt_acceleration
     present = add_scaled(body_z(motion.attitude), (markers[0], markers[1], 0.0), 1.0 / GRAVITY)
     forward, left, _ = to_heading_axes(sub(tilt, present), vehicle.heading)
     wanted = add_scaled(scale((-left, forward, 0.0), HOP_STIFFNESS), body_rates(vehicle, motion), -HOP_DAMPING)

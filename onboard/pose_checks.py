@@ -40,7 +40,7 @@ def is_frozen(vehicle: VehicleRecord, node: NodeRecord, pose: Array) -> bool:
     No vehicle in the air is so still, and neither is one on the floor whose poses have been seen to scatter.
     """
     own = vehicle.pose_check
-    repeated = vector(pose) == vector(vehicle.sight.pose)
+    repeated = vector(pose) == vector(vehicle.sensed.pose)
     if vehicle.state.mode == Mode.IDLE and own.scatter_share < MIN_SCATTER_SHARE:
         own.scatter_share += SCATTER_GAIN * (1.0 - repeated - own.scatter_share)
     in_the_air = node.airborne or pose[2] > vehicle.state.ground_z + node.min_lift_height
@@ -61,10 +61,10 @@ def is_plausible(vehicle: VehicleRecord, stamp: float, pose: Array) -> bool:
     however unsure the estimate has grown meanwhile.
     """
     own = vehicle.pose_check
-    position, gap = vector(pose), stamp - vehicle.sight.pose_stamp
+    position, gap = vector(pose), stamp - vehicle.sensed.pose_stamp
     suspect_reach = MAX_JUMP + SUSPECT_SPEED * (stamp - own.suspect_stamp)
     near_suspect = norm(sub(position, vector(own.suspect_position))) < suspect_reach
-    if own.suspect_stamp > vehicle.sight.pose_stamp and near_suspect:
+    if own.suspect_stamp > vehicle.sensed.pose_stamp and near_suspect:
         gate = MAX_JUMP * (gap < SUSPECT_GRACE)
     else:
         gate = min(MAX_JUMP + JUMP_GROWTH * gap**2, MAX_JUMP_AFTER_GAP)
@@ -76,5 +76,5 @@ def is_plausible(vehicle: VehicleRecord, stamp: float, pose: Array) -> bool:
     return not (
         vehicle.use_attitude
         and _has_flipped(quaternion(vehicle.estimate.attitude), attitude)
-        and _has_flipped(attitude_of(vehicle.sight.pose), attitude)
+        and _has_flipped(attitude_of(vehicle.sensed.pose), attitude)
     )

@@ -34,12 +34,12 @@ def trace_all(
     """Describe the last tick in `rows`, which are laid out as TRACE."""
     for k in range(len(vehicles)):
         vehicle, command, row = vehicles[k], commands[k], rows[k]
-        store(row.measured, vector(vehicle.sight.pose))
-        store(row.attitude, attitude_of(vehicle.sight.pose))
-        store(row.reference, vector(vehicle.sight.pose_reference))
+        store(row.measured, vector(vehicle.sensed.pose))
+        store(row.attitude, attitude_of(vehicle.sensed.pose))
+        store(row.reference, vector(vehicle.sensed.pose_reference))
         store(row.torque, vector(command.torque))
         store(row.rates, vector(command.rates))
-        row.pose_age, row.thrust, row.mode = now - vehicle.sight.pose_stamp, command.thrust, vehicle.state.mode
+        row.pose_age, row.thrust, row.mode = now - vehicle.sensed.pose_stamp, command.thrust, vehicle.state.mode
         row.phase = _phase(vehicle, nodes[0], sample, now - nodes[0].origin)
 
 
@@ -48,13 +48,13 @@ def health_all(vehicles: Records[VehicleRecord], now: float, rows: Array) -> Non
     """Describe each vehicle in `rows`, which are laid out as HEALTH. Positions are extrapolated to `now`."""
     for k in range(len(vehicles)):
         vehicle, row = vehicles[k], rows[k]
-        estimate, checks = vehicle.estimate, vehicle.watch
+        estimate, checks = vehicle.estimate, vehicle.watchdog
         row.index, row.mode, row.flags = vehicle.index, vehicle.state.mode, checks.flags
         ahead = clip(now - estimate.stamp, 0.0, POSE_TIMEOUT) if vehicle.state.mode not in MOTORS_OFF else 0.0
         store(row.position, add_scaled(vector(estimate.position), vector(estimate.velocity), ahead))
         store(row.velocity, vector(estimate.velocity))
         row.deviation, row.predicted, row.battery = checks.deviation, checks.predicted, checks.battery
-        row.link_age, row.pose_age = now - checks.telemetry_stamp, now - vehicle.sight.pose_stamp
+        row.link_age, row.pose_age = now - checks.telemetry_stamp, now - vehicle.sensed.pose_stamp
 
 
 @kernel

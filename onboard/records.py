@@ -90,7 +90,7 @@ class StateEstimate(CompiledRecord):
 class AdaptedModel(CompiledRecord):
     """The parameters of the vehicle and of the air that are estimated online. Written by `adaptation`."""
 
-    strength: float = 1.0  # the thrust that the vehicle gets, divided by the thrust that it is commanded
+    thrust_scale: float = 1.0  # the thrust that the vehicle gets, divided by the thrust that it is commanded
     floor_thrust_scale: float = 1.0  # the same as it was measured on the floor, in ground effect
     assumed_thrust_scale: float = 1.0  # the same as it was assumed before any measurement
     rate_gain: float  # 1/s: the gain of the firmware's rate loop, which grows with the thrust scale
@@ -184,7 +184,7 @@ class OscillationState(CompiledRecord):
     power: float  # m²/s⁴: the mean square of the filtered signal in flight, without the mocap's noise
     noise_power: float  # m²/s⁴: its mean square at rest, which is the mocap's noise
     oscillating_for: float  # s; it counts down again while the vehicle is steady
-    calming: float = 1.0  # the factor on the poles of the position loop
+    gain_scale: float = 1.0  # the factor on the poles of the position loop
 
 
 class PoseCheckState(CompiledRecord):
@@ -258,19 +258,19 @@ class VehicleRecord(CompiledRecord):
     route_landing_z: float  # m: its z at the end of that descent
 
     # The state.
-    sight: SensedPose
+    sensed: SensedPose
     estimate: StateEstimate
-    learnt: AdaptedModel
+    adapted: AdaptedModel
     follower: FollowerState
     control: ControllerState
     trimming: FullStateTrim
-    bearing: HeadingEstimate
+    heading_estimate: HeadingEstimate
     levelling: LevellingState
     takeoff: TakeoffState
     descent: FailsafeDescentState
     oscillation: OscillationState
     pose_check: PoseCheckState
-    watch: WatchdogState
+    watchdog: WatchdogState
     state: ModeState
 
 
@@ -341,5 +341,5 @@ def new_vehicles(count: int, *, airborne: bool) -> Records[VehicleRecord]:
         vehicle.estimate.sent_acts_at[0] = -math.inf  # the motors have always been as they are now
         if airborne:
             vehicle.estimate.thrust = vehicle.estimate.sent_thrust[0] = GRAVITY
-            vehicle.learnt.free_air_time = 1.0
+            vehicle.adapted.free_air_time = 1.0
     return vehicles

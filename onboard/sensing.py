@@ -50,7 +50,7 @@ def measure_latency(node: NodeRecord, now: float) -> None:
 @kernel
 def _accept_pose(vehicle: VehicleRecord, node: NodeRecord, stamp: float, stamp_uncertainty: float, pose: Array) -> bool:
     """Check a pose. If it passes, store it, correct the estimate and return True."""
-    own = vehicle.sight
+    own = vehicle.sensed
     if not is_valid(pose, vehicle.use_attitude):
         if not vehicle.often_missed or stamp - own.pose_stamp > UNREPORTED_GAP:
             watchdog.raise_at_next_tick(vehicle, Code.POSE_GAP)
@@ -99,9 +99,9 @@ def observe_all(
     node.mocap.frame_stamp = max(node.mocap.frame_stamp, stamp)
     evaluate(breaks, pieces, timing, stamp - node.origin - node.start, sample)
     for vehicle in vehicles:
-        interval = stamp - vehicle.sight.pose_stamp
+        interval = stamp - vehicle.sensed.pose_stamp
         if _accept_pose(vehicle, node, stamp, stamp_uncertainty, poses[vehicle.index]):
-            store(vehicle.sight.pose_reference, derivative(sample, vehicle.formation_weights, 0))
+            store(vehicle.sensed.pose_reference, derivative(sample, vehicle.formation_weights, 0))
             if vehicle.state.mode in BEFORE_LIFTOFF or vehicle.state.mode == Mode.FLYING:
                 planned_acceleration = derivative(sample, vehicle.formation_weights, 2)
                 oscillation.on_pose(vehicle, node, planned_acceleration, min(interval, oscillation.MAX_STEP))

@@ -79,7 +79,7 @@ def spool_time(fleet_size: int, *, identity_known: bool = False) -> float:
 
 @kernel
 def _height(vehicle: VehicleRecord) -> float:
-    return vehicle.sight.pose[2] - vehicle.takeoff_z
+    return vehicle.sensed.pose[2] - vehicle.takeoff_z
 
 
 @kernel
@@ -105,7 +105,7 @@ def _estimate_hover_thrust(vehicle: VehicleRecord, node: NodeRecord, now: float,
         own.hover_thrust_ratio, own.rose_at, own.was_up = hover_thrust / GRAVITY, now, True
         return FALL_SHARE * hover_thrust, 0
     own.ramp_thrust = ramp * (1.0 + RAMP_RATE * dt)
-    failed = ramp > RAMP_OVERRUN * RAMP_END or vehicle.watch.lift_readings >= FELT_LIFT_READINGS
+    failed = ramp > RAMP_OVERRUN * RAMP_END or vehicle.watchdog.lift_readings >= FELT_LIFT_READINGS
     return min(ramp, RAMP_END), bit(Code.NO_LIFT) * failed
 
 
@@ -120,7 +120,7 @@ def _judge_hops(vehicle: VehicleRecord, node: NodeRecord, now: float) -> None:
     """Compare what the body does with what the vehicle's address was commanded."""
     own = vehicle.takeoff
     up = _is_up(vehicle, node)
-    slot = _slot_at(node, vehicle.sight.pose_stamp - vehicle.link_latency - MIN_RESPONSE_TIME)
+    slot = _slot_at(node, vehicle.sensed.pose_stamp - vehicle.link_latency - MIN_RESPONSE_TIME)
     if not is_tracked(vehicle, node, now):
         own.awaiting_hop, own.was_up = False, True  # a hop that may have gone unseen counts neither way
         return
@@ -158,7 +158,7 @@ def _hop_share(vehicle: VehicleRecord, node: NodeRecord, now: float) -> float:
 def update_hop_tilt(vehicle: VehicleRecord, dt: float) -> Vector:
     """Tilt each hop towards the take-off position, or gusts would carry the vehicle away. Returns the tilt's rate."""
     own = vehicle.takeoff
-    tilt, way_back = vector(own.hop_tilt), sub(vector(vehicle.sight.pose_reference), vector(vehicle.sight.pose))
+    tilt, way_back = vector(own.hop_tilt), sub(vector(vehicle.sensed.pose_reference), vector(vehicle.sensed.pose))
     if own.awaiting_hop and own.newest_slot == own.commanded_slot and not own.misses:
         rate = shorten((HOMING_GAIN * way_back[0], HOMING_GAIN * way_back[1], 0.0), MAX_TILT_RATE)
     else:
@@ -190,7 +190,7 @@ def _full_takeoff(
         thrust = GRAVITY * _hop_share(vehicle, node, now)
     else:
         thrust = GRAVITY * min(1.0 + LIFT_RATE * path_time, MAX_LIFT_SHARE if is_tracked(vehicle, node, now) else 1.0)
-        lifted_unseen = vehicle.watch.lift_readings >= 2 * FELT_LIFT_READINGS
+        lifted_unseen = vehicle.watchdog.lift_readings >= 2 * FELT_LIFT_READINGS
         flags |= bit(Code.NO_LIFT) * (path_time > LIFT_DEADLINE or lifted_unseen)
     # No vehicle fails before the deadline, so that every vehicle of a mix-up is named and not just the first.
     if not has_passed_checks(vehicle) and t >= CHECK_DEADLINE:
@@ -207,7 +207,7 @@ def _short_takeoff(
     own = vehicle.takeoff
     ramp = max(own.ramp_thrust, SHORT_START_SHARE * GRAVITY)
     left_behind = path_time > LIFT_DEADLINE and reference_height > node.delta / 2
-    failed = left_behind or vehicle.watch.lift_readings >= FELT_LIFT_READINGS
+    failed = left_behind or vehicle.watchdog.lift_readings >= FELT_LIFT_READINGS
     # Only a rise from the floor during the ramp measures the hover thrust. A body that is up at the start, or that
     # rose during a gap, must first be seen on the floor. A rise during the ramp ends the mode before this runs.
     own.lifting = is_tracked(vehicle, node, now) and not _is_up(vehicle, node)

@@ -74,7 +74,7 @@ def _mode_is_done(vehicle: VehicleRecord, node: NodeRecord, now: float, path_tim
     if vehicle.state.mode == Mode.RETURNING:
         return failsafe_descent.has_returned(vehicle)
     if vehicle.state.mode == Mode.DESCENDING:
-        trusted = is_tracked(vehicle, node, now) and not vehicle.watch.flags & bit(Code.POSE_FALSE)
+        trusted = is_tracked(vehicle, node, now) and not vehicle.watchdog.flags & bit(Code.POSE_FALSE)
         down = abs(vehicle.estimate.position[2] - vehicle.state.ground_z) < failsafe_descent.TOUCHDOWN_HEIGHT
         overdue = not now < vehicle.state.cut_at + failsafe_descent.wait_before_descent(vehicle)  # NaN is overdue
         return (trusted and down) or overdue or now >= vehicle.descent.touchdown_at + SETTLING_DURATION
@@ -136,7 +136,7 @@ def _track(
     in_free_flight = in_free_air and vehicle.state.mode == Mode.FLYING
     if node.thrust_excitation and in_free_flight:
         thrust += node.thrust_excitation * controller.thrust_excitation(now - node.origin)
-    if vehicle.watch.lift_readings:  # the accelerometer feels a climb that the poses do not show
+    if vehicle.watchdog.lift_readings:  # the accelerometer feels a climb that the poses do not show
         thrust = min(thrust, GRAVITY)
     outputs.thrust_and_torque(vehicle, node, command, now, motion, thrust, angular_acceleration)
     if node.drive == Drive.FULL_STATE:
@@ -144,7 +144,7 @@ def _track(
     position_error, velocity_error = sub(motion.position, goal.position), sub(motion.velocity, goal.velocity)
     flags = watchdog.check_tracking(vehicle, node, position_error, velocity_error, saturated, dt)
     may_adapt = in_free_flight and is_tracked(vehicle, node, now)
-    if may_adapt and not vehicle.watch.lift_readings:
+    if may_adapt and not vehicle.watchdog.lift_readings:
         if node.drive == Drive.FULL_STATE:
             full_state.adapt_thrust_scale(vehicle, motion, dt)
         else:
@@ -177,7 +177,7 @@ def _spool(
 
 @kernel
 def _tracked_for(vehicle: VehicleRecord) -> float:
-    return vehicle.sight.pose_stamp - vehicle.sight.tracked_since
+    return vehicle.sensed.pose_stamp - vehicle.sensed.tracked_since
 
 
 @kernel

@@ -48,13 +48,13 @@ def bit(code: Code) -> int:
 
 @kernel
 def raise_at_next_tick(vehicle: VehicleRecord, code: Code) -> None:
-    vehicle.watch.pending_flags |= bit(code)
+    vehicle.watchdog.pending_flags |= bit(code)
 
 
 @kernel
 def is_tracked(vehicle: VehicleRecord, node: NodeRecord, now: float) -> bool:
     """Whether the vehicle's newest accepted pose is fresh."""
-    return now - vehicle.sight.pose_stamp <= node.mocap.max_fresh_age
+    return now - vehicle.sensed.pose_stamp <= node.mocap.max_fresh_age
 
 
 @kernel
@@ -62,7 +62,7 @@ def check_tracking(
     vehicle: VehicleRecord, node: NodeRecord, position_error: Vector, velocity_error: Vector, saturated: bool, dt: float
 ) -> int:
     """The flags for how well the vehicle follows its reference. `position_error` is r_i - r_ia."""
-    own = vehicle.watch
+    own = vehicle.watchdog
     own.deviation = norm(position_error)
     own.predicted = max(own.deviation, norm(add_scaled(position_error, velocity_error, LOOK_AHEAD)))
     own.saturated_for = own.saturated_for + dt if saturated else max(0.0, own.saturated_for - dt)
@@ -84,7 +84,7 @@ def check_tracking(
 @kernel
 def _has_slid(vehicle: VehicleRecord) -> bool:
     """Whether it is off its take-off position, because it was moved after preflight or because z is not up."""
-    pose, reference = vehicle.sight.pose, vehicle.sight.pose_reference
+    pose, reference = vehicle.sensed.pose, vehicle.sensed.pose_reference
     limit = MAX_SLIDE_AFTER_MISS if vehicle.takeoff.misses and not vehicle.takeoff.lifting else MAX_SLIDE
     return math.hypot(pose[0] - reference[0], pose[1] - reference[1]) > limit
 
@@ -92,14 +92,14 @@ def _has_slid(vehicle: VehicleRecord) -> bool:
 @kernel
 def check_vehicle(vehicle: VehicleRecord, node: NodeRecord, now: float) -> int:
     """The flags of the checks that apply whenever the motors may turn. An input that never came counts as stale."""
-    own = vehicle.watch
+    own = vehicle.watchdog
     flags = 0
-    if now - vehicle.sight.pose_stamp > POSE_TIMEOUT + node.mocap.pose_latency:
+    if now - vehicle.sensed.pose_stamp > POSE_TIMEOUT + node.mocap.pose_latency:
         flags |= bit(Code.POSE_LOST)
     elif not is_tracked(vehicle, node, now):
         flags |= bit(Code.POSE_GAP)
     elif vehicle.use_attitude:
-        cos_tilt = body_z(attitude_of(vehicle.sight.pose))[2]
+        cos_tilt = body_z(attitude_of(vehicle.sensed.pose))[2]
         flags |= bit(Code.TILT) * (cos_tilt < math.cos(TILT_LIMIT))
         flags |= bit(Code.TUMBLE) * (cos_tilt < math.cos(TUMBLE_LIMIT))
     flags |= bit(Code.TILT) * (own.imu_tilt > TILT_LIMIT) | bit(Code.TUMBLE) * (own.imu_tilt > TUMBLE_LIMIT)
@@ -121,7 +121,7 @@ def check_vehicle(vehicle: VehicleRecord, node: NodeRecord, now: float) -> int:
 @kernel
 def begin_tick(vehicle: VehicleRecord, node: NodeRecord, now: float) -> int:
     """The flags with which a tick begins: the latched ones, and those of the checks if the motors may turn."""
-    own = vehicle.watch
+    own = vehicle.watchdog
     flags = own.flags & LATCHED
     about_to_start = vehicle.state.mode == Mode.IDLE and now - node.origin >= -node.spool_time
     if vehicle.state.mode not in MOTORS_OFF or about_to_start:
@@ -135,15 +135,15 @@ def begin_tick(vehicle: VehicleRecord, node: NodeRecord, now: float) -> int:
 @kernel
 def end_tick(vehicle: VehicleRecord, flags: int) -> bool:
     """Store the flags with which a tick ends. Returns whether they differ from those that were last reported."""
-    vehicle.watch.flags = flags
-    return flags != vehicle.watch.reported_flags
+    vehicle.watchdog.flags = flags
+    return flags != vehicle.watchdog.reported_flags
 
 
 @kernel
 def take_new_flags(vehicles: Records[VehicleRecord], new_flags: Array) -> None:
     """Fill `new_flags` with the flags that each vehicle has raised since the last call."""
     for k in range(len(vehicles)):
-        own = vehicles[k].watch
+        own = vehicles[k].watchdog
         new_flags[k] = own.flags & ~own.reported_flags
         own.reported_flags = own.flags
 
@@ -152,7 +152,7 @@ def raise_fence(vehicles: Records[VehicleRecord], indices: list[int]) -> None:
     """Flag the vehicles with these fleet indices, which the ground station has seen outside the room."""
     for k in np.flatnonzero(np.isin(vehicles["index"], indices)).tolist():
         vehicle: VehicleRecord = vehicles[k]
-        vehicle.watch.flags |= 1 << Code.FENCE
+        vehicle.watchdog.flags |= 1 << Code.FENCE
 
 
 @kernel
@@ -163,7 +163,7 @@ def on_telemetry(vehicles: Records[VehicleRecord], readings: Array) -> None:
     """
     for k in range(len(vehicles)):
         vehicle, reading = vehicles[k], readings[k]
-        own = vehicle.watch
+        own = vehicle.watchdog
         if not reading.stamp > own.telemetry_stamp:
             continue
         own.telemetry_stamp, own.battery, own.imu_tilt = reading.stamp, reading.battery, reading.tilt

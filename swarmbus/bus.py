@@ -1,26 +1,28 @@
-"""One process's ZeroMQ sockets. Sending never waits, and nothing that arrives can raise."""
+"""One process's ZeroMQ sockets. Sending never waits, and no message that arrives can raise an exception."""
 
 import ipaddress
 import os
 import select
 import socket
-from collections import Counter, OrderedDict
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any, Self
 
-import msgspec
 import zmq
 
+from swarmbus.codec import MAX_MESSAGE_BYTES, DroppedFrame, decode, encode
 from swarmbus.errors import InputError
-from swarmbus.messages import VERSION, Body, Endpoint, Envelope, Goal, Order, Setup, Telemetry, topic
+from swarmbus.messages import VERSION, Body, Endpoint, Envelope, topic
+from swarmbus.port import EnvelopeFilter
 
 LOOPBACK = "127.0.0.1"
-MAX_MESSAGE_BYTES = 4 << 20
-_QUEUE = 200  # messages for each peer; beyond it a slow peer loses messages, and nobody waits for it
-_BATCH = 64  # read from one socket in one call, so that a flood cannot hold up the caller's loop
-_MAX_SENDERS = 256
-_EVENTS, _NO_WAIT = int(zmq.EVENTS), int(zmq.NOBLOCK)  # as enums they cost microseconds at each use
-_FLIGHTLESS = (Goal, Order, Setup, Telemetry)  # may come from programs that do not know the flight's id
+# The messages that may wait for one peer: two seconds of poses. A slower peer loses messages, and delays nobody.
+_QUEUE_LENGTH = 200
+# The most messages that one call reads from one socket, so that a flood cannot stall the caller's loop.
+_BATCH_SIZE = 64
+_RECONNECT_INTERVAL = 50  # ms, half of ZeroMQ's default, so that a process that starts late is found sooner
+_LINGER = 100  # ms for which closing waits to send the last messages
+_EVENTS, _NO_WAIT = int(zmq.EVENTS), int(zmq.NOBLOCK)  # as enums, they would cost microseconds at each use
 
 
 def is_loopback(host: str) -> bool:
@@ -36,7 +38,7 @@ def endpoint_at(host: str, port: int) -> Endpoint:
 
 
 def free_ports(count: int) -> list[int]:
-    """Each is left in TIME_WAIT, so for a minute the system hands it to nobody else, while ZeroMQ may still bind it."""
+    """Each port is left in TIME_WAIT. So for a minute the system gives it to nobody else, but ZeroMQ may bind it."""
     ports = []
     for _ in range(count):
         with socket.create_server((LOOPBACK, 0)) as listener, socket.create_connection(listener.getsockname(), 5):
@@ -51,7 +53,7 @@ def free_endpoints(count: int, host: str = LOOPBACK) -> list[Endpoint]:
 
 
 class Bus:
-    """`flight` is the id that messages must carry; with an empty one, those of any flight are read."""
+    """A `Port` on ZeroMQ. `keys` is the folder of CURVE keys, which every address off loopback needs."""
 
     def __init__(self, name: str, flight: str = "", keys: str = "") -> None:
         self.flight = flight
@@ -61,16 +63,15 @@ class Bus:
         self._authenticator: Any = None
         self._keys = None
         if keys:
-            from swarmbus.keys import load_keys  # slow to import, and most buses have no keys
+            from swarmbus.keys import load_keys  # it is slow to import, and most buses have no keys
 
             self._keys = load_keys(keys)
         self._outbox: zmq.Socket[bytes] | None = None
         self._peers: dict[str, zmq.Socket[bytes]] = {}
+        self._subscribers: dict[str, zmq.Socket[bytes]] = {}
         self._inputs: list[zmq.Socket[bytes]] = []
         self._sequence = 0
-        self._newest: OrderedDict[tuple[str, type], int] = OrderedDict()
-        self._encode = msgspec.msgpack.Encoder().encode
-        self._decode = msgspec.msgpack.Decoder(Envelope).decode
+        self._filter = EnvelopeFilter()
 
     def __enter__(self) -> Self:
         return self
@@ -82,20 +83,25 @@ class Bus:
         if self._authenticator is not None:
             self._authenticator.stop()
             self._authenticator = None
-        self._context.destroy(linger=100)
+        self._context.destroy(linger=_LINGER)
 
     def serve(self, endpoint: Endpoint) -> None:
+        """Bind this process's own outbox and inbox."""
         self._outbox = self._bind(zmq.PUB, endpoint.outbox)
-        self._inputs.insert(0, self._bind(zmq.PULL, endpoint.inbox))  # first, since stops arrive here
+        self._inputs.insert(0, self._bind(zmq.PULL, endpoint.inbox))  # it is read first, since stops arrive here
 
     def subscribe(self, address: str, kinds: Iterable[type[Body]]) -> None:
-        subscriber = self._connect(zmq.SUB, address)
+        if address not in self._subscribers:
+            self._subscribers[address] = self._connect(zmq.SUB, address)
+            self._inputs.append(self._subscribers[address])
         for kind in kinds:
-            subscriber.subscribe(topic(kind))
-        self._inputs.append(subscriber)
+            self._subscribers[address].subscribe(topic(kind))
+
+    def unsubscribe(self, address: str, kinds: Iterable[type[Body]]) -> None:
+        for kind in kinds:
+            self._subscribers[address].unsubscribe(topic(kind))
 
     def dial(self, inbox: str) -> None:
-        """Connect ahead of the first `send`."""
         if inbox not in self._peers:
             self._peers[inbox] = self._connect(zmq.PUSH, inbox)
 
@@ -104,7 +110,6 @@ class Bus:
         self._outbox.send(self._pack(body), _NO_WAIT)
 
     def send(self, inbox: str, body: Body) -> bool:
-        """Hand a message to one process. False if it is not connected or not reading."""
         self.dial(inbox)
         try:
             self._peers[inbox].send(self._pack(body), _NO_WAIT)
@@ -112,18 +117,22 @@ class Bus:
             return False
         return True
 
-    def receive(self, timeout: float = 0.0) -> list[Envelope]:
-        """What has arrived, after waiting at most `timeout` wall seconds for something."""
+    def receive(self, timeout: float = 0.0, wake: socket.socket | None = None) -> list[Envelope]:
+        """Return the messages that have arrived. If there are none, wait at most `timeout` wall seconds for one.
+
+        Another thread can end the wait by making `wake` readable.
+        """
         frames = self._drain(self._inputs)
         if not frames and timeout > 0:
-            # zmq's own poll counts whole milliseconds, half the period of the fastest loop.
-            frames = self._drain(select.select(self._inputs, [], [], timeout)[0])
+            # ZeroMQ's own poll counts in whole milliseconds, which is half the period of the fastest loop.
+            waited_for: list[Any] = self._inputs if wake is None else [*self._inputs, wake]
+            frames = self._drain([each for each in select.select(waited_for, [], [], timeout)[0] if each is not wake])
         return [envelope for frame in frames if (envelope := self._unpack(frame)) is not None]
 
     def _drain(self, sources: "list[zmq.Socket[bytes]]") -> list[bytes]:
         frames = []
         for source in sources:
-            for _ in range(_BATCH):
+            for _ in range(_BATCH_SIZE):
                 if not source.get(_EVENTS):
                     break
                 frames.append(source.recv(_NO_WAIT))
@@ -131,39 +140,24 @@ class Bus:
 
     def _pack(self, body: Any) -> bytes:
         self._sequence += 1
-        return topic(type(body)) + self._encode(Envelope(VERSION, self.flight, self.sender, self._sequence, body))
+        return encode(Envelope(VERSION, self.flight, self.sender, self._sequence, body))
 
     def _unpack(self, frame: bytes) -> Envelope | None:
-        if len(frame) > MAX_MESSAGE_BYTES:
-            return self._drop("oversized")
         try:
-            envelope: Envelope = self._decode(frame.partition(b" ")[2])
-        except (ValueError, RecursionError, OverflowError):
-            return self._drop("malformed")
-        if envelope.version != VERSION:
-            return self._drop("other_version")
-        anonymous = not envelope.flight and isinstance(envelope.body, _FLIGHTLESS)
-        if self.flight and envelope.flight != self.flight and not anonymous:
-            return self._drop("other_flight")
-        stream = (envelope.sender, type(envelope.body))
-        is_stop = isinstance(envelope.body, Order) and envelope.body.order == "stop"  # never too late to obey
-        if envelope.sequence <= self._newest.get(stream, -1) and not is_stop:
-            return self._drop("out_of_order")
-        self._newest[stream] = envelope.sequence
-        self._newest.move_to_end(stream)
-        if len(self._newest) > _MAX_SENDERS:
-            self._newest.popitem(last=False)
-        return envelope
-
-    def _drop(self, reason: str) -> Envelope | None:
+            envelope = decode(frame)
+            reason = self._filter.reason_to_drop(envelope, self.flight)
+        except DroppedFrame as dropped:
+            reason = str(dropped)
+        if reason is None:
+            return envelope
         self.dropped[reason] += 1
         return None
 
     def _socket(self, kind: int) -> "zmq.Socket[bytes]":
         made: zmq.Socket[bytes] = self._context.socket(kind)
-        made.hwm = _QUEUE
-        made.maxmsgsize = 2 * MAX_MESSAGE_BYTES  # past this libzmq hangs up rather than buffer it
-        made.reconnect_ivl = 50
+        made.hwm = _QUEUE_LENGTH
+        made.maxmsgsize = 2 * MAX_MESSAGE_BYTES  # libzmq disconnects a peer that sends more than this
+        made.reconnect_ivl = _RECONNECT_INTERVAL
         return made
 
     def _require_keys(self, address: str) -> None:

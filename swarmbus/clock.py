@@ -1,4 +1,4 @@
-"""Bus time, the offset of another host from it, and the fixed-rate tick."""
+"""Bus time, the offset of another host's clock from it, and the schedules of periodic work."""
 
 import math
 import time
@@ -24,17 +24,19 @@ class Clock:
 
 
 class OffsetEstimator:
-    """Bus time less local time, from the quickest of the latest round trips; its error is under half that trip."""
+    """Estimates bus time minus local time from the quickest recent round trip. The error is under half that trip."""
 
-    SLEW = 2e-4  # s for each reply once in flight, so that no reference jumps
+    SLEW = 2e-4  # s by which one reply may change the offset in flight. At 1 m/s that moves a reference by 0.2 mm
+    WINDOW = 50  # round trips that are kept. That is 5 s, in which two quartz clocks drift apart by under 0.5 ms
+    MIN_TRIPS = 5  # before the estimate is used, so that one slow reply does not decide it
 
     def __init__(self) -> None:
-        self._trips: deque[tuple[float, float]] = deque(maxlen=50)
+        self._trips: deque[tuple[float, float]] = deque(maxlen=self.WINDOW)
         self.offset = 0.0
 
     @property
     def settled(self) -> bool:
-        return len(self._trips) >= 5
+        return len(self._trips) >= self.MIN_TRIPS
 
     def add(self, sent: float, remote: float, received: float, *, in_flight: bool) -> None:
         if received < sent:
@@ -45,15 +47,20 @@ class OffsetEstimator:
 
 
 class Ticker:
-    """One tick a period, on absolute deadlines that drift into step with arriving input.
+    """Schedules one tick in each period, on absolute deadlines that lock their phase to the arriving input.
 
-    A tick is due as soon as its window has opened and input is fresh, and at the window's close in any case. So a
-    pose is acted on at once, and the rate stays within SLEW of nominal whatever the input does.
+    Each deadline has a window round it. The tick is due as soon as the window has opened and the input is fresh, and
+    at the end of the window in any case. So a pose is acted on at once, and the rate stays within SLEW of the nominal
+    rate whatever the input does. The constants are shares of a period.
     """
 
-    EARLY, LATE = 0.25, 0.4  # of a period: the window round the deadline
-    FRESH = 0.45  # of a period before the deadline
-    SLEW = 0.005
+    EARLY = 0.25  # the window opens this long before the deadline, for a pose that comes early
+    LATE = 0.4  # it closes this long after. Two ticks are then at most 1.65 periods apart, which is not yet an overrun
+    FRESH = (
+        0.45  # input is fresh if it arrived less than this before the deadline. Over 0.5 it would be the last tick's
+    )
+    PHASE_GAIN = 0.1  # of the phase error that each tick corrects, so that jitter averages out over ten ticks
+    SLEW = 0.005  # the most that one tick moves the deadlines, which bounds the error of the rate
 
     def __init__(self, rate: float, now: float) -> None:
         self.period = 1.0 / rate
@@ -66,7 +73,7 @@ class Ticker:
 
     @property
     def due(self) -> float:
-        # Input that only just missed the last tick has a successor on its way, which is worth waiting for.
+        # If the input only just missed the last tick, newer input will soon arrive, and is worth waiting for.
         fresh = self._arrival is not None and self._arrival > self._deadline - self.FRESH * self.period
         return self._deadline + (-self.EARLY if fresh else self.LATE) * self.period
 
@@ -75,13 +82,13 @@ class Ticker:
         self.missed += skipped
         if self._arrival is not None:
             phase = math.remainder(self._arrival - self._deadline, self.period) / self.period
-            self._deadline += min(max(0.1 * phase, -self.SLEW), self.SLEW) * self.period
+            self._deadline += min(max(self.PHASE_GAIN * phase, -self.SLEW), self.SLEW) * self.period
         self._deadline += (skipped + 1) * self.period
         self._arrival = None
 
 
 class Every:
-    """Says when a chore that repeats is next due."""
+    """Tells when a periodic task is due. The first call finds it due."""
 
     def __init__(self, period: float) -> None:
         self._period = period

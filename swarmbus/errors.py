@@ -1,8 +1,8 @@
-"""The failures that a user can mend. Each message says what, where, the limit and the remedy."""
+"""The errors that a user can correct. Each message says what is wrong and where, and gives the limit and a remedy."""
 
 
 class SwarmError(Exception):
-    """Base of every error that is reported without a traceback."""
+    """The base of every error that is reported without a traceback."""
 
     exit_status = 1
 
@@ -24,4 +24,4 @@ class Refused(SwarmError):
 
 
 class FlightEnded(SwarmError):
-    """A script asked something of a swarm that is landing, or is down."""
+    """A script gave a command to a swarm that is landing, or has landed."""

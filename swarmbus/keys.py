@@ -1,4 +1,4 @@
-"""CURVE keys: one folder, copied to each host of a lab, admits that host to the bus."""
+"""The bus's CURVE keys. They are one folder, and a host that has a copy of it may use the bus."""
 
 import os
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ class Keys:
     client: tuple[bytes, bytes]
 
     def callback(self, _domain: str, key: bytes) -> bool:
-        """The question that pyzmq's authenticator asks: is this client known?"""
+        """pyzmq's authenticator calls this to ask whether a client is known."""
         return key == self.client[0]
 
 

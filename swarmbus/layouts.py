@@ -1,4 +1,4 @@
-"""Layouts of the arrays that travel in messages and logs. All are little-endian and only ever gain columns."""
+"""The layouts of the arrays that travel in messages and logs. All are little-endian, and may only gain columns."""
 
 import functools
 from enum import IntEnum
@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-DEGREE = 5
-CHANNELS = 13
-KNOT = 0.1  # s between the control points of a timing
+DEGREE = 5  # of the polynomials of a path and a timing; five is the least that keeps snap continuous
+CHANNELS = 13  # of a path: three coordinates for each of four anchors, and the share of the take-off offset
+KNOT = 0.1  # s between the control points of a timing, and so between two extensions of the references
 
-# A vehicle's place in a reference: its four anchors' weights, its offset at take-off, and its z at rest.
+# The columns of a vehicle's formation weights: the weights of the four anchors, the three coordinates of its offset at
+# take-off, and its z when it has landed.
 WEIGHT_COLUMNS = 8
 ANCHORS, LANDING_Z = 4, 7
 WEIGHTS, TAKEOFF_OFFSET, TAKEOFF_COLUMNS = slice(0, ANCHORS), slice(ANCHORS, LANDING_Z), slice(ANCHORS, WEIGHT_COLUMNS)
@@ -21,22 +22,22 @@ class Mode(IntEnum):
     """What one vehicle's flight code is doing."""
 
     IDLE = 0
-    SPOOL = 1
+    SPOOL = 1  # its motors turn, for the hover-thrust estimation, the identity check and the lift-off
     FLYING = 2
-    TOUCHDOWN = 3
+    TOUCHDOWN = 3  # it is on the floor, and its thrust fades
     LANDED = 4
-    DESCENDING = 5  # out of the formation, coming down alone
-    CUT = 6
-    STOPPED = 7
-    RETURNING = 8  # tracked again, on its way back into the formation
+    DESCENDING = 5  # it has left the formation, and is in a failsafe descent
+    CUT = 6  # a watchdog has stopped its motors
+    STOPPED = 7  # an emergency stop has stopped its motors
+    RETURNING = 8  # it is tracked again, and flies back into the formation
 
 
-# Modes are in no order. Ask which of these sets one is in.
+# The values of the modes have no order. To classify a mode, test whether it is in one of these sets.
 BEFORE_LIFTOFF = (Mode.IDLE, Mode.SPOOL)
 IN_FORMATION = (Mode.SPOOL, Mode.FLYING)
-UNDER_CONTROL = (Mode.FLYING, Mode.RETURNING)  # the usual loop flies it
+UNDER_CONTROL = (Mode.FLYING, Mode.RETURNING)  # the normal control loop flies the vehicle
 ALONE = (Mode.DESCENDING, Mode.RETURNING)
-LOCKED = (Mode.CUT, Mode.STOPPED)  # until it is reset
+LOCKED = (Mode.CUT, Mode.STOPPED)  # the motors stay off until the vehicle is reset
 DROPPED_OUT = (*ALONE, *LOCKED)
 FINISHED = (Mode.LANDED, *LOCKED)
 MOTORS_OFF = (Mode.IDLE, *FINISHED)
@@ -48,18 +49,21 @@ def _members(modes: tuple[Mode, ...]) -> NDArray[np.bool_]:
 
 
 def among(values: NDArray[Any], modes: tuple[Mode, ...]) -> NDArray[np.bool_]:
-    """Which of these are in a set, many times quicker than `np.isin`. A later release's mode is in none."""
+    """Which values are in a set of modes. It is much quicker than `np.isin`. A mode of a later release is in no set."""
     return _members(modes).take(values, mode="clip")
 
 
 class Phase(IntEnum):
+    """The part of the flight that a vehicle is in, for logs and tables."""
+
     TAKEOFF = 0
     TRANSIT = 1
     LAND = 2
-    BRAKE = 3  # an abort, on its way to where it can descend
+    BRAKE = 3  # an emergency landing, on its way to the landing site
     DOWN = 4  # this vehicle has left the formation, or its motors were stopped
 
 
+# One vehicle's row in a node's status. `flags` has a bit for each `Code`, and the two ages are in seconds.
 HEALTH = np.dtype(
     [
         ("index", "<u4"),
@@ -75,7 +79,7 @@ HEALTH = np.dtype(
     ]
 )
 
-# One vehicle at one tick. `measured`, `attitude` and `reference` belong to the time `pose_age` before the tick.
+# One vehicle at one tick. `measured`, `attitude` and `reference` are the values of `pose_age` seconds before the tick.
 TRACE = np.dtype(
     [
         ("measured", "<f4", 3),

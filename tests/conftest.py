@@ -5,6 +5,8 @@ import sys
 import pytest
 from hypothesis import settings
 
+from swarmbus.internal_errors import InternalErrors
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -12,9 +14,10 @@ settings.load_profile("seeded")
 def pytest_sessionstart(session):
     """Compile once, before the workers start, so that no compiler competes with a test of real processes."""
     if not hasattr(session.config, "workerinput"):
-        from affineswarm.commands.compiling import compile_if_needed
+        from affineswarm.commands.terminal import TERMINAL
+        from affineswarm.runtime.compiling import compile_if_needed
 
-        compile_if_needed("planner", "gliding", "flight", "world", "tracker")
+        compile_if_needed(TERMINAL, "planner", "sampling", "flight", "world", "tracker")
 
 
 @pytest.fixture(autouse=True)
@@ -26,6 +29,13 @@ def own_folders(tmp_path, tmp_path_factory, monkeypatch):
     for folder in (tables, tmp_path / "state"):
         folder.mkdir(exist_ok=True)
     (tmp_path / "state" / "tables").symlink_to(tables)
+
+
+@pytest.fixture(autouse=True)
+def no_hidden_errors(request, monkeypatch):
+    """A core turns its own exceptions into events. A test that does not expect one must still fail with it."""
+    if not request.node.get_closest_marker("internal_error"):
+        monkeypatch.setattr(InternalErrors, "add", lambda _, text, __: pytest.fail(text, pytrace=False))
 
 
 @pytest.fixture(autouse=True)

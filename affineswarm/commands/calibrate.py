@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from affineswarm.commands import flags
-from affineswarm.commands.terminal import print_json, say, show_table
+from affineswarm.commands.terminal import TERMINAL, print_json, say, show_table
 
 if TYPE_CHECKING:
     from calibration.results import Calibration
@@ -36,26 +36,26 @@ def _unused(stem: str) -> Path:
 @contextlib.contextmanager
 def _calibrating(inputs: list[Path], out: Path) -> Iterator[None]:
     """Checks the outputs before the work, and tells of what its reading noticed, even if it fails."""
-    from affineswarm.commands.common import say_warnings
-    from firmware_params.user_files.kinds import Kind
-    from firmware_params.user_files.notes import taking_notes
+    from affineswarm.runtime.announcements import say_warnings
+    from firmware_params.user_files.file_warnings import collecting_warnings
+    from firmware_params.user_files.kinds import FileKind
     from firmware_params.user_files.writing import check_outputs
 
-    check_outputs(inputs, (out, Kind.PROFILE), (out.with_suffix(".html"), Kind.PAGE))
-    with taking_notes() as warnings:
+    check_outputs(inputs, (out, FileKind.PROFILE), (out.with_suffix(".html"), FileKind.PAGE))
+    with collecting_warnings() as warnings:
         try:
             yield
         finally:
-            say_warnings(warnings)
+            say_warnings(TERMINAL, warnings)
 
 
 def _base_of(out: Path, base: str) -> "Profile":
     from firmware_params.airframe import load_profile
-    from firmware_params.user_files.kinds import Kind
+    from firmware_params.user_files.kinds import FileKind
     from firmware_params.user_files.writing import check_outputs
 
     profile = load_profile(base)
-    check_outputs(profile.files, (out, Kind.PROFILE))
+    check_outputs(profile.files, (out, FileKind.PROFILE))
     return profile
 
 
@@ -121,12 +121,12 @@ def frame(
     as_json: flags.Json = False,
 ) -> None:
     """Up axis, units, floor and marker offsets from vehicles at rest, and a fleet file of where they stand."""
-    from affineswarm.commands import common
     from affineswarm.commands.measured_fleet import airframes_of, write_measured_fleet
-    from affineswarm.commands.surveying import record_at_rest
+    from affineswarm.runtime import loading
+    from affineswarm.runtime.surveying import record_at_rest
     from calibration.frame import calibrate_frame, read_rest_csv
     from firmware_params.airframe import load_profile
-    from firmware_params.user_files.kinds import Kind, kind_of
+    from firmware_params.user_files.kinds import FileKind, kind_of
     from firmware_params.user_files.writing import check_outputs
     from groundstation.mission.load import load_mission
     from hil.bench.launch import Hardware
@@ -134,21 +134,21 @@ def frame(
     out, fleet = out or _unused("frame-profile"), fleet or _unused("frame-fleet")
     with _calibrating([file], out):
         mission, units = None, None
-        if file.suffix.lower() in (".yaml", ".yml") or kind_of(file) in (Kind.MISSION, Kind.BENCH):
+        if file.suffix.lower() in (".yaml", ".yml") or kind_of(file) in (FileKind.MISSION, FileKind.BENCH):
             mission = load_mission(file, to_measure=True)
         named = {vehicle.profile for vehicle in mission.vehicles} if mission else set()
         read = [file, *(path for name in named | {world or "cf21"} for path in load_profile(name).files)]
-        check_outputs(read, (out, Kind.PROFILE), (fleet, Kind.FLEET))
+        check_outputs(read, (out, FileKind.PROFILE), (fleet, FileKind.FLEET))
         airframes = airframes_of(mission, fleet)
         profile = _base_of(out, base or next(iter(airframes.values()), "cf21"))
         if mission:
-            truly = common.as_they_really_are(mission, world)
+            truly = loading.true_mission(TERMINAL, mission, world)
             recorded = record_at_rest(mission, Hardware(seed) if bench else None, truly, frame_is_known=False)
         else:
             recorded, units = read_rest_csv(file)
         calibration = calibrate_frame(recorded, str(file), units, mission.mocap.up if mission else None)
         if not base:
-            calibration = calibration.keeping(airframes, profile)
+            calibration = calibration.with_own_profiles(airframes, profile)
         positions = {name: found["position"] for name, found in calibration.summary["vehicles"].items()}
         written = write_measured_fleet(fleet, positions, mission)
     say(f"Fleet file: {written}. Use it in a mission with `fleet: {written}`.")

@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from affineswarm.runtime.limits import OPTION_RANGES
+
 
 def _finite(value: float | None) -> float | None:
     if value is not None and not math.isfinite(value):
@@ -18,26 +20,31 @@ def number(name: str, low: float, high: float, help: str) -> typer.models.Option
     return option
 
 
+def shared_number(name: str, help: str) -> typer.models.OptionInfo:
+    """A flag that is also an option of the Python API, which has the same range."""
+    return number(f"--{name.replace('_', '-')}", *OPTION_RANGES[name], help)
+
+
 MissionPath = Annotated[
     Path, typer.Argument(metavar="MISSION", help="A mission file, or a plan saved with `plan --save`.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 Csv = Annotated[Path | None, typer.Option("--csv", help="Write a row for each vehicle at each sample.")]
-CsvRate = Annotated[float, number("--csv-rate", 0.01, 1000, "Samples a second in the CSV.")]
+CsvRate = Annotated[float, shared_number("csv_rate", "Samples a second in the CSV.")]
 Log = Annotated[
     Path | None, typer.Option("--log", help="Where to write the flight log. [default: a new file in ./flights]")
 ]
-Seed = Annotated[int, typer.Option("--seed", min=0, max=1 << 62, help="Draws the simulated vehicles, gusts and noise.")]
+Seed = Annotated[int, shared_number("seed", "Draws the simulated vehicles, gusts and noise.")]
 Faults = Annotated[list[str] | None, typer.Option("--fault", help="KIND[:VEHICLES]@T[+SECONDS]; repeatable.")]
 Without = Annotated[list[str] | None, typer.Option("--without", help="Plan without this vehicle; repeatable.")]
 Output = Annotated[
     str | None, typer.Option("--output", help="rates, full_state or wrench, in place of control.output.")
 ]
-Rate = Annotated[float | None, number("--rate", 10, 500, "The loop's rate in Hz, in place of control.rate.")]
+Rate = Annotated[float | None, shared_number("rate", "The loop's rate in Hz, in place of control.rate.")]
 Radios = Annotated[int | None, typer.Option("--radios", help="Spread the vehicles over this many radios.")]
 World = Annotated[str | None, typer.Option("--world", help="A profile of what the simulated vehicles really are.")]
 OverRadio = Annotated[
-    bool, typer.Option("--over-radio", help="At the rate, and with the waits, that the radios allow.")
+    bool, typer.Option("--over-radio", help="Fly at the rate, and with the waits, that the radios allow.")
 ]
 Dask = Annotated[
     str | None, typer.Option("--dask", help="Run on a Dask scheduler at this address, or on a `local` one.")
@@ -58,7 +65,7 @@ Real = Annotated[
 Reset = Annotated[bool, typer.Option("--reset", help="Power-cycle vehicles that a stop has locked.")]
 TimeScale = Annotated[float, number("--time-scale", 0.05, 1, "Run the bench this much slower than real time.")]
 AsPlaced = Annotated[
-    bool, typer.Option("--as-placed", help="Plan from where the vehicles stand, not from their marks.")
+    bool, typer.Option("--as-placed", help="Plan from where the vehicles stand, not from their nominal positions.")
 ]
 View = Annotated[bool, typer.Option("--view", help="Serve the live 3-D view, on 127.0.0.1.")]
 Listen = Annotated[

@@ -10,7 +10,7 @@ from groundstation.flight.radio_assignment import assign_radios, radio_addresses
 from groundstation.flight.radio_budget import radio_budget
 from groundstation.mission.load import load_mission
 from groundstation.mission.mission import Mission, listed
-from groundstation.mission.schema import READABLE
+from groundstation.mission.schema import READABLE_SYSTEMS
 from groundstation.mission.unit_checks import check_can_fly
 from groundstation.planning.plan import make_plan
 from groundstation.settings import gains_set_aside
@@ -67,7 +67,7 @@ def _facts(mission: Mission) -> dict[str, str]:
         f"{radio.name} has {len(radio.vehicles)} on channel "
         + ", ".join(map(str, sorted({addresses[index].channel for index in radio.vehicles})))
         for radio in budget.radios
-        if not radio.stand_in
+        if not radio.is_virtual
     ]
     if wired := [v.name for index, v in enumerate(vehicles) if v.uri and index not in addresses]:
         dongles.append(f"none for {listed(wired, 4)}")
@@ -85,7 +85,7 @@ def _of_mocap(mission: Mission) -> list[str]:
     system = mission.mocap.type
     if system is None:
         return [f"No mocap system is named. Add `mocap` to {mission.source}."]
-    if system not in READABLE:
+    if system not in READABLE_SYSTEMS:
         return [f"{system} cannot be read directly. Switch on its VRPN stream, and set `mocap.type` to vrpn."]
     if system == "vrpn" and (unnamed := [vehicle.name for vehicle in mission.vehicles if vehicle.markers]):
         return [f"VRPN carries no cloud of markers. Give {listed(unnamed)} rigid bodies, and set `mocap.tracking`."]

@@ -1,4 +1,4 @@
-"""`demo`, `check`, `fly` and `bench`."""
+"""The commands `demo`, `check`, `fly` and `bench`."""
 
 import time
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from affineswarm.commands import flags
-from affineswarm.commands.terminal import print_json, say
+from affineswarm.commands.terminal import TERMINAL, print_json, say
 from swarmbus.errors import InputError, SwarmError
 
 
@@ -19,7 +19,7 @@ def demo(
     view: flags.View = False,
 ) -> None:
     """Fly six virtual Crazyflies round a pillar and through a door, as real processes, and write the report."""
-    from affineswarm.commands.common import EXAMPLES
+    from affineswarm.runtime.loading import EXAMPLES
 
     fly(
         EXAMPLES / "demo.yaml",
@@ -57,7 +57,7 @@ def check(
 
     _need_bench(bench, real=bool(real), time_scale=time_scale != 1, bench_capacity=bool(bench_capacity))
     hardware = live.choose_hardware(seed, bench_mocap, bench_protocol, bench_capacity)
-    plan, choice = live.prepare(
+    plan, choice = live.load_plan_and_bench(
         mission,
         without,
         live.BenchChoice(hardware, real or [], None, time_scale) if bench else None,
@@ -67,12 +67,12 @@ def check(
         rate=rate,
         radios=radios,
     )
-    with live.interruption_refuses(), live.open_lab(plan, choice, reset=reset) as lab:
-        session = lab.session
-        preflight = session.preflight()
+    with live.connected(plan, choice, reset=reset) as backend:
+        prepared = backend.session.prepare()
+        preflight = prepared.preflight
         live.show_preflight(preflight)
         if preflight.passed:
-            session.take_off(preflight)
+            backend.session.certify_take_off(prepared)
     say("Ready to fly." if preflight.passed else "Not ready to fly.", "green" if preflight.passed else "red")
     if as_json:
         print_json(preflight.summary())
@@ -106,8 +106,9 @@ def fly(
     time_scale: flags.TimeScale = 1.0,
 ) -> None:
     """Check, arm and fly in real time."""
-    from affineswarm.commands import common, live
-    from firmware_params.user_files.kinds import Kind
+    from affineswarm.commands import live
+    from affineswarm.runtime import announcements, loading
+    from firmware_params.user_files.kinds import FileKind
     from firmware_params.user_files.writing import check_outputs
     from groundstation.log.reader import read_log
     from groundstation.report.reports import write_report
@@ -122,9 +123,9 @@ def fly(
         bench_capacity=bool(bench_capacity),
     )
     page = _page_beside(log) if log and report else None
-    check_outputs([mission], (csv, Kind.TABLE), (log, Kind.LOG), (page, Kind.PAGE))
+    check_outputs([mission], (csv, FileKind.TABLE), (log, FileKind.LOG), (page, FileKind.PAGE))
     hardware = live.choose_hardware(seed, bench_mocap, bench_protocol, bench_capacity)
-    plan, choice = live.prepare(
+    plan, choice = live.load_plan_and_bench(
         mission,
         without,
         live.BenchChoice(hardware, real or [], None, time_scale) if bench else None,
@@ -136,12 +137,12 @@ def fly(
         radios=radios,
     )
     if choice:
-        choice = choice.with_faults(common.get_faults(fault, plan))
-    result = live.fly_live(plan, choice, log or common.new_log_path(plan.mission), ask=not yes, reset=reset, view=view)
-    common.say_result(result, plan.mission, "on the bench" if bench else "measured")
+        choice = choice.with_faults(loading.get_faults(TERMINAL, fault, plan))
+    result = live.fly_live(plan, choice, log or loading.new_log_path(plan.mission), ask=not yes, reset=reset, view=view)
+    announcements.say_result(TERMINAL, result, plan.mission, "on the bench" if bench else "measured")
     summary = result.summary()
     if result.log and result.log.is_file():
-        common.say_log(result)
+        announcements.say_log(TERMINAL, result)
         if csv:
             write_flight_csv(csv, plan.mission.names, read_log(result.log).tracks, csv_rate)
         if report:
@@ -151,7 +152,7 @@ def fly(
             say(f"Report: {page.resolve()}")
     if as_json:
         print_json(summary)
-    raise typer.Exit(common.exit_status(result))
+    raise typer.Exit(int(not announcements.is_success(result)))
 
 
 def _page_beside(log: Path) -> Path:
@@ -181,28 +182,29 @@ def bench(
 
     from msgspec.structs import replace
 
-    from affineswarm.commands import common, live
-    from affineswarm.commands.compiling import compile_if_needed
+    from affineswarm.commands import live
+    from affineswarm.runtime import announcements, loading
+    from affineswarm.runtime.compiling import compile_if_needed
     from calibration.results import as_yaml
-    from firmware_params.user_files.kinds import BENCH_HEADER, Kind
+    from firmware_params.user_files.kinds import BENCH_HEADER, FileKind
     from firmware_params.user_files.writing import check_outputs, write_text
     from groundstation.flight.subprocesses import Subprocesses
     from groundstation.mission.load import load_mission
     from hil.bench.launch import RunningBench, bench_mission_file, fixed_network
 
-    check_outputs([mission] if mission else [], (out, Kind.BENCH))
-    loaded = load_mission(mission or common.EXAMPLES / "demo.yaml").with_control(output=output, radios=radios)
-    common.say_warnings(loaded.warnings)
+    check_outputs([mission] if mission else [], (out, FileKind.BENCH))
+    loaded = load_mission(mission or loading.EXAMPLES / "demo.yaml").with_control(output=output, radios=radios)
+    announcements.say_warnings(TERMINAL, loaded.warnings)
     if unknown := [name for name in off or () if name not in loaded.names]:
         raise InputError(
             f"--off {unknown[0]}: {loaded.source} has no such vehicle. Use one of {', '.join(loaded.names[:8])}."
         )
     hardware = live.choose_hardware(seed, bench_mocap, bench_protocol)
     hardware = replace(hardware, switched_off=[loaded.names.index(name) for name in off or ()])
-    compile_if_needed("world")
+    compile_if_needed(TERMINAL, "world")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with Subprocesses() as subprocesses:
-        truly = common.as_they_really_are(loaded, world)
+        truly = loading.true_mission(TERMINAL, loaded, world)
         running = RunningBench(
             loaded, hardware, subprocesses, truly=truly, network=fixed_network(loaded), over_udp=True
         )

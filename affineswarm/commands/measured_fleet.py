@@ -5,8 +5,8 @@ from pathlib import Path
 from calibration.fleet_copy import Positions, new_fleet, repositioned, without_positions
 from calibration.results import as_yaml
 from firmware_params.airframe import DEFAULT, shipped
-from firmware_params.user_files.kinds import Kind, kind_of
-from firmware_params.user_files.notes import note
+from firmware_params.user_files.file_warnings import add_warning
+from firmware_params.user_files.kinds import FileKind, kind_of
 from firmware_params.user_files.text import plain, read_text
 from firmware_params.user_files.writing import other_names, write_text
 from firmware_params.user_files.yamlfile import MAX_BYTES, parse_yaml, read_yaml
@@ -20,13 +20,13 @@ def airframes_of(mission: Mission | None, fleet: Path) -> dict[str, str]:
     """Each vehicle's profile, as far as it is known."""
     if mission:
         return {vehicle.name: vehicle.profile for vehicle in mission.vehicles}
-    entries = read_fleet(fleet)[0] if kind_of(fleet) is Kind.FLEET else []
+    entries = read_fleet(fleet)[0] if kind_of(fleet) is FileKind.FLEET else []
     return {entry.name: entry.airframe if entry.airframe in shipped() else DEFAULT for entry in entries}
 
 
 def write_measured_fleet(wanted: Path, positions: Positions, mission: Mission | None) -> Path:
     """Returns the file written, which is not `wanted` if that is the fleet being copied."""
-    source, taken = mission.fleet_file if mission else None, kind_of(wanted) is Kind.FLEET
+    source, taken = mission.fleet_file if mission else None, kind_of(wanted) is FileKind.FLEET
     text, encoding = new_fleet(positions, mission.vehicles if mission else []), "utf-8"
     if source is None and taken and not _is_bare(wanted) and not _same_but_for_positions(wanted, text):
         source = wanted
@@ -35,9 +35,9 @@ def write_measured_fleet(wanted: Path, positions: Positions, mission: Mission | 
         text, encoding = repositioned(source, positions)
         if taken and wanted.samefile(source):
             wanted = next(other_names(wanted))
-            note(f"{source} is left as it is; its copy with the new positions is {wanted}")
+            add_warning(f"{source} is left as it is; its copy with the new positions is {wanted}")
         elif taken and not _same_but_for_positions(wanted, text):
-            note(f"{wanted} held another fleet, which is kept as {wanted.rename(next(other_names(wanted)))}")
+            add_warning(f"{wanted} held another fleet, which is kept as {wanted.rename(next(other_names(wanted)))}")
         _name_companions(source, wanted, mission)
     write_text(wanted, text, encoding)
     return wanted
@@ -63,9 +63,9 @@ def _check_names(fleet: Path, positions: Positions) -> None:
             "--fleet a new name."
         )
     if unseen := [name for name in names if name not in positions]:
-        note(f"the recording lacks {listed(unseen)}, so the copy of {fleet} has the old position for it")
+        add_warning(f"the recording lacks {listed(unseen)}, so the copy of {fleet} has the old position for it")
     if strangers := [name for name in positions if name not in names]:
-        note(f"{listed(strangers)} was recorded, but is no enabled vehicle of {fleet}")
+        add_warning(f"{listed(strangers)} was recorded, but is no enabled vehicle of {fleet}")
 
 
 def _name_companions(source: Path, copy: Path, mission: Mission | None) -> None:
@@ -75,4 +75,4 @@ def _name_companions(source: Path, copy: Path, mission: Mission | None) -> None:
     markers = None if mission and mission.mocap.file else mocap_file_beside(source)
     for companion in (markers, source.with_name(TYPES_FILE)):
         if companion and companion.is_file():
-            note(f"{copy} needs {companion} beside it. Move it to that folder")
+            add_warning(f"{copy} needs {companion} beside it. Move it to that folder")

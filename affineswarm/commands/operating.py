@@ -43,7 +43,7 @@ def console(
     """The emergency stop console. SPACE stops all motors; H holds, R resumes and L lands every flight."""
     import msgspec
 
-    from firmware_params.user_files.kinds import Kind
+    from firmware_params.user_files.kinds import FileKind
     from firmware_params.user_files.writing import check_outputs, write_text
     from groundstation.console.app import run_console
     from groundstation.console.monitor import FlightMonitor, find_flights
@@ -55,7 +55,7 @@ def console(
                 "--save-card needs a mission that sets `network.port`, and another file name for the address file. "
                 "Give both."
             )
-        check_outputs([file] if file else [], (save_card, Kind.ADDRESS_FILE))
+        check_outputs([file] if file else [], (save_card, FileKind.ADDRESS_FILE))
         write_text(save_card, msgspec.json.encode(given).decode())
     elif not sys.stdin.isatty():
         raise InputError("The console needs a terminal. From a script, use `affineswarm stop`.")
@@ -69,12 +69,14 @@ def onboard(
     port: Annotated[int, typer.Option(min=1, max=65000, help="The node listens on this port and the next.")] = 7800,
     keys: Annotated[Path | None, typer.Option(help="The lab's key folder. Any address but loopback needs it.")] = None,
 ) -> None:
-    """Run one node on a companion computer or a second radio host, for one flight."""
-    from onboard.node import serve_one_flight
-    from swarmbus.bus import endpoint_at
+    """Run one node on a companion computer or a second radio host, for one connection."""
+    from onboard.node.process import serve_connection
+    from swarmbus.bus import Bus, endpoint_at
 
     say(f"Waiting for a flight on {host}:{port}.")
-    serve_one_flight(endpoint_at(host, port), str(keys or ""), same_host=False, give_up=lambda: False)
+    with Bus("node", keys=str(keys or "")) as bus:
+        bus.serve(endpoint_at(host, port))
+        serve_connection(bus, same_host=False, give_up=lambda: False)
 
 
 def keys(folder: Annotated[Path, typer.Argument(metavar="[FOLDER]")] = Path("keys")) -> None:

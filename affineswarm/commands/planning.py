@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from affineswarm.commands import flags
-from affineswarm.commands.terminal import print_json, say, show_table
+from affineswarm.commands.terminal import TERMINAL, print_json, say, show_table
 from swarmbus.errors import InputError
 
 
@@ -40,13 +40,13 @@ def init(
 
 
 def _say_verdict(path: Path) -> None:
-    from affineswarm.commands.common import say_warnings
-    from affineswarm.commands.compiling import compile_if_needed
     from affineswarm.commands.fleet_summary import judge
+    from affineswarm.runtime.announcements import say_warnings
+    from affineswarm.runtime.compiling import compile_if_needed
 
-    compile_if_needed("planner", "gliding")
+    compile_if_needed(TERMINAL, "planner", "sampling")
     verdict = judge(path)
-    say_warnings(verdict.warnings)
+    say_warnings(TERMINAL, verdict.warnings)
     say(f"Wrote {path}. Its room is a guess: measure yours before you fly.")
     for label, words in verdict.facts.items():
         say(f"  {label + ':':<11}{words}")
@@ -69,17 +69,19 @@ def plan(
     without: flags.Without = None,
 ) -> None:
     """Plan and certify a mission, and print its margins."""
-    from affineswarm.commands.common import get_plan
-    from firmware_params.user_files.kinds import Kind
+    from affineswarm.runtime.loading import get_plan
+    from firmware_params.user_files.kinds import FileKind
     from firmware_params.user_files.writing import check_outputs, write_text
     from groundstation.mission.mission import listed
     from groundstation.planning.storage import plan_text
     from groundstation.report import crazyswarm, reports, tables
 
-    check_outputs([mission], (csv, Kind.TABLE), (save, Kind.PLAN), (preview, Kind.PAGE), (picture, Kind.PICTURE))
+    check_outputs(
+        [mission], (csv, FileKind.TABLE), (save, FileKind.PLAN), (preview, FileKind.PAGE), (picture, FileKind.PICTURE)
+    )
     if export and export.exists() and not export.is_dir():
         raise InputError(f"{export}: is a file, and is left as it is. Give --export a folder.")
-    certified = get_plan(mission, without)
+    certified = get_plan(TERMINAL, mission, without)
     summary = certified.summary()
     say(
         f"Certified in {certified.planning_time:.2f} s: {summary['vehicles']} vehicles in {summary['dimension']} "

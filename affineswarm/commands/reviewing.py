@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from affineswarm.commands import flags
-from affineswarm.commands.terminal import print_json, say, show_table
+from affineswarm.commands.terminal import TERMINAL, print_json, say, show_table
 
 
 def report(
@@ -24,7 +24,7 @@ def report(
     as_json: flags.Json = False,
 ) -> None:
     """Make one offline HTML page from a flight log."""
-    from firmware_params.user_files.kinds import Kind
+    from firmware_params.user_files.kinds import FileKind
     from firmware_params.user_files.writing import check_outputs
     from groundstation.log.reader import read_log
     from groundstation.log.repair import write_whole_copy
@@ -32,7 +32,7 @@ def report(
     from groundstation.report.tables import write_flight_csv
 
     flight, out = read_log(log), out or log.with_suffix(".html")
-    check_outputs([log], (out, Kind.PAGE), (csv, Kind.TABLE), (repair, Kind.LOG))
+    check_outputs([log], (out, FileKind.PAGE), (csv, FileKind.TABLE), (repair, FileKind.LOG))
     if not flight.complete:
         say(f"Warning: {log} was cut short at t = {flight.tracks.duration:.1f} s.", "yellow")
     if repair:
@@ -49,17 +49,20 @@ def report(
 
 def replay(log: Annotated[Path, typer.Argument(metavar="LOG")], as_json: flags.Json = False) -> None:
     """Run the flight code again on the inputs of a logged flight, and show where its commands differ."""
-    from affineswarm.commands.compiling import compile_if_needed
+    from affineswarm.runtime.compiling import compile_if_needed
     from groundstation.log.replay import replay as run_again
     from groundstation.mission.mission import listed
 
-    compile_if_needed("planner", "flight")
+    compile_if_needed(TERMINAL, "planner", "flight")
     replayed = run_again(log)
     for core in replayed.cores:
         span = f"{core.ticks:,} ticks, until t = {core.until:.2f} s" if core.ticks else "no ticks"
         say(f"{core.name}: {span}{'' if core.whole else '; from there a part of its journal is missing'}.")
     if replayed.missing:
         say(f"Warning: the log has no journal for {listed(replayed.missing)}. Check their node's release.", "yellow")
+    for crash in replayed.crashes:
+        again = "It is raised again here." if crash.is_repeated else "It is not raised again here."
+        say(f"The journal of {crash.core} ends at t = {crash.t:.2f} s with an error. {again}\n{crash.traceback}", "red")
     if differences := replayed.differences:
         show_table(
             ("first at t", "vehicle", "in", "logged", "replayed", "ticks that differ"),
@@ -80,10 +83,10 @@ def replay(log: Annotated[Path, typer.Argument(metavar="LOG")], as_json: flags.J
             "red",
         )
     else:
-        say("Every command is the same as logged.", "green")
+        say(f"{'Until then, every' if replayed.crashes else 'Every'} command is the same as logged.", "green")
     if as_json:
         print_json(replayed.summary() | {"log": str(log)})
-    raise typer.Exit(int(bool(differences)))
+    raise typer.Exit(int(bool(differences or replayed.crashes)))
 
 
 def _format_value(value: object) -> str:

@@ -14,7 +14,7 @@ from pathlib import Path
 import msgspec
 
 from affineswarm.commands.terminal import say
-from groundstation.flight.flight_registry import FlightInfo, posted
+from groundstation.flight.flight_registry import FlightInfo, running_flights
 from groundstation.flight.operator.client import stop_flights
 from swarmbus.errors import SwarmError
 
@@ -72,7 +72,7 @@ class _StopAll:
 
     def stop_registered(self) -> None:
         try:
-            for flight_info in posted():
+            for flight_info in running_flights():
                 if flight_info not in [thread.flight_info for thread in self.threads]:
                     self._start(flight_info)
         except SwarmError as error:

@@ -10,16 +10,16 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from affineswarm.commands.common import EXAMPLES
+from affineswarm.runtime.loading import EXAMPLES
 from firmware_params.user_files.yamlfile import parse_yaml
 from groundstation.flight.radio_assignment import with_simulated_radios
 from groundstation.flight.radio_budget import radio_budget
 from groundstation.mission.fleet import FleetEntry, read_entries, read_fleet
 from groundstation.mission.load import are_measured, build_mission
 from groundstation.mission.markers import mocap_file_beside
-from groundstation.mission.mission import ON_THE_FLOOR
+from groundstation.mission.mission import SURFACE_TOLERANCE
 from groundstation.mission.schema import Safety
-from groundstation.mission.takeoff_surfaces import stand_in_marks
+from groundstation.mission.takeoff_surfaces import placeholder_positions
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
@@ -76,7 +76,7 @@ def _marks(entries: list[FleetEntry]) -> Array:
         nominal_positions = np.array([entry.position for entry in entries])
         if np.abs(nominal_positions[:, :2]).max() < _WIDEST and np.abs(nominal_positions[:, 2]).max() < _HIGHEST_STAND:
             return nominal_positions
-    return stand_in_marks(len(entries), (0, 0), 0.0)
+    return placeholder_positions(len(entries), (0, 0), 0.0)
 
 
 def _output(text: str, path: Path) -> str:
@@ -104,17 +104,17 @@ def mission_text(path: Path, fleet: Path | None, *, identify: bool) -> str:
     level, (lowest, highest) = nominal_positions[:, :2], np.sort(nominal_positions[:, 2])[[0, -1]].tolist()
     x, y = level.mean(axis=0).round(3).tolist()
     room_for = (pdist(level).min(initial=math.inf) - 0.06) / 2 - 0.07  # with each 3 cm off its mark
-    above = highest if abs(highest) > ON_THE_FLOOR else 0
+    above = highest if abs(highest) > SURFACE_TOLERANCE else 0
     altitude, top = round(above + (0.8 if identify else 0.6), 3), round(above + 0.8, 3)
     # From a table that is not listed yet, the swarm must get clear of wherever that may be.
-    hop = round(float(np.ptp(level[:, 0])) + 1.0, 2) if highest > ON_THE_FLOOR else 0.5
+    hop = round(float(np.ptp(level[:, 0])) + 1.0, 2) if highest > SURFACE_TOLERANCE else 0.5
     goals = [f"{{center: [{x}, {y}, {altitude}], hold: {20 if identify else 2}}}"]
     goals += [] if identify else [f"{{center: [{round(x + hop, 3)}, {y}, {top}]}}"]
     fill = functools.partial(
         _TEMPLATE.format,
         vehicles=vehicles,
         altitude=altitude,
-        low=[*(level.min(axis=0) - 1).round(2).tolist(), lowest if lowest < -ON_THE_FLOOR else 0],
+        low=[*(level.min(axis=0) - 1).round(2).tolist(), lowest if lowest < -SURFACE_TOLERANCE else 0],
         high=[*(level.max(axis=0) + np.array([hop + 1, 1])).round(2).tolist(), round(above + 2, 2)],
         goals="\n".join(f"  - {goal}" for goal in goals),
         delta=0.1 if room_for >= 0.1 else max(0.05, math.floor(100 * room_for) / 100),

@@ -1,14 +1,19 @@
-"""Words for people go to standard error; standard output is for --json alone."""
+"""Text for people goes to standard error. Standard output is only for --json."""
 
 import contextlib
 import functools
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rich.console import Console
     from rich.text import Text
+
+    from affineswarm.runtime.reporter import Level, Progress
+
+_STYLES = {"info": "", "success": "green", "notice": "bold", "warning": "yellow", "error": "red"}
+_TABLE_WIDTH = 400  # columns. A narrow terminal may wrap a line, which is better than a figure that is cut short
+_REFRESH_RATE = 4  # Hz, of a progress bar. Drawing it must take little time from a flight
 
 
 @functools.cache
@@ -18,24 +23,23 @@ def screen() -> "Console":
     return Console(stderr=True, markup=False, highlight=False, emoji=False)
 
 
-def _harmless(text: str) -> str:
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
-
-
 def say(text: str, style: str = "") -> None:
+    from affineswarm.runtime.reporter import without_control_characters
+
     with contextlib.suppress(OSError):  # a closed terminal must not get in the way of a landing
-        screen().print(_harmless(text), style=style, soft_wrap=True)
+        screen().print(without_control_characters(text), style=style, soft_wrap=True)
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence["str | Text"]], gap: int = 2) -> None:
     from rich.console import Console
     from rich.table import Table
 
+    from affineswarm.runtime.reporter import without_control_characters
+
     table = Table(*header, box=None, pad_edge=False, padding=(0, gap, 0, 0))
     for row in rows:
-        table.add_row(*(_harmless(cell) if isinstance(cell, str) else cell for cell in row))
-    # A narrow terminal may wrap a line, which is better than a figure cut short.
-    Console(stderr=True, markup=False, highlight=False, emoji=False, width=400).print(table)
+        table.add_row(*(without_control_characters(cell) if isinstance(cell, str) else cell for cell in row))
+    Console(stderr=True, markup=False, highlight=False, emoji=False, width=_TABLE_WIDTH).print(table)
 
 
 def print_json(summary: dict[str, Any]) -> None:
@@ -44,22 +48,27 @@ def print_json(summary: dict[str, Any]) -> None:
     print(to_json(summary))
 
 
-@contextlib.contextmanager
-def progress(label: str, total: float) -> Iterator[Callable[[float, str], None]]:
-    """Yields a function of how much is done and a few words. Without a terminal it prints each fifth."""
-    if not screen().is_terminal:
-        fifths = {0}
+class TerminalReporter:
+    """Implements `Reporter`."""
 
-        def print_fifths(done: float, words: str) -> None:
-            if (fifth := int(5 * done / total)) not in fifths:
-                fifths.add(fifth)
-                say(f"{label} {done / total:.0%} {words}")
+    def say(self, text: str, level: "Level" = "info") -> None:
+        say(text, _STYLES[level])
 
-        yield print_fifths
-        return
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+    @contextlib.contextmanager
+    def progress(self, label: str, total: float) -> Iterator["Progress"]:
+        """A bar in a terminal, and otherwise a line for each fifth."""
+        if not screen().is_terminal:
+            from affineswarm.runtime.reporter import progress_in_fifths
 
-    columns = TextColumn(label), BarColumn(), TaskProgressColumn(), TextColumn("{task.description}", markup=False)
-    with Progress(*columns, console=screen(), refresh_per_second=4, redirect_stdout=False) as bar:
-        task = bar.add_task("", total=total)
-        yield lambda done, words: bar.update(task, completed=done, description=words)
+            with progress_in_fifths(self, label, total) as update:
+                yield update
+            return
+        from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+        columns = TextColumn(label), BarColumn(), TaskProgressColumn(), TextColumn("{task.description}", markup=False)
+        with Progress(*columns, console=screen(), refresh_per_second=_REFRESH_RATE, redirect_stdout=False) as bar:
+            task = bar.add_task("", total=total)
+            yield lambda done, words: bar.update(task, completed=done, description=words)
+
+
+TERMINAL = TerminalReporter()

@@ -1,1 +1,1 @@
-"""Flying from Python: the swarm as a script sees it, and the places where it can fly."""
+"""Flying from Python: `connect`, and the `Swarm` that it returns."""

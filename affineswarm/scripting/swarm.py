@@ -1,232 +1,240 @@
-"""The swarm as a script sees it."""
+"""The swarm as a script sees it: one connection, on which it flies any number of flights."""
 
 import atexit
+import contextlib
 import math
-import os
 import sys
-from collections.abc import Iterable
+import threading
+from collections.abc import Iterator
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Literal, Protocol, Self
+from typing import Any, Self
 
-from affineswarm.commands import common
-from affineswarm.commands.compiling import compile_for
-from firmware_params.user_files.kinds import Kind, is_plan
-from firmware_params.user_files.writing import check_outputs
-from groundstation.flight.conductor.core import countdown
+from affineswarm.runtime.announcements import say_result
+from affineswarm.runtime.backend import Backend, RunningFlight
+from affineswarm.runtime.reporter import LoggingReporter
+from groundstation.flight.countdown import countdown
 from groundstation.flight.result import FlightResult
-from groundstation.flight.session.goal_client import Flight, GoalClient
+from groundstation.flight.session.goal_client import GoalClient, ending_cause
 from groundstation.flight.session.replanner import parse_goal
-from groundstation.mission.load import load_mission
 from groundstation.mission.mission import Mission
-from groundstation.mission.unit_checks import check_can_fly
-from groundstation.planning.plan import Plan, make_open_plan
-from groundstation.planning.storage import load_planned_mission
-from groundstation.settings import gains_set_aside
-from hil.world.faults import parse_faults
 from swarmbus.arrays import Array
 from swarmbus.errors import FlightEnded, InputError
-from swarmbus.messages import Endpoint, OrderKind
+from swarmbus.events import operator_text
+from swarmbus.messages import OrderKind
 
-Where = Literal["simulation", "bench", "lab"]
-_NO_GOALS_YET = "The swarm has not taken off. Call take_off() first."
-
-
-class Backend(Protocol):
-    """Making one runs the preflight, and raises Refused if that fails."""
-
-    flight: Flight
-    goal_client: GoalClient
-    address: Endpoint | None
-    view_url: str | None
-
-    def start(self) -> None: ...
-
-    def idle(self, seconds: float) -> None:
-        """Before the start."""
-
-    def positions(self) -> Array: ...
-
-    def others(self) -> list[tuple[float, float, float]]: ...
-
-    def close(self) -> FlightResult | None:
-        """Once the flight is over, or if it was never started. Then it is None."""
+_OPERATORS_ENDINGS = ("operator_land", "operator_stop")
+_real_time_swarms: list["Swarm"] = []  # the connections that hold processes and vehicles
 
 
 class Swarm:
-    """What `connect` returns. Leaving its `with` block lands the swarm, whatever has happened."""
+    """What `connect` returns. Leaving its `with` block lands the swarm and disconnects, whatever has happened."""
 
-    def __init__(self, mission: Mission, venue: Backend) -> None:
-        self._mission, self._venue, self._flight, self._pilot = mission, venue, venue.flight, venue.goal_client
-        self._has_started = self._was_told_to_end = self._is_held = False
-        self.result: FlightResult | None = None
-        self.names, self.address, self.view_url = mission.names, venue.address, venue.view_url
+    def __init__(self, mission: Mission, backend: Backend, reporter: LoggingReporter, log_path: Path | None) -> None:
+        self._mission, self._backend, self._reporter, self._log_path = mission, backend, reporter, log_path
+        self.names, self.address, self.view_url = mission.names, backend.address, backend.view_url
+        self.results: list[FlightResult] = []  # one for each flight that has ended
+        self.result: FlightResult | None = None  # the last of those
+        self._lock = threading.RLock()  # of the start and the end of a flight. The stop does not take it
+        self._running: RunningFlight | None = None  # the flight that is not yet in `results`
+        self._is_starting = self._is_held = self._is_closed = self._is_in_with_block = False
+        self._ended_by: int | None = None  # the thread that asked for the end of the newest flight
+        self._knows_of_abort = False  # the script has had a FlightEnded since the last take-off
+        if self.address:  # a simulation has nothing to land
+            _real_time_swarms.append(self)
+            atexit.register(self._close_with_the_program)
 
     def __enter__(self) -> Self:
+        self._is_in_with_block = True
         return self
 
     def __exit__(self, _: type | None, error: BaseException | None, __: TracebackType | None) -> bool:
-        """A flight that a watchdog or the operator ended only leaves the block early, and `result` says why."""
-        ended_by_others = isinstance(error, FlightEnded) and not self._was_told_to_end
+        """If a watchdog, the operator or another thread ended the flight, the block is only left early."""
+        ended_by_others = isinstance(error, FlightEnded) and self._ended_by != threading.get_ident()
         if error is None or ended_by_others or (isinstance(error, SystemExit) and not error.code):
-            self._end("finish")
+            self._close("finish")
         else:
-            self._end("land" if isinstance(error, KeyboardInterrupt) else "fail")
+            self._close("land" if isinstance(error, KeyboardInterrupt) else "fail")
         return ended_by_others
 
     @property
     def t(self) -> float:
-        """Seconds since the start of take-off, on the flight's own clock. It stands still before and after."""
-        if self.result:
-            return self.result.duration
-        return max(self._flight.t, -countdown(len(self.names), airborne=False))
+        """The seconds since the start of this flight's take-off. It stands still before and after a flight."""
+        if running := self._running:
+            return running.flight.t
+        return self.result.duration if self.result else -countdown(len(self.names), airborne=False)
 
-    def take_off(self, *, wait: bool = True) -> None:
-        """Arm, call the roll, and climb to the initial formation."""
-        if self.result:
-            raise FlightEnded("This flight is over. Connect again for another.")
-        if not self._has_started:
-            self._venue.start()
-            self._has_started = True
-            if self.address:  # a simulation has nothing to land
-                atexit.register(self._end_with_the_program)
+    def take_off(self, *, height: float | None = None, wait: bool = True) -> None:
+        """Run preflight, arm, and climb from where the vehicles stand. `height` is the z of the formation's centre."""
+        with self._lock:
+            if self._running and self._running.is_over:
+                self._conclude(self._running)
+            if self._running is None:
+                self._check_may_take_off()
+                self._start_flight(height)
+            elif height is not None:
+                raise InputError("The swarm has already taken off. Use go() to change its height.")
         if wait:
             self.wait()
 
+    def _check_may_take_off(self) -> None:
+        """A loop of trials must not fly again behind the back of the operator, or of its own author."""
+        if self._is_closed:
+            raise FlightEnded("This connection is closed. Connect again for another flight.")
+        events = self.results[-1].events if self.results else []
+        by_operator = next((event for event in events if event.code in _OPERATORS_ENDINGS), None)
+        if (cause := by_operator or ending_cause(events)) and (by_operator or not self._knows_of_abort):
+            self._knows_of_abort, self._ended_by = True, None
+            remedy = "Connect again" if by_operator else "Call take_off() again"
+            raise FlightEnded(
+                f"The last flight was ended early: {cause.subject}: {operator_text(cause.code)}. {remedy} to fly on."
+            )
+
+    def _start_flight(self, height: float | None) -> None:
+        if height is not None and not (isinstance(height, int | float) or hasattr(height, "__float__")):
+            raise InputError(f"take_off(height={height!r}): give the z of the formation's centre, in metres.")
+        self._is_starting = True
+        try:
+            prepared = self._backend.session.prepare(None if height is None else float(height))
+            self._running = self._backend.start_flight(prepared, self._next_log_path())
+        finally:
+            self._is_starting = False
+        self._is_held, self._ended_by, self._knows_of_abort = False, None, False
+
+    def _next_log_path(self) -> Path | None:
+        """`flight.mcap` is followed by `flight-2.mcap`, and so on."""
+        path, number = self._log_path, len(self.results) + 1
+        return path if path is None or number == 1 else path.with_stem(f"{path.stem}-{number}")
+
     def go(self, center: Any = None, *, wait: bool = True, **keys: Any) -> None:
-        """Replace the last goal. It takes a goal's keys. Raises NoSafePlan, and the flight goes on as it was."""
+        """Replace the last goal. It takes a goal's keys. Raises NoSafePlan, and then the flight goes on as it was."""
         goal = parse_goal({"center": center} | keys)
         if goal.hold and not wait:
             raise InputError("`hold` is waited out at the goal. Leave out it or `wait=False`.")
-        self._check_in_the_air()
-        self._pilot.steer(goal)
+        with self._in_flight() as client:
+            client.take_goal(goal)
         if wait:
             self.wait()
             self.sleep(goal.hold)
 
     def wait(self) -> None:
-        """Until the swarm rests at its goal."""
-        self._check_in_the_air()
-        if self._is_held and not self._pilot.has_arrived:
-            raise InputError("The swarm is held, and would never arrive. Call resume() first, or give wait=False.")
-        self._pilot.wait(lambda: self._pilot.has_arrived)
+        """Return when the swarm rests at its goal."""
+        with self._in_flight() as client:
+            if self._is_held and not client.has_arrived:
+                raise InputError("The swarm is held, and would never arrive. Call resume() first, or give wait=False.")
+            client.wait(lambda: client.has_arrived)
 
     def sleep(self, seconds: float) -> None:
-        """On the flight's own clock."""
+        """Wait on the flight's own clock."""
         if not seconds >= 0:
             raise InputError(f"sleep({seconds}): give 0 or more seconds.")
-        if not self._has_started and not self.result:
-            self._venue.idle(seconds)
-        elif not self._was_told_to_end:
-            until = self.t + seconds
-            self._pilot.wait(lambda: self._flight.t >= until - 1e-9, until)
+        if (running := self._running) is None:
+            if not self._is_closed:
+                self._backend.idle(seconds)
+            return
+        until = running.flight.t + seconds
+        with self._in_flight() as client:
+            client.wait(lambda: running.flight.t >= until - 1e-9, until)
 
     def hold(self) -> None:
         """Brake on the certified path, and hover there."""
-        self._check_in_the_air()
-        self._pilot.hold(True)
+        with self._in_flight() as client:
+            client.hold(True)
         self._is_held = True
 
     def resume(self) -> None:
-        """End the script's own hold. The operator's lasts until the operator ends it."""
-        self._check_in_the_air()
-        self._pilot.hold(False)
+        """End the script's own hold. The operator's hold lasts until the operator ends it."""
+        with self._in_flight() as client:
+            client.hold(False)
         self._is_held = False
 
     def land(self) -> None:
-        """Brake, and come down at the nearest certified place. Returns when all are down."""
-        self._end("finish")
+        """Brake, and descend at the nearest landing site. Returns when all have landed. Any thread may call it."""
+        self._end_flight("finish")
 
     def stop(self) -> None:
-        """Stop all motors at once. The vehicles fall."""
-        self._end("stop")
+        """Stop all motors at once, and disconnect. The vehicles fall. Any thread may call it."""
+        if self._running or self._is_starting:
+            self._backend.session.order("stop")
+        self._close("stop")
+
+    def close(self) -> None:
+        """Land if need be, and release the vehicles. Leaving the `with` block, or the program, does the same."""
+        self._close("finish")
 
     def positions(self) -> Array:
-        """As measured: [vehicle, 3]."""
-        return self._venue.positions()
+        """The measured positions, as [vehicle, 3]."""
+        return self._backend.session.positions()
 
     def others(self) -> dict[str, tuple[float, float, float]]:
-        """Where each tracked person or prop is, of those that are seen now."""
-        seen = zip(self._mission.watched, self._venue.others(), strict=False)
+        """The position of each tracked person or prop that is seen now."""
+        seen = zip(self._mission.tracked_others, self._backend.session.people_positions(), strict=False)
         return {other.name: (x, y, z) for other, (x, y, z) in seen if math.isfinite(x + y + z)}
 
-    def _check_in_the_air(self) -> None:
-        if not self._has_started and not self.result:
-            raise InputError(_NO_GOALS_YET)
-        if self.result:
-            raise FlightEnded("This flight is over. Connect again for another.")
+    @contextlib.contextmanager
+    def _in_flight(self) -> Iterator[GoalClient]:
+        running = self._running
+        if running is None and self.result is None:
+            raise InputError("The swarm has not taken off. Call take_off() first.")
+        try:
+            if running is None or running.goal_client is None:
+                remedy = "Connect again" if self._is_closed else "Call take_off()"
+                raise FlightEnded(f"This flight is over. {remedy} for another.")
+            yield running.goal_client
+        except FlightEnded:
+            self._knows_of_abort = True
+            raise
 
-    def _end_with_the_program(self) -> None:
-        """For a script with no `with` block."""
-        self._end("fail" if hasattr(sys, "last_value") else "finish")
+    def _end_flight(self, order: OrderKind) -> None:
+        with self._lock:  # which waits for a take-off that another thread has begun
+            running = self._running
+            if running is None:
+                self.result = self.result or FlightResult("refused", details={"reason": "The script did not take off."})
+                return
+            self._ended_by = self._ended_by or threading.get_ident()
+        try:
+            running.flight.order(order)
+            while not running.is_over:
+                running.flight.pass_time()
+        except KeyboardInterrupt:  # as at the command line, the first Ctrl-C lands and the second stops
+            self._end_flight("stop" if order == "land" else "land")
+            raise
+        self._conclude(running)
 
-    def _end(self, order: OrderKind) -> None:
-        if self.result:
-            return
-        self._was_told_to_end, flight = True, self._flight
-        if self._has_started:
-            try:
-                self._come_down(order)
-            except KeyboardInterrupt:  # as at the command line: the first lands, and the second stops
-                self._end("stop" if order == "land" else "land")
-                raise
-            assert flight.is_over
-        atexit.unregister(self._end_with_the_program)
-        flown = self._venue.close()
-        self.result = flown or FlightResult("refused", details={"reason": "The script did not take off."})
-        if flown and flown.outcome != "completed":
-            common.say_result(flown, self._mission, "from a script")
+    def _conclude(self, running: RunningFlight) -> None:
+        with self._lock:
+            if self._running is not running:  # another thread has done it
+                return
+            self.result, self._running = running.result(), None
+            self.results.append(self.result)
+            if self.result.outcome != "completed":
+                say_result(self._reporter, self.result, self._mission, "from a script")
+        self._reporter.flush()
 
-    def _come_down(self, order: OrderKind) -> None:
-        flight = self._flight
-        flight.order(order)
-        while not flight.is_over:
-            flight.pass_time()
+    def _close(self, order: OrderKind) -> None:
+        try:
+            self._end_flight(order)
+        finally:
+            with self._lock:
+                if not self._is_closed:
+                    self._is_closed = True
+                    atexit.unregister(self._close_with_the_program)
+                    _real_time_swarms[:] = [swarm for swarm in _real_time_swarms if swarm is not self]
+                    self._backend.close()
+            self._reporter.flush()
 
-
-def connect(
-    mission: Mission | Plan | str | os.PathLike[str],
-    where: Where = "simulation",
-    *,
-    seed: int = 0,
-    faults: Iterable[str] = (),
-    log: str | os.PathLike[str] | None = None,
-    view: bool = False,
-    reset: bool = False,
-    time_scale: float = 1.0,
-) -> Swarm:
-    """Start a flight's processes and run the preflight. No motor turns before `take_off`."""
-    texts, log_path = [faults] if isinstance(faults, str) else list(faults), None if log is None else Path(log)
-    _check_choices(where, seed, texts, time_scale)
-    if isinstance(mission, Plan):
-        mission = mission.mission
-    elif not isinstance(mission, Mission):
-        mission = (load_planned_mission if is_plan(Path(mission)) else load_mission)(Path(mission))
-    common.check_for_real_time(mission)
-    check_can_fly(mission)
-    check_outputs((), (log_path, Kind.LOG))
-    common.say_warnings(mission.warnings + gains_set_aside(mission))
-    compile_for(mission, common.TO_FLY if where == "lab" else common.TO_SIMULATE)
-    plan = make_open_plan(mission)
-    parsed = parse_faults(texts, plan.mission)
-    if where == "simulation":
-        from affineswarm.scripting.simulated import Simulated
-
-        return Swarm(plan.mission, Simulated(plan, seed, parsed, log_path, view=view))
-    from affineswarm.commands.live import BenchChoice
-    from affineswarm.scripting.real_time import RealTime
-    from hil.bench.launch import Hardware
-
-    bench = BenchChoice(Hardware(seed), time_scale=time_scale).with_faults(parsed) if where == "bench" else None
-    return Swarm(plan.mission, RealTime(plan, bench, log_path or common.new_log_path(mission), reset=reset, view=view))
+    def _close_with_the_program(self) -> None:
+        """For a script that has no `with` block."""
+        self._close("fail" if hasattr(sys, "last_value") else "finish")
 
 
-def _check_choices(where: str, seed: int, faults: list[str], time_scale: float) -> None:
-    if where not in ("simulation", "bench", "lab"):
-        raise InputError(f"where is {where!r}. Use 'simulation', 'bench' or 'lab'.")
-    if seed < 0:
-        raise InputError(f"seed is {seed}, but must be 0 or more.")
-    if not 0.05 <= time_scale <= 1:
-        raise InputError(f"time_scale is {time_scale}, but must be from 0.05 to 1.")
-    if where == "lab" and (faults or time_scale != 1):
-        raise InputError("`faults` and `time_scale` work only on virtual hardware. Leave them out in the lab.")
+def release_vehicles(mission: Mission) -> None:
+    """Close the connections to these vehicles that have landed and have no `with` block to close them.
+
+    A script may land and then connect again. The old connection would still hold the dongles.
+    """
+    wanted = {vehicle.uri or vehicle.name for vehicle in mission.vehicles}
+    for swarm in list(_real_time_swarms):
+        is_idle = swarm.result is not None and swarm._running is None and not swarm._is_in_with_block
+        if is_idle and wanted & {vehicle.uri or vehicle.name for vehicle in swarm._mission.vehicles}:
+            swarm.close()

@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from firmware_params.user_files.notes import note
+from firmware_params.user_files.file_warnings import add_warning
 from swarmbus.errors import InputError
 
 FALLBACK_ENCODING = "cp1252"  # for text that is not Unicode. Windows editors in western locales save in it.
@@ -65,7 +65,7 @@ def _warn_of_guessed_encoding(path: Path, text: str) -> None:
     """A file does not say which code page it uses, and a name that is read in the wrong one matches no rigid body."""
     for number, line in enumerate(text.split("\n"), 1):
         if not line.isascii() and (word := re.search(r"\w*[^\0-\x7f]\S*", re.sub(r"(^|\s)#.*", "", line))):
-            note(
+            add_warning(
                 f"{path} is not in UTF-8, so it is read as Windows-1252, in which line {number} has "
                 f"'{word[0][:40].rstrip(',:')}'. Save it as UTF-8"
             )

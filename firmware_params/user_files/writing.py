@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
-from firmware_params.user_files.kinds import Kind, kind_of
+from firmware_params.user_files.kinds import FileKind, kind_of
 from swarmbus.errors import InputError
 
 
@@ -30,10 +30,10 @@ def _cannot_write(path: Path, why: object) -> InputError:
     return InputError(f"{path}: cannot be written ({why}). Choose another place.")
 
 
-def _check_kind(path: Path, kind: Kind) -> None:
+def _check_kind(path: Path, kind: FileKind) -> None:
     if os.path.isdir(path):
         raise InputError(f"{path}: is a folder, where {kind} is to be written. Give a file's name.")
-    if _holds_something(path) and ((found := kind_of(path)) is not kind or found is Kind.OTHER):
+    if _holds_something(path) and ((found := kind_of(path)) is not kind or found is FileKind.OTHER):
         raise InputError(f"{path}: is {found}, and is left as it is. Choose another name for {kind}.")
 
 
@@ -46,7 +46,7 @@ def _identity(path: Path) -> object:
     return status.st_dev, status.st_ino
 
 
-def check_outputs(inputs: Iterable[Path], *outputs: tuple[Path | None, Kind]) -> None:
+def check_outputs(inputs: Iterable[Path], *outputs: tuple[Path | None, FileKind]) -> None:
     """Raise InputError if an output cannot be written, or would replace an input or a file of another kind.
 
     Commands call this first, so that no work is lost. An output whose path is None is not wanted, and is skipped.
@@ -106,7 +106,7 @@ def open_log(path: Path) -> tuple[BinaryIO, Path | None]:
 
     A flight cannot be repeated, so a log is never overwritten.
     """
-    _check_kind(path, Kind.LOG)
+    _check_kind(path, FileKind.LOG)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         earlier = None

@@ -23,7 +23,7 @@ from typing import Self
 
 from groundstation.console.connection import FlightConnection
 from groundstation.console.snapshot import ConsoleSnapshot
-from groundstation.flight.flight_registry import FlightInfo, may_be_running, posted
+from groundstation.flight.flight_registry import FlightInfo, may_be_running, running_flights
 from swarmbus.messages import OrderKind
 
 # All of these are in seconds on the wall clock.
@@ -37,7 +37,7 @@ JOIN_TIMEOUT = 2.0  # quitting does not wait longer than this for a thread that 
 
 def find_flights(given: FlightInfo | None) -> list[FlightInfo]:
     """Return the flights in the registry, oldest first, and then the one given as a file if it may be running."""
-    flights = posted()[::-1]
+    flights = running_flights()[::-1]
     if given and given.conductor not in [flight.conductor for flight in flights] and may_be_running(given):
         flights.append(given)
     return flights

@@ -59,7 +59,7 @@ class FlightInfo(msgspec.Struct, frozen=True):
     version: int = 1
 
 
-def post(flight_info: FlightInfo) -> None:
+def register_flight(flight_info: FlightInfo) -> None:
     """Add a flight to the registry. A reader sees either the whole entry or none of it."""
     path = _entry_path(flight_info)
     draft = path.with_suffix(".draft")
@@ -72,13 +72,13 @@ def post(flight_info: FlightInfo) -> None:
     _locked_entries[flight_info.flight] = entry
 
 
-def withdraw(flight_info: FlightInfo) -> None:
+def unregister_flight(flight_info: FlightInfo) -> None:
     """Remove a flight from the registry."""
     _entry_path(flight_info).unlink(missing_ok=True)
     _unlock(flight_info)
 
 
-def posted() -> list[FlightInfo]:
+def running_flights() -> list[FlightInfo]:
     """Return this user's flights on this host whose session or nodes still run, the newest first."""
     flights = []
     for path in sorted(state_folder("flights").glob("*.json"), reverse=True):

@@ -1,4 +1,4 @@
-"""What a process that serves a flight does when the program that started it is gone."""
+"""End a process that serves a flight once the program that started it is gone, and no node needs it any more."""
 
 import os
 import threading
@@ -9,20 +9,23 @@ from onboard.host.process import Parent
 from swarmbus.bus import Bus
 from swarmbus.messages import Status
 
+_POLL_TIME = 0.2  # wall seconds between checks
+_NODE_SILENCE = 2.0  # s without a status from any node, after which all of them have ended
+
 
 def exit_after_parent(flight_info: FlightInfo | None) -> None:
-    """If the parent dies, serve on for as long as any node does, since vehicles may be landing; then exit."""
+    """If the parent dies, this process goes on for as long as any node runs, since vehicles may still be landing."""
 
     def watch(parent: Parent) -> None:
         while not parent.gone:
-            time.sleep(0.2)
+            time.sleep(_POLL_TIME)
         if flight_info is not None:
-            bus = Bus("orphan", flight_info.flight, flight_info.keys)
+            bus = Bus("parent-watch", flight_info.flight, flight_info.keys)
             for node in flight_info.nodes:
                 bus.subscribe(node.endpoint.outbox, (Status,))
             heard = time.monotonic()
-            while time.monotonic() - heard < 2.0 / flight_info.time_scale:
-                heard = time.monotonic() if bus.receive(0.2) else heard
+            while time.monotonic() - heard < _NODE_SILENCE / flight_info.time_scale:
+                heard = time.monotonic() if bus.receive(_POLL_TIME) else heard
         os._exit(0)
 
     threading.Thread(target=watch, args=(Parent(),), daemon=True).start()

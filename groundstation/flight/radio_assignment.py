@@ -1,4 +1,4 @@
-"""Which dongle carries which vehicle."""
+"""Decide which dongle carries which vehicle."""
 
 import itertools
 import math
@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from groundstation.mission.mission import Mission, listed
 from onboard.links.radio.address import HIGHEST_CHANNEL, Address, is_index, parse_address
 
-ON_A_DONGLE = {"crazyradio2": 17, "pa": 6}  # vehicles that are given a uri
-APART = 2  # channels nearer than this overlap at 2M
+VEHICLES_PER_DONGLE = {"crazyradio2": 17, "pa": 6}  # when uris are made up; see docs/radios.md
+APART = 2  # channels. At 2 Mbit/s a signal is 2 MHz wide, so channels that are closer than this overlap
 
 
 def radio_addresses(mission: Mission) -> dict[int, Address]:
@@ -37,7 +37,7 @@ def assign_radios(mission: Mission) -> Mission:
 
 
 def _free_channels(addresses: dict[int, Address]) -> Iterator[int]:
-    """Endless: past 51 dongles they must share."""
+    """An endless cycle, because more than 51 dongles must share channels."""
     every = range(0, HIGHEST_CHANNEL + 1, APART)
     taken = {address.channel for address in addresses.values()}
     return itertools.cycle([c for c in every if all(abs(c - other) >= APART for other in taken)] or every)
@@ -45,24 +45,24 @@ def _free_channels(addresses: dict[int, Address]) -> Iterator[int]:
 
 def _invent_uris(mission: Mission) -> Mission:
     addresses, control = radio_addresses(mission), mission.control
-    nameless = [index for index, vehicle in enumerate(mission.vehicles) if not vehicle.uri]
-    count = min(control.radios or math.ceil(len(nameless) / ON_A_DONGLE[control.dongle]), len(nameless))
+    without_uri = [index for index, vehicle in enumerate(mission.vehicles) if not vehicle.uri]
+    count = min(control.radios or math.ceil(len(without_uri) / VEHICLES_PER_DONGLE[control.dongle]), len(without_uri))
     numbered = [int(address.dongle) for address in addresses.values() if is_index(address.dongle)]
     first = max(*numbered, len({address.channel for address in addresses.values()}) - 1, -1) + 1
     channels = list(itertools.islice(_free_channels(addresses), count))
-    for rank, index in enumerate(nameless):
-        number = rank * count // len(nameless)
+    for rank, index in enumerate(without_uri):
+        number = rank * count // len(without_uri)
         addresses[index] = Address(str(first + number), channels[number], 2, (0xE7E7E70001 + index).to_bytes(5))
     return _with_addresses(mission, addresses)
 
 
-def _within_reach(mission: Mission) -> Mission:
-    """Older fleets use settings that only a PA has. A rehearsal goes on, and says what the lab must change."""
+def _with_supported_settings(mission: Mission) -> Mission:
+    """Older fleets use settings that only a Crazyradio PA has. A simulation goes on, and warns of what must change."""
     addresses = radio_addresses(mission)
     if mission.control.dongle == "pa":
         return mission
     if any(address.rate == 0 for address in addresses.values()):
-        warning = "a Crazyradio 2.0 cannot use 250K, so this is rehearsed on a PA. Set the vehicles and uris to 2M"
+        warning = "a Crazyradio 2.0 cannot use 250K, so this is simulated on a PA. Set the vehicles and uris to 2M"
         control = mission.control.model_copy(update={"dongle": "pa"})
         return mission.changed(control=control, warnings=[*mission.warnings, warning])
     beyond = sorted({address.channel for address in addresses.values() if address.channel > HIGHEST_CHANNEL})
@@ -70,7 +70,7 @@ def _within_reach(mission: Mission) -> Mission:
         return mission
     moves = dict(zip(beyond, _free_channels(addresses), strict=False))
     warning = (
-        f"a Crazyradio 2.0 cannot use a channel above {HIGHEST_CHANNEL}, so this is rehearsed with "
+        f"a Crazyradio 2.0 cannot use a channel above {HIGHEST_CHANNEL}, so this is simulated with "
         f"{listed([f'{old} moved to {new}' for old, new in moves.items()])}. Before a real flight, change the "
         "channel on those vehicles with cfclient, and in the fleet file"
     )
@@ -79,6 +79,6 @@ def _within_reach(mission: Mission) -> Mission:
 
 
 def with_simulated_radios(mission: Mission) -> Mission:
-    """As it is flown on simulated or virtual radios: every vehicle has a uri, on a definite dongle."""
-    mission = _within_reach(assign_radios(_invent_uris(mission)))
+    """The mission as it is flown on simulated or virtual radios. Every vehicle has a uri, on a definite dongle."""
+    mission = _with_supported_settings(assign_radios(_invent_uris(mission)))
     return mission.changed(control=mission.control.model_copy(update={"radios": None}))  # the uris now say it

@@ -1,4 +1,4 @@
-"""What the radios carry, and the loop's rate and each vehicle's wait that follow from it."""
+"""How many packets the dongles carry, and the loop rate and each vehicle's wait that follow from that."""
 
 import math
 import re
@@ -12,27 +12,35 @@ from onboard.links.radio.address import Address, suit_inline
 from onboard.links.radio.slot_table import INLINE_CAPACITY, SlotTable, SlotTiming
 from swarmbus.messages import RadioReport, Reach
 
-PLANNED, ACCEPTED = 0.8, 0.9  # of a dongle's time. The rest is for repeats, and for a computer or dongle that slows
-LEAST_RATE = {"rates": 30.0, "full_state": 18.0, "wrench": 80.0}  # Hz at which each output still tracks well
-_STAND_IN = re.compile(r"udp://.*\?radio=(\d+)")  # a virtual vehicle of `affineswarm bench`
+# The share of a dongle's time that a flight plans to use. The rest is for repeats, and for a computer that slows down.
+PLANNED = 0.8
+ACCEPTED = 0.9  # the share above which preflight refuses. The margin is for a dongle that measures slower than stated
+LEAST_RATE = {
+    "rates": 30.0,
+    "full_state": 18.0,
+    "wrench": 80.0,
+}  # Hz at which each output still tracks well, by simulation
+_VIRTUAL_RADIO = re.compile(r"udp://.*\?radio=(\d+)")  # a virtual vehicle of `affineswarm bench`
 
 
 @dataclass(frozen=True)
 class Radio:
+    """One dongle and its vehicles."""
+
     name: str
     vehicles: list[int]
-    rota: SlotTable
+    slot_table: SlotTable
     reaches: list[Reach]
     timing: SlotTiming
-    capacity: float  # packets a second that may be counted on
-    overlaps: list[str]  # the dongles with which it shares the air
+    capacity: float  # the packets a second that can be relied on
+    overlaps: list[str]  # the dongles whose channels are so close that their packets collide
     model: str = ""  # if it has been measured
-    stand_in: bool = False  # it is budgeted as a dongle, but nothing waits for it
+    is_virtual: bool = False  # it is a dongle of `affineswarm bench`, which has a budget but makes no packet wait
 
     def load(self, rate: float) -> float:
-        """The share of its capacity."""
-        busy = rate * self.rota.round_time(self.timing) + self.rota.keep_alive_share(self.timing)
-        return busy * self.rota.capacity(self.timing) / self.capacity
+        """The share of its capacity that it uses at this loop rate."""
+        busy = rate * self.slot_table.round_time(self.timing) + self.slot_table.keep_alive_share(self.timing)
+        return busy * self.slot_table.capacity(self.timing) / self.capacity
 
     def rate_at(self, load: float) -> int:
         return math.floor((load - self.load(0)) / (self.load(1) - self.load(0)) + 1e-6)
@@ -48,9 +56,9 @@ class Budget:
         return {
             index: LinkShare(radio.name, reach, *wait)
             for radio in self.radios
-            if not radio.stand_in
+            if not radio.is_virtual
             for index, reach, wait in zip(
-                radio.vehicles, radio.reaches, radio.rota.waits(radio.timing, self.rate), strict=True
+                radio.vehicles, radio.reaches, radio.slot_table.waits(radio.timing, self.rate), strict=True
             )
         }
 
@@ -62,14 +70,14 @@ class Budget:
         )
 
     def overload(self, radio: Radio) -> str | None:
-        """Why this radio cannot carry its vehicles, with the remedies; None if it can."""
+        """Why this dongle cannot carry its vehicles, with the remedies. It is None if it can."""
         if (load := radio.load(self.rate)) <= ACCEPTED + 1e-6:
             return None
         count, fastest = len(radio.vehicles), radio.rate_at(ACCEPTED)
         remedies = []
         if fastest >= LEAST_RATE[self.output]:
             remedies.append(f"lower `control.rate` to {fastest} Hz or remove it")
-        if not radio.rota.inline:
+        if not radio.slot_table.inline:
             remedies.append("use a Crazyradio 2.0 with firmware 5.1 or later, at 2M")
         if radio.overlaps:
             remedies.append(f"move it {APART} or more channels from {', '.join(radio.overlaps)}")
@@ -87,8 +95,10 @@ def _groups(mission: Mission) -> dict[str, dict[int, Address]]:
     hosts = {name: f" on {node.host}" for node in mission.network.nodes for name in node.vehicles}
     addresses, groups = radio_addresses(mission), dict[str, dict[int, Address]]()
     for index, vehicle in enumerate(mission.vehicles if mission.control.output != "wrench" else ()):
-        if match := _STAND_IN.fullmatch(vehicle.uri):
-            addresses[index] = Address(match[1], -APART * (1 + int(match[1])), 2, index.to_bytes(5))  # on no air
+        if match := _VIRTUAL_RADIO.fullmatch(vehicle.uri):
+            addresses[index] = Address(
+                match[1], -APART * (1 + int(match[1])), 2, index.to_bytes(5)
+            )  # a channel that overlaps no other
         if address := addresses.get(index):
             groups.setdefault(f"{'virtual ' * bool(match)}radio {address.dongle}{hosts.get(vehicle.name, '')}", {})[
                 index
@@ -108,24 +118,29 @@ def _radio(mission: Mission, name: str, groups: dict[str, dict[int, Address]], r
         for address in members.values()
     ]
     inline = report.inline if report else control.dongle == "crazyradio2" and suit_inline(members.values())
-    single = [lane for lane, index in enumerate(members) if mission.vehicles[index].tracking == "single"]
-    rota = SlotTable(
-        list(members.values()), reaches, control_settings(mission), inline=inline, shouts=False, position_only=single
+    single = [row for row, index in enumerate(members) if mission.vehicles[index].tracking == "single"]
+    slot_table = SlotTable(
+        list(members.values()),
+        reaches,
+        control_settings(mission),
+        inline=inline,
+        can_broadcast=False,
+        position_only=single,
     )
     stated = SlotTiming.of(inline, control.radio_capacity)
     timing, limits = stated, []
     if report and report.capacity > 0:  # not so if NaN
         timing = SlotTiming.of(inline)
-        timing = replace(timing, slowness=rota.capacity(timing) / report.capacity)
-        limits += [rota.capacity(stated)] if control.radio_capacity else []
+        timing = replace(timing, slowness=slot_table.capacity(timing) / report.capacity)
+        limits += [slot_table.capacity(stated)] if control.radio_capacity else []
     if overlaps:
-        limits.append(rota.capacity(SlotTiming.of(True, INLINE_CAPACITY)) / (1 + len(overlaps)))
-    capacity, model = min([rota.capacity(timing), *limits]), report.model if report else ""
-    return Radio(name, list(members), rota, reaches, timing, capacity, overlaps, model, stand_in=min(own) < 0)
+        limits.append(slot_table.capacity(SlotTiming.of(True, INLINE_CAPACITY)) / (1 + len(overlaps)))
+    capacity, model = min([slot_table.capacity(timing), *limits]), report.model if report else ""
+    return Radio(name, list(members), slot_table, reaches, timing, capacity, overlaps, model, is_virtual=min(own) < 0)
 
 
 def radio_budget(mission: Mission, measured: Sequence[RadioReport] = ()) -> Budget:
-    """For a mission whose radios are assigned. Unless `control.rate` is set, the rate is the most they carry."""
+    """The mission's dongles must be assigned. Unless `control.rate` is set, the rate is the highest that they carry."""
     control, groups, reports = mission.control, _groups(mission), {report.name: report for report in measured}
     radios = [_radio(mission, name, groups, reports.get(name)) for name in groups]
     fastest = min([DEFAULT_RATE, *(radio.rate_at(PLANNED) for radio in radios)])

@@ -103,5 +103,5 @@ def _assemble(found: dict[str, list[bytes]], source: str) -> FlightLog:
     tracks, events = Tracks(traces, truths, len(mission.vehicles), [*voltages, *attitudes]), EventHistory()
     events.add(whole_records(found.get("event", []), msgspec.json.Decoder(Event).decode))
     results = whole_records(found.get("result", []), json.loads)
-    summary = results[0] if results else tracks.judge(mission, events).summary() | {"outcome": "cut short"}
+    summary = results[0] if results else tracks.compute_result(mission, events).summary() | {"outcome": "cut short"}
     return FlightLog(mission, header, tracks, events.in_order(), summary, bool(results), found.get("journal", []))

@@ -14,7 +14,7 @@ import msgspec
 from mcap.records import Channel, Message, Schema
 from mcap.writer import Writer
 
-from firmware_params.user_files.kinds import Kind
+from firmware_params.user_files.kinds import FileKind
 from firmware_params.user_files.writing import check_outputs, open_log
 from groundstation.log.reader import read_records
 from groundstation.log.topics import OWN_TOPICS, TopicSchema, frame_msgpack
@@ -23,7 +23,7 @@ from swarmbus.errors import InputError
 
 def write_whole_copy(original: Path, copy: Path) -> Path | None:
     """Write the copy, and leave the original as it is. Return where an earlier log with the copy's name was moved."""
-    check_outputs([original], (copy, Kind.LOG))
+    check_outputs([original], (copy, FileKind.LOG))
     file, earlier = open_log(copy)
     try:
         with file:

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from groundstation.flight.result import EventHistory, FlightResult
-from groundstation.mission.mission import ON_THE_FLOOR, Mission, surfaces_below
+from groundstation.mission.mission import SURFACE_TOLERANCE, Mission, surfaces_below
 from groundstation.planning.geometry.proximity import near_solids
 from groundstation.planning.geometry.solids import ALL_BUT_FLOOR, higher_than, room_solids
 from swarmbus.arrays import Array, read_trace
@@ -89,11 +89,11 @@ class Tracks:
     def sampled(self, rate: float, start: float = 0.0) -> TrackSamples:
         """Return all vehicles at `rate` samples a second, from `start` to the end of the flight."""
         numbers = self._sample_numbers(rate, start)
-        return self._at(np.arange(numbers.start, numbers.stop) / rate)
+        return self._interpolate(np.arange(numbers.start, numbers.stop) / rate)
 
     def in_batches(self, rate: float, start: float = 0.0, overlap: int = 0) -> Iterator[TrackSamples]:
         """Yield the same samples as `sampled`, in batches of bounded size."""
-        return map(self._at, time_grids(self._sample_numbers(rate, start), rate, len(self.rows), overlap))
+        return map(self._interpolate, time_grids(self._sample_numbers(rate, start), rate, len(self.rows), overlap))
 
     def _sample_numbers(self, rate: float, start: float) -> range:
         return range(math.ceil(start * rate - 1e-6), math.floor(self.duration * rate + 1e-6) + 1)
@@ -103,7 +103,7 @@ class Tracks:
         ages = (np.minimum(own["pose_age"], LONGEST_POSE_AGE) for own in self.rows)
         return [np.maximum.accumulate(times - age) for times, age in zip(self.times, ages, strict=True)]
 
-    def _at(self, t: Array) -> TrackSamples:
+    def _interpolate(self, t: Array) -> TrackSamples:
         shape = (len(t), len(self.rows))
         points, rows, known = np.full((*shape, 6), math.nan), np.zeros(shape, TRACE), np.zeros(shape, bool)
         for index, (times, own) in enumerate(zip(self.times, self.rows, strict=True)):
@@ -140,7 +140,7 @@ class Tracks:
                 angles[valid] = Rotation.from_quat(attitudes[valid]).as_euler("xyz")
         return angles
 
-    def judge(self, mission: Mission, events: EventHistory) -> FlightResult:
+    def compute_result(self, mission: Mission, events: EventHistory) -> FlightResult:
         """Compute the result of a flight from its measurements alone, as is necessary for a real flight."""
         fresh = (own[own["pose_age"] < MAX_POSE_AGE] for own in self.rows)
         parts = [(np.linalg.norm(own["measured"] - own["reference"], axis=1), own["mode"].copy()) for own in fresh]
@@ -193,7 +193,7 @@ def _hit_solids(mission: Mission, samples: TrackSamples) -> set[int]:
     points, before = positions[moments, vehicles], np.maximum(moments - 1, 0)
     moves = np.minimum(points - positions[before, vehicles], [math.inf, math.inf, 0.0])  # rising is no impact
     gentle = np.linalg.norm(moves, axis=1) <= MAX_LANDING_SPEED * (samples.t[moments] - samples.t[before])
-    tops = surfaces_below(mission.obstacles, -math.inf, points, sunk=ON_THE_FLOOR)
+    tops = surfaces_below(mission.obstacles, -math.inf, points, sunk=SURFACE_TOLERANCE)
     landing_surfaces = np.where(gentle, tops, -math.inf)
     hits: set[int] = set()
     for top in np.unique(landing_surfaces):

@@ -19,7 +19,7 @@ import numpy as np
 from mcap.writer import Writer
 
 from firmware_params.user_files.writing import open_log
-from groundstation.flight.conductor.core import countdown
+from groundstation.flight.countdown import countdown
 from groundstation.flight.result import FlightResult
 from groundstation.log.journal_stream import JournalCompressor
 from groundstation.log.plots import PlotTopics
@@ -34,8 +34,8 @@ FLUSH_PERIOD = 0.25  # s. At most this much of a flight is lost if the session i
 MAX_BACKLOG = 4096  # records that may wait for a slow disk. It bounds the memory; further records are lost and counted.
 STALL_TIMEOUT = 30.0  # s for which closing waits for a disk that takes nothing. A slow disk is given all it needs.
 
-Kind = Literal["simulated", "bench", "flown"]
-Record = Trace | Truth | Journal | Voltages | Samples | Event | FlightResult
+FlightKind = Literal["simulated", "bench", "flown"]
+LogRecord = Trace | Truth | Journal | Voltages | Samples | Event | FlightResult
 
 
 class LogWriter:
@@ -54,12 +54,12 @@ class LogWriter:
         path: Path,
         plan: Plan,
         control: ControlSettings,
-        kind: Kind,
+        kind: FlightKind,
         settings: dict[str, Any],
         *,
-        patient: bool = False,
+        unbounded: bool = False,
     ) -> None:
-        """`patient` lifts the limit on the backlog. Use it for records that are all in memory already."""
+        """`unbounded` lifts the limit on the backlog. Use it for records that are all in memory already."""
         self.path, self.error, self.lost, self.traceback = path, "", 0, ""
         # The log's clock cannot go below zero, so it starts with the countdown.
         take_off = countdown(control.fleet_size, airborne=control.airborne)
@@ -67,11 +67,11 @@ class LogWriter:
         header |= {"take_off": take_off, "plan": plan_document(plan), "certified": plan.summary()}
         self._header, self._latest_t = to_json(header).encode(), -take_off
         self._vehicle_count = len(plan.mission.vehicles)
-        self._plots, self._journal = PlotTopics(plan.mission, plan.longest, take_off), JournalCompressor()
+        self._plots, self._journal = PlotTopics(plan.mission, plan.max_duration, take_off), JournalCompressor()
         self._schema_ids: dict[TopicSchema, int] = {}
         self._channel_ids: dict[str, int] = {}
-        self._backlog: queue.SimpleQueue[Record | None] = queue.SimpleQueue()  # None marks the end
-        self._max_backlog = math.inf if patient else MAX_BACKLOG
+        self._backlog: queue.SimpleQueue[LogRecord | None] = queue.SimpleQueue()  # None marks the end
+        self._max_backlog = math.inf if unbounded else MAX_BACKLOG
         self._records_done = 0
         self._accepting = True
         self._file, self.earlier = open_log(path)
@@ -91,12 +91,12 @@ class LogWriter:
         if self._thread.is_alive():
             self.error = f"{self.path}: the log is incomplete (nothing could be written for {STALL_TIMEOUT:g} s)"
 
-    def holding(self, result: FlightResult) -> FlightResult:
+    def with_log_paths(self, result: FlightResult) -> FlightResult:
         """Return the result with the path of its log, and the path to which an earlier log of that name was moved."""
         earlier = {"earlier_log": str(self.earlier)} if self.earlier else {}
         return replace(result, log=self.path, details=result.details | earlier)
 
-    def write(self, record: Record) -> None:
+    def write(self, record: LogRecord) -> None:
         """Queue a record, or count it as lost."""
         if self._accepting and self._backlog.qsize() < self._max_backlog:
             self._backlog.put(record)
@@ -137,7 +137,7 @@ class LogWriter:
                 self._file.flush()
         writer.finish()
 
-    def _write_record(self, writer: Writer, record: Record) -> None:
+    def _write_record(self, writer: Writer, record: LogRecord) -> None:
         try:
             for message in self._encode(record):
                 self._add(writer, message)
@@ -151,7 +151,7 @@ class LogWriter:
         """A message that has no time of its own takes that of the newest message."""
         return LogMessage(topic, OWN_TOPICS[topic], self._latest_t if t is None else t, data)
 
-    def _encode(self, record: Record) -> Iterator[LogMessage]:
+    def _encode(self, record: LogRecord) -> Iterator[LogMessage]:
         """Yield the record itself before its plots, so that an error in the plots does not lose it.
 
         Arrays are checked first, because the reader would refuse the whole log for one that is malformed.

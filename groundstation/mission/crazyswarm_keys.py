@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 
 from pydantic import BaseModel, ConfigDict
 
-from firmware_params.user_files.notes import note
+from firmware_params.user_files.file_warnings import add_warning
 from firmware_params.user_files.validation import validate
 from swarmbus.errors import InputError
 
@@ -75,9 +75,9 @@ class CrazyswarmSection(BaseModel):
                 raise InputError(
                     f"{source}: {path} is not a known key, and `{meant}` is missing. Write `{meant}` there."
                 )
-            note(f"{source}: {path} is not read. If it means `{meant}`, spell it so")
+            add_warning(f"{source}: {path} is not read. If it means `{meant}`, spell it so")
         elif cls.reads_all_keys and _SAFETY_KEYS.fullmatch(key):
-            note(f"{source}: {path} is not read at that level. Check its indentation")
+            add_warning(f"{source}: {path} is not read at that level. Check its indentation")
 
     @classmethod
     def _report_empty_key(cls, name: str, source: str, path: str) -> None:
@@ -87,4 +87,4 @@ class CrazyswarmSection(BaseModel):
             raise InputError(f"{source}: {path} is empty. Give it a value.")
         if not field.default_factory and not isinstance(field.default, CrazyswarmSection):
             assumed = "it is not used" if field.default in (None, "") else f"{str(field.default).lower()} is assumed"
-            note(f"{source}: {path} is empty, so {assumed}. Give it a value")
+            add_warning(f"{source}: {path} is empty, so {assumed}. Give it a value")

@@ -10,8 +10,8 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, Field
 
-from firmware_params.user_files.kinds import Kind, expect
-from firmware_params.user_files.notes import note, taking_notes
+from firmware_params.user_files.file_warnings import add_warning, collecting_warnings
+from firmware_params.user_files.kinds import FileKind, expect
 from firmware_params.user_files.validation import Name, Number, Point
 from firmware_params.user_files.yamlfile import read_yaml
 from groundstation.mission.crazyswarm_keys import CrazyswarmSection, closest_spelling, plain_key
@@ -124,13 +124,13 @@ class _Version2(CrazyswarmSection):
 
 def read_fleet(path: Path, mocap_file: Path | None = None) -> tuple[list[FleetEntry], list[str]]:
     """Return the enabled vehicles, and warnings about what was left out or assumed."""
-    with taking_notes() as warnings:
+    with collecting_warnings() as warnings:
         return [entry for entry in read_entries(path, mocap_file) if entry.is_vehicle], warnings
 
 
 def read_entries(path: Path, mocap_file: Path | None = None) -> list[FleetEntry]:
     """Return every enabled entry, including people and props. Raises InputError."""
-    expect(Kind.FLEET, data := read_yaml(path), path)
+    expect(FileKind.FLEET, data := read_yaml(path), path)
     keys = {plain_key(key) for key in data} if isinstance(data, dict) else set()
     if isinstance(data, list) or "crazyflies" in keys:
         entries = _from_version_1(_Version1.read({"crazyflies": data} if isinstance(data, list) else data, path), path)
@@ -148,7 +148,7 @@ def read_entries(path: Path, mocap_file: Path | None = None) -> list[FleetEntry]
 
 def _warn_of_undefined_type(name: str, defined: dict[str, Any], source: Path, where: str) -> None:
     close = closest_spelling(name, defined)
-    note(
+    add_warning(
         f"{source}: the type '{name}' is not under {where}, so its vehicles have no battery limits, markers or "
         f"parameters of their own. {f'If it means {close}, spell it so' if close else 'Define it there'}"
     )
@@ -202,7 +202,9 @@ def _from_version_2(file: _Version2, path: Path, sets: MarkerSets) -> list[Fleet
         robot = _Robot.read(data, path, f"robots.{name}")
         kind = of_type(robot.type)
         if file.robot_types and not robot.type:
-            note(f"{path}: robots.{name} has no `type`, so it has no battery limits or markers of its own. Give it one")
+            add_warning(
+                f"{path}: robots.{name} has no `type`, so it has no battery limits or markers of its own. Give it one"
+            )
         marker_set = _marker_set(kind.motion_capture, path, robot.type)
         entries.append(
             FleetEntry(
@@ -229,13 +231,17 @@ def _marker_set(tracking: _Tracking, path: Path, type_name: str) -> str:
     where = f"{path}: robot_types.{type_name}.motion_capture"
     if tracker and tracker not in _TRACKERS:
         tracker = closest_spelling(tracker, _TRACKERS) or _TRACKERS[bool(tracking.marker)]
-        note(f"{where}.tracking is '{tracking.tracking}', which is taken as {tracker}. Write {' or '.join(_TRACKERS)}")
+        add_warning(
+            f"{where}.tracking is '{tracking.tracking}', which is taken as {tracker}. Write {' or '.join(_TRACKERS)}"
+        )
     if tracker == "librigidbodytracker" and not tracking.marker:
-        note(f"{where} has no `marker`, so its vehicles need rigid bodies of their own names. Name their marker set")
+        add_warning(
+            f"{where} has no `marker`, so its vehicles need rigid bodies of their own names. Name their marker set"
+        )
     return tracking.marker if tracking.enabled and tracker != "vendor" else ""
 
 
 def _warn_of_misplaced_robots(data: dict[Any, Any], path: Path) -> None:
     for key, value in data.items():
         if isinstance(value, dict) and "uri" in value and value.get("enabled") is not False:
-            note(f"{path}: {key} has a uri but is not under `robots`, so it is left out. Indent it")
+            add_warning(f"{path}: {key} has a uri but is not under `robots`, so it is left out. Indent it")

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import Field
 
-from firmware_params.user_files.notes import note
+from firmware_params.user_files.file_warnings import add_warning
 from firmware_params.user_files.validation import Number
 from groundstation.mission.crazyswarm_keys import CrazyswarmSection
 from groundstation.mission.mission import LogTopic
@@ -45,9 +45,9 @@ def log_topics(levels: list[Logging], source: object) -> list[LogTopic]:
     for name, topic in asked.items():
         variables = [variable for variable in dict.fromkeys(topic.vars) if variable.count(".") == 1]
         if odd := [variable for variable in topic.vars if variable not in variables]:
-            note(f"firmware_logging's {name} names {odd[0]}, which is not group.name, so it is left out")
+            add_warning(f"firmware_logging's {name} names {odd[0]}, which is not group.name, so it is left out")
         if variables and topic.frequency > 0:
             topics.append(LogTopic(name=name, frequency=topic.frequency, variables=variables))
         else:
-            note(f"firmware_logging's {name} has no known variable or no frequency, so it is not logged")
+            add_warning(f"firmware_logging's {name} has no known variable or no frequency, so it is not logged")
     return topics

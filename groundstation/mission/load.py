@@ -11,18 +11,18 @@ import numpy as np
 
 from firmware_params import airframe
 from firmware_params.user_files import yamlfile
-from firmware_params.user_files.kinds import Kind, expect
-from firmware_params.user_files.notes import note, taking_notes
+from firmware_params.user_files.file_warnings import add_warning, collecting_warnings
+from firmware_params.user_files.kinds import FileKind, expect
 from firmware_params.user_files.text import read_text
 from firmware_params.user_files.validation import empty_keys, validate
 from groundstation.mission.checks import check_names, checked, closest_pair, how_to_measure
 from groundstation.mission.fleet import FleetEntry, read_entries
 from groundstation.mission.markers import as_tracked, read_mocap_file
-from groundstation.mission.mission import DICT_SOURCE, ON_THE_FLOOR, Mission, Other, Vehicle, listed
+from groundstation.mission.mission import DICT_SOURCE, SURFACE_TOLERANCE, Mission, Other, Vehicle, listed
 from groundstation.mission.python_values import as_yaml, plain_copy
 from groundstation.mission.robot_types import OTHER_FRAME
 from groundstation.mission.schema import MAX_OTHERS, MissionFile, Mocap, Obstacle
-from groundstation.mission.takeoff_surfaces import default_ground_z, find_floor, find_surfaces, stand_in_marks
+from groundstation.mission.takeoff_surfaces import default_ground_z, find_floor, find_surfaces, placeholder_positions
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
@@ -38,7 +38,7 @@ def load_mission(path: Path, *, to_measure: bool = False) -> Mission:
     Pass `to_measure` if the vehicles are about to be measured. Positions that cannot be right are then replaced by
     placeholders, and are not refused.
     """
-    with taking_notes():
+    with collecting_warnings():
         text = read_text(path, yamlfile.MAX_BYTES)
         return build_mission(yamlfile.parse_yaml(text, str(path)), str(path), path.parent, text, to_measure=to_measure)
 
@@ -62,7 +62,7 @@ def build_mission(
     data: Any, source: str, folder: Path = Path(), text: str = "", *, to_measure: bool = False
 ) -> Mission:
     """Build a mission from parsed YAML. `source` names it in messages, and relative paths count from `folder`."""
-    with taking_notes() as warnings:
+    with collecting_warnings() as warnings:
         file = _parsed(data, source)
         fleet_file = _fleet_file(file, folder)
         tracked = _entries(file, fleet_file, folder)
@@ -81,7 +81,7 @@ def build_mission(
             surface = (
                 "the floor" if surfaces.max() == floor else f"the highest platform, which is at z = {surfaces.max():g}"
             )
-            note(f"{source} gives no `altitude`, so the formation is {DEFAULT_ALTITUDE:g} m above {surface}")
+            add_warning(f"{source} gives no `altitude`, so the formation is {DEFAULT_ALTITUDE:g} m above {surface}")
         mocap = _mocap(file.mocap, folder)
     network = file.network
     if network.keys:
@@ -127,7 +127,7 @@ def as_placed(mission: Mission, nominal_positions: Array) -> Mission:
     The goals stay as they are, and so does a `center` that is not the centroid.
     """
     own, source = mission.obstacles[: mission.listed_obstacles], mission.source
-    with taking_notes() as warnings:
+    with collecting_warnings() as warnings:
         find_floor(mission.room, mission.names, nominal_positions, source)
         platforms = find_surfaces(own, mission.floor, mission.safety, mission.names, nominal_positions, source)[1]
     vehicles = [
@@ -150,12 +150,14 @@ def as_placed(mission: Mission, nominal_positions: Array) -> Mission:
 
 
 def _parsed(data: Any, source: str) -> MissionFile:
-    expect(Kind.MISSION, data, source)
+    expect(FileKind.MISSION, data, source)
     if isinstance(data, dict):
         data = {key: _mocap_shorthand(value) if str(key).lower() == "mocap" else value for key, value in data.items()}
     file = validate(MissionFile, data, source)
     if empty := [key for key in empty_keys(data) if key.lower() != "altitude"]:  # `altitude` has its own warning.
-        note(f"{source} has nothing after {listed(empty)}, which is taken as left out. Give a value, or remove the key")
+        add_warning(
+            f"{source} has nothing after {listed(empty)}, which is taken as left out. Give a value, or remove the key"
+        )
     return file
 
 
@@ -169,7 +171,7 @@ def _mocap(mocap: Mocap, folder: Path) -> Mocap:
     path = folder / mocap.file
     mocap_file = read_mocap_file(path)
     if not (mocap_file.hostname or mocap.hostname):
-        note(f"{path} gives no `hostname`, so this computer is assumed. Add the mocap computer's address")
+        add_warning(f"{path} gives no `hostname`, so this computer is assumed. Add the mocap computer's address")
     system = {"type": mocap_file.type.removesuffix("_closed_source"), "hostname": mocap_file.hostname or "127.0.0.1"}
     return validate(Mocap, system | mocap.model_dump(exclude_none=True), str(path))
 
@@ -209,9 +211,11 @@ def _others(file: MissionFile, tracked: list[FleetEntry], source: str) -> list[O
         raise InputError(f"{source}: has {len(others)} people and props, past the limit of {MAX_OTHERS}. Disable some.")
     if others and file.safety.keep_away is None:
         names = listed([other.name for other in others])
-        note(f"{names} is tracked but is not a vehicle, and the swarm does not avoid it. Set `safety.keep_away`")
+        add_warning(f"{names} is tracked but is not a vehicle, and the swarm does not avoid it. Set `safety.keep_away`")
     if file.safety.keep_away is not None and not others:
-        note("safety.keep_away is set, but no person or prop is listed. List them under `others`, or in the fleet file")
+        add_warning(
+            "safety.keep_away is set, but no person or prop is listed. List them under `others`, or in the fleet file"
+        )
     return others
 
 
@@ -228,9 +232,11 @@ def _nominal_positions(
     room, positions = file.room, [entry.position for entry in entries]
     if to_measure and not (
         are_measured(entries, 2 * file.safety.radius)
-        and ((np.array(positions) + ON_THE_FLOOR >= room.min) & (np.array(positions) < room.max)).all()
+        and ((np.array(positions) + SURFACE_TOLERANCE >= room.min) & (np.array(positions) < room.max)).all()
     ):
-        return stand_in_marks(len(entries), (np.add(room.min, room.max) / 2).tolist(), default_ground_z(room)), True
+        return placeholder_positions(
+            len(entries), (np.add(room.min, room.max) / 2).tolist(), default_ground_z(room)
+        ), True
     if unplaced := [entry.name for entry in entries if entry.position is None]:
         raise InputError(
             f"{source}: {file.fleet} has no initial position for {listed(unplaced)}. Add it; or "
@@ -255,7 +261,7 @@ def _vehicles(
         kind = named or (entry.airframe if entry.airframe != OTHER_FRAME else None) or airframe.DEFAULT
         own = entry.name in profile(kind).by_vehicle
         if profile(kind).by_vehicle and not own:
-            note(f"{kind} has no values for {entry.name}, so that vehicle flies on the profile's common values")
+            add_warning(f"{kind} has no values for {entry.name}, so that vehicle flies on the profile's common values")
         heading = inline.heading_deg if inline else None
         vehicles.append(
             Vehicle(
@@ -280,12 +286,12 @@ def _vehicles(
             mismatches[problem].append(entry)
     for problem, mismatched in mismatches.items():
         types = list(dict.fromkeys(entry.type for entry in mismatched))
-        note(
+        add_warning(
             f"{listed([entry.name for entry in mismatched])}: the type {listed(list(map(repr, types)), 4)} {problem}. "
             f"Say what it is with `airframes: {{{types[0]}: PROFILE}}`"
         )
     if unused := sorted(file.airframes.keys() - {entry.type for entry in entries}):
-        note(f"`airframes` names the type {listed(unused)}, which no enabled vehicle has. Check its spelling")
+        add_warning(f"`airframes` names the type {listed(unused)}, which no enabled vehicle has. Check its spelling")
     return vehicles
 
 

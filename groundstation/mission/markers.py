@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from firmware_params.user_files.kinds import Kind, expect
-from firmware_params.user_files.notes import note
+from firmware_params.user_files.file_warnings import add_warning
+from firmware_params.user_files.kinds import FileKind, expect
 from firmware_params.user_files.validation import Point
 from firmware_params.user_files.yamlfile import read_yaml
 from groundstation.mission.crazyswarm_keys import CrazyswarmSection, closest_spelling
@@ -16,7 +16,7 @@ from swarmbus.errors import InputError
 
 Layout = list[tuple[float, float, float]]  # the markers' positions in the vehicle's axes, in metres
 
-MOST_MARKERS = 12  # on one body. The tracker's records have this fixed size.
+MAX_MARKERS = 12  # on one body. The tracker's records have this fixed size.
 MAX_MARKER_OFFSET = 0.5  # m from the body's centre. A marker further out was probably given in millimetres.
 MIN_MARKER_SPACING = 0.012  # m. Closer markers almost touch, and the cameras cannot tell them apart.
 MOCAP_FILE = "motion_capture.yaml"
@@ -49,7 +49,7 @@ class MocapFile(CrazyswarmSection):
 
 def read_mocap_file(path: Path) -> MocapFile:
     """Return the parameters of the tracking node in a Crazyswarm2 motion_capture.yaml."""
-    expect(Kind.MOCAP, data := read_yaml(path), path)
+    expect(FileKind.MOCAP, data := read_yaml(path), path)
     nodes = (
         [node.get("ros__parameters") for node in data.values() if isinstance(node, dict)]
         if isinstance(data, dict)
@@ -73,8 +73,8 @@ def checked_set(data: Any, where: str) -> Layout:
     layout = _Set.read(data, where).layout()
     points = np.reshape(layout, (-1, 3))
     apart = np.linalg.norm(points[:, None] - points, axis=2)[np.triu_indices(len(points), 1)]
-    if len(points) in (0, 2) or len(points) > MOST_MARKERS:
-        raise InputError(f"{where}: has {len(points)} points. Give one, or 3 to {MOST_MARKERS}.")
+    if len(points) in (0, 2) or len(points) > MAX_MARKERS:
+        raise InputError(f"{where}: has {len(points)} points. Give one, or 3 to {MAX_MARKERS}.")
     if np.abs(points).max() > MAX_MARKER_OFFSET or apart.min(initial=1.0) < MIN_MARKER_SPACING:
         raise InputError(
             f"{where}: points must be within {MAX_MARKER_OFFSET} m of the centre, and {MIN_MARKER_SPACING} m or more "
@@ -100,9 +100,9 @@ class MarkerSets:
         if path:
             close = closest_spelling(name, sets)
             remedy = f"If it means {close}, spell it so" if close else "Add it there"
-            note(f"{path} has no marker set '{name}', so a stock one is assumed. {remedy}")
+            add_warning(f"{path} has no marker set '{name}', so a stock one is assumed. {remedy}")
         elif name not in _STOCK:
-            note(
+            add_warning(
                 f"no {MOCAP_FILE} describes the marker set '{name}', so a stock one is assumed. Put that file beside "
                 f"{self._fleet.name}, or name it in `mocap.file`"
             )

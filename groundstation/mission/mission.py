@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler
 
 from firmware_params.airframe import Airframe
 from firmware_params.user_files.validation import Name, Point, validate
-from groundstation.mission.markers import MOST_MARKERS
+from groundstation.mission.markers import MAX_MARKERS
 from groundstation.mission.schema import (
     MAX_GOALS,
     MAX_OBSTACLES,
@@ -32,7 +32,9 @@ from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
 DICT_SOURCE = "mission"  # what messages call a mission that a script gave as a dict
-ON_THE_FLOOR = 0.15  # m that a nominal position may be from its surface. It allows for markers on top of the vehicle.
+SURFACE_TOLERANCE = (
+    0.15  # m that a nominal position may be from its surface. It allows for markers on top of the vehicle.
+)
 
 
 class LogTopic(BaseModel):
@@ -59,7 +61,7 @@ class Vehicle(BaseModel):
     airframe: Airframe
     profile: str = ""  # where the airframe came from
     twin_uri: str = ""  # on a mixed bench, the virtual vehicle that gets the same commands
-    markers: list[Point] = Field(default_factory=list, max_length=MOST_MARKERS)  # empty if the mocap system tracks it
+    markers: list[Point] = Field(default_factory=list, max_length=MAX_MARKERS)  # empty if the mocap system tracks it
     marker_set: str = ""  # the name of these markers in the fleet file
     parameters: dict[str, float] = Field(default_factory=dict)
     voltage_warning: float | None = None
@@ -84,7 +86,7 @@ class Other(BaseModel):
     name: Name
     # Where its markers are first looked for, and where a simulation puts it. It is stored under the key "mark".
     nominal_position: Point = Field(validation_alias="mark", serialization_alias="mark")
-    markers: list[Point] = Field(default_factory=list, max_length=MOST_MARKERS)
+    markers: list[Point] = Field(default_factory=list, max_length=MAX_MARKERS)
 
 
 class Mission(BaseModel):
@@ -132,7 +134,7 @@ class Mission(BaseModel):
         return [vehicle.name for vehicle in self.vehicles]
 
     @property
-    def watched(self) -> list[Other]:
+    def tracked_others(self) -> list[Other]:
         """The people and props that are tracked, for the swarm to keep away from or for a script to look at."""
         return self.others if self.safety.keep_away is not None or not self.goals else []
 
@@ -148,7 +150,7 @@ class Mission(BaseModel):
     @cached_property
     def surfaces(self) -> Array:
         """The z of the floor or platform that each vehicle takes off from."""
-        return surfaces_below(self.obstacles, self.floor, self.nominal_positions, sunk=ON_THE_FLOOR)
+        return surfaces_below(self.obstacles, self.floor, self.nominal_positions, sunk=SURFACE_TOLERANCE)
 
     @property
     def listed_obstacles(self) -> int:

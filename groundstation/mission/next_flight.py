@@ -9,7 +9,7 @@ import numbers
 
 import numpy as np
 
-from groundstation.mission.mission import ON_THE_FLOOR, Mission, listed, surfaces_below
+from groundstation.mission.mission import SURFACE_TOLERANCE, Mission, listed, surfaces_below
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
 
@@ -82,7 +82,7 @@ def _check_takes_off(mission: Mission) -> None:
 
 
 def _surfaces(mission: Mission, positions: Array) -> Array:
-    return surfaces_below(mission.obstacles, mission.floor, positions, sunk=ON_THE_FLOOR)
+    return surfaces_below(mission.obstacles, mission.floor, positions, sunk=SURFACE_TOLERANCE)
 
 
 def _were_carried_back(mission: Mission, positions: Array) -> bool:

@@ -17,7 +17,7 @@ Count = Annotated[int, Field(ge=1, le=MAX_VEHICLES)]
 Port = Annotated[int, Field(ge=1, le=65000)]
 Factor = Annotated[Number, Field(ge=-100, le=100)]
 Factors = tuple[Factor, Factor, Factor]
-READABLE = ("optitrack", "vicon", "qualisys", "vrpn")  # the mocap systems whose streams we can read
+READABLE_SYSTEMS = ("optitrack", "vicon", "qualisys", "vrpn")  # the mocap systems whose streams we can read
 System = Literal["optitrack", "vicon", "qualisys", "vrpn", "nokov", "motionanalysis", "fzmotion", "mock"]
 Method = Literal["default", "paper"]
 Tracking = Literal["bodies", "single", "pattern"]

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from firmware_params.user_files.notes import note
-from groundstation.mission.mission import ON_THE_FLOOR, listed, surfaces_below
+from firmware_params.user_files.file_warnings import add_warning
+from groundstation.mission.mission import SURFACE_TOLERANCE, listed, surfaces_below
 from groundstation.mission.schema import MAX_OBSTACLES, Box, Cylinder, Obstacle, Safety
 from swarmbus.arrays import Array
 from swarmbus.errors import InputError
@@ -20,7 +20,7 @@ def default_ground_z(room: Box) -> float:
     return max(room.min[2], 0.0) if room.max[2] > 0 else room.min[2]
 
 
-def stand_in_marks(count: int, center: Sequence[float], z: float) -> Array:
+def placeholder_positions(count: int, center: Sequence[float], z: float) -> Array:
     """Return a square grid of positions for vehicles that have not been measured yet."""
     rows, columns = np.divmod(np.arange(count), math.ceil(math.sqrt(count)))
     horizontal = PLACEHOLDER_SPACING * np.column_stack([columns - columns.max() / 2, rows - rows.max() / 2])
@@ -34,12 +34,12 @@ def find_floor(room: Box, names: list[str], nominal_positions: Array, source: st
     they stand on.
     """
     floor, ceiling, lowest = room.min[2], room.max[2], float(nominal_positions[:, 2].min())
-    if floor < 0 and floor + ON_THE_FLOOR < lowest <= ON_THE_FLOOR:
+    if floor < 0 and floor + SURFACE_TOLERANCE < lowest <= SURFACE_TOLERANCE:
         floor = lowest
     for name, z in zip(names, nominal_positions[:, 2].tolist(), strict=True):
-        if not floor - ON_THE_FLOOR <= z < ceiling:
+        if not floor - SURFACE_TOLERANCE <= z < ceiling:
             where = (
-                f"more than {ON_THE_FLOOR} m below the floor at {floor:g}"
+                f"more than {SURFACE_TOLERANCE} m below the floor at {floor:g}"
                 if z < floor
                 else f"not below the ceiling at {ceiling:g}"
             )
@@ -53,12 +53,12 @@ def find_surfaces(
     obstacles: list[Obstacle], floor: float, safety: Safety, names: list[str], nominal_positions: Array, source: str
 ) -> tuple[Array, dict[str, Obstacle]]:
     """Return the z of what each vehicle stands on, and by name a platform for each that is on nothing listed."""
-    surfaces = surfaces_below(obstacles, floor, nominal_positions, sunk=ON_THE_FLOOR)
-    raised = np.flatnonzero(nominal_positions[:, 2] > surfaces + ON_THE_FLOOR).tolist()
+    surfaces = surfaces_below(obstacles, floor, nominal_positions, sunk=SURFACE_TOLERANCE)
+    raised = np.flatnonzero(nominal_positions[:, 2] > surfaces + SURFACE_TOLERANCE).tolist()
     surfaces[raised] = nominal_positions[raised, 2]
     if raised:
         problem = (
-            f"{source} lists nothing within {ON_THE_FLOOR} m below {listed([names[index] for index in raised])} "
+            f"{source} lists nothing within {SURFACE_TOLERANCE} m below {listed([names[index] for index in raised])} "
             f"(z = {nominal_positions[raised[0], 2]:g})"
         )
         remedy = (
@@ -67,9 +67,9 @@ def find_surfaces(
         )
         if len(obstacles) + len(raised) > MAX_OBSTACLES:
             raise InputError(f"{problem}, and a platform for each would pass {MAX_OBSTACLES} obstacles. {remedy}.")
-        note(f"{problem}, so a narrow platform is assumed and the rest of the table is unknown. {remedy}")
-    if floor < -ON_THE_FLOOR and surfaces.min() > floor:
-        note(
+        add_warning(f"{problem}, so a narrow platform is assumed and the rest of the table is unknown. {remedy}")
+    if floor < -SURFACE_TOLERANCE and surfaces.min() > floor:
+        add_warning(
             f"no vehicle of {source} stands on the floor, so landings go down to the room's least z of {floor:g}. "
             "If the floor is higher, correct `room`"
         )

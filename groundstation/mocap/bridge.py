@@ -1,15 +1,17 @@
-"""The mocap bridge: a child process that publishes validated, time-stamped poses."""
+"""The process round the mocap bridge's core. It reads a mocap system, and stamps and converts each frame."""
 
-import contextlib
 import math
 import struct
+import threading
 import time
+from typing import NoReturn
 
 import numpy as np
 from msgspec import Struct
 
 from groundstation.flight.flight_registry import FlightInfo
 from groundstation.flight.parent_watch import exit_after_parent
+from groundstation.mocap.bridge_core import BridgeCore
 from groundstation.mocap.capture import Capture, Source, SourceError
 from groundstation.mocap.clocks import CameraClock
 from groundstation.mocap.frames import Markers, PoseCorrection, cloud_from_y_up, from_y_up, validated
@@ -17,32 +19,34 @@ from groundstation.mocap.sources import frames
 from onboard.host.process import quiet_collector, run_child
 from swarmbus.arrays import Array
 from swarmbus.bus import Bus
-from swarmbus.clock import Clock, Every
-from swarmbus.messages import Cloud, MocapState, PeoplePositions, Poses, Status
+from swarmbus.clock import Clock
+from swarmbus.messages import Cloud, MocapState
 
-MAX_RATE = 400.0  # Hz; more would only load the nodes
-NEWEST = 0.05  # s; of frames that come together, older ones are of no use to a node
-MOST_STRAYS = 1000
-OTHERS_PERIOD = 0.04  # s
+MAX_RATE = 400.0  # Hz. It is above the fastest supported system, and more frames would only load the nodes
+MAX_BURST_AGE = 0.05  # s. Of the frames that arrive together, those older than this are of no use to a node
+MAX_NAMES = 500  # of bodies that a `MocapState` lists, which bounds the size of the message
+DUPLICATE_MEMORY = 2.0  # s for which a body that came twice in one frame is reported, so that preflight sees it
+_ERROR_PERIOD = 0.1  # wall seconds between reports of a source that has failed
+_INBOX_WAIT = 1.0  # wall seconds for which one call waits for a message
 _UNSEEN = [math.nan] * 7
 
 
 class BridgeJob(Struct, frozen=True):
     flight_info: FlightInfo
     source: Source
-    bodies: list[str]  # each vehicle's rigid body
+    bodies: list[str]  # the name of each vehicle's rigid body
     y_up: bool
     metres_per_unit: float
     latency: float
     correction: PoseCorrection
-    markers: list[Markers] = []  # if the source gives a cloud: without these, it is published as it is
-    others: list[str] = []  # the bodies of people and props, whose markers follow the vehicles'
+    markers: list[Markers] = []  # for the tracker. Without them, a cloud of markers is published as it is
+    others: list[str] = []  # the bodies of the people and props, whose markers follow the vehicles' in `markers`
 
 
 class RateLimit:
-    """Thins a stream that stays above MAX_RATE. Bursts pass whole, since their last frame is the one worth having."""
+    """Thins a stream that stays above MAX_RATE. A burst passes whole, since its last frame is the most useful one."""
 
-    _BURST = 32.0  # frames
+    _BURST = 32.0  # frames, which is twice the longest burst that the simulator models
 
     def __init__(self) -> None:
         self._credit, self._arrival, self._stamp = self._BURST, -math.inf, -math.inf
@@ -57,82 +61,92 @@ class RateLimit:
 
 def run_bridge(job: BridgeJob) -> None:
     exit_after_parent(job.flight_info)
-    with Bus("mocap", job.flight_info.flight, job.flight_info.keys) as bus:
-        bus.serve(job.flight_info.mocap)
-        try:
-            _Relay(job, bus).run()
-        except (SourceError, OSError, ValueError, RuntimeError, struct.error) as error:
-            while True:  # until the ground station has heard, and ends this process
-                bus.publish(MocapState([], f"{job.source}: {error}"))
-                time.sleep(0.1)
+    bus = Bus("mocap", job.flight_info.flight, job.flight_info.keys)  # it stays open until the process ends
+    bus.serve(job.flight_info.mocap)
+    _Bridge(job, bus).run()
 
 
-class _Relay:
+class _Bridge:
+    """Reading a frame may block for as long as the mocap is silent, so a second thread answers commit requests."""
+
     def __init__(self, job: BridgeJob, bus: Bus) -> None:
         self._job, self._bus, self._clock = job, bus, Clock(job.flight_info.time_scale)
-        self._camera, self._limit, self._state_due = CameraClock(job.latency), RateLimit(), Every(0.25)
-        self._others_due = Every(OTHERS_PERIOD)
-        self._twice: dict[str, float] = {}
+        self._names = job.bodies + job.others
+        self._camera, self._limit = CameraClock(job.latency), RateLimit()
+        self._duplicates: dict[str, float] = {}
         self._tracker = None
         if job.source.wants_cloud and job.markers:
-            from groundstation.mocap.tracking.tracker import Tracker, compile_tracker  # only now: it loads Numba
+            from groundstation.mocap.tracking.tracker import Tracker, compile_tracker  # only now, as it loads Numba
 
             compile_tracker()
             self._tracker = Tracker(job.markers)
-            for node in job.flight_info.nodes:
-                bus.subscribe(node.endpoint.outbox, (Status,))
+        self._core = BridgeCore(job.flight_info, bus, job.correction, self._tracker)
+        self._lock = threading.Lock()  # of the core and the outbox. Only the second thread uses the other sockets
 
     def run(self) -> None:
         quiet_collector()
-        for captures in frames(self._job.source):
-            arrival = self._clock.now()
-            stamps = [self._stamp(arrival, capture) for capture in captures]
-            for capture, (stamp, stamp_uncertainty) in zip(captures, stamps, strict=True):
-                if stamps[-1][0] - stamp <= NEWEST and self._limit.passes(arrival, stamp):
-                    self._publish(capture, stamp, stamp_uncertainty)
-                self._twice |= dict.fromkeys(set(capture.twice).intersection(self._job.bodies), arrival)
-            if self._tracker:
-                for envelope in self._bus.receive():
-                    with contextlib.suppress(ValueError):
-                        if isinstance(envelope.body, Status):
-                            self._tracker.hear(envelope.body)
-            if self._state_due.due(arrival):
-                self._bus.publish(self._state(captures[-1], arrival))
+        threading.Thread(target=self._serve_inbox, daemon=True).start()
+        source = frames(self._job.source)
+        while True:
+            try:
+                captures = next(source)
+            except (SourceError, OSError, ValueError, RuntimeError, struct.error) as error:
+                self._report_for_ever(MocapState([], f"{self._job.source}: {error}"))
+            with self._lock:
+                try:
+                    self._publish_all(captures)
+                except Exception as error:  # the next frame may work, and the swarm needs poses to land
+                    self._core.report_error(error)
+
+    def _report_for_ever(self, state: MocapState) -> NoReturn:
+        """The session ends this process once it has read the error."""
+        while True:
+            with self._lock:
+                self._bus.publish(state)
+            time.sleep(_ERROR_PERIOD)
+
+    def _serve_inbox(self) -> None:
+        while True:
+            for envelope in self._bus.receive(_INBOX_WAIT):
+                with self._lock:
+                    self._core.receive(envelope.body, self._clock.now())
+
+    def _publish_all(self, captures: list[Capture]) -> None:
+        arrival = self._clock.now()
+        stamps = [self._stamp(arrival, capture) for capture in captures]
+        for capture, (stamp, uncertainty) in zip(captures, stamps, strict=True):
+            if stamps[-1][0] - stamp <= MAX_BURST_AGE and self._limit.passes(arrival, stamp):
+                self._publish(capture, stamp, uncertainty)
+            if capture.twice:
+                self._duplicates |= dict.fromkeys(set(capture.twice).intersection(self._job.bodies), arrival)
+        if self._core.state_due.due(arrival):
+            self._core.publish_state(self._state(captures[-1], arrival))
 
     def _stamp(self, arrival: float, capture: Capture) -> tuple[float, float]:
-        if math.isnan(capture.sent):  # it tells when a frame was taken, if anything, but not how long ago
+        if math.isnan(capture.sent):  # the system may tell when the frame was exposed, but not how long ago that was
             return self._camera.stamp(arrival, capture.exposed - max(self._job.latency, 1e-6), capture.exposed)
         return self._camera.stamp(arrival, capture.exposed, capture.sent)
 
-    def _publish(self, capture: Capture, stamp: float, stamp_uncertainty: float) -> None:
-        job = self._job
-        poses: Array = np.array([capture.bodies.get(name, _UNSEEN) for name in job.bodies + job.others])
-        poses[:, :3] *= job.metres_per_unit
+    def _publish(self, capture: Capture, stamp: float, uncertainty: float) -> None:
+        job, cloud = self._job, capture.cloud
+        poses: Array = np.array([capture.bodies.get(name, _UNSEEN) for name in self._names])
+        if job.metres_per_unit != 1:
+            poses[:, :3] *= job.metres_per_unit
         poses = validated(from_y_up(poses) if job.y_up else poses)
-        if self._tracker and capture.cloud is not None:
-            cloud = job.metres_per_unit * (cloud_from_y_up(capture.cloud) if job.y_up else capture.cloud)
-            poses = self._tracker.locate(stamp, poses, cloud, stamp_uncertainty)
-        poses, others = poses[: len(job.bodies)], poses[len(job.bodies) :, :3]
-        self._bus.publish(Poses(stamp, job.correction.apply(poses).tobytes(), self._clock.now(), stamp_uncertainty))
-        if job.others and self._others_due.due(stamp):
-            self._bus.publish(PeoplePositions(stamp, others.tolist()))
-        if not self._tracker and capture.cloud is not None:
-            self._bus.publish(Cloud(capture.cloud.tobytes()))
+        if self._tracker and cloud is not None:
+            cloud = job.metres_per_unit * (cloud_from_y_up(cloud) if job.y_up else cloud)
+        self._core.publish_frame(self._clock.now(), stamp, uncertainty, poses, cloud)
+        if not self._tracker and cloud is not None:
+            self._bus.publish(Cloud(cloud.tobytes()))
 
     def _state(self, capture: Capture, now: float) -> MocapState:
-        tracker, has_cloud = self._tracker, capture.cloud is not None
-        from_cloud = [name not in capture.bodies for name in self._job.bodies] if tracker else []
-        if tracker and has_cloud:
-            from_cloud = tracker.from_cloud[: len(self._job.bodies)]
-        strays = tracker.unassigned_markers(MOST_STRAYS).tolist() if tracker and not tracker.in_flight else []
         return MocapState(
-            sorted(capture.bodies)[:500],
+            sorted(capture.bodies)[:MAX_NAMES],
             latency=math.nan if math.isnan(capture.sent) else self._camera.latency,
-            defined=sorted(capture.defined)[:500],
-            twice=[name for name, when in self._twice.items() if now - when < 2.0],
-            has_cloud=has_cloud,
-            from_cloud=from_cloud,
-            unassigned_markers=[(x, y, z) for x, y, z in strays],
+            defined=sorted(capture.defined)[:MAX_NAMES],
+            twice=[name for name, when in self._duplicates.items() if now - when < DUPLICATE_MEMORY],
+            has_cloud=capture.cloud is not None,
+            from_cloud=[name not in capture.bodies for name in self._job.bodies] if self._tracker else [],
         )
 
 

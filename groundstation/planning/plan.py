@@ -14,8 +14,8 @@ import numpy as np
 
 from groundstation.mission.mission import Mission
 from groundstation.planning.geometry.curve import Curve, batches, channels, to_vehicles
-from groundstation.planning.geometry.goals import mission_poses
-from groundstation.planning.geometry.space import Space
+from groundstation.planning.geometry.goals import mission_transforms
+from groundstation.planning.geometry.space import ConfigurationSpace
 from groundstation.planning.paper.method import PaperFigures, plan_by_paper
 from groundstation.planning.proof.at_rest import check_apart_below, check_transform
 from groundstation.planning.proof.certificate import Certificate, certify, transit_weights
@@ -27,8 +27,8 @@ from groundstation.planning.proof.surfaces import (
     landing_surfaces,
 )
 from groundstation.planning.timing.flightpath import FlightPath, landing_sites
-from groundstation.planning.timing.pace import Corner, MotionLimits, max_displacement, timed_curve
 from groundstation.planning.timing.schedule import AUTHORITY, MAX_REFERENCE_BYTES, Scheduler
+from groundstation.planning.timing.time_parameterization import Corner, MotionLimits, max_displacement, timed_curve
 from groundstation.planning.timing.turns import planned_turns, with_time_to_turn
 from groundstation.planning.topology import Topology, build_topology
 from groundstation.planning.transit import plan_transit
@@ -126,19 +126,19 @@ class Plan:
         return not self.mission.goals
 
     @property
-    def longest(self) -> float:
+    def max_duration(self) -> float:
         """The longest that a flight of this plan can take, in seconds. A log must have room for that."""
         return BATTERY_LIFE if self.is_open else self.duration
 
     @functools.cached_property
     def turns(self) -> tuple[HeadingTurn, ...]:
         """The changes of heading, in the transit's own time."""
-        return planned_turns(self.mission, mission_poses(self.mission), self.transit)
+        return planned_turns(self.mission, mission_transforms(self.mission), self.transit)
 
     @functools.cached_property
     def landing_surfaces(self) -> Array:
         """The z of the floor or platform that each vehicle lands on below the last goal."""
-        return landing_surfaces(self.mission, mission_poses(self.mission)[-1])
+        return landing_surfaces(self.mission, mission_transforms(self.mission)[-1])
 
     @property
     def lands_on_tops(self) -> dict[str, float]:
@@ -169,7 +169,7 @@ class Plan:
     def positions(self, times: Array) -> Array:
         """Return every vehicle's reference r_ia at these times, as an array [time, vehicle, 3]."""
         path, (start, timing) = self.nominal_path[0], self._timing
-        frame, points = reference.new_frame(), np.empty((len(times), len(path.formation_weights), 3))
+        frame, points = reference.new_sample(), np.empty((len(times), len(path.formation_weights), 3))
         pieces = np.ascontiguousarray(path.curve.pieces)
         formation_weights = path.weights_with_landing_z(path.goal_landing_z)
         since = self._scheduled_since
@@ -256,7 +256,7 @@ def checked_transforms(mission: Mission) -> list[Array]:
 
     Raises NoSafePlan unless each is safe at rest, and the take-off and the landing are clear.
     """
-    transforms, space = mission_poses(mission), Space.of(mission)
+    transforms, space = mission_transforms(mission), ConfigurationSpace.of(mission)
     if not mission.airborne:
         check_rise(mission)
     remedy = "Move it or change `altitude`"

@@ -19,7 +19,7 @@ from groundstation.planning.plan import Plan, check_has_goals, check_stability, 
 from groundstation.planning.proof.certificate import certify, transit_weights
 from groundstation.planning.proof.passing import first_missed
 from groundstation.planning.proof.smoothness import first_jump
-from groundstation.planning.timing.pace import MAX_TRANSIT
+from groundstation.planning.timing.time_parameterization import MAX_TRANSIT
 from groundstation.planning.topology import build_topology
 from groundstation.planning.transit import GOAL_TOLERANCE
 from swarmbus.arrays import Array

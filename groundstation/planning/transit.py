@@ -10,13 +10,19 @@ import time
 import numpy as np
 
 from groundstation.mission.mission import Mission
-from groundstation.planning.geometry.curve import Curve, batches, channels, pose_of
-from groundstation.planning.geometry.space import Space
+from groundstation.planning.geometry.curve import Curve, batches, channels, transform_of
+from groundstation.planning.geometry.space import ConfigurationSpace
 from groundstation.planning.proof.certificate import Certificate, certify, landable, transit_weights
 from groundstation.planning.search.refusal import explain_no_route
 from groundstation.planning.search.route import NoRoute, Route, find_route
 from groundstation.planning.timing.corners import round_corners, space_for_rounding, tighten
-from groundstation.planning.timing.pace import SPACING, Corner, MotionLimits, max_displacement, timed_curve
+from groundstation.planning.timing.time_parameterization import (
+    SPACING,
+    Corner,
+    MotionLimits,
+    max_displacement,
+    timed_curve,
+)
 from groundstation.planning.topology import Topology
 from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan
@@ -36,7 +42,7 @@ _STRETCH_TRIALS = (1.0, 0.5, 0.25)  # shares of that length, which are tried unt
 
 def plan_transit(mission: Mission, topology: Topology, transforms: list[Array]) -> tuple[Curve, Certificate]:
     """Return the certified curve through `transforms`, which are the initial formation and each goal."""
-    space = Space.of(mission)
+    space = ConfigurationSpace.of(mission)
     limits = MotionLimits.of(mission)
     boundary_weights = mission.coefficients[topology.boundary]
     routes = []
@@ -85,7 +91,7 @@ def _cut_at_landing_sites(mission: Mission, curve: Curve, formation_weights: Arr
 
 
 def _corners(
-    mission: Mission, routes: list[Route], space: Space, boundary_weights: Array, limits: MotionLimits
+    mission: Mission, routes: list[Route], space: ConfigurationSpace, boundary_weights: Array, limits: MotionLimits
 ) -> list[Corner]:
     corners = [Corner(channels(routes[0].transforms[0]))]
     for number, route in enumerate(routes):
@@ -94,7 +100,12 @@ def _corners(
         direction = None
         if hold == 0 and number + 1 < len(routes):
             direction = _stretch_through(
-                space, pose_of(corners[-1].channels), goal, routes[number + 1].transforms[1], boundary_weights, limits
+                space,
+                transform_of(corners[-1].channels),
+                goal,
+                routes[number + 1].transforms[1],
+                boundary_weights,
+                limits,
             )
         if direction is None:
             corners.append(Corner(channels(goal), hold=hold))
@@ -105,7 +116,7 @@ def _corners(
 
 
 def _stretch_through(
-    space: Space, before: Array, goal: Array, after: Array, boundary_weights: Array, limits: MotionLimits
+    space: ConfigurationSpace, before: Array, goal: Array, after: Array, boundary_weights: Array, limits: MotionLimits
 ) -> Array | None:
     """Return half of a straight stretch through a goal, or None if the swarm must stop there because it turns back or
     has no room.

@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 from numpy.polynomial import polynomial
 
-from firmware_params.user_files.kinds import Kind, kind_of
+from firmware_params.user_files.kinds import FileKind, kind_of
 from firmware_params.user_files.writing import check_outputs, write_text
 from groundstation.planning.geometry.curve import Curve, batches, to_vehicles
 from groundstation.planning.plan import Plan
-from groundstation.planning.timing.pace import LONG_CRUISE, SPACING
+from groundstation.planning.timing.time_parameterization import LONG_CRUISE, SPACING
 from onboard.maths.turning import headings_at
 from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan
@@ -109,7 +109,7 @@ def export_trajectories(plan: Plan, folder: Path) -> Export:
         fits |= {span: _fit(plan, *span) for span in ((start, (start + end) / 2), ((start + end) / 2, end))}
 
     paths, spans = _paths(plan.mission.names, folder), sorted(fits)
-    check_outputs((), *((path, Kind.TRAJECTORY) for path in paths))
+    check_outputs((), *((path, FileKind.TRAJECTORY) for path in paths))
     powers = np.array([fits[span][0] for span in spans])
     for index, path in enumerate(paths):
         own = _for_vehicles(powers, plan.mission.coefficients[index : index + 1])[:, :, 0]
@@ -119,7 +119,7 @@ def export_trajectories(plan: Plan, folder: Path) -> Export:
         ]
         write_text(path, "\n".join([_HEADER, *rows, ""]))
     others = sorted(set(folder.glob("*.csv")) - set(paths))
-    return Export(len(fits), error, margin, [path.name for path in others if kind_of(path) is Kind.TRAJECTORY])
+    return Export(len(fits), error, margin, [path.name for path in others if kind_of(path) is FileKind.TRAJECTORY])
 
 
 def _paths(names: list[str], folder: Path) -> list[Path]:

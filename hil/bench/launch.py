@@ -1,10 +1,10 @@
-"""Put a mission on the bench, start the bench, and inject the faults that strike the ground station."""
+"""Put a mission on the bench, start the bench, and inject the faults that affect the ground station."""
 
 import contextlib
+import math
 import select
 import signal
 import socket
-import subprocess
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,8 +15,9 @@ from groundstation.flight.deployment import Deployment, deploy
 from groundstation.flight.radio_assignment import assign_radios, with_simulated_radios
 from groundstation.flight.radio_budget import radio_budget
 from groundstation.flight.result import FlightResult
-from groundstation.flight.session.core import Session
-from groundstation.flight.session.process_manager import START_TIME
+from groundstation.flight.session.core import START_TIME, SessionCore
+from groundstation.flight.session.real_time import RealTimeRunner, open_session
+from groundstation.flight.session.session import Session
 from groundstation.flight.subprocesses import Subprocesses
 from groundstation.log.writer import LogWriter
 from groundstation.mission.mission import Mission, listed
@@ -24,19 +25,22 @@ from groundstation.mission.schema import Network
 from groundstation.planning.plan import Plan
 from groundstation.settings import with_markers_that_can_fly
 from hil.bench.mocap_servers import udp_socket, unused_udp_port
+from hil.bench.node import BenchNodeExtras
+from hil.bench.outages import Outage
 from hil.bench.server import BenchJob, BenchReport, Hardware
 from hil.world.faults import on_dongles, operator_orders
 from swarmbus.bus import LOOPBACK, free_ports
 from swarmbus.errors import InputError, Refused
 
-MAX_VEHICLES = 200
+MAX_VEHICLES = 200  # More would not run in real time on one computer, and may need more sockets than it allows
+REPORT_TIME = 10.0  # wall seconds for the bench to answer. Unless it hangs, it needs some milliseconds
 
 
 class RunningBench:
-    """`deployment` is the mission's, with nothing in it that leads to hardware, but for the uris of `real` vehicles.
+    """The bench's process. Its `deployment` leads to no hardware, except for the uris of the `real` vehicles.
 
-    Only nodes that it starts itself can be given virtual dongles, and those cannot reach real ones. So with `real`
-    vehicles, a `network` or `over_udp`, its vehicles are on udp://.
+    Only the nodes that the session starts itself can be given virtual dongles, and those nodes cannot reach real ones.
+    So with `real` vehicles, a `network` or `over_udp`, the virtual vehicles are on udp://.
     """
 
     server_module, node_module = "hil.bench.server", "hil.bench.node"
@@ -72,9 +76,15 @@ class RunningBench:
         uris = [f"udp://{LOOPBACK}:{port}{dongles.get(index, '')}" for index, port in enumerate(ports)]
         uris = uris or [vehicle.uri for vehicle in mission.vehicles]
         mocap_port -= hardware.mocap == "qualisys"  # its clients are told the port before the one that they use
-        place = {"type": hardware.mocap, "hostname": LOOPBACK, "port": mocap_port, "interface": None, "file": None}
+        mocap_address = {
+            "type": hardware.mocap,
+            "hostname": LOOPBACK,
+            "port": mocap_port,
+            "interface": None,
+            "file": None,
+        }
 
-        def moved(source: Mission, keep: Sequence[str]) -> Mission:
+        def on_the_bench(source: Mission, keep: Sequence[str]) -> Mission:
             vehicles = [
                 vehicle.model_copy(update={"uri": own.uri, "twin_uri": uri} if vehicle.name in keep else {"uri": uri})
                 for vehicle, own, uri in zip(source.vehicles, in_the_lab.vehicles, uris, strict=True)
@@ -82,23 +92,36 @@ class RunningBench:
             there = source.changed(
                 control=mission.control,
                 vehicles=vehicles,
-                mocap=source.mocap.model_copy(update=place),
+                mocap=source.mocap.model_copy(update=mocap_address),
                 network=network or Network(),
             )
             return with_markers_that_can_fly(there)
 
-        self.deployment: Deployment = deploy(moved(mission, real), time_scale)
-        if not over_udp:
-            self.deployment = replace(self.deployment, node_module=self.node_module, node_extras=(usb_port, time_scale))
-        descriptors, world = [bound.fileno() for bound in sockets], moved(truly or mission, ()).model_dump(mode="json")
+        deployment = deploy(on_the_bench(mission, real), time_scale)
+        losses = [fault for fault in hardware.faults if fault.kind == "ground-loss"]
+        outages = [
+            Outage(node.name, node.endpoint.inbox, loss.start, loss.end)
+            for loss in losses
+            for node in deployment.local_nodes
+            if set(loss.vehicles) & set(node.vehicles)
+        ]
+        if outages:
+            deployment = replace(deployment, conductor_module="hil.bench.conductor", conductor_extras=outages)
+        if outages or not over_udp:
+            extras = BenchNodeExtras(None if over_udp else usb_port, time_scale, outages)
+            deployment = replace(deployment, node_module=self.node_module, node_extras=extras)
+        self.deployment: Deployment = deployment
+        descriptors, world = (
+            [bound.fileno() for bound in sockets],
+            on_the_bench(truly or mission, ()).model_dump(mode="json"),
+        )
         job = BenchJob(world, self.deployment.flight_info, hardware, descriptors, unused_udp_port())
-        self._children = subprocesses
+        self._subprocesses = subprocesses
         self._process = subprocesses.start("bench", self.server_module, job, answers=True, sockets=descriptors)
         for bound in sockets:
             bound.close()
         self._orders = operator_orders(hardware.faults)
-        self._outages = [fault for fault in hardware.faults if fault.kind == "ground-loss"]
-        self._frozen = False
+        self._freezes = [loss for loss in losses if not loss.vehicles]
 
     def wait_until_ready(self) -> None:
         output = self._process.stdout
@@ -107,49 +130,69 @@ class RunningBench:
             raise Refused(f"The bench did not start within {START_TIME:g} s. Unload this computer.")
         if not output.read(1):
             self._process.wait(5)
-            raise Refused(f"Before take-off {self._children.last_words('bench')}")
+            raise Refused(f"Before take-off {self._subprocesses.last_words('bench')}")
 
-    def inject(self, session: Session) -> None:
-        """Call often in flight. A lost ground station is its conductor frozen, so the flight code needs no hook."""
-        t = session.t
-        while self._orders and self._orders[0][0] <= t:
-            session.operator.order(self._orders.popleft()[1])
-        if (frozen := any(outage.acts_at(t) for outage in self._outages)) != self._frozen:
-            self._frozen = frozen
-            self._children.processes["conductor"].send_signal(signal.SIGSTOP if frozen else signal.SIGCONT)
+    def inject_faults(self, runner: RealTimeRunner, core: SessionCore) -> None:
+        """From now on, give the operator's orders and freeze the conductor at the faults' times in the first flight."""
+        origin, is_frozen = math.inf, False
 
-    def finish(self) -> BenchReport | None:
-        """End the bench. None if it had died or hung."""
-        self._process.terminate()
-        try:
-            return msgspec.msgpack.decode(self._process.communicate(timeout=10)[0], type=BenchReport)
-        except (subprocess.TimeoutExpired, ValueError):
+        def inject() -> None:
+            nonlocal origin, is_frozen
+            if core.flight and core.flight.launch.flight_number == 0 and (state := core.flight.recorder.state):
+                origin = state.stamp - state.t
+            t = runner.now() - origin
+            while self._orders and self._orders[0][0] <= t:
+                core.order(self._orders.popleft()[1], runner.now())
+            if (should_freeze := any(outage.acts_at(t) for outage in self._freezes)) != is_frozen:
+                is_frozen = should_freeze
+                self._subprocesses.processes["conductor"].send_signal(signal.SIGSTOP if is_frozen else signal.SIGCONT)
+
+        if self._orders or self._freezes:
+            runner.each_step = inject
+
+    def report(self) -> BenchReport | None:
+        """What the bench has seen since the last report. It is None if the bench has died or hangs."""
+        output = self._process.stdout
+        assert output is not None
+        self._process.send_signal(signal.SIGUSR1)
+        if not select.select([output], [], [], REPORT_TIME)[0]:
             return None
+        data = output.read(int.from_bytes(output.read(4)))
+        return msgspec.msgpack.decode(data, type=BenchReport) if data else None
 
 
 @dataclass(frozen=True)
-class BenchFlight:
-    """A connected session on a bench of its own, for tests and benchmarks that act in mid-flight."""
+class BenchSession:
+    """A connected session on a bench of its own, for tests and benchmarks that act in the middle of a flight."""
 
     session: Session
     bench: RunningBench
+    subprocesses: Subprocesses
 
     def fly(self, each_pass: Callable[[float], None] = lambda t: None, log: LogWriter | None = None) -> FlightResult:
-        def act(_: object) -> None:
-            self.bench.inject(self.session)
-            each_pass(self.session.t)
-
-        return self.session.fly(self.session.preflight(), log, act)
+        """`each_pass` is called many times a second, with the flight's t."""
+        flight = self.session.start_flight(self.session.prepare(), log)
+        while not flight.is_over:
+            each_pass(flight.t)
+            flight.pass_time()
+        return flight.measured_result()
 
 
 @contextlib.contextmanager
-def open_bench_flight(plan: Plan, hardware: Hardware, time_scale: float = 1.0) -> Iterator[BenchFlight]:
+def connect_to_bench(plan: Plan, bench: RunningBench, subprocesses: Subprocesses) -> Iterator[BenchSession]:
+    bench.wait_until_ready()
+    with open_session(plan, bench.deployment, subprocesses) as (session, runner):
+        bench.inject_faults(runner, session.core)
+        session.connect()
+        yield BenchSession(session, bench, subprocesses)
+
+
+@contextlib.contextmanager
+def open_bench_session(plan: Plan, hardware: Hardware, time_scale: float = 1.0) -> Iterator[BenchSession]:
     with Subprocesses() as subprocesses:
         bench = RunningBench(plan.mission, hardware, subprocesses, time_scale=time_scale)
-        bench.wait_until_ready()
-        with Session(plan, bench.deployment, subprocesses) as session:
-            session.connect()
-            yield BenchFlight(session, bench)
+        with connect_to_bench(plan, bench, subprocesses) as opened:
+            yield opened
 
 
 def fixed_network(mission: Mission) -> Network | None:

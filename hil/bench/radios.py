@@ -94,7 +94,7 @@ class VirtualRadios:
     def _add(self, index: int, firmware: VirtualCrazyflie, band: tuple[int, int], address: bytes) -> None:
         world, world_index = self._world, int(self._world.addressed[index])
         firmware.on_radio, firmware.radio_id = True, address[-1]
-        queues = CrtpQueues(firmware, lambda: sum(world.packet_delay(world_index, heard=True) for _ in range(2)))
+        queues = CrtpQueues(firmware, lambda: sum(world.packet_delay(world_index, received=True) for _ in range(2)))
         self.vehicles.append(_RadioVehicle(index, world_index, firmware, queues, Nrf51(queues)))
         self._bands.setdefault(band, {})[address] = self.vehicles[-1]
 
@@ -124,7 +124,7 @@ class VirtualRadios:
         world, now = self._world, self._world.now
         for vehicle in self.vehicles:
             for packet in vehicle.firmware.telemetry(now):
-                vehicle.queues.log(packet, now, now + world.packet_delay(vehicle.world_index, heard=True))
+                vehicle.queues.log(packet, now, now + world.packet_delay(vehicle.world_index, received=True))
         for fault in [fault for fault in self._errors_to_come if now - world.origin >= fault.start]:
             self._errors_to_come.remove(fault)
             for port in self.ports:

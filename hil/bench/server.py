@@ -101,6 +101,7 @@ class Bench:
         self._world = World(real_mission, hardware.seed, hardware.conditions, tuple(hardware.faults))
         self._cameras, self._addressed = Cameras(self._world), self._world.addressed.tolist()
         self._collision_checker = CollisionChecker(mission, self._world)
+        self._is_origin_final = False
         self._indices = {name: index for index, name in enumerate(mission.names)}
         count = len(mission.vehicles)
         self._crazyflies = [VirtualCrazyflie(self._world, index, hardware.protocol) for index in self._addressed]
@@ -121,7 +122,7 @@ class Bench:
             stamp_arrivals(vehicle)
         self._peers: list[Any] = [None] * count
         self._is_rigid_body = ~np.append(self._world.in_cloud, self._world.others.in_cloud)
-        names = [*mission.names, *(other.name for other in mission.watched)]
+        names = [*mission.names, *(other.name for other in mission.tracked_others)]
         bodies = [mission.mocap.bodies.get(name, name) for name in itertools.compress(names, self._is_rigid_body)]
         self._mocap = (
             NatNetServer(listening, job.data_port, bodies, hardware.natnet_version)
@@ -155,7 +156,7 @@ class Bench:
         self._world.frame_delay()
         self._world.set_parameters(0, {"stabilizer.estimator": 2})
         self._world.power_cycle(0)
-        self._collision_checker.watch()
+        self._collision_checker.check()
         for request in (b"\x5d\x06\x01\x07\x00\x00", b"\x5d\x03\x01\x01"):  # Create a log block, and start it.
             self._crazyflies[0].receive(request, 0.0)
         self._crazyflies[0].telemetry(0.0)
@@ -183,8 +184,10 @@ class Bench:
             if vehicle in ready:
                 self._read(index, vehicle)
         for envelope in self._bus.receive():
-            if isinstance(envelope.body, Reference):
+            if isinstance(envelope.body, Reference) and not self._is_origin_final:
+                # The times of faults count from the first flight's take-off, which is fixed once it is committed.
                 self._world.origin = envelope.body.origin - self._started
+                self._is_origin_final = envelope.body.committed >= 0
             elif isinstance(envelope.body, Wrench):
                 self._drive_motors(envelope.body)
         while self._downlink and self._downlink[0][0] <= self._now:
@@ -256,7 +259,7 @@ class Bench:
         now, world, cameras = self._now, self._world, self._cameras
         while cameras.next_step * STEP + self._physics_lag <= now:
             world.advance(cameras.next_step - world.steps)
-            self._collision_checker.watch()
+            self._collision_checker.check()
             cameras.expose()
             self._report_telemetry()
         for frame in cameras.arrived(now)[-world.conditions.mocap_burst - EXTRA_FRAMES :]:
@@ -279,15 +282,16 @@ class Bench:
             columns = (
                 vehicle_states["volts"],
                 vehicle_states["state"] >= State.CRASHED,
-                vehicle_states["felt"][:, 2] / GRAVITY,
+                vehicle_states["specific_force"][:, 2] / GRAVITY,
             )
             rows = list(zip(*(column[world.addressed].tolist() for column in columns), strict=True))
             for index in self._inboxes:
                 self._send_back(index, world.now, Telemetry(self._flight_info.vehicles[index], *rows[index]))
 
     def report(self) -> BenchReport:
-        """Return what has happened so far."""
-        vehicle_states, verdict = self._world.vehicle_states, self._collision_checker.verdict()
+        """Return the state of the bench. Contacts and touchdown speeds are those since the last report."""
+        vehicle_states, verdict = self._world.vehicle_states, self._collision_checker.report()
+        self._collision_checker, vehicle_states["touchdown_speed"] = CollisionChecker(self._mission, self._world), 0.0
         return BenchReport(
             verdict=verdict,
             powered_until=(np.array(verdict.powered_until) - self._world.origin).tolist(),
@@ -312,17 +316,23 @@ class Bench:
 
 
 def serve(job: BenchJob) -> None:
-    """Run the bench. It writes one byte to standard output when it is ready, and its report after SIGTERM."""
+    """Run the bench until it is killed.
+
+    It writes one byte to standard output when it is ready. After each SIGUSR1, it writes the length of a report in four
+    bytes, and then that report.
+    """
     exit_after_parent(job.flight_info)
-    bench, ending = Bench(job), list[bool]()
-    signal.signal(signal.SIGTERM, lambda *_: ending.append(True))
+    bench, requests = Bench(job), list[bool]()
+    signal.signal(signal.SIGUSR1, lambda *_: requests.append(True))
     quiet_collector()
     sys.stdout.buffer.write(b"\n")
     sys.stdout.flush()
-    while not ending:
+    while True:
         bench.serve_once()
-    sys.stdout.buffer.write(msgspec.msgpack.encode(bench.report()))
-    sys.stdout.flush()
+        if requests and requests.pop():
+            report = msgspec.msgpack.encode(bench.report())
+            sys.stdout.buffer.write(len(report).to_bytes(4) + report)
+            sys.stdout.flush()
 
 
 if __name__ == "__main__":

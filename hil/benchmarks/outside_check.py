@@ -9,11 +9,11 @@ from rotorpy.vehicles.multirotor import Multirotor
 from groundstation.mission.load import build_mission
 from groundstation.mission.mission import Mission
 from groundstation.planning.plan import make_plan
-from hil.lockstep import Simulation
 from hil.simulation.flight import Options, SimulatedFlight
+from hil.simulation.lockstep import start_simulation
 from hil.world.conditions import Conditions
 from hil.world.faults import Fault
-from hil.world.vehicle_state import ARRIVAL, FIRST_VALUE, KIND, QUEUE, STEP, Packet
+from hil.world.vehicle_state import ARRIVAL, FIRST_VALUE, KIND, QUEUE_LENGTH, STEP, Packet
 from hil.world.world import World
 from onboard.maths.vectors import GRAVITY
 
@@ -29,7 +29,7 @@ class RotorPyWorld(World):
         at_rest = {"v": np.zeros(3), "w": np.zeros(3), "wind": np.zeros(3)}
         rotors = np.full(4, math.sqrt(hover / 4 / quad_params["k_eta"]))
         self._states = [
-            at_rest | {"x": c["position"].copy(), "q": c["attitude"].copy(), "rotor_speeds": rotors}
+            at_rest | {"x": c.position.copy(), "q": c.attitude.copy(), "rotor_speeds": rotors}
             for c in self.vehicle_states
         ]
 
@@ -38,19 +38,19 @@ class RotorPyWorld(World):
             return
         for index, vehicle_state in enumerate(self.vehicle_states):
             while (
-                vehicle_state["delivered"] < vehicle_state["posted"]
-                and (slot := vehicle_state["queue"][vehicle_state["delivered"] % QUEUE])[ARRIVAL] <= self.now + 1e-9
+                vehicle_state.delivered < vehicle_state.posted
+                and (slot := vehicle_state.queue[vehicle_state.delivered % QUEUE_LENGTH])[ARRIVAL] <= self.now + 1e-9
             ):
-                vehicle_state["delivered"] += 1
+                vehicle_state.delivered += 1
                 self._commands[index] = slot[FIRST_VALUE:][:4].copy() if slot[KIND] == Packet.TORQUE else np.zeros(4)
             control = {"cmd_thrust": self._commands[index][0], "cmd_moment": self._commands[index][1:]}
             state = self._states[index] = self._model.step(self._states[index], control, steps * STEP)
-            vehicle_state["position"], vehicle_state["attitude"], vehicle_state["on_floor"] = (
+            vehicle_state.position, vehicle_state.attitude, vehicle_state.on_floor = (
                 state["x"],
                 state["q"],
                 state["x"][2] <= 0,
             )
-            vehicle_state["volts"] = 3.7
+            vehicle_state.volts = 3.7
         self.steps += steps
 
 
@@ -66,4 +66,4 @@ def fly_on_rotorpy(seed: int = 0) -> SimulatedFlight:
         "airframe": "rotorpy",
         "control": {"output": "wrench"},
     }
-    return Simulation(make_plan(build_mission(data, "RotorPy's Crazyflie")), Options(seed), RotorPyWorld).run()
+    return start_simulation(make_plan(build_mission(data, "RotorPy's Crazyflie")), Options(seed), RotorPyWorld).run()

@@ -19,8 +19,8 @@ from groundstation.planning.paper.dynamics import worst_deviation
 from groundstation.planning.plan import Plan, make_plan
 from hil.benchmarks import rooms, sampling, tight_rooms
 from hil.benchmarks.figures import Figure, example
-from hil.lockstep import simulate
 from hil.simulation.flight import Options
+from hil.simulation.lockstep import simulate
 from hil.world.conditions import IDEAL
 from swarmbus.errors import NoSafePlan
 

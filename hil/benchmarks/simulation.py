@@ -11,8 +11,8 @@ from typing import Any
 
 from groundstation.planning.plan import Plan, make_plan
 from hil.benchmarks.figures import Figure, example, grid_mission
-from hil.lockstep import Simulation, simulate
 from hil.simulation.flight import Options
+from hil.simulation.lockstep import Simulation, simulate
 from hil.world.vehicle_state import STEP
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from groundstation.planning.plan import Plan, make_plan
 from hil.benchmarks.figures import Figure, example
 from hil.envelope import CORNERS, hover_job
-from hil.lockstep import Simulation
 from hil.parallel import fly_all
 from hil.simulation.flight import Options, SimulatedFlight
+from hil.simulation.lockstep import Simulation
 from hil.world.faults import Fault
 
 SEEDS = 10

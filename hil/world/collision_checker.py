@@ -41,7 +41,7 @@ def _clearance(vehicle: VehicleState, shapes: Array, room: Array) -> float:
     x, y, z = position = vector(vehicle.position)
     clearance: float = min(x - room[0], y - room[1], room[3] - x, room[4] - y, room[5] - z)
     is_slow = norm(vector(vehicle.velocity)) < MAX_LANDING_SPEED
-    surface = vehicle.rest_height - vehicle.standing_height
+    surface = vehicle.landing_z - vehicle.standing_height
     for k in range(len(shapes)):
         if not (is_slow and shapes[k, TOP] <= surface + HEIGHT_TOLERANCE):
             clearance = min(clearance, distance(shapes[k], position))
@@ -105,7 +105,7 @@ class CollisionChecker:
         self._contacts = np.zeros((len(world.vehicle_states),) * 2, np.uint8)
         self._min_separation = math.inf
 
-    def watch(self) -> None:
+    def check(self) -> None:
         """Check the vehicles' present positions. Call this often enough that no vehicle can pass through another."""
         world = self._world
         self._min_separation = _check_contacts(
@@ -119,7 +119,7 @@ class CollisionChecker:
             self._contacts,
         )
 
-    def verdict(self) -> CollisionReport:
+    def report(self) -> CollisionReport:
         """Return everything that has been found so far."""
         vehicle_states = self._world.vehicle_states
         return CollisionReport(

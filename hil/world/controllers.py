@@ -56,13 +56,13 @@ def _pid_step(
 def _reset_pid(vehicle: VehicleState) -> None:
     for memory in (vehicle.rate_integral, vehicle.angle_integral, vehicle.last_rates):
         store(memory, ZERO)
-    store(vehicle.last_angles, vector(vehicle.believed_angles))
+    store(vehicle.last_angles, vector(vehicle.estimated_angles))
 
 
 @kernel
 def _angle_loop(vehicle: VehicleState, axis: int, setpoint: float) -> float:
     """Return the rate, in degrees per second, that turns the vehicle towards an angle in radians."""
-    angle, limit = vehicle.believed_angles[axis], _ANGLE_INTEGRAL_LIMITS[axis]
+    angle, limit = vehicle.estimated_angles[axis], _ANGLE_INTEGRAL_LIMITS[axis]
     error = wrap(setpoint - angle) * _DEGREES
     change = wrap(angle - vehicle.last_angles[axis]) * _DEGREES
     vehicle.last_angles[axis] = angle
@@ -83,12 +83,12 @@ def _pid_effort(vehicle: VehicleState, axis: int, setpoint: float, is_rate: bool
 @kernel
 def pid(vehicle: VehicleState, kind: int, levelling: bool) -> tuple[float, Vector]:
     """Follow a setpoint of rates or angles. Its heading rate moves a heading, which the angle loop then holds."""
-    thrust = 0.0 if kind == Packet.ZERO else vehicle.goal_thrust
+    thrust = 0.0 if kind == Packet.ZERO else vehicle.setpoint_thrust
     followed_kind = Packet.ANGLE.value if levelling else kind
     if followed_kind != vehicle.previous_kind or thrust <= 0:
         _reset_pid(vehicle)
     if thrust <= 0 or vehicle.previous_kind == Packet.TORQUE:
-        vehicle.held_heading = vehicle.believed_angles[2]
+        vehicle.held_heading = vehicle.estimated_angles[2]
     vehicle.previous_kind = followed_kind
     if thrust <= 0:
         return 0.0, ZERO
@@ -115,10 +115,10 @@ def _force(vehicle: VehicleState, axis: int, feed_forward: bool) -> float:
     The integral runs whatever the kind of packet, although most kinds set the position's setpoint to zero.
     """
     kp, ki, kd, integral_limit = _gains(vehicle.position_pid, axis // 2)
-    error = vehicle.setpoint_position[axis] - vehicle.believed_position[axis]
+    error = vehicle.setpoint_position[axis] - vehicle.estimated_position[axis]
     integral = clip(vehicle.position_integral[axis] + error * STEP, -integral_limit, integral_limit)
     vehicle.position_integral[axis] = integral
-    feedback = kp * error + ki * integral + kd * (vehicle.setpoint_velocity[axis] - vehicle.believed_velocity[axis])
+    feedback = kp * error + ki * integral + kd * (vehicle.setpoint_velocity[axis] - vehicle.estimated_velocity[axis])
     acceleration = feed_forward * vehicle.setpoint_acceleration[axis] + (axis == 2) * GRAVITY
     return feedback + vehicle.assumed_mass * acceleration
 
@@ -162,7 +162,7 @@ def mellinger(vehicle: VehicleState, kind: int, levelling: bool) -> tuple[float,
 
     It holds a heading only when it is given a full state, and it cannot follow a setpoint of rates.
     """
-    attitude = quaternion(vehicle.believed_attitude)
+    attitude = quaternion(vehicle.estimated_attitude)
     on_full_state = kind == Packet.FULL_STATE and not levelling
     on_angles = kind == Packet.ANGLE or (levelling and kind != Packet.FULL_STATE)
     force = (_force(vehicle, 0, on_full_state), _force(vehicle, 1, on_full_state), _force(vehicle, 2, on_full_state))
@@ -192,7 +192,7 @@ def mellinger(vehicle: VehicleState, kind: int, levelling: bool) -> tuple[float,
         _mellinger_effort(vehicle, 1, attitude_error[1], pitch_rate),
         _mellinger_effort(vehicle, 2, attitude_error[2], yaw_rate),
     )
-    thrust = vehicle.goal_thrust
+    thrust = vehicle.setpoint_thrust
     if kind == Packet.FULL_STATE:
         thrust = vehicle.counts_per_newton * dot(force, body_z(attitude))
     if kind == Packet.ZERO or thrust <= 0:

@@ -1,4 +1,4 @@
-"""Faults to inject: KIND[:VEHICLES]@T[+SECONDS]."""
+"""The faults that can be injected, and their written form KIND[:VEHICLES]@T[+SECONDS]."""
 
 import math
 import re
@@ -11,17 +11,18 @@ from swarmbus.errors import InputError
 from swarmbus.messages import OrderKind, Triple
 
 VEHICLE_KINDS = ("occlude", "swap", "gust", "motor", "battery", "link-loss", "freeze", "flip", "jump", "crossed")
-DONGLE_KINDS = ("usb-error", "unplug")  # they strike all that share a dongle with the vehicle named
+DONGLE_KINDS = ("usb-error", "unplug")  # they affect every vehicle on the dongle of the vehicle that is named
 RADIO_KINDS = ("lossy", *DONGLE_KINDS)
 SWARM_KINDS = ("mocap-loss", "ground-loss", "abort", "stop", "hold")
 MARKER_KINDS = ("ghost", "turned")
 KINDS = VEHICLE_KINDS + RADIO_KINDS + MARKER_KINDS + SWARM_KINDS + ("walk",)
 PAIR_KINDS = ("swap", "crossed")
-GUST = 1.0  # m/s² sideways: ten times the lab's own air
-_SECONDS = {"gust": 1.0, "usb-error": 0.01}  # unless given
-GHOST = 0.25  # m from where the vehicle was
-TURNED = 90.0  # degrees, unless given in place of the seconds
-MAX_HOLD = 30.0  # s after which a `hold` without an end becomes a landing
+# These values define the faults, as docs/commands.md describes them.
+GUST = 1.0  # m/s² sideways, which is ten times the lab's own air currents
+_DEFAULT_SECONDS = {"gust": 1.0, "usb-error": 0.01}  # the other kinds last to the end of the flight
+GHOST = 0.25  # m from where the vehicle was, which is nearer to it than to any neighbour
+TURNED = 90.0  # degrees, unless others are given in place of the seconds
+MAX_HOLD = 30.0  # s after which a `hold` without an end becomes a landing, so that the simulation ends
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE]-?\d+)?"
 _FORM = re.compile(rf"(?P<kind>[A-Za-z_-]+)(?::(?P<names>.+))?@(?P<start>-?{_NUMBER})(?:\+(?P<length>{_NUMBER}))?")
 
@@ -30,10 +31,10 @@ _FORM = re.compile(rf"(?P<kind>[A-Za-z_-]+)(?::(?P<names>.+))?@(?P<start>-?{_NUM
 class Fault:
     kind: str
     vehicles: tuple[int, ...]
-    start: float  # t
-    length: float | None = None  # to the end of the flight
+    start: float  # the t at which it begins
+    length: float | None = None  # None means to the end of the flight
     other: str = ""  # the person or prop that it is about, in place of vehicles
-    to: Triple | None = None  # where that walks
+    to: Triple | None = None  # where that person walks to
 
     @property
     def end(self) -> float:
@@ -50,12 +51,12 @@ class Fault:
 
 
 def parse_faults(texts: Iterable[str], mission: Mission) -> tuple[Fault, ...]:
-    others = [other.name for other in mission.watched]
-    return tuple(_of_another(text, others) or parse_fault(text, mission.names) for text in texts)
+    others = [other.name for other in mission.tracked_others]
+    return tuple(_person_fault(text, others) or parse_fault(text, mission.names) for text in texts)
 
 
-def _of_another(text: str, others: list[str]) -> Fault | None:
-    """`walk:NAME@T+SECONDS=X,Y,Z`, or the occlusion of a person or a prop."""
+def _person_fault(text: str, others: list[str]) -> Fault | None:
+    """Parse `walk:NAME@T+SECONDS=X,Y,Z` or the occlusion of a person or a prop. Any other text gives None."""
     form, walks, to = text.strip().rpartition("=") if "=" in text.rpartition("@")[2] else (text.strip(), "", "")
     match = _FORM.fullmatch(form)
     kind, name = (match["kind"].lower(), match["names"]) if match else ("", "")
@@ -85,26 +86,26 @@ def parse_fault(text: str, names: list[str]) -> Fault:
         raise InputError(f"--fault {text}: there is no kind '{kind}'. Use one of {', '.join(KINDS)}.")
     if unknown := [name for name in chosen if name not in names]:
         raise InputError(f"--fault {text}: there is no vehicle {listed(unknown)}. Use {listed(names)}.")
-    if kind in SWARM_KINDS and chosen:
-        raise InputError(f"--fault {text}: {kind} strikes the whole swarm. Write {kind}@{match['start']}.")
+    if kind in SWARM_KINDS and chosen and kind != "ground-loss":  # that can also cut off the nodes of some vehicles
+        raise InputError(f"--fault {text}: {kind} affects the whole swarm. Write {kind}@{match['start']}.")
     if kind in PAIR_KINDS and (len(chosen) != 2 or chosen[0] == chosen[1]):
         raise InputError(f"--fault {text}: {kind} needs two different vehicles. Write {kind}:A,B@{match['start']}.")
-    length = float(match["length"]) if match["length"] else _SECONDS.get(kind)
+    length = float(match["length"]) if match["length"] else _DEFAULT_SECONDS.get(kind)
     vehicles = tuple(names.index(name) for name in chosen or (() if kind in SWARM_KINDS else names))
     return Fault(kind, vehicles, float(match["start"]), length)
 
 
 def on_dongles(faults: Iterable[Fault], dongles: list[list[int]]) -> tuple[Fault, ...]:
-    """With each fault of a dongle naming all its vehicles."""
+    """The same faults, with each fault of a dongle naming all the vehicles on that dongle."""
 
-    def sharers(struck: tuple[int, ...]) -> tuple[int, ...]:
-        return tuple(sorted(set(struck).union(*(each for each in dongles if set(each) & set(struck)))))
+    def on_same_dongles(named: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(sorted(set(named).union(*(each for each in dongles if set(each) & set(named)))))
 
-    return tuple(replace(f, vehicles=sharers(f.vehicles)) if f.kind in DONGLE_KINDS else f for f in faults)
+    return tuple(replace(f, vehicles=on_same_dongles(f.vehicles)) if f.kind in DONGLE_KINDS else f for f in faults)
 
 
 def operator_orders(faults: Iterable[Fault]) -> deque[tuple[float, OrderKind]]:
-    """The faults that are an operator's doing, in order of time."""
+    """The faults that are an operator's orders, in order of time."""
     orders: list[tuple[float, OrderKind]] = []
     for fault in faults:
         if fault.kind == "hold":

@@ -12,7 +12,7 @@ from hil.world.vehicle_state import (
     FIRST_VALUE,
     FULL_SCALE,
     KIND,
-    QUEUE,
+    QUEUE_LENGTH,
     STEP,
     TIME_TOLERANCE,
     Packet,
@@ -40,7 +40,7 @@ def _take_setpoint(vehicle: VehicleState, kind: int, values: Array) -> None:
     else:
         store(vehicle.setpoint_position, ZERO)
     vehicle.setpoint_kind = kind
-    vehicle.goal_thrust = 0.0 if kind in (Packet.ZERO, Packet.FULL_STATE) else values[0]
+    vehicle.setpoint_thrust = 0.0 if kind in (Packet.ZERO, Packet.FULL_STATE) else values[0]
     if kind == Packet.FULL_STATE:
         store(vehicle.setpoint_position, vector(values))
         store(vehicle.setpoint_velocity, vector(values[3:]))
@@ -57,7 +57,7 @@ def _take_setpoint(vehicle: VehicleState, kind: int, values: Array) -> None:
 @kernel
 def _receive_packets(vehicle: VehicleState, now: float) -> None:
     while vehicle.delivered < vehicle.posted:
-        packet = vehicle.queue[vehicle.delivered % QUEUE]
+        packet = vehicle.queue[vehicle.delivered % QUEUE_LENGTH]
         if packet[ARRIVAL] > now + TIME_TOLERANCE:
             return
         kind, values = int(packet[KIND]), packet[FIRST_VALUE:]
@@ -80,7 +80,7 @@ def _receive_packets(vehicle: VehicleState, now: float) -> None:
 def _drive_motors_directly(vehicle: VehicleState, levelling: bool) -> tuple[float, Vector]:
     """Model a motor driver that takes a thrust and torques. To level out, it falls back on the PID controller."""
     counts_per_newton = FULL_SCALE / vehicle.max_thrust
-    thrust = vehicle.goal_thrust * counts_per_newton / 4
+    thrust = vehicle.setpoint_thrust * counts_per_newton / 4
     if levelling:
         _, efforts = controllers.pid(vehicle, Packet.ANGLE.value, True)
         return thrust, efforts
@@ -146,7 +146,7 @@ def apply_touchdown_rotation(vehicle: VehicleState, rotation: Quaternion) -> Non
 
     The simulated body settles within one step, so its gyro misses that rotation. A real body takes longer.
     """
-    store(vehicle.believed_attitude, multiply(quaternion(vehicle.believed_attitude), rotation))
+    store(vehicle.estimated_attitude, multiply(quaternion(vehicle.estimated_attitude), rotation))
     for axis in range(2):
         vehicle.rate_integral[axis] -= math.degrees(2 * rotation[axis] * math.copysign(1.0, rotation[3]))
 

@@ -61,13 +61,13 @@ def _low_pass(filtered: Array, value: Vector, lag: float) -> None:
 @kernel
 def _run_complementary_filter(vehicle: VehicleState, dt: float) -> None:
     """Run Mahony's filter. It assumes that the accelerometer points up, so it errs towards level under acceleration."""
-    attitude, specific_force = quaternion(vehicle.believed_attitude), vector(vehicle.felt)
+    attitude, specific_force = quaternion(vehicle.estimated_attitude), vector(vehicle.specific_force)
     kp, ki = vehicle.complementary_gains[0], vehicle.complementary_gains[1]
     error = scale(cross(specific_force, body_z(conjugate(attitude))), 0.5 / max(norm(specific_force), 1e-9))
     integral = add_scaled(vector(vehicle.complementary_integral), error, ki * dt)
     store(vehicle.complementary_integral, integral)
     rates = add_scaled(add(vector(vehicle.gyro), integral), error, kp)
-    store(vehicle.believed_attitude, turn(attitude, scale(rates, dt)))
+    store(vehicle.estimated_attitude, turn(attitude, scale(rates, dt)))
 
 
 @kernel
@@ -78,11 +78,11 @@ def sense_and_estimate(vehicle: VehicleState, step: int) -> None:
     )
     accelerometer_error = add(vector(vehicle.accelerometer_bias), vector(vehicle.vibration))
     _low_pass(vehicle.gyro, add(vector(vehicle.rates), vector(vehicle.gyro_bias)), GYRO_LAG)
-    _low_pass(vehicle.felt, add(specific_force, accelerometer_error), ACCELEROMETER_LAG)
+    _low_pass(vehicle.specific_force, add(specific_force, accelerometer_error), ACCELEROMETER_LAG)
     if vehicle.estimator == KALMAN:
         mean_gyro, mean_force, weight = vehicle.mean_gyro, vehicle.mean_specific_force, 1.0 / _KALMAN_STEPS
         store(mean_gyro, add_scaled(vector(mean_gyro), vector(vehicle.gyro), weight))
-        store(mean_force, add_scaled(vector(mean_force), vector(vehicle.felt), weight))
+        store(mean_force, add_scaled(vector(mean_force), vector(vehicle.specific_force), weight))
         if step % _KALMAN_STEPS != _KALMAN_STEPS - 1:
             return
         flying = vehicle.state in (State.FLYING, State.LEVEL_OUT)
@@ -93,4 +93,4 @@ def sense_and_estimate(vehicle: VehicleState, step: int) -> None:
         _run_complementary_filter(vehicle, _COMPLEMENTARY_STEPS * STEP)
     else:
         return
-    store(vehicle.believed_angles, euler(quaternion(vehicle.believed_attitude)))
+    store(vehicle.estimated_angles, euler(quaternion(vehicle.estimated_attitude)))

@@ -53,9 +53,9 @@ def _reset_attitude(vehicle: VehicleState) -> Quaternion:
 def reset(vehicle: VehicleState) -> None:
     """Start again at the origin. Only now does the filter read the parameter `kalman.initialYaw`."""
     vehicle.reset_heading = vehicle.initial_heading
-    for state in (vehicle.believed_position, vehicle.believed_velocity, vehicle.body_velocity):
+    for state in (vehicle.estimated_position, vehicle.estimated_velocity, vehicle.body_velocity):
         store(state, ZERO)
-    store(vehicle.believed_attitude, _reset_attitude(vehicle))
+    store(vehicle.estimated_attitude, _reset_attitude(vehicle))
     for row in range(9):
         for column in range(9):
             vehicle.covariance[row, column] = 0.0
@@ -77,7 +77,7 @@ def _propagate(errors: Array, attitude: Quaternion, velocity: Vector, rates: Vec
 @kernel
 def predict(vehicle: VehicleState, rates: Vector, specific_force: Vector, flying: bool) -> None:
     """Advance the state and its covariance by one period, from the mean readings of the IMU."""
-    attitude, velocity, p = quaternion(vehicle.believed_attitude), vector(vehicle.body_velocity), vehicle.covariance
+    attitude, velocity, p = quaternion(vehicle.estimated_attitude), vector(vehicle.body_velocity), vehicle.covariance
     gravity = rotate(conjugate(attitude), (0.0, 0.0, GRAVITY))
     for k in range(9):
         _propagate(p[k], attitude, velocity, rates, gravity)
@@ -92,7 +92,7 @@ def predict(vehicle: VehicleState, rates: Vector, specific_force: Vector, flying
     mean_velocity = rotate(attitude, add_scaled(velocity, specific_force, PERIOD / 2))
     mean_velocity = add_scaled(mean_velocity, (0.0, 0.0, GRAVITY), -PERIOD / 2)
     acceleration = sub(sub(specific_force, gravity), cross(rates, velocity))
-    store(vehicle.believed_position, add_scaled(vector(vehicle.believed_position), mean_velocity, PERIOD))
+    store(vehicle.estimated_position, add_scaled(vector(vehicle.estimated_position), mean_velocity, PERIOD))
     store(vehicle.body_velocity, add_scaled(velocity, acceleration, PERIOD))
     x, y, z, w = turn(attitude, scale(rates, PERIOD))
     if not flying:
@@ -107,9 +107,9 @@ def predict(vehicle: VehicleState, rates: Vector, specific_force: Vector, flying
 def _finalise(vehicle: VehicleState, attitude: Quaternion, correction: Vector) -> None:
     """Fold the attitude error into the attitude, and reset the filter if it has diverged."""
     attitude = turn(attitude, correction)
-    store(vehicle.believed_attitude, attitude)
-    store(vehicle.believed_velocity, rotate(attitude, vector(vehicle.body_velocity)))
-    position, velocity = vehicle.believed_position, vehicle.body_velocity
+    store(vehicle.estimated_attitude, attitude)
+    store(vehicle.estimated_velocity, rotate(attitude, vector(vehicle.body_velocity)))
+    position, velocity = vehicle.estimated_position, vehicle.body_velocity
     for axis in range(3):
         if not (abs(position[axis]) <= _MAX_POSITION and abs(velocity[axis]) <= _MAX_VELOCITY):
             reset(vehicle)
@@ -127,7 +127,7 @@ def _scalar_update(vehicle: VehicleState, state: int, innovation: float, deviati
         p[i, 3], p[i, 4], p[i, 5] = p[i, 3] - gain * row[3], p[i, 4] - gain * row[4], p[i, 5] - gain * row[5]
         p[i, 6], p[i, 7], p[i, 8] = p[i, 6] - gain * row[6], p[i, 7] - gain * row[7], p[i, 8] - gain * row[8]
         p[i, i] = clip(p[i, i], _MIN_VARIANCE, _MAX_VARIANCE)
-    weight, position = innovation * inverse, vehicle.believed_position
+    weight, position = innovation * inverse, vehicle.estimated_position
     store(position, add_scaled(vector(position), (row[0], row[1], row[2]), weight))
     store(vehicle.body_velocity, add_scaled(vector(vehicle.body_velocity), (row[3], row[4], row[5]), weight))
     return scale((row[6], row[7], row[8]), weight)
@@ -136,9 +136,9 @@ def _scalar_update(vehicle: VehicleState, state: int, innovation: float, deviati
 @kernel
 def correct(vehicle: VehicleState, pose: Array, with_attitude: bool) -> None:
     """Correct the filter by a position from the mocap system, and by its attitude too if `with_attitude` is set."""
-    attitude, correction = quaternion(vehicle.believed_attitude), ZERO
+    attitude, correction = quaternion(vehicle.estimated_attitude), ZERO
     for axis in range(3):
-        innovation = pose[axis] - vehicle.believed_position[axis]
+        innovation = pose[axis] - vehicle.estimated_position[axis]
         correction = add(correction, _scalar_update(vehicle, axis, innovation, vehicle.pose_noise[0]))
     if with_attitude:
         # The error is in the body's axes. Firmware up to 2025.09 takes it in the room's axes, which is right only for a

@@ -11,7 +11,7 @@ from hil.world.vehicle_state import (
     IS_LOCKED,
     KIND,
     LIFT,
-    QUEUE,
+    QUEUE_LENGTH,
     TELEMETRY_SLOTS,
     TILT,
     VOLTS,
@@ -63,8 +63,8 @@ def _vehicle_delay(vehicle: VehicleState, link: LinkConditions, chance: float, r
 
 @kernel
 def _post(vehicle: VehicleState, arrival: float, kind: int, values: tuple[float, ...]) -> None:
-    if arrival < math.inf and vehicle.posted - vehicle.delivered < QUEUE:
-        packet = vehicle.queue[vehicle.posted % QUEUE]
+    if arrival < math.inf and vehicle.posted - vehicle.delivered < QUEUE_LENGTH:
+        packet = vehicle.queue[vehicle.posted % QUEUE_LENGTH]
         packet[ARRIVAL], packet[KIND] = arrival, kind
         for k in range(len(values)):
             packet[FIRST_VALUE + k] = values[k]
@@ -116,6 +116,6 @@ def report(
             row[ARRIVAL] = now + vehicle.reply_wait + _vehicle_delay(vehicle, links[0], chances[address, 0], False)
             row[VOLTS] = vehicle.volts
             row[IS_LOCKED] = vehicle.state >= State.CRASHED
-            row[LIFT] = vehicle.felt[2] / GRAVITY
-            row[TILT] = math.acos(clip(body_z(quaternion(vehicle.believed_attitude))[2], -1.0, 1.0))
+            row[LIFT] = vehicle.specific_force[2] / GRAVITY
+            row[TILT] = math.acos(clip(body_z(quaternion(vehicle.estimated_attitude))[2], -1.0, 1.0))
             vehicle.telemetry_sent += 1

@@ -14,7 +14,7 @@ class SimulatedPeople:
 
     def __init__(self, mission: Mission, faults: tuple[Fault, ...], position_noise: float, seed: int) -> None:
         self._others, self._position_noise, self._random = (
-            mission.watched,
+            mission.tracked_others,
             position_noise,
             np.random.default_rng([seed, 1]),
         )

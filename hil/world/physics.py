@@ -116,9 +116,12 @@ def _stand_on_surface(vehicle: VehicleState, attitude: Quaternion, velocity: Vec
         half_heading = euler(attitude)[2] / 2
         level = (0.0, 0.0, math.sin(half_heading), math.cos(half_heading))
         settled = level if body_z(attitude)[2] > MIN_UPRIGHT_COSINE else multiply(level, (1.0, 0.0, 0.0, 0.0))
-        apply_touchdown_rotation(vehicle, multiply(conjugate(quaternion(vehicle.attitude)), settled))
+        x, y, z, w = multiply(conjugate(quaternion(vehicle.attitude)), settled)
+        # Both signs give the same rotation, but a gyro measures the short way. The long way would flip the sign of the
+        # firmware's quaternion, which matters to its pull towards the initial heading.
+        apply_touchdown_rotation(vehicle, (x, y, z, w) if w >= 0 else (-x, -y, -z, -w))
         store(vehicle.attitude, settled)
-    vehicle.position[2] = vehicle.rest_height
+    vehicle.position[2] = vehicle.landing_z
     store(vehicle.acceleration, scale(velocity, -1.0 / STEP))
     store(vehicle.velocity, ZERO)
     store(vehicle.rates, ZERO)
@@ -139,15 +142,15 @@ def _step_body(vehicle: VehicleState, air: AirConditions) -> None:
     old_attitude = quaternion(vehicle.attitude)
     attitude = turn(old_attitude, scale(add_scaled(rates, angular_acceleration, STEP / 2), STEP))
 
-    rotor_height = vehicle.position[2] - vehicle.rest_height + ROTOR_HEIGHT
+    rotor_height = vehicle.position[2] - vehicle.landing_z + ROTOR_HEIGHT
     ground_effect = air.rotor_wash * GROUND_EFFECT_FACTOR * (ROTOR_RADIUS / (4 * rotor_height)) ** 2
     specific_thrust = (f1 + f2 + f3 + f4) / (vehicle.mass * (1.0 - ground_effect))
-    acceleration = add_scaled(add(vector(vehicle.gust), vector(vehicle.push)), velocity, -vehicle.drag)
+    acceleration = add_scaled(add(vector(vehicle.gust), vector(vehicle.fault_gust)), velocity, -vehicle.drag)
     acceleration = add_scaled(acceleration, add(body_z(old_attitude), body_z(attitude)), specific_thrust / 2)
     acceleration = add(acceleration, (0.0, 0.0, -GRAVITY - vehicle.downwash))
     position = add_scaled(vector(vehicle.position), add_scaled(velocity, acceleration, STEP / 2), STEP)
 
-    if position[2] > vehicle.rest_height:
+    if position[2] > vehicle.landing_z:
         vehicle.on_floor = False
         store(vehicle.position, position)
         store(vehicle.velocity, add_scaled(velocity, acceleration, STEP))
@@ -173,7 +176,7 @@ def _update_slow_effects(
         battery.discharge(vehicle, air.drain * dt)
         x, y, z = vector(vehicle.position)
         feet = (x, y, z - vehicle.standing_height + HEIGHT_TOLERANCE)
-        vehicle.rest_height = top_below(platforms, feet, floor) + vehicle.standing_height
+        vehicle.landing_z = top_below(platforms, feet, floor) + vehicle.standing_height
 
 
 @kernel

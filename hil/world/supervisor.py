@@ -51,7 +51,7 @@ def _check_tumble(vehicle: VehicleState) -> bool:
 
     In the air the accelerometer measures the thrust, whichever way is up. So a tumble shows only on the floor.
     """
-    x, y, z = vector(vehicle.felt)
+    x, y, z = vector(vehicle.specific_force)
     if max(abs(x), abs(y), abs(z)) < FREE_FALL_FORCE:
         vehicle.tilted_for = 0.0
     vehicle.tilted_for = vehicle.tilted_for + PERIOD if z < TILTED_FORCE else 0.0

@@ -14,7 +14,7 @@ STEP = 0.002  # s. The physics runs at 500 Hz, which is the rate of the firmware
 TIME_TOLERANCE = 1e-9  # s. Times that differ by less are the same, whatever rounding did to them.
 FULL_SCALE = 65535.0  # counts. The firmware's commands have 16 bits.
 
-QUEUE = 64  # The number of packets that can be on their way to one vehicle. Further packets are dropped.
+QUEUE_LENGTH = 64  # The number of packets that can be on their way to one vehicle. Further packets are dropped.
 TELEMETRY_SLOTS = 6  # The same for telemetry on its way back. At 20 Hz, this is longer than any simulated delay.
 PACKET_VALUES = 13  # The number of values in the longest packet, which is a full state.
 
@@ -84,7 +84,7 @@ class VehicleState(CompiledRecord):
     commanded_forces: Float4  # N that the firmware asks of those motors
     gust: Float3  # m/s² caused by the room's air
     downwash: float  # m/s² downwards, caused by the vehicles above it
-    rest_height: float  # m, the z at which it would stand on the surface that is below it now
+    landing_z: float  # m, the z at which it would stand on the surface that is below it now
     on_floor: bool  # whether it stands on that surface
     touchdown_speed: float  # m/s, the highest speed at which it has met a surface
     powered_until: float  # s, the last time at which a motor was commanded above idle
@@ -93,7 +93,7 @@ class VehicleState(CompiledRecord):
     thrust_ceiling: float  # N, the most that one motor gives at that voltage
 
     # The faults that act on it now.
-    push: Float3  # m/s² caused by the fault `gust`
+    fault_gust: Float3  # m/s² caused by the fault `gust`
     dead_motor: bool  # whether motor M1 has stopped
     flat_battery: bool  # whether its battery has collapsed
     unreachable: bool  # whether its link loses every packet
@@ -104,7 +104,7 @@ class VehicleState(CompiledRecord):
     gyro_bias: Float3  # rad/s
     vibration: Float3  # m/s² that the motors add to the accelerometer
     gyro: Float3  # rad/s, after the low-pass filter
-    felt: Float3  # m/s², the accelerometer's specific force after the low-pass filter
+    specific_force: Float3  # m/s², the accelerometer's specific force after the low-pass filter
 
     # The firmware's parameters, in its own units. `parameters.py` has the firmware's names for them.
     controller: float  # which controller runs
@@ -137,7 +137,7 @@ class VehicleState(CompiledRecord):
     # The firmware's setpoint.
     setpoint_kind: int  # the `Packet` that set it
     setpoint_time: float  # s, when that packet arrived
-    goal_thrust: float  # counts, or N after a TORQUE packet
+    setpoint_thrust: float  # counts, or N after a TORQUE packet
     setpoint_position: Float3  # m
     setpoint_velocity: Float3  # m/s
     setpoint_acceleration: Float3  # m/s²
@@ -154,10 +154,10 @@ class VehicleState(CompiledRecord):
     last_rates: Float3  # from the previous step: the gyro for the PID controller, or the rate error for Mellinger's
 
     # The firmware's estimators.
-    believed_position: Float3  # m
-    believed_velocity: Float3  # m/s, in the room's axes
-    believed_attitude: Float4  # a quaternion
-    believed_angles: Float3  # rad of roll, pitch and heading
+    estimated_position: Float3  # m
+    estimated_velocity: Float3  # m/s, in the room's axes
+    estimated_attitude: Float4  # a quaternion
+    estimated_angles: Float3  # rad of roll, pitch and heading
     complementary_integral: Float3  # rad/s that the complementary filter adds to the gyro
     body_velocity: Float3  # m/s, the Kalman filter's velocity in the body's axes
     mean_gyro: Float3  # rad/s, accumulated for the Kalman filter's next prediction
@@ -172,4 +172,4 @@ class VehicleState(CompiledRecord):
     delivered: int  # the number of those that the firmware has received
     telemetry_sent: int  # the number of rows that have been put in `telemetry`
     telemetry: Annotated[Array, (TELEMETRY_SLOTS, TILT + 1)]  # what is on its way back
-    queue: Annotated[Array, (QUEUE, FIRST_VALUE + PACKET_VALUES)]  # the packets on their way to the vehicle
+    queue: Annotated[Array, (QUEUE_LENGTH, FIRST_VALUE + PACKET_VALUES)]  # the packets on their way to the vehicle

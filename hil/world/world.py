@@ -108,7 +108,7 @@ class World:
         self._active_faults: list[Fault] = []
         self._fault_reflections: dict[Fault, Array] = {}  # the points of each `ghost` fault that has begun
         self._inject_setup_faults()
-        self._note_links()
+        self._cache_link_properties()
         self._inject_faults()
 
     def _place_vehicles(self, mission: Mission, random: np.random.Generator) -> None:
@@ -118,16 +118,16 @@ class World:
         directions = random.uniform(0, 2 * math.pi, len(vehicles))
         vehicles["position"] = nominal
         vehicles["attitude"] = Rotation.from_rotvec([(0, 0, each.heading) for each in mission.vehicles]).as_quat()
-        vehicles["felt"][:, 2] = GRAVITY
+        vehicles["specific_force"][:, 2] = GRAVITY
         if mission.airborne:
-            vehicles["rest_height"] = mission.floor
+            vehicles["landing_z"] = mission.floor
             vehicles["forces"] = vehicles["mass"][:, None] * GRAVITY / 4
             return
         vehicles["position"] += distances[:, None] * _horizontal(directions)
         surfaces = [
             top_below(self._platforms, (x, y, z + _MAX_PLATFORM_ABOVE), self._floor) for x, y, z in nominal.tolist()
         ]
-        vehicles["rest_height"] = nominal[:, 2]
+        vehicles["landing_z"] = nominal[:, 2]
         vehicles["standing_height"] = nominal[:, 2] - surfaces
         vehicles["on_floor"] = True
 
@@ -202,20 +202,20 @@ class World:
         """Draw whether one radio packet to or from this vehicle is lost."""
         return bool(next(self._packet_chances) < self._losses[index])
 
-    def packet_delay(self, index: int, *, heard: bool = False) -> float:
+    def packet_delay(self, index: int, *, received: bool = False) -> float:
         """Draw the delay of one packet over this vehicle's link, which is infinite if the packet is lost.
 
-        `heard` says that the caller has already decided, with `is_lost`, that the packet is not lost.
+        `received` says that the caller has already decided, with `is_lost`, that the packet is not lost.
         """
-        loss = 0.0 if heard else self._losses[index]
+        loss = 0.0 if received else self._losses[index]
         if loss == 1:
             return math.inf
         return link.draw_delay(self.links, loss, self._latencies[index], next(self._packet_chances))
 
-    def post(self, index: int, sent: float, kind: Packet, values: tuple[float, ...], heard: bool = False) -> None:
-        """Send a decoded packet to one vehicle's firmware. `heard` is as in `packet_delay`."""
+    def post(self, index: int, sent: float, kind: Packet, values: tuple[float, ...], received: bool = False) -> None:
+        """Send a decoded packet to one vehicle's firmware. `received` is as in `packet_delay`."""
         padded = (*map(float, values), *(0.0,) * (PACKET_VALUES - len(values)))  # One length compiles only once.
-        link.post_to(self.vehicle_states, index, sent + self.packet_delay(index, heard=heard), kind.value, padded)
+        link.post_to(self.vehicle_states, index, sent + self.packet_delay(index, received=received), kind.value, padded)
 
     def set_parameters(self, index: int, values: dict[str, float]) -> None:
         """Write firmware parameters to one vehicle. Those that the model does not act on are ignored."""
@@ -234,15 +234,15 @@ class World:
         vehicle.keep_alive_time = math.nan
         vehicle.delivered = vehicle.posted
         vehicle.telemetry[:] = math.nan
-        vehicle.believed_attitude[:] = 0.0, 0.0, 0.0, 1.0
-        vehicle.believed_angles[:] = 0.0
+        vehicle.estimated_attitude[:] = 0.0, 0.0, 0.0, 1.0
+        vehicle.estimated_angles[:] = 0.0
         parameters.write(self.vehicle_states, index, self._stock_parameters[index])
 
     def stock_parameters(self, index: int) -> dict[str, float]:
         """Return the values with which this vehicle's firmware boots, for the parameters that the model acts on."""
         return dict(self._stock_parameters[index])
 
-    def _note_links(self) -> None:
+    def _cache_link_properties(self) -> None:
         """Keep each link's loss and latency in plain lists, which Python reads much faster than the records."""
         vehicles = self.vehicle_states
         losses = np.maximum(link.LOSSY_LOSS * vehicles["lossy"], self.conditions.loss)
@@ -266,18 +266,18 @@ class World:
         if active == self._active_faults:
             return
         self._active_faults, vehicles = active, self.vehicle_states
-        for field in ("push", *_FAULT_FLAGS.values()):
+        for field in ("fault_gust", *_FAULT_FLAGS.values()):
             vehicles[field] = 0
         for fault in active:
             rows = list(fault.vehicles)
             if fault.kind == "gust":
-                vehicles["push"][rows] = GUST * _horizontal(self.gust_headings[rows])
+                vehicles["fault_gust"][rows] = GUST * _horizontal(self.gust_headings[rows])
             elif fault.kind == "ghost" and fault not in self._fault_reflections:
                 directions = self._cloud_random.uniform(0, 2 * math.pi, len(rows))
                 self._fault_reflections[fault] = vehicles["position"][rows] + GHOST * _horizontal(directions)
             elif fault.kind in _FAULT_FLAGS:
                 vehicles[_FAULT_FLAGS[fault.kind]][rows] = True
-        self._note_links()
+        self._cache_link_properties()
 
 
 def _horizontal(directions: Array) -> Array:

@@ -44,7 +44,7 @@ class Links(Protocol):
     """The links of all the vehicles of a node. Lists are in the order of the node's vehicles."""
 
     @property
-    def surveyed(self) -> bool:
+    def measured(self) -> bool:
         """Whether every link has been measured, or has failed."""
 
     def begin(self, setup: Setup) -> None:
@@ -93,8 +93,8 @@ class Links(Protocol):
     def reports(self) -> list[LinkReport]:
         """Return the state of each vehicle's link."""
 
-    def readings(self) -> list[Reading]:
-        """Return each vehicle's newest telemetry. Call it many times a second, in every stage."""
+    def readings(self) -> list[Reading] | Array:
+        """Return each vehicle's newest telemetry, laid out as READING. Call it many times a second, in every stage."""
 
     def radios(self) -> list[RadioReport]:
         """Return the state of each dongle."""

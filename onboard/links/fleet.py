@@ -62,7 +62,7 @@ class CrazyflieLinks:
         return [member.link for member in self._all_members if member.link]
 
     @property
-    def surveyed(self) -> bool:
+    def measured(self) -> bool:
         return all(group.measured for group in self._groups)
 
     def begin(self, setup: Setup) -> None:
@@ -72,7 +72,7 @@ class CrazyflieLinks:
 
     @property
     def settled(self) -> bool:
-        return self.surveyed and all(link.settled for link in self._links)
+        return self.measured and all(link.settled for link in self._links)
 
     def arm(self) -> None:
         for link in self._links:

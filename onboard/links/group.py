@@ -16,7 +16,7 @@ from onboard.links import STEPS, Reading
 from onboard.links.crazyflie import CHECK_PERIOD, CONNECT_TIME, CrazyflieLink
 from onboard.links.errors import ErrorCollector
 from onboard.links.measurement import measure_capacity, measure_delay
-from onboard.links.radio.address import NOWHERE, parse_address
+from onboard.links.radio.address import NO_ADDRESS, parse_address
 from onboard.links.radio.dongle import Dongle
 from onboard.links.radio.slot_table import SlotTable
 from onboard.links.radio_thread import RadioThread
@@ -143,7 +143,7 @@ class LinkGroup:
         control, members = self._setup.control, self._members
         transport: Transport
         if self._address:
-            addresses = {member.uri: parse_address(member.uri) or NOWHERE for member in members}
+            addresses = {member.uri: parse_address(member.uri) or NO_ADDRESS for member in members}
             dongle = Dongle(self._address.dongle, list(addresses.values()), self._clock, self._usb_backend)
             transport = self._dongle = dongle
             for member in members:
@@ -155,12 +155,12 @@ class LinkGroup:
                 [member.vehicle.reach for member in members],
                 control,
                 inline=dongle.inline,
-                shouts=dongle.can_broadcast,
+                can_broadcast=dongle.can_broadcast,
                 position_only=[index for index, member in enumerate(members) if member.vehicle.position_only],
             )
         else:
             transport = DirectTransport(members[0].uri, self._errors)
-            slot_table = SlotTable([NOWHERE], ["none"], control, inline=False, shouts=False)
+            slot_table = SlotTable([NO_ADDRESS], ["none"], control, inline=False, can_broadcast=False)
         vehicles = [member.vehicle for member in members]
         self._rows = np.array([member.row for member in members], np.intp)
         radio = self._radio = RadioThread(

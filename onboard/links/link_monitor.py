@@ -42,8 +42,6 @@ class LinkMonitor:
             self._events.popleft()
         return [event for _, event in self._events]
 
-    look = update  # OLD NAME
-
     def _raise(self, now: float, t: float, vehicle: str | None, radio: str, code: Code) -> None:
         if now - self._raised_at.get((vehicle, radio, code), -math.inf) >= REPEAT_PERIOD:
             self._raised_at[vehicle, radio, code] = now

@@ -10,8 +10,6 @@ from collections.abc import Callable
 from onboard.links import TELEMETRY_TIMEOUT, Reading
 from onboard.records import Drive
 from swarmbus.arrays import Array
-from swarmbus.bus import Bus  # OLD NAME
-from swarmbus.clock import Clock  # OLD NAME
 from swarmbus.messages import (
     Body,
     LinkQuality,
@@ -36,21 +34,18 @@ class WrenchLinks:
     def __init__(
         self,
         setup: Setup,
-        now: Callable[[], float] | Clock,
-        publish: Callable[[Body], None] | Bus,
+        now: Callable[[], float],
+        publish: Callable[[Body], None],
         local_time: Callable[[], float] | None = None,
     ) -> None:
         """`now` gives bus time. If that can jump while the node synchronises its clock, pass a steady `local_time`."""
-        local_time = now.local if isinstance(now, Clock) else local_time  # OLD NAME
-        now = now.now if isinstance(now, Clock) else now  # OLD NAME
-        publish = publish.publish if isinstance(publish, Bus) else publish  # OLD NAME
         self._now, self._publish = now, publish
         self._local_time = local_time or now
         self._started = self._local_time()
         self._readings = {vehicle.name: Reading() for vehicle in setup.vehicles}
         self._stopped = False
         self._stop_sent = -math.inf
-        self.surveyed = True
+        self.measured = True
         self.armed = False  # A driver needs no request to arm, so this is true from `arm` until `end_flight`.
         self.closed = False
 
@@ -63,8 +58,6 @@ class WrenchLinks:
             self._readings[telemetry.vehicle] = Reading(
                 self._now(), telemetry.battery, telemetry.locked, telemetry.lift, telemetry.tilt
             )
-
-    hear = on_telemetry  # OLD NAME
 
     @property
     def settled(self) -> bool:

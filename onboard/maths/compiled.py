@@ -12,13 +12,11 @@ from pathlib import Path
 from typing import Any, ClassVar, TypeVar, cast
 
 import numba
-import numpy as np
 from numba.extending import typeof_impl
 
 from onboard.host.folders import cache_folder
 from onboard.maths.linking import PartCompiler, PartType, WholeCompiler
 
-Record = Any  # one element of a structured array; its fields are given by the dtype
 Function = TypeVar("Function", bound=Callable[..., Any])
 # The files outside onboard/maths whose constants and records a kernel of any package may use.
 _SHARED_FILES = ("onboard/records.py", "swarmbus/events.py", "swarmbus/layouts.py")
@@ -78,14 +76,6 @@ def is_cached(function: Callable[..., Any]) -> bool:
     return bool(cast(Kernel, function).whole._cache._cache_file._load_index())
 
 
-def record_type(**fields: Any) -> np.dtype[Any]:
-    """An aligned structured dtype. A field is a type, or a shape for an array of float64."""
-    return np.dtype(
-        [(name, "f8", spec) if isinstance(spec, int | tuple) else (name, spec) for name, spec in fields.items()],
-        align=True,
-    )
-
-
 @functools.cache
 def _cache_folder(package: str, chosen_root: str) -> str:
     # Numba notices a change only in a kernel's own file, so it would keep the old code of the kernel's callees.
@@ -93,6 +83,6 @@ def _cache_folder(package: str, chosen_root: str) -> str:
     shared = [*Path(__file__).parent.glob("*.py"), *(root / name for name in _SHARED_FILES)]
     for path in sorted({*shared, *(root / package).rglob("*.py")}):
         source = path.read_bytes()
-        if b"kernel\n" in source or b"record_type(" in source or b"(CompiledRecord)" in source or path in shared:
+        if b"kernel\n" in source or b"(CompiledRecord)" in source or path in shared:
             digest.update(source)
     return str(cache_folder(Path(chosen_root or root / package / "__pycache__") / f"kernels-{digest.hexdigest()[:12]}"))

@@ -39,7 +39,7 @@ BSPLINE_TO_POWERS = (
 )
 
 
-def new_frame() -> Array:
+def new_sample() -> Array:
     """An array for `evaluate` to fill."""
     return np.zeros((ORDERS, CHANNELS + 2))
 

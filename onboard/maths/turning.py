@@ -13,7 +13,7 @@ import numpy as np
 from swarmbus.arrays import Array
 from swarmbus.messages import HeadingTurn
 
-STEEPEST = 1.875  # the highest rate of a minimum-jerk curve, divided by its mean rate
+PEAK_TO_MEAN_RATE = 1.875  # the highest rate of a minimum-jerk curve, divided by its mean rate
 MAX_HEADING_RATE = math.radians(120)  # each second; it is faster than planned turns, and smooths a jump in a reference
 MIN_TURN_TIME = 1e-3  # s; it keeps a turn of no length from dividing by zero
 

@@ -28,7 +28,7 @@ class Taped:
         self.core.accept = accept_and_keep
 
     def sample(self, message, times):
-        held, frame = read_reference(message), reference.new_frame()
+        held, frame = read_reference(message), reference.new_sample()
         formation_weights = np.column_stack([self._places[:, :7], np.frombuffer(message.landing_z)])
         positions = np.empty((len(times), len(formation_weights), 3))
         for t, out in zip(times.tolist(), positions, strict=True):

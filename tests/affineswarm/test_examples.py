@@ -68,8 +68,12 @@ def node_for_a_driver(keys=""):
                 bus.serve(endpoint_at("127.0.0.1", port))
             if bus._inputs:
                 setup = SimpleNamespace(vehicles=[SimpleNamespace(name=name) for name in ("cf1", "cf2")])
-                links = WrenchLinks(setup, Clock(), bus)
-                yield port, links, lambda bus=bus, links=links: [links.hear(each.body) for each in bus.receive(0.01)]
+                links = WrenchLinks(setup, Clock().now, bus.publish)
+                yield (
+                    port,
+                    links,
+                    lambda bus=bus, links=links: [links.on_telemetry(each.body) for each in bus.receive(0.01)],
+                )
                 return
     pytest.fail("no two ports in a row are free")
 

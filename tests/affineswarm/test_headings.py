@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import affineswarm
 from groundstation.report.crazyswarm import export_trajectories
-from hil import lockstep
+from hil.simulation import lockstep
 from hil.simulation.flight import Options
 from tests.affineswarm.scripts import taped
 from tests.support import mission

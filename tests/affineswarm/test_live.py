@@ -11,7 +11,7 @@ import psutil
 import pytest
 import yaml
 
-from groundstation.flight.flight_registry import posted
+from groundstation.flight.flight_registry import running_flights
 from groundstation.flight.operator.client import Operator
 from groundstation.log.reader import read_log
 from swarmbus.arrays import read_health
@@ -36,9 +36,9 @@ def in_mid_flight():
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as fly:
         subprocesses = []
         try:
-            with contextlib.closing(Operator(until(posted)[0])) as operator:
+            with contextlib.closing(Operator(until(running_flights)[0])) as operator:
                 until(lambda: operator.poll(0.01) and operator.state and operator.state.t > 3.5)
-                subprocesses = psutil.Process(fly.pid).subprocesses()
+                subprocesses = psutil.Process(fly.pid).children()
                 assert len(subprocesses) == 4
                 yield fly, operator
             until(lambda: not alive(subprocesses))
@@ -57,7 +57,7 @@ def test_the_demo_flies_six_through_a_door_and_says_where_the_report_is():
     done = run("demo", "--time-scale", SLOW, "--json")
     assert (done.json["outcome"], done.json["collisions"], len(done.json["bench"]["states"])) == ("completed", 0, 6)
     assert f"Report: {Path(done.json['report']).resolve()}" in done.stderr and Path(done.json["report"]).exists()
-    assert posted() == []
+    assert running_flights() == []
 
 
 def test_one_ctrl_c_lands():
@@ -100,7 +100,7 @@ def test_ctrl_c_before_take_off_leaves_no_process():
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as fly:
         assert any("Type yes" in line for line in fly.stderr)
-        subprocesses = psutil.Process(fly.pid).subprocesses()
+        subprocesses = psutil.Process(fly.pid).children()
         fly.send_signal(signal.SIGINT)
         assert fly.wait(120) == 1
     assert len(subprocesses) == 4 and not alive(subprocesses)

@@ -15,7 +15,7 @@ import pytest
 import zmq
 
 import affineswarm
-from groundstation.flight.flight_registry import posted
+from groundstation.flight.flight_registry import running_flights
 from groundstation.flight.operator.client import Operator, stop_flights
 from groundstation.flight.session.process_manager import ProcessManager
 from groundstation.log.reader import read_log
@@ -67,7 +67,7 @@ def test_another_program_sends_goals_and_hears_the_answers_while_the_view_is_ser
                 assert b"<html" in page.read()
             with (
                 contextlib.closing(Stranger(*re.findall(r"tcp://[\d.]+:\d+", said))) as stranger,
-                contextlib.closing(Operator(posted()[0])) as operator,
+                contextlib.closing(Operator(running_flights()[0])) as operator,
             ):
                 until(lambda: operator.poll(0.01) and operator.state)
                 assert "obstacles[0]" in stranger.ask("a", center=[3.5, 0.4, 1])["reason"]
@@ -88,7 +88,7 @@ def test_a_script_cannot_take_off_after_a_stop_even_if_it_asked_for_a_reset(monk
     asked, hire = [], ProcessManager.__init__
     monkeypatch.setattr(ProcessManager, "__init__", lambda *given: asked.append(given[-1]) or hire(*given))
     with connected(mission(goals=[]), where="bench", reset=True, time_scale=SLOW) as swarm:
-        assert stop_flights(posted(), 60) == []
+        assert stop_flights(running_flights(), 60) == []
         with pytest.raises(affineswarm.SwarmError, match=r"emergency stop.*reset=True"):
             swarm.take_off()
     assert (asked, swarm.result.outcome) == ([True], "refused")
@@ -123,9 +123,9 @@ def test_the_swarm_lands_when_its_script(how):
     write_mission(goals=[])
     with subprocess.Popen([sys.executable, "-c", SCRIPT + ending], stderr=subprocess.DEVNULL) as script:
         try:
-            with contextlib.closing(Operator(until(posted)[0])) as operator:
+            with contextlib.closing(Operator(until(running_flights)[0])) as operator:
                 until(lambda: operator.poll(0.01) and operator.state)
-                subprocesses = psutil.Process(script.pid).subprocesses()
+                subprocesses = psutil.Process(script.pid).children()
                 until(lambda: operator.poll(0.01) and operator.statuses["radio 0"].stage == "finished")
             health = read_health(operator.statuses["radio 0"], 4)
             assert (health["mode"] == Mode.LANDED).all() and 0.5 < health["position"][:, 0].mean() < 8

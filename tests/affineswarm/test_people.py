@@ -21,7 +21,7 @@ def with_visitor(place, **changes):
 def nearest(tape):
     """The least level distance from visitor to any part of a vehicle, were that δ from its reference."""
     times, positions = tape.flown()
-    visitor = np.array([tape.simulation.world.others.formation_weights(t)[0] for t in times[::5]])
+    visitor = np.array([tape.simulation.world.others.positions(t)[0] for t in times[::5]])
     return np.linalg.norm(positions[::5, :, :2] - visitor[:, None, :2], axis=2).min() - 0.17
 
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import affineswarm
-from affineswarm.commands.common import as_they_really_are
+from affineswarm.runtime.loading import as_they_really_are
 from calibration.flight import calibrate_flight
 from calibration.recordings import read_recordings
 from groundstation.planning.plan import make_plan
-from hil.lockstep import Simulation, simulate
 from hil.simulation.flight import Options, write_log
+from hil.simulation.lockstep import Simulation, simulate
 from swarmbus.errors import InputError
 from tests.support import SHARED, SLOW, mission, needs_shared, run
 

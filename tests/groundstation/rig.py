@@ -71,7 +71,7 @@ class Rig:
 
     def sample(self, message, times):
         """Positions, and the share of the descent."""
-        held, frame = read_reference(message), reference.new_frame()
+        held, frame = read_reference(message), reference.new_sample()
         formation_weights = np.column_stack([self.formation_weights[:, :7], np.frombuffer(message.landing_z)])
         positions, shares = np.empty((len(times), len(formation_weights), 3)), np.empty(len(times))
         for k, t in enumerate(times):

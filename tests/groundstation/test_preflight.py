@@ -49,7 +49,7 @@ def turned(axis, degrees, frames=slice(None)):
 def test_a_sound_lab_passes_every_check_on_every_vehicle():
     preflight = check()
     assert preflight.passed
-    assert [[cells[name].verdict for name in CHECKS] for cells in preflight.cells.values()] == [
+    assert [[cells[name].verdict for name in CHECKS] for cells in preflight.results.values()] == [
         ["ok"] * (len(CHECKS) - 3) + ["skip"] * 3  # nothing is to be logged, and there is no cloud and no person
     ] * 4
 

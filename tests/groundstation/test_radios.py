@@ -4,12 +4,12 @@ from pathlib import Path
 
 import pytest
 import yaml
+from hil.simulation.link_measurement import rehearse_preflight
 
 from groundstation.downlink import downlink
 from groundstation.flight.radio_assignment import assign_radios, with_simulated_radios
 from groundstation.flight.radio_budget import radio_budget
 from groundstation.mission.mission import LogTopic
-from hil.simulation.link_measurement import rehearse_preflight
 from swarmbus.errors import InputError
 from swarmbus.messages import LinkReport, RadioReport
 from tests.support import mission, vehicles

@@ -7,14 +7,13 @@ import pytest
 import affineswarm
 from groundstation.flight.conductor import supervisor
 from groundstation.log.replay import replay
-from hil import lockstep
-from hil.simulation import recorder
+from hil.simulation import lockstep, recorder
 from hil.simulation.flight import Options, write_log
 from onboard.journal import Began, JournalledController, JournalPage, play
 from onboard.records import Drive
 from onboard.tuning import TUNINGS
 from swarmbus.errors import InputError
-from tests.onboard.bare import ORIGIN, STANDS, hover, new_core, pose
+from tests.onboard.helpers import ORIGIN, TAKEOFF_POSITIONS, hover, new_core, pose
 from tests.support import hop_plan
 
 LOG = Path("flight.mcap")
@@ -100,7 +99,7 @@ def waiting_core(ticks):
 
 def test_however_long_a_node_waits_its_journal_is_bounded_and_gives_its_state():
     core = waiting_core(1000).afresh(20.0)
-    core.arm(STANDS)
+    core.arm(TAKEOFF_POSITIONS)
     core.accept(hover(), ORIGIN - 10)
     entries, again = [entry for page in core.journal.take_pages() for entry in page.entries], new_core()
     for entry in entries:

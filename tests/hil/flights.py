@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from hil.lockstep import Simulation
 from hil.simulation.flight import Options
+from hil.simulation.lockstep import Simulation
 from hil.world.faults import parse_fault
 from tests.support import example_plan
 

@@ -173,7 +173,7 @@ def test_a_fleet_of_single_markers_flies_on_the_bodies_that_the_mocap_streams_by
         bodies, conditions = plan.mission.with_bodies(["cf1", "cf2", "cf3"]), Conditions(mocap_burst=2)
         bench = RunningBench(plan.mission, Hardware(conditions=conditions), subprocesses, truly=bodies, time_scale=SLOW)
         with session_on(bench, plan, subprocesses) as flight:
-            cells, tracking = flight.session.preflight().cells, flight.session.deployment.mission.tracking
+            cells, tracking = flight.session.preflight().results, flight.session.deployment.mission.tracking
     assert list(tracking.values()) == ["bodies"] * 3 + ["single"]
     assert [cells[name]["heading"].verdict for name in ("cf1", "cf4")] == ["ok", "skip"]
     assert int(cells["cf1"]["mocap"].value.split()[0]) > 70  # frames come in pairs, and both count

@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from affineswarm.commands.common import as_they_really_are
+from affineswarm.runtime.loading import as_they_really_are
 from groundstation.planning.plan import make_plan
 from hil.envelope import CORNERS, EnvelopeCase, hover_job
-from hil.lockstep import simulate
+from hil.simulation.lockstep import simulate
 from hil.world.conditions import Conditions
 from swarmbus.messages import LinkReport
 from tests.hil.flights import OUTPUTS, assert_unharmed, example, fly, run_until, start, world_of
@@ -64,7 +64,7 @@ def test_link_delay_camera_latency_and_thrust_are_measured():
     vehicles, vehicle_states = simulation.core.vehicles, simulation.world.vehicle_states
     assert vehicles["link_latency"] == pytest.approx(0.04, abs=0.002)
     assert simulation.core.node[0]["mocap"]["pose_latency"] == pytest.approx(0.035, abs=0.006)
-    assert vehicles["learnt"]["strength"] == pytest.approx(0.14 / 0.12 * 0.032 / vehicle_states["mass"], rel=0.025)
+    assert vehicles["adapted"]["thrust_scale"] == pytest.approx(0.14 / 0.12 * 0.032 / vehicle_states["mass"], rel=0.025)
     assert (vehicles["gains"][:, 0] < 0.9 * start(plan).core.vehicles["gains"][:, 0]).all()
 
 
@@ -76,8 +76,8 @@ def test_the_thrust_scale_goes_with_the_firmwares_release_unless_the_lab_states_
     Path("lab.yaml").write_text(f"version: 1\nbase: cf21\nall: {profile}")
     core = start(make_plan(mission(airframe="lab.yaml"))).core
     core.armed = False
-    core.hear_links([LinkReport(protocol=protocol)] * 4)
-    assert core.vehicles["learnt"]["strength"] == pytest.approx(scale)
+    core.receive_link_reports([LinkReport(protocol=protocol)] * 4)
+    assert core.vehicles["adapted"]["thrust_scale"] == pytest.approx(scale)
 
 
 def test_a_vehicle_that_shakes_says_so_and_is_calmed():
@@ -86,7 +86,7 @@ def test_a_vehicle_that_shakes_says_so_and_is_calmed():
     run_until(simulation, 10).scores["rate_squares"] = simulation.scores["rate_ticks"] = 0
     flight = simulation.run()
     assert flight.result.outcome == "completed" and "oscillation" in {event.code for event in flight.result.events}
-    assert simulation.core.vehicles["oscillation"]["calming"].min() < 1 and flight.unplanned_rates < 25
+    assert simulation.core.vehicles["oscillation"]["gain_scale"].min() < 1 and flight.unplanned_rates < 25
 
 
 @pytest.mark.parametrize("output", OUTPUTS)
@@ -131,7 +131,7 @@ def test_stiff_gains_in_a_fleet_file_reach_both_the_firmware_and_the_flight_code
     Path("fleet.yaml").write_text(FLEET % f"{{pid_rate: {{{gains}}}}}")
     simulation = start(make_plan(mission(fleet="fleet.yaml")))
     assert simulation.world.vehicle_states["rate_pid"][:, :2, :3].tolist() == [[[950, 3200, 16]] * 2] * 2
-    assert simulation.core.vehicles["learnt"]["rate_gain"] == pytest.approx(391, abs=1)
+    assert simulation.core.vehicles["adapted"]["rate_gain"] == pytest.approx(391, abs=1)
     assert not codes(simulation.run().result)
 
 

@@ -6,9 +6,9 @@ import pytest
 import affineswarm
 from groundstation.planning.plan import make_plan
 from hil import campaign, monte_carlo
-from hil.lockstep import Simulation, simulate
 from hil.parallel import fly_all
 from hil.simulation.flight import Options
+from hil.simulation.lockstep import Simulation, simulate
 from hil.world.conditions import IDEAL, LAB, Conditions
 from hil.world.faults import parse_fault
 from swarmbus.errors import InputError
@@ -145,8 +145,8 @@ def test_a_push_slows_the_swarm_before_delta_is_near_and_a_harder_one_lands_it_b
         simulation = Simulation(example_plan("lab6"), Options())
         while simulation.t < 8:
             simulation.tick()
-        simulation.world.vehicle_states["push"][2, 1] = push
-        while not simulation.core.vehicles[2]["watch"]["flags"] >> (8 if outcome == "aborted" else 3) & 1:
+        simulation.world.vehicle_states["fault_gust"][2, 1] = push
+        while not simulation.core.vehicles[2]["watchdog"]["flags"] >> (8 if outcome == "aborted" else 3) & 1:
             simulation.tick()
             assert simulation.t < 9
         assert simulation.scores["worst"][2] < 0.1

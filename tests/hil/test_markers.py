@@ -9,9 +9,9 @@ from calibration.cloud import poses_from_clouds
 from calibration.frame import calibrate_frame
 from groundstation.mocap.frames import cloud_to_y_up
 from groundstation.planning.plan import make_plan
-from hil import lockstep
 from hil.benchmarks.figures import example
 from hil.benchmarks.markers import cluttered_jobs
+from hil.simulation import lockstep
 from hil.simulation.flight import Options
 from hil.world.clouds import Clouds
 from hil.world.conditions import LAB, Conditions
@@ -81,7 +81,7 @@ def test_a_drifting_gyro_is_followed_and_without_that_the_flight_ends_before_it_
     while flown.t < 80 and not flown.is_over():
         flown.world.vehicle_states["gyro_bias"][:, 2] = math.radians(0.7)
         if not rocks and flown.t > 3:
-            flown.core.vehicles["bearing"]["due"] = math.inf
+            flown.core.vehicles["heading_estimate"]["due"] = math.inf
         flown.tick()
     x, y, z, w = flown.world.vehicle_states["attitude"][0]
     turned = abs(math.degrees(math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))))

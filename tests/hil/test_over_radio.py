@@ -11,8 +11,8 @@ from groundstation.log.reader import read_log
 from groundstation.planning.plan import make_plan
 from groundstation.report.reports import write_report
 from groundstation.report.tables import write_flight_csv
-from hil import lockstep
 from hil.benchmarks.figures import example
+from hil.simulation import lockstep
 from hil.simulation.flight import Options, write_log
 from hil.world.faults import parse_fault
 from tests.support import codes, mission

@@ -5,7 +5,7 @@ import pytest
 from msgspec.structs import replace
 
 from groundstation.planning.plan import make_plan
-from hil import lockstep
+from hil.simulation import lockstep
 from tests.hil.flights import OUTPUTS, assert_unharmed, example, fly, highest, run_until, start
 from tests.support import box, codes, hop_plan, mission
 
@@ -46,7 +46,7 @@ def test_a_pose_that_sticks_and_still_scatters_is_caught_by_the_vehicles_own_acc
 def test_the_swarm_sags_little_as_it_climbs_off_the_grounds_cushion():
     simulation = run_until(start(example("hall49")), 0.9)
     behind = (
-        simulation.core.vehicles["sight"]["pose_reference"][:, 2] - simulation.world.vehicle_states["position"][:, 2]
+        simulation.core.vehicles["sensed"]["pose_reference"][:, 2] - simulation.world.vehicle_states["position"][:, 2]
     )
     assert behind.mean() < 0.005  # 7 mm unless the cushion's loss is fed forward
 

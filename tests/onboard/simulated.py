@@ -7,9 +7,9 @@ from msgspec.structs import replace
 
 from groundstation.planning.topology import build_topology
 from groundstation.settings import control_settings, vehicle_setups
-from hil.lockstep import Simulation
 from hil.simulation import wiring
 from hil.simulation.flight import Options
+from hil.simulation.lockstep import Simulation
 from hil.world import link
 from hil.world.faults import parse_fault
 from hil.world.vehicle_state import STEP
@@ -84,7 +84,7 @@ class RepeatedFlights:
         radio = world.vehicle_states, world.addressed, world.links, world.now, chances
         if self._ticks % TICKS_PER_READING == 0:
             link.report(*radio, self._readings)
-            core.hear_telemetry(self._readings)
+            core.receive_telemetry(self._readings)
         wiring.deliver(core.tick(world.now), core.vehicles, *radio, self.control.send_orientation, True)
 
     def wait(self, seconds):
@@ -108,6 +108,6 @@ class RepeatedFlights:
             self.wait(0.02)
             codes |= {event.code for event in core.status(world.now).events}
             if vehicle.state.mode == Mode.FLYING:
-                deviation = max(deviation, np.linalg.norm(self.position - vehicle.sight.pose_reference))
+                deviation = max(deviation, np.linalg.norm(self.position - vehicle.sensed.pose_reference))
                 lifted_at = min(lifted_at, world.now if self.position[2] > start[2] + 0.01 else math.inf)
         return lifted_at - first_thrust, deviation, codes

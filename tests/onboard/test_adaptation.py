@@ -1,7 +1,7 @@
 import pytest
 
 from swarmbus.layouts import Mode
-from tests.onboard.bare import ScriptedVehicle, pose, put
+from tests.onboard.helpers import ScriptedVehicle, pose, put
 
 
 @pytest.mark.parametrize(
@@ -12,4 +12,4 @@ def test_the_tilt_of_the_markers_is_measured_only_while_it_stands(mode, ratio, e
     put(scripted.vehicle, hover_thrust_ratio=ratio, tilt_acceleration=(0, 0.1))
     scripted.t += 0.02
     scripted.show(pose(roll=3))
-    assert scripted.vehicle.learnt.tilt_acceleration[1] == pytest.approx(0.10827 if expected else 0.1, abs=1e-5)
+    assert scripted.vehicle.adapted.tilt_acceleration[1] == pytest.approx(0.10827 if expected else 0.1, abs=1e-5)

@@ -7,7 +7,7 @@ import pytest
 from onboard.carry_over import CarryOver
 from onboard.takeoff import spool_time
 from swarmbus.layouts import Mode
-from tests.onboard.bare import ORIGIN, STANDS, G, ScriptedVehicle, hover, new_core, pose, put
+from tests.onboard.helpers import ORIGIN, TAKEOFF_POSITIONS, G, ScriptedVehicle, hover, new_core, pose, put
 from tests.onboard.simulated import RepeatedFlights
 
 CARRIED = CarryOver(0.9, 0.85, (0.01, -0.02), 0.3, (1.0, 0.0, 0.5), (1.1, 0.2, 0.5))
@@ -40,7 +40,7 @@ def test_only_a_vehicle_that_flew_and_landed_has_something_to_carry_over(mode, h
 
 def test_what_is_carried_can_be_stored_and_is_the_same_after_a_flight_that_changed_nothing():
     core = new_core(carried=[CARRIED], model={"ground_effect": 0.1})
-    core.arm(STANDS, identity_known=True)
+    core.arm(TAKEOFF_POSITIONS, identity_known=True)
     put(core.vehicles[0], mode=Mode.LANDED, has_flown=True, pose=pose(roll=2))
     [stored] = msgspec.json.decode(msgspec.json.encode(core.carry_over()), type=list[CarryOver])
     assert stored.thrust_scale_in_free_air == pytest.approx(0.9)
@@ -52,17 +52,19 @@ def test_what_is_carried_can_be_stored_and_is_the_same_after_a_flight_that_chang
 @pytest.mark.parametrize(("identity_known", "scale", "gains"), [(True, 0.99, 0.85), (False, 1.0, 1.0)])
 def test_thrust_and_gains_are_taken_only_with_the_identity_and_the_attitude_always(identity_known, scale, gains):
     core = new_core(carried=[CARRIED], model={"ground_effect": 0.1})
-    core.arm(STANDS, identity_known=identity_known)
+    core.arm(TAKEOFF_POSITIONS, identity_known=identity_known)
     vehicle = core.vehicles[0]
-    assert (vehicle.learnt.strength, vehicle.oscillation.calming) == pytest.approx((scale, gains))
-    assert (vehicle.bearing.error, *vehicle.learnt.tilt_acceleration) == pytest.approx((0.3, -0.01 * G, 0.02 * G))
+    assert (vehicle.adapted.thrust_scale, vehicle.oscillation.gain_scale) == pytest.approx((scale, gains))
+    assert (vehicle.heading_estimate.error, *vehicle.adapted.tilt_acceleration) == pytest.approx(
+        (0.3, -0.01 * G, 0.02 * G)
+    )
     assert core.spool_time == spool_time(3, identity_known=identity_known)
     assert core.accept(hover(), ORIGIN - 1.0) == identity_known
 
 
 def test_the_identity_cannot_be_known_on_a_first_flight():
     with pytest.raises(ValueError, match="nothing from an earlier flight"):
-        new_core().arm(STANDS, identity_known=True)
+        new_core().arm(TAKEOFF_POSITIONS, identity_known=True)
 
 
 def test_the_firmware_is_sent_one_steady_position_while_its_heading_reverts():
@@ -73,4 +75,4 @@ def test_the_firmware_is_sent_one_steady_position_while_its_heading_reverts():
         core.observe(now, np.tile(pose(2.0, z=0.0), (3, 1)))
         sent = core.tick(now)["external_position"][0]
         assert sent == pytest.approx((1.1 + math.cos(0.3), 0.2 - math.sin(0.3), 0.0))
-    assert core.vehicles[0].bearing.error == pytest.approx(0.3 + 1.0 - 0.375, abs=0.001)
+    assert core.vehicles[0].heading_estimate.error == pytest.approx(0.3 + 1.0 - 0.375, abs=0.001)

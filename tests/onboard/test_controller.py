@@ -61,7 +61,7 @@ def test_thrust_saturates_without_winding_up_and_lasting_saturation_is_a_fault()
         vehicles=vehicles((0, 0)), altitude=2, goals=[{"center": [0, 0, 2], "hold": 9}], safety={"delta": 0.4}
     )
     simulation, thrusts = in_flight(make_plan(hover), 7), []
-    simulation.world.vehicle_states["push"][0, 2] = (
+    simulation.world.vehicle_states["fault_gust"][0, 2] = (
         9.81 - USABLE_THRUST * 0.48 / simulation.world.vehicle_states["mass"][0]
     )
     while simulation.t < 8.5:
@@ -70,4 +70,4 @@ def test_thrust_saturates_without_winding_up_and_lasting_saturation_is_a_fault()
     assert max(thrusts) == pytest.approx(USABLE_THRUST * 0.48)
     assert min(thrusts) >= MIN_LIFT * 0.032
     assert abs(simulation.core.vehicles[0].control.thrust_rate) < 30
-    assert simulation.core.vehicles[0].watch.flags >> Code.SATURATION & 1
+    assert simulation.core.vehicles[0].watchdog.flags >> Code.SATURATION & 1

@@ -8,7 +8,7 @@ from onboard.records import Drive
 from swarmbus.arrays import read_reference
 from swarmbus.layouts import Mode
 from swarmbus.messages import DescentRoute, HeadingTurn
-from tests.onboard.bare import ORIGIN, ROUTE, STANDS, G, ScriptedVehicle, hover, new_core, put
+from tests.onboard.helpers import ORIGIN, ROUTE, TAKEOFF_POSITIONS, G, ScriptedVehicle, hover, new_core, put
 from tests.onboard.simulated import in_flight
 from tests.support import hop_plan
 
@@ -49,8 +49,8 @@ def test_a_fenced_vehicle_is_cut_even_by_a_reference_that_is_refused(fenced, mod
 def test_a_first_reference_needs_an_armed_node_and_time_to_spool_up():
     core, airborne = new_core(), new_core(airborne=True)
     assert not core.accept(hover(), 0.0)
-    core.arm(STANDS)
-    airborne.arm(STANDS)
+    core.arm(TAKEOFF_POSITIONS)
+    airborne.arm(TAKEOFF_POSITIONS)
     assert not core.accept(hover(), ORIGIN - 4.89)
     assert core.accept(hover(), ORIGIN - 4.91) and airborne.accept(hover(), ORIGIN)
 
@@ -110,7 +110,7 @@ def test_references_are_compared_where_they_will_be_at_the_next_tick(parting, ta
 
 def test_input_that_never_came_is_stale_and_no_motor_turns_on_it():
     core, drives = new_core(), set()
-    core.arm(STANDS)
+    core.arm(TAKEOFF_POSITIONS)
     assert core.accept(hover(), 0.0)
     for now in ORIGIN + np.arange(-5.5, -3.0, 0.02):
         drives |= set(core.tick(now)["drive"].tolist())

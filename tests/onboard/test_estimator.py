@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from onboard import estimator
-from tests.onboard.bare import ScriptedVehicle
+from tests.onboard.helpers import ScriptedVehicle
 from tests.onboard.simulated import in_flight
 from tests.support import hop_plan
 
@@ -29,5 +29,5 @@ def test_the_estimator_recovers_what_mocap_does_not_measure():
             misses.append([np.linalg.norm(estimate - truth) for estimate, truth in zip(estimates, truths, strict=True)])
     assert (np.sqrt(np.mean(np.square(misses), axis=0)) < [0.001, 0.02, 0.2, 0.15]).all()
     np.testing.assert_allclose(
-        0.032 / simulation.core.vehicles["learnt"]["strength"], simulation.world.vehicle_states["mass"], rtol=0.02
+        0.032 / simulation.core.vehicles["adapted"]["thrust_scale"], simulation.world.vehicle_states["mass"], rtol=0.02
     )

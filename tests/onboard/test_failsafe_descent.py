@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from onboard import failsafe_descent
-from tests.onboard.bare import goal_at, records
+from tests.onboard.helpers import goal_at, records
 
 
 def descent_path(seconds, goal=None, **fields):

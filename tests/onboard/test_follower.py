@@ -7,9 +7,9 @@ import pytest
 from groundstation.planning.plan import make_plan
 from onboard.follower import local_offset
 from swarmbus.messages import Neighbour
-from tests.onboard.bare import (
+from tests.onboard.helpers import (
     ORIGIN,
-    STANDS,
+    TAKEOFF_POSITIONS,
     ScriptedVehicle,
     hover,
     new_core,
@@ -131,7 +131,7 @@ def test_the_term_fades_in_above_the_ground(height, share):
 
 def test_a_frame_out_of_order_moves_no_follower():
     core = new_core(neighbours=[Neighbour(1, 1.0, (1.0, 0.0, 0.0, 0.0))])
-    core.arm(STANDS)
+    core.arm(TAKEOFF_POSITIONS)
     core.accept(hover(), ORIGIN - 10)
     core.observe(ORIGIN + 5, np.array([pose(), pose(0.05), pose()]))
     before = core.vehicles["follower"]["correction"].copy()

@@ -6,7 +6,7 @@ import pytest
 from onboard.modes import next_mode
 from swarmbus.events import Code
 from swarmbus.layouts import Mode
-from tests.onboard.bare import ScriptedVehicle, hover, put, records
+from tests.onboard.helpers import ScriptedVehicle, hover, put, records
 
 IDLE, SPOOL, FLYING, TOUCHDOWN, LANDED, DESCENDING, CUT, STOPPED, RETURNING = Mode
 DESCENDS = {Code.POSE_LOST, Code.POSE_FALSE, Code.CONTROL_LOST, Code.LINK_LOST}

@@ -5,7 +5,7 @@ import pytest
 
 from onboard import oscillation
 from swarmbus.layouts import Mode
-from tests.onboard.bare import G, flag_names, pose, put, records
+from tests.onboard.helpers import G, flag_names, pose, put, records
 
 
 def filtered_rms(hertz, degrees=0.0, metres=0.0, planned=False, use_attitude=1):
@@ -14,7 +14,7 @@ def filtered_rms(hertz, degrees=0.0, metres=0.0, planned=False, use_attitude=1):
     put(vehicle, use_attitude=use_attitude)
     for k in range(100):
         wave = math.sin(math.tau * hertz * k / 100)
-        vehicle.sight.pose = pose(z=1 + metres * wave, roll=degrees * wave)
+        vehicle.sensed.pose = pose(z=1 + metres * wave, roll=degrees * wave)
         oscillation.on_pose(vehicle, node, (0.0, -G * math.sin(math.radians(degrees * wave)) * planned, 0.0), 0.01)
     return math.degrees(math.sqrt(vehicle.oscillation.power) / G)
 
@@ -51,20 +51,20 @@ def test_gains_step_down_each_second_to_a_floor_and_four_seconds_there_land_the_
     vehicle, _ = records(power=1.0)
     for before, after in ((1.0, 0.85), (0.85, 0.7225), (0.7225, 0.614125), (0.614125, 0.55)):
         oscillation.adjust_gains(vehicle, 0.99)
-        assert vehicle.oscillation.calming == pytest.approx(before)
+        assert vehicle.oscillation.gain_scale == pytest.approx(before)
         oscillation.adjust_gains(vehicle, 0.02)
-        assert vehicle.oscillation.calming == pytest.approx(after)
+        assert vehicle.oscillation.gain_scale == pytest.approx(after)
     assert flag_names(oscillation.adjust_gains(vehicle, 3.99)) == {"oscillation"}
     assert flag_names(oscillation.adjust_gains(vehicle, 0.02)) == {"oscillation", "oscillation_lasting"}
-    assert vehicle.oscillation.calming == 0.55
+    assert vehicle.oscillation.gain_scale == 0.55
 
 
 def test_calm_undoes_the_count_but_earns_no_credit_and_restores_no_gain():
-    vehicle, _ = records(oscillating_for=0.9, calming=0.85)
+    vehicle, _ = records(oscillating_for=0.9, gain_scale=0.85)
     oscillation.adjust_gains(vehicle, 0.5)
     assert vehicle.oscillation.oscillating_for == pytest.approx(0.4)
     assert flag_names(oscillation.adjust_gains(vehicle, 60.0)) == {"oscillation"}
-    assert (vehicle.oscillation.oscillating_for, vehicle.oscillation.calming) == (0, 0.85)
+    assert (vehicle.oscillation.oscillating_for, vehicle.oscillation.gain_scale) == (0, 0.85)
 
 
 @pytest.mark.parametrize(("degrees", "dt"), [(0.42, 1 / 30), (1.5, 0.01)])

@@ -7,7 +7,7 @@ from onboard import outputs
 from onboard.estimator import Motion
 from onboard.maths.vectors import ZERO
 from onboard.records import Drive
-from tests.onboard.bare import MASS, G, goal_at, new_core, put
+from tests.onboard.helpers import MASS, G, goal_at, new_core, put
 
 
 def imu_command(off=ZERO, velocity=ZERO, trust_pose=True, ticks=1, **fields):

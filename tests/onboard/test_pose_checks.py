@@ -5,7 +5,7 @@ import pytest
 
 from onboard import pose_checks
 from swarmbus.layouts import Mode
-from tests.onboard.bare import NOW, healthy, pose, put, records
+from tests.onboard.helpers import NOW, healthy, pose, put, records
 
 
 def test_a_pose_is_finite_and_its_quaternion_whole_if_it_is_used():
@@ -67,5 +67,5 @@ def test_on_the_floor_a_repeat_is_frozen_for_good_once_poses_were_seen_to_scatte
 @pytest.mark.parametrize(("untracked", "plausible"), [(0.34, True), (0.36, False)])
 def test_a_body_that_jumped_has_only_a_moment_to_prove_right(untracked, plausible):
     vehicle, _ = records(position=(0, 0, 1), pose=pose(), suspect_position=(0.09, 0, 1), suspect_stamp=untracked - 0.01)
-    vehicle.sight.pose_stamp = 0.0
+    vehicle.sensed.pose_stamp = 0.0
     assert pose_checks.is_plausible(vehicle, untracked, pose(0.05)) == plausible

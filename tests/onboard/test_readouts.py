@@ -3,7 +3,7 @@ import pytest
 
 from swarmbus.events import Code
 from swarmbus.layouts import HEALTH, Mode
-from tests.onboard.bare import ScriptedVehicle, flag_names, put
+from tests.onboard.helpers import ScriptedVehicle, flag_names, put
 
 
 @pytest.mark.parametrize(

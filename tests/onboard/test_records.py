@@ -9,20 +9,20 @@ from onboard.records import NodeRecord, VehicleRecord
 from tests.support import ROOT
 
 OWNERS = {
-    "sight": "sensing",
+    "sensed": "sensing",
     "mocap": "sensing",
     "estimate": "estimator",
-    "learnt": "adaptation",
+    "adapted": "adaptation",
     "follower": "follower",
     "control": "controller",
     "trimming": "full_state",
-    "bearing": "heading",
+    "heading_estimate": "heading",
     "levelling": "outputs",
     "takeoff": "takeoff",
     "descent": "failsafe_descent",
     "oscillation": "oscillation",
     "pose_check": "pose_checks",
-    "watch": "watchdog",
+    "watchdog": "watchdog",
     "state": "modes",
     "tuning": "record_setup",
 }

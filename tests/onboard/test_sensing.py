@@ -6,7 +6,17 @@ import pytest
 from onboard.maths.vectors import ZERO
 from swarmbus.layouts import Mode
 from swarmbus.messages import Neighbour, TakeoffPositions
-from tests.onboard.bare import NOW, ORIGIN, STANDS, ScriptedVehicle, flag_names, hover, new_core, pose, put
+from tests.onboard.helpers import (
+    NOW,
+    ORIGIN,
+    TAKEOFF_POSITIONS,
+    ScriptedVehicle,
+    flag_names,
+    hover,
+    new_core,
+    pose,
+    put,
+)
 
 
 @pytest.mark.parametrize(("t", "latency"), [(-5.0, 0.047), (-4.9, 0.05)])
@@ -37,17 +47,17 @@ def test_a_bad_pose_is_noted_and_moves_nothing(body, code):
     put(scripted.vehicle, pose_reference=ZERO)
     scripted.t += 0.02
     scripted.show(body)
-    assert not scripted.vehicle.sight.pose_reference.any()
-    assert flag_names(scripted.vehicle.watch.pending_flags) == {code}
-    assert scripted.vehicle.sight.pose_stamp == NOW
+    assert not scripted.vehicle.sensed.pose_reference.any()
+    assert flag_names(scripted.vehicle.watchdog.pending_flags) == {code}
+    assert scripted.vehicle.sensed.pose_stamp == NOW
     assert scripted.vehicle.estimate.position == pytest.approx((0, 0, 1), abs=1e-6)
 
 
 @pytest.mark.parametrize("mode", [Mode.IDLE, Mode.FLYING])
 def test_a_frozen_pose_is_rejected_with_motors_off_or_on(mode):
     scripted = ScriptedVehicle(mode)
-    scripted.core.observe(NOW + 0.02, np.tile(put(scripted.vehicle, scatter_share=1)["sight"]["pose"], (3, 1)))
-    assert (flag_names(scripted.vehicle.watch.pending_flags), scripted.vehicle.sight.pose_stamp) == (
+    scripted.core.observe(NOW + 0.02, np.tile(put(scripted.vehicle, scatter_share=1)["sensed"]["pose"], (3, 1)))
+    assert (flag_names(scripted.vehicle.watchdog.pending_flags), scripted.vehicle.sensed.pose_stamp) == (
         {"pose_rejected"},
         NOW,
     )
@@ -57,9 +67,9 @@ def test_a_good_pose_is_kept_with_its_reference_and_draws_the_estimate():
     scripted = ScriptedVehicle()
     scripted.t += 0.02
     scripted.show(pose(0.001, roll=1))
-    assert scripted.vehicle.sight.pose == pytest.approx(pose(0.001, roll=1), abs=1e-6)
-    assert scripted.vehicle.sight.pose_reference == pytest.approx((0, 0, 1))
-    assert scripted.vehicle.sight.pose_stamp == scripted.vehicle.estimate.stamp == scripted.now
+    assert scripted.vehicle.sensed.pose == pytest.approx(pose(0.001, roll=1), abs=1e-6)
+    assert scripted.vehicle.sensed.pose_reference == pytest.approx((0, 0, 1))
+    assert scripted.vehicle.sensed.pose_stamp == scripted.vehicle.estimate.stamp == scripted.now
     assert 0 < scripted.vehicle.estimate.position[0] < 0.001 and scripted.vehicle.estimate.attitude[0] > 0
     assert scripted.vehicle.oscillation.power > 0
 
@@ -67,10 +77,10 @@ def test_a_good_pose_is_kept_with_its_reference_and_draws_the_estimate():
 def test_a_pose_is_held_against_the_reference_of_its_own_stamp():
     core, climb = new_core(), hover()
     climb.pieces[0, 1, 2] = 0.01
-    core.arm(STANDS)
+    core.arm(TAKEOFF_POSITIONS)
     assert core.accept(climb, 0.0)
     core.observe(NOW, np.tile(pose(), (3, 1)))
-    assert core.vehicles[0].sight.pose_reference == pytest.approx((0, 0, 1.55))
+    assert core.vehicles[0].sensed.pose_reference == pytest.approx((0, 0, 1.55))
 
 
 @pytest.mark.parametrize(("gap", "counted"), [(0.01, 0.01), (0.08, 0.04)])
@@ -91,7 +101,7 @@ def test_the_first_pose_is_taken_wherever_it_is():
 def test_a_single_marker_needs_no_attitude():
     core = new_core(output="full_state", send_orientation=False)
     core.observe(NOW, np.tile(pose(roll=math.nan), (3, 1)))
-    assert core.vehicles[0].sight.pose_stamp == NOW
+    assert core.vehicles[0].sensed.pose_stamp == NOW
     assert core.vehicles[0].estimate.attitude.tolist() == [0, 0, 0, 1]
 
 
@@ -109,7 +119,7 @@ def test_a_pose_out_of_order_or_far_behind_the_estimate_is_dropped(stamp, estima
     scripted.vehicle.estimate.stamp, scripted.t = NOW + estimated, scripted.t + stamp
     put(scripted.vehicle, pose_reference=ZERO)
     scripted.show(pose())
-    assert (scripted.vehicle.sight.pose_stamp, scripted.vehicle.sight.pose_reference.any()) == (
+    assert (scripted.vehicle.sensed.pose_stamp, scripted.vehicle.sensed.pose_reference.any()) == (
         scripted.now if taken else NOW,
         taken,
     )
@@ -120,7 +130,7 @@ def test_the_tracked_time_restarts_after_a_gap(gap, restarted):
     scripted = ScriptedVehicle()
     scripted.t += gap
     scripted.show(pose())
-    assert scripted.vehicle.sight.tracked_since == (scripted.now if restarted else NOW)
+    assert scripted.vehicle.sensed.tracked_since == (scripted.now if restarted else NOW)
 
 
 @pytest.mark.parametrize(
@@ -150,7 +160,7 @@ def test_neighbours_are_not_followed_on_a_uncertain_stamp(stamp_uncertainty, fol
 )
 def test_any_body_of_the_fleet_that_rises_before_take_off_is_noticed(t, height, noticed):
     core = new_core()
-    core.arm(TakeoffPositions(STANDS.takeoff_positions | {2: (0.0, 0.0, 0.0, 0.7)}))
+    core.arm(TakeoffPositions(TAKEOFF_POSITIONS.takeoff_positions | {2: (0.0, 0.0, 0.0, 0.7)}))
     assert core.accept(hover(), 0.0)
     core.observe(ORIGIN + t, np.array([pose(z=0), pose(z=0), pose(z=0.7 + height)]))
     assert core.node[0].mocap.high_rise_stamp == (ORIGIN + t if noticed else -math.inf)

@@ -6,7 +6,7 @@ import pytest
 
 from onboard import takeoff
 from onboard.hop_codes import hop_codes, slot_count
-from tests.onboard.bare import (
+from tests.onboard.helpers import (
     ORIGIN,
     G,
     flag_names,

@@ -8,10 +8,10 @@ from onboard.records import Drive
 from swarmbus.events import Code
 from swarmbus.layouts import Mode
 from swarmbus.messages import DescentRoute, Neighbour
-from tests.onboard.bare import (
+from tests.onboard.helpers import (
     ORIGIN,
     ROUTE,
-    STANDS,
+    TAKEOFF_POSITIONS,
     G,
     ScriptedVehicle,
     flag_names,
@@ -150,7 +150,7 @@ def test_a_returning_vehicle_rejoins_at_its_reference_and_leaves_again_if_lost_a
     scripted = tracked_again(leaving(Code.POSE_LOST), 0.2)
     put(scripted.move(z=0.5).vehicle, offset=(0, 0, -0.5))
     assert (scripted.tick().mode, scripted.flags) == (Mode.RETURNING, {"pose_returned"})
-    assert scripted.vehicle.descent.offset_velocity[2] > 0 and scripted.vehicle.watch.deviation < 0.01
+    assert scripted.vehicle.descent.offset_velocity[2] > 0 and scripted.vehicle.watchdog.deviation < 0.01
     put(scripted.move().vehicle, offset=ZERO)
     assert scripted.tick().mode == Mode.FLYING
     put(scripted.vehicle, pose_stamp=scripted.now - 0.7)
@@ -234,16 +234,16 @@ def test_a_tilt_stays_flagged_and_a_rejected_pose_does_not():
 def test_nothing_is_held_against_a_vehicle_whose_motors_are_off(mode, t):
     scripted = ScriptedVehicle(mode, t, z=0.0).tick(locked=True, battery=2.0)
     assert (scripted.mode, scripted.flags, scripted.command.drive, scripted.thrust) == (mode, set(), Drive.OFF, 0)
-    assert scripted.vehicle.watch.battery_good_stamp == scripted.now
+    assert scripted.vehicle.watchdog.battery_good_stamp == scripted.now
 
 
 def test_no_motor_starts_on_a_vehicle_that_was_never_seen():
     core = new_core()
-    core.arm(STANDS)
+    core.arm(TAKEOFF_POSITIONS)
     assert core.accept(hover(), 0.0)
-    core.hear_telemetry(reading(ORIGIN - 4.5))
+    core.receive_telemetry(reading(ORIGIN - 4.5))
     assert core.tick(ORIGIN - 4.5)["drive"].tolist() == [Drive.STOP]
-    assert "pose_lost" in flag_names(core.vehicles[0].watch.flags)
+    assert "pose_lost" in flag_names(core.vehicles[0].watchdog.flags)
 
 
 @pytest.mark.parametrize("identity_known", [False, True])
@@ -276,7 +276,7 @@ def test_the_estimated_hover_thrust_scales_every_thrust_from_then_on():
     scripted = ScriptedVehicle(Mode.SPOOL, -3.0, z=0.0, model={"ground_effect": 0.2}).move(z=0.003)
     scripted.vehicle.estimate.thrust = scripted.vehicle.estimate.sent_thrust[0] = 1.07 * 1.2 * G
     assert scripted.tick().thrust == pytest.approx(0.35 * 1.2)
-    assert (scripted.vehicle.estimate.thrust, scripted.vehicle.learnt.rate_gain) == pytest.approx((1.07 * G, 50))
+    assert (scripted.vehicle.estimate.thrust, scripted.vehicle.adapted.rate_gain) == pytest.approx((1.07 * G, 50))
     assert scripted.move(z=0.0).tick(0.05).tick(0.06).thrust == pytest.approx(0.88 * 1.2)
 
 

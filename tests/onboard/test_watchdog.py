@@ -5,7 +5,7 @@ import pytest
 from onboard import watchdog
 from onboard.maths.vectors import ZERO
 from swarmbus.layouts import Mode
-from tests.onboard.bare import NOW, G, ScriptedVehicle, flag_names, healthy, new_core, pose, put, reading, records
+from tests.onboard.helpers import NOW, G, ScriptedVehicle, flag_names, healthy, new_core, pose, put, reading, records
 
 SLOW, HOLD = {"deviation_margin"}, {"deviation_margin", "deviation_high"}
 LAND = HOLD | {"deviation_bound"}
@@ -136,16 +136,16 @@ def test_lift_counts_while_it_stays_above_what_the_poses_show(mode, thrust, push
     core, counts = new_core(), []
     vehicle = put(core.vehicles[0], mode=mode, thrust=thrust * G, disturbance=(0, 0, push * G))
     for stamp, excess in ((1, 0.01), (2, 0.01), (2, 0.01), (3, -0.01), (4, math.nan)):
-        core.hear_telemetry(reading(stamp, lift=limit + excess))
-        counts.append(vehicle.watch.lift_readings)
+        core.receive_telemetry(reading(stamp, lift=limit + excess))
+        counts.append(vehicle.watchdog.lift_readings)
     assert counts == [1, 2, 2, 0, 0]
 
 
 def test_only_newer_telemetry_is_taken():
     core = new_core()
     for telemetry in (reading(2, 3.5, True, tilt=0.3), reading(1), reading(math.nan)):
-        core.hear_telemetry(telemetry)
-    assert [core.vehicles[0].watch[field] for field in ("telemetry_stamp", "battery", "locked", "imu_tilt")] == [
+        core.receive_telemetry(telemetry)
+    assert [core.vehicles[0].watchdog[field] for field in ("telemetry_stamp", "battery", "locked", "imu_tilt")] == [
         2,
         3.5,
         1,

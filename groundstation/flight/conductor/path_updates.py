@@ -1,97 +1,113 @@
-"""The path that the conductor flies, and the courses that are offered in place of its end."""
+"""Path updates in flight. The conductor certifies each one itself, whoever planned it."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
+from groundstation.flight.conductor.active_path import ActivePath
 from groundstation.planning.geometry.curve import Curve
-from groundstation.planning.live.extension import OpenPath
 from groundstation.planning.plan import Plan
-from groundstation.planning.timing.flightpath import FlightPath
-from groundstation.planning.timing.pace import SPACING
-from groundstation.planning.timing.schedule import LEAD, Scheduler, Timing
-from swarmbus.arrays import Array
+from groundstation.planning.timing.schedule import LEAD, Timing
+from groundstation.planning.timing.time_parameterization import SPACING
+from swarmbus.arrays import read_floats
 from swarmbus.errors import NoSafePlan
+from swarmbus.internal_errors import MalformedMessage
 from swarmbus.layouts import CHANNELS, DEGREE
 from swarmbus.messages import TOO_LATE, GoalStatus, PathUpdate
 
-
-@dataclass(frozen=True)
-class ActivePath:
-    """A path, with all that is worked out from it once."""
-
-    path: FlightPath
-    scheduler: Scheduler
-    pieces: Array  # with (d, Q) turned into the leaders' anchors
-    extensible: OpenPath | None
-    course: int = 0  # the last that it took
-    start: float = 0.0  # the s at which that begins
-
-    @classmethod
-    def of(cls, plan: Plan, path: FlightPath | OpenPath, course: int = 0, start: float = 0.0) -> "ActivePath":
-        extensible, path = (path, path.path) if isinstance(path, OpenPath) else (None, path)
-        pieces = path.curve.pieces.copy()
-        poses = pieces[:, :, :12].reshape(-1, DEGREE + 1, 4, 3)
-        pieces[:, :, :12] = (plan.topology.anchors @ poses).reshape(-1, DEGREE + 1, 12)
-        return cls(path, Scheduler(path), pieces, extensible, course, start)
+# Seconds of path from now until a leg that starts from rest may begin. The handshake needs about this long. It is
+# doubled each time that the leg turns out to be late, as it does if certifying is slow.
+START_DELAY = 0.15
+MAX_TRIES = 4  # so the last try allows 1.2 s
+_MAX_COEFFICIENT = 1e12  # far beyond any real path, and small enough that no later sum overflows
+_SAME_S = 1e-9  # s of path within which two values count as equal
 
 
 class PathUpdates:
-    """A course is taken once every node holds a reference on it. Until it is taken or refused, it is the only one."""
+    """One update is pending at a time, from its arrival until it is committed or refused."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self.offered: PathUpdate | None = None
-        self.is_untried = False
-        self._newest, self._refusal = 0, (0, "")
+        self.pending: PathUpdate | None = None
+        self._certified: ActivePath | None = None
+        self._tries = 0
+        self._newest_number, self._refusal = 0, (0, "")
 
-    def offer(self, course: PathUpdate) -> None:
-        """Repeats are passed over."""
-        if course.number > self._newest and self.offered is None:
-            self.offered, self._newest, self.is_untried = course, course.number, True
+    def offer(self, update: PathUpdate) -> None:
+        """The session repeats an update until it sees the outcome, so repeats are ignored."""
+        if update.number > self._newest_number and self.pending is None:
+            self.pending, self._newest_number, self._certified, self._tries = update, update.number, None, 0
 
     def refuse(self, reason: str) -> None:
-        if self.offered:
-            self._refusal, self.offered, self.is_untried = (self.offered.number, reason), None, False
+        if self.pending:
+            self._refusal, self.pending, self._certified = (self.pending.number, reason), None, None
 
-    def settle(self, confirmed: ActivePath) -> None:
-        if self.offered and confirmed.course == self.offered.number:
-            self.offered = None
+    def note_commit(self, path: ActivePath) -> None:
+        if self.pending and path.update == self.pending.number:
+            self.pending = self._certified = None
 
-    def steered(self, active_path: ActivePath, timing: Timing, t: float, *, holding: bool) -> ActivePath:
-        """With the course on offer, if its moment has come and it is safe."""
-        course, scheduler, self.is_untried = self.offered, active_path.scheduler, False
-        if course is None or active_path.extensible is None:
-            return active_path
-        reached = scheduler.exact_progress(timing, t + LEAD)
-        start = max(active_path.path.curve.duration, reached) if math.isnan(course.joint) else course.joint
-        if course.halted and holding and abs(scheduler.resting_place(timing, t) - start) < 1e-9:
-            if not scheduler.is_at_rest(timing, t):
-                return active_path
-        elif course.halted or reached > start or course.after != active_path.course:
+    @property
+    def needs_certifying(self) -> bool:
+        return self.pending is not None and self._certified is None
+
+    def certify(self, path: ActivePath, timing: Timing, t: float) -> None:
+        """Join the pending update to the committed path and prove it safe, or refuse it. This may be slow."""
+        update, scheduler, end = self.pending, path.scheduler, path.geometry.curve.duration
+        if update is None:
+            return
+        start = latest = max(end, scheduler.exact_progress(timing, t + LEAD) + START_DELAY * 2**self._tries)
+        if not math.isnan(update.join_s):
+            start = update.join_s
+        if not self._can_join(path, timing, t, start):
             self.refuse(TOO_LATE)
-            return active_path
+            return
         try:
-            pieces = np.frombuffer(course.pieces, "<f8").reshape(-1, DEGREE + 1, CHANNELS)
-            if not (
-                len(pieces) and np.abs(pieces).max() < 1e12 and start <= max(active_path.path.curve.duration, reached)
-            ):
-                raise ValueError("its pieces are not finite, or start beyond the path")
-            leg = Curve(SPACING * np.arange(len(pieces) + 1), pieces)
-            path = active_path.extensible.extended(self._plan.mission, start, leg, course.heading, halted=course.halted)
-        except (NoSafePlan, ValueError) as refusal:
+            pieces = read_floats(update.pieces, -1, DEGREE + 1, CHANNELS)
+            if not (len(pieces) and np.abs(pieces).max() < _MAX_COEFFICIENT and start <= latest):
+                raise MalformedMessage("its pieces are not finite, or they start beyond the path")
+            extended = path.extensible.without_past(scheduler.exact_progress(timing, t)).extended(
+                self._plan.mission,
+                start,
+                Curve(SPACING * np.arange(len(pieces) + 1), pieces),
+                update.heading,
+                from_hold=update.from_hold,
+            )
+        except (NoSafePlan, MalformedMessage) as refusal:
             self.refuse(str(refusal))
-            return active_path
-        return ActivePath.of(self._plan, path, course.number, start)
+            return
+        self._certified = ActivePath.of(self._plan, extended, update.number, start)
 
-    def goal_status(
-        self, active_path: ActivePath, timing: Timing, t: float, *, holding: bool, finishing: bool
-    ) -> GoalStatus:
-        """Of the voyage that every node has confirmed."""
-        path, scheduler = active_path.path, active_path.scheduler
-        s, halt = scheduler.exact_progress(timing, t), scheduler.resting_place(timing, t)
-        arrival = max([path.curve.duration, *(turn.end for turn in path.turns)])
-        halts = holding and path.transit_start < halt < path.curve.duration
-        halt, pose = (halt, path.curve.at(halt).tolist()) if halts else (math.nan, [])
-        return GoalStatus(active_path.course, active_path.start, s, s >= arrival, finishing, halt, pose, *self._refusal)
+    def ready_path(self, path: ActivePath, timing: Timing, t: float) -> ActivePath | None:
+        """The committed path with the pending update joined to it, if that can be proposed at t."""
+        if self.pending is None or self._certified is None:
+            return None
+        if not self._can_join(path, timing, t, self._certified.update_start):
+            self.note_late()
+            return None
+        still_braking = self.pending.from_hold and not path.scheduler.is_at_rest(timing, t)
+        return None if still_braking else self._certified
+
+    def note_late(self) -> None:
+        """No time is left to commit the certified path. A leg that starts from rest can simply start later."""
+        self._certified, self._tries = None, self._tries + 1
+        if self.pending and (not math.isnan(self.pending.join_s) or self._tries >= MAX_TRIES):
+            self.refuse(TOO_LATE)
+
+    def _can_join(self, path: ActivePath, timing: Timing, t: float, start: float) -> bool:
+        assert self.pending is not None
+        if self.pending.from_hold:
+            return timing.rate == 0 and abs(path.scheduler.hold_position(timing, t) - start) < _SAME_S
+        return self.pending.after == path.update and path.scheduler.exact_progress(timing, t + LEAD) <= start
+
+    def goal_status(self, path: ActivePath, timing: Timing, t: float, *, finishing: bool, paused: bool) -> GoalStatus:
+        """Report the goal's status on the path that is committed."""
+        geometry, scheduler = path.geometry, path.scheduler
+        s, hold_s, channels = scheduler.exact_progress(timing, t), math.nan, []
+        arrived = s >= max([geometry.curve.duration, *(turn.end for turn in geometry.turns)])
+        if timing.rate == 0 and not timing.lapsed(t):
+            stop = scheduler.hold_position(timing, t)
+            if geometry.transit_start < stop < geometry.curve.duration:
+                hold_s, channels = stop, geometry.curve.at(stop).tolist()
+        return GoalStatus(
+            path.update, path.update_start, s, arrived, finishing, hold_s, channels, *self._refusal, paused
+        )

@@ -1,185 +1,413 @@
-"""A real-time flight from the launching program's side: connect, check, arm and wait for its end.
+"""The life cycle of a session. It takes the time, messages and requests, and owns no socket, thread or clock.
 
-This program is not in the control path. If it dies or hangs, the conductor lands the swarm.
+A session connects to the nodes once, and then launches any number of flights. It is not in the control path: if it
+dies or hangs, the conductor lands the swarm. `fly` and scripts run this core in real time, and `simulate` in lockstep.
+
+    STARTING -> MEASURING -> SETTLING -> READY -> ARMING -> FLYING -> ENDING -> READY ... -> CLOSING -> CLOSED
 """
 
 import math
-import time
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Self
+from dataclasses import dataclass
+from enum import Enum, auto
 
-from groundstation.flight import flight_registry as cards
-from groundstation.flight.conductor.core import takeoff_positions_of
 from groundstation.flight.deployment import Deployment
 from groundstation.flight.flight_registry import NodeInfo
-from groundstation.flight.operator.client import Operator
-from groundstation.flight.result import FlightResult
-from groundstation.flight.session.preflight import Preflight, run_preflight
-from groundstation.flight.session.preflight.collector import EvidenceCollector
-from groundstation.flight.session.process_manager import START_TIME, ProcessManager
-from groundstation.flight.session.recorder import RECORDED, Recorder
-from groundstation.flight.subprocesses import Subprocesses
-from groundstation.log.writer import LogWriter
+from groundstation.flight.operator.core import OperatorCore
+from groundstation.flight.session.goal_queue import GoalQueue
+from groundstation.flight.session.node_roster import NodeRoster
+from groundstation.flight.session.preflight.collector import SHORTEST_SURVEY, EvidenceCollector
+from groundstation.flight.session.recorder import Log, ResultRecorder
 from groundstation.planning.plan import Plan
-from groundstation.planning.timing.flightpath import FlightPath
 from onboard.links.crazyflie import CONNECT_TIME
-from swarmbus.clock import Clock, Every
-from swarmbus.errors import NoSafePlan, Refused
-from swarmbus.messages import Event, Goal, Launch, PeoplePositions, Reference
+from swarmbus.arrays import read_health
+from swarmbus.clock import Every
+from swarmbus.errors import Refused
+from swarmbus.events import Code
+from swarmbus.internal_errors import InternalErrors, MalformedMessage
+from swarmbus.messages import (
+    Body,
+    EndFlight,
+    Event,
+    FlightState,
+    Goal,
+    Journal,
+    Launch,
+    MocapState,
+    Order,
+    OrderKind,
+    PathUpdate,
+    Ping,
+    Pong,
+    Reference,
+    Samples,
+    Setup,
+    Status,
+    TakeoffPositions,
+    Trace,
+)
+from swarmbus.port import Port
+from swarmbus.timeouts import CLOSE_TIME, STOP_REPEAT_TIME
 
-MOCAP_TIME = 12.0  # wall seconds for the first frame
-SETTLE_TIME = 30.0  # s for telemetry to start and estimators to settle
-SURVEY_TIME = 1.0  # s of poses for preflight
-ARM_TIME = 5.0
+REPEAT_PERIOD = 0.1  # s between repeats of a request, and between heartbeats. The conductor allows 20 to be lost
+# Time limits in wall seconds, because they are for the computer's own work, which a slowed clock does not slow.
+START_TIME = 90.0  # for a process to start. That includes compiling, if its cache is empty
+REMOTE_TIME = 10.0  # for a node on another host to answer at all. It must have been started before
+MOCAP_TIME = 12.0  # for the first frame. The mocap clients give up on connecting sooner, and then say why
+# Time limits in seconds of bus time.
+SETTLE_TIME = 30.0  # for telemetry to start and the firmware's estimators to settle, which takes them at most 6 s
+ARM_TIME = 5.0  # for the vehicles to arm, and again for the conductor to start. Each takes under a second
+MISSED_LAUNCH = 1.0  # the t at which a node that has no reference counts as never having started
+END_TIME = 3.0  # for the nodes and the conductor to send their last records and acknowledge the end of a flight
 
 
-class Session:
-    def __init__(
-        self,
-        plan: Plan,
-        deployment: Deployment,
-        subprocesses: Subprocesses,
-        *,
-        reset: bool = False,
-        viewed: bool = False,
-    ) -> None:
-        self.plan, self.deployment, self.subprocesses, self.flight_info = (
-            plan,
-            deployment,
-            subprocesses,
-            deployment.flight_info,
-        )
-        self.clock = Clock(self.flight_info.time_scale)
-        self.operator = Operator(self.flight_info, also=(*RECORDED, Goal, *[Reference] * viewed))
-        if plan.mission.watched:
-            self.operator.bus.subscribe(self.flight_info.mocap.outbox, (PeoplePositions,))
-        self._crew = ProcessManager(plan, deployment, subprocesses, self.operator, reset)
-        self._recorder = Recorder(self.operator, None)
-        self._remind = Every(0.1)
+class Phase(Enum):
+    STARTING = auto()  # the processes start
+    MEASURING = auto()  # the nodes connect to their vehicles, and measure the radios
+    SETTLING = auto()  # the nodes have their final setups. Telemetry starts, and the estimators settle
+    READY = auto()  # the vehicles stand on the floor, and preflight may run
+    ARMING = auto()
+    FLYING = auto()  # from the launch until every motor has stopped
+    ENDING = auto()  # the last records of the flight come in
+    CLOSING = auto()  # the nodes leave their vehicles ready for the next connection
+    CLOSED = auto()
 
-    def __enter__(self) -> Self:
-        cards.post(self.flight_info)
-        self._lookout = EvidenceCollector(self.flight_info)
-        self._crew.start()
-        return self
 
-    def __exit__(self, *_: object) -> None:
+@dataclass
+class SessionFlight:
+    """The session's own state for one flight."""
+
+    arming: TakeoffPositions
+    launch: Launch
+    recorder: ResultRecorder
+    goals: GoalQueue
+    path_update: PathUpdate | None = None
+    refusal: Refused | None = None  # why it never started
+    landed_at: float = math.inf
+    is_over: bool = False
+
+
+class SessionCore:
+    """The caller passes each message to `receive`, and calls `step` at `next_step`. Only these two use the port."""
+
+    def __init__(self, plan: Plan, deployment: Deployment, port: Port, now: float, *, reset: bool = False) -> None:
+        self.plan, self.deployment, self.flight_info = plan, deployment, deployment.flight_info
+        self._port, self._reset, self.dropped = port, reset, port.dropped
+        self.operator = OperatorCore(self.flight_info, port)
+        self.roster, self.collector = NodeRoster(self.operator), EvidenceCollector(self.flight_info, port, now)
+        self.flight: SessionFlight | None = None  # the newest, which may be over
+        self.reference: Reference | None = None  # the newest, if `watch_references` was called
+        self.failure: Refused | None = None  # why this connection can fly no more
+        self._errors = InternalErrors("the session")
+        self._setups: dict[str, Setup] = {}
+        self._ended_processes: set[str] = set()
+        self._flight_number, self._conductor_flight_number = 0, -1
+        self._must_close, self._stop_seen_at, self._briefed_at = False, math.inf, math.inf
+        self._enter(Phase.STARTING, now)
+        self._steps: dict[Phase, Callable[[float, bool], None]] = {
+            Phase.STARTING: self._start,
+            Phase.MEASURING: self._measure,
+            Phase.SETTLING: self._settle,
+            Phase.READY: self._wait,
+            Phase.ARMING: self._arm,
+            Phase.FLYING: self._fly,
+            Phase.ENDING: self._end,
+            Phase.CLOSING: self._close,
+            Phase.CLOSED: lambda now, repeat: None,
+        }
+        port.subscribe(self.flight_info.conductor.outbox, (Pong, Goal, Journal))
+        for node in self.flight_info.nodes:
+            port.subscribe(node.endpoint.outbox, (Trace, Journal, Samples))
+
+    def watch_references(self) -> None:
+        """For the live view. Call it before the first step."""
+        self._port.subscribe(self.flight_info.conductor.outbox, (Reference,))
+
+    # ---- Requests. They change only the state, and the next step acts on them. ----
+
+    def start_flight(self, arming: TakeoffPositions, launch: Launch, log: Log | None, now: float) -> SessionFlight:
+        """Only in the phase READY. Both messages must carry `flight_number`."""
+        assert self.phase is Phase.READY
+        recorder = ResultRecorder(self.flight_info, self._flight_number, self.roster.links(), log)
+        self.flight = SessionFlight(arming, launch, recorder, GoalQueue())
+        self._enter(Phase.ARMING, now)
+        return self.flight
+
+    @property
+    def flight_number(self) -> int:
+        return self._flight_number
+
+    def order(self, kind: OrderKind, now: float) -> None:
+        if kind == "stop" or self.phase in (Phase.ARMING, Phase.FLYING):
+            self.operator.give_order(kind, now)
+
+    def offer(self, update: PathUpdate) -> None:
+        if self.flight:
+            self.flight.path_update, self._repeat_due = update, Every(REPEAT_PERIOD)
+
+    def close(self, now: float) -> None:
+        """A swarm that is still flying lands first."""
+        if not self._must_close and not (
+            self.flight and self.flight.recorder.state and self.flight.recorder.state.aborted
+        ):
+            self.order("land", now)
+        self._must_close = self._has_news = True
+
+    def on_process_ended(self, name: str, summary: str, traceback: str, now: float) -> None:
+        """One of this host's processes has exited. `traceback` is empty unless it crashed."""
+        self._ended_processes.add(name)
+        if self.phase in (Phase.CLOSING, Phase.CLOSED):
+            return
+        if traceback and self.phase in (Phase.FLYING, Phase.ENDING):
+            self._report_error(f"In the {name} process:\n{traceback}", now)
+        if name == "mocap":
+            self.collector.bridge_error = f"the mocap's client hung or crashed: {summary}"
+        else:
+            self.failure = self.failure or Refused(f"Before take-off {summary}\n{traceback}".strip())
+
+    # ---- Messages ----
+
+    def receive(self, body: Body, now: float) -> None:
         try:
-            self.finish()
-        finally:
-            self.operator.close()
-            self._lookout.close()
-            cards.withdraw(self.flight_info)
+            self._receive(body, now)
+        except MalformedMessage:
+            self._port.dropped["malformed"] += 1
+        except Exception as error:
+            self.on_own_error(error, now)
 
-    def finish(self) -> None:
-        self._crew.dismiss(flying=self.operator.state is not None and not self._crew.is_done(self.t))
+    def _receive(self, body: Body, now: float) -> None:
+        flight = self.flight if self.flight and not self.flight.is_over else None
+        if isinstance(body, Status):
+            read_health(body, len(self.flight_info.vehicles))
+            self._has_news |= self.phase not in (Phase.READY, Phase.FLYING)
+            self._note_reported_errors(body.events)
+        elif isinstance(body, FlightState):
+            self._note_reported_errors(body.events)
+        elif isinstance(body, Pong) and body.to == self._port.sender:
+            self._conductor_flight_number, self._has_news = body.flight_number, self.phase is not Phase.READY
+        elif isinstance(body, Reference):
+            self.reference = body
+        elif isinstance(body, Goal) and flight:
+            flight.goals.receive(body)
+        elif isinstance(body, MocapState) and body.traceback and not self.collector.mocap.traceback:
+            self._report_error(body.traceback, now)
+        self.operator.receive(body, now)
+        self.collector.receive(body)
+        if flight:
+            flight.recorder.receive(body)
 
-    @property
-    def t(self) -> float:
-        """Seconds since the start of take-off, whether or not the conductor still lives; -inf before the countdown."""
-        state = self.operator.state
-        return -math.inf if state is None else self.clock.now() - (state.stamp - state.t)
+    def _note_reported_errors(self, events: list[Event]) -> None:
+        for event in events:
+            if event.traceback and self.failure is None:
+                self.failure = Refused(f"affineswarm raised an error. Please report it.\n{event.traceback}")
 
-    @property
-    def left_changed(self) -> dict[str, str]:
-        """After `finish`: the vehicles that could not be left as they were found, and why."""
-        links = {name: link for status in self.operator.statuses.values() for name, link in status.links.items()}
-        return {name: link.left_changed for name, link in links.items() if link.left_changed}
-
-    @property
-    def stopped(self) -> bool:
-        return any(status.stopped for status in self.operator.statuses.values())
-
-    def _wait(self, done: Callable[[], bool], wall_seconds: float) -> bool:
-        """Before take-off: keep the nodes told, and gather poses."""
-        deadline = time.monotonic() + wall_seconds
-        while not done():
-            if time.monotonic() > deadline:
-                return False
-            if self.stopped:
-                raise Refused("An emergency stop came before take-off. To unlock, add --reset (a script: reset=True).")
-            self._crew.check_alive()
-            if self._remind.due(time.monotonic()):
-                self._lookout.ping()
-                self._crew.brief()
-            self._recorder.hear(self.operator.poll(0.01))
-            self._lookout.listen()
-        return True
-
-    def connect(self, show: Callable[[float, str], None] = lambda share, doing: None) -> None:
-        """Wait, within deadlines, for the processes to start, the links to be measured and the first poses."""
-
-        def all_are(done: Callable[[NodeInfo], bool]) -> bool:
-            show(*self._crew.progress())
-            return all(map(done, self.flight_info.nodes))
-
-        if not self._wait(lambda: self._lookout.conductor_ready, START_TIME):
-            raise Refused(f"The conductor did not start within {START_TIME:g} s. Unload this computer.")
-        if self._crew.bridge_job.source.wants_cloud:
-            self._wait(lambda: self._lookout.mocap_is_known or self.subprocesses.has_ended("mocap"), START_TIME)
-        self._crew.prepare(self._lookout.streamed_by_name())
-        self._wait(lambda: all_are(self._crew.is_surveyed), START_TIME + CONNECT_TIME / self.clock.scale)
-        self.deployment = self._crew.revise()
-        self._wait(lambda: all_are(self._crew.has_settled), SETTLE_TIME / self.clock.scale)
-        self._wait(lambda: self._lookout.mocap_heard or self.subprocesses.has_ended("mocap"), MOCAP_TIME)
-
-    def idle(self, seconds: float) -> None:
-        """Before take-off."""
-        end = self.clock.now() + seconds
-        self._wait(lambda: self.clock.now() > end, 2 * seconds / self.clock.scale)
-
-    def preflight(self) -> Preflight:
-        """From fresh poses each time, since people walk about while a question waits."""
-        start = self.clock.now()
-        self.idle(SURVEY_TIME)
-        error = ""
-        if self.subprocesses.has_ended("mocap"):
-            error = (
-                f"{self._crew.bridge_job.source} hung or crashed its client: {self.subprocesses.last_words('mocap')}"
+    def _report_error(self, traceback: str, now: float) -> None:
+        """For an error that the process which had it cannot report. It lands the swarm."""
+        event = Event.of(0.0, None, Code.INTERNAL_ERROR, traceback=traceback)
+        self._note_reported_errors([event])
+        if (flight := self.flight) and not flight.is_over:
+            t = flight.recorder.t(now)
+            flight.recorder.add_events(
+                [Event.of(t if t > -math.inf else 0.0, None, Code.INTERNAL_ERROR, "", traceback)]
             )
-        evidence = self._lookout.evidence(start - 0.05, self._crew.ready_links(), error)
-        # A node that came late was given its rate before its radio had been measured.
-        budget = replace(self.deployment.measured(self._crew.radios()).budget, rate=self.deployment.budget.rate)
-        return run_preflight(self.deployment.mission, budget, evidence)
+            self.order("error", now)
 
-    def fly(
-        self, preflight: Preflight, log: LogWriter | None, each_pass: Callable[[list[Event]], None]
-    ) -> FlightResult:
-        """Arm and fly. `each_pass` is called many times a second, with the events that are new."""
-        if not preflight.passed:
-            raise preflight.refusal()
-        self._recorder = Recorder(self.operator, log)
-        self._arm(preflight)
-        launch, started = Launch([(x, y, z) for x, y, z in preflight.takeoff_positions.tolist()]), self.clock.now()
-        while not self._crew.is_done(self.t):
-            if self._remind.due(time.monotonic()):
-                self.operator.bus.send(self.flight_info.conductor.inbox, launch)  # also this program's heartbeat
-            if self.operator.state is None and not self.stopped and self.clock.now() > started + ARM_TIME:
-                raise Refused("The conductor did not start the flight.")
-            each_pass(self._recorder.hear(self.operator.poll(0.005 if self.plan.is_open else 0.02)))
-        return self._recorder.result(self.deployment.mission, self.deployment.budget.rate, self.t)
+    def on_own_error(self, error: Exception, now: float) -> None:
+        """An exception in this core, or in one of the session's threads."""
+        known = len(self._errors.events)
+        self._errors.add_exception(error, 0.0)
+        for event in self._errors.events[known:]:
+            self._report_error(event.traceback, now)
 
-    def take_off(self, preflight: Preflight) -> FlightPath:
-        """The path from where the vehicles stand, certified."""
+    # ---- Steps ----
+
+    @property
+    def next_step(self) -> float:
+        if self._has_news or (self.flight and self.flight.goals.has_answers):
+            return -math.inf
+        return min(self._repeat_due.next, self.operator.next_step)
+
+    def step(self, now: float) -> None:
+        self._has_news, repeat = False, self._repeat_due.due(now)
+        self.operator.step(now)  # first, and outside the phases, so that a stop is repeated whatever else fails
         try:
-            return self.plan.launch(preflight.takeoff_positions)[0]
-        except NoSafePlan as error:
-            raise Refused(str(error)) from error
+            for answer in self.flight.goals.take_answers() if self.flight else ():
+                self._port.send(self.flight_info.conductor.inbox, answer)
+            if self.roster.has_stop:
+                self._stop_seen_at = min(self._stop_seen_at, now)
+            if self._must_close and self.phase in (Phase.STARTING, Phase.MEASURING, Phase.SETTLING, Phase.READY):
+                self._enter(Phase.CLOSING, now)
+            else:
+                self._steps[self.phase](now, repeat)
+        except Exception as error:
+            self.on_own_error(error, now)
 
-    def _arm(self, preflight: Preflight) -> None:
-        message = takeoff_positions_of(self.take_off(preflight))
+    def _enter(self, phase: Phase, now: float) -> None:
+        self.phase, self._phase_since = phase, now
+        self._repeat_due, self._has_news = Every(REPEAT_PERIOD), True
 
-        def armed() -> bool:
-            waiting = [node for node in self.flight_info.nodes if self._crew.stage(node.name) != "armed"]
-            for node in waiting:
-                self.operator.bus.send(node.endpoint.inbox, message)
-            return not waiting
+    def _wall_seconds_since(self, stamp: float, now: float) -> float:
+        return (now - stamp) / self.flight_info.time_scale
 
-        if not self._wait(armed, ARM_TIME / self.clock.scale):
-            links = {name: link for status in self.operator.statuses.values() for name, link in status.links.items()}
-            unarmed = [name for name, link in links.items() if not link.can_fly] or self.flight_info.vehicles
-            raise Refused(
-                f"{', '.join(unarmed)} did not arm within {ARM_TIME:g} s. Check propellers and decks, and restart it."
+    def _send_to(self, nodes: list[NodeInfo], body: Body) -> None:
+        for node in nodes:
+            self._port.send(node.endpoint.inbox, body)
+
+    def _start(self, now: float, repeat: bool) -> None:
+        """The setups depend on which vehicles the mocap system streams by name, so they wait for the bridge."""
+        if repeat:
+            self._port.send(self.flight_info.conductor.inbox, Ping(now))
+        is_late = self._wall_seconds_since(self._phase_since, now) > START_TIME
+        if self._conductor_flight_number < 0:
+            if is_late:
+                self.failure = Refused(f"The conductor did not start within {START_TIME:g} s. Unload this computer.")
+        elif self.collector.knows_the_bodies or is_late or not self.deployment.needs_cloud:
+            self.deployment = self.deployment.with_bodies(self.collector.streamed_by_name())
+            self._setups, self._briefed_at = self.deployment.setups(self.plan.topology, self._reset, final=False), now
+            self._enter(Phase.MEASURING, now)
+
+    def _send_setups(self) -> None:
+        for node in self.roster.nodes:
+            setup, status = self._setups[node.name], self.roster.status(node)
+            if status is None or (setup.final and status.awaits_setup):
+                self._port.send(node.endpoint.inbox, setup)
+
+    def _has_settled(self, node: NodeInfo, now: float) -> bool:
+        """Whether its links have connected or failed, or the node has not been heard in time."""
+        if (stage := self.roster.stage(node)) != "waiting":
+            return stage != "connecting"
+        limit = START_TIME if node in self.deployment.local_nodes else REMOTE_TIME
+        return self._wall_seconds_since(self._briefed_at, now) > limit
+
+    def _measure(self, now: float, repeat: bool) -> None:
+        if repeat:
+            self._send_setups()
+        statuses = ((node, self.roster.status(node)) for node in self.roster.nodes)
+        is_done = all((status and status.awaits_setup) or self._has_settled(node, now) for node, status in statuses)
+        if is_done or now - self._phase_since > START_TIME * self.flight_info.time_scale + CONNECT_TIME:
+            self.deployment = self.deployment.measured(self.roster.radios())
+            self._setups = self.deployment.setups(self.plan.topology, self._reset)
+            self._enter(Phase.SETTLING, now)
+
+    def _settle(self, now: float, repeat: bool) -> None:
+        if repeat:
+            self._send_setups()
+        has_settled = all(self._has_settled(node, now) for node in self.roster.nodes)
+        has_mocap = self.collector.has_heard_mocap or self._wall_seconds_since(self._phase_since, now) > MOCAP_TIME
+        if has_mocap and (has_settled or now - self._phase_since > SETTLE_TIME):
+            self.collector.start(now)
+            self._enter(Phase.READY, now)
+
+    def _wait(self, now: float, repeat: bool) -> None:
+        if repeat:
+            self._send_setups()  # to a node that is started late
+            self._send_end_of_flight()
+
+    def _arm(self, now: float, repeat: bool) -> None:
+        flight, roster = self.flight, self.roster
+        assert flight is not None
+        waiting = [node for node in roster.nodes if roster.stage(node) != "armed"]
+        if refusal := self._why_not_armed(flight, waiting, now):
+            flight.refusal, flight.landed_at = refusal, -math.inf
+            self._enter(Phase.ENDING, now)
+        elif not waiting:
+            self.collector.pause()
+            self._enter(Phase.FLYING, now)
+        elif repeat:
+            self._send_to(waiting, flight.arming)
+
+    def _why_not_armed(self, flight: SessionFlight, waiting: list[NodeInfo], now: float) -> Refused | None:
+        if refusal := self.why_not_flying():
+            return refusal
+        if self._must_close:
+            return Refused("The connection was closed before take-off.")
+        if flight.arming.identity_known and not self.roster.is_identity_known:
+            return Refused("The mocap lost a vehicle while it was being armed. Take off again.")
+        if waiting and now - self._phase_since > ARM_TIME:
+            unarmed = [name for name, link in self.roster.links().items() if not link.can_fly]
+            return Refused(
+                f"{', '.join(unarmed or self.flight_info.vehicles)} did not arm within {ARM_TIME:g} s. Check the "
+                "propellers and the decks, and restart the vehicle."
             )
-        self._lookout.close()
+        return None
+
+    def why_not_flying(self) -> Refused | None:
+        """What forbids any further flight on this connection."""
+        if self.roster.has_stop:
+            return Refused("An emergency stop came before take-off. To unlock, add --reset (a script: reset=True).")
+        return self.failure
+
+    def _fly(self, now: float, repeat: bool) -> None:
+        flight, inbox = self.flight, self.flight_info.conductor.inbox
+        assert flight is not None
+        if not repeat:
+            return
+        state = flight.recorder.state
+        self._port.send(inbox, flight.launch)
+        update, goal = flight.path_update, state and state.goal_status
+        if update and not (goal and update.number in (goal.update, goal.refused)):
+            self._port.send(inbox, update)
+        if state is None and not self.roster.has_stop and now - self._phase_since > ARM_TIME:
+            # The conductor may still start late. Then it gets this order, and the flight ends before any thrust.
+            flight.refusal = self.failure or Refused("The conductor did not start the flight. Unload this computer.")
+            self.order("land", now)
+        missed_launch = flight.refusal is not None or flight.recorder.t(now) > MISSED_LAUNCH
+        if all(self._is_down(node, missed_launch) for node in self.roster.nodes) and not self._awaits_stop(now):
+            flight.landed_at = now
+            self.collector.start(now)
+            self._enter(Phase.ENDING, now)
+
+    def _is_down(self, node: NodeInfo, missed_launch: bool) -> bool:
+        status = self.roster.status(node)
+        if status is None or status.stage == "finished" or self.roster.is_gone(node):
+            return True
+        return self.roster.has_landed(node) or (missed_launch and status.held < 0)
+
+    def _awaits_stop(self, now: float) -> bool:
+        """Whether a node that still runs has a vehicle that has not confirmed a stop, and there is time left."""
+        if not now < self._stop_seen_at + STOP_REPEAT_TIME < math.inf:
+            return False
+        statuses = (self.roster.status(node) for node in self.roster.nodes if not self.roster.is_gone(node))
+        return any(status and not (status.stopped and all(status.stopped.values())) for status in statuses)
+
+    def _end(self, now: float, repeat: bool) -> None:
+        """The wait after the landing lets the log show a fall, and gathers the poses for the next preflight."""
+        flight = self.flight
+        assert flight is not None
+        if now < flight.landed_at + SHORTEST_SURVEY - 1e-9:
+            return
+        if self._flight_number == flight.launch.flight_number:
+            self._flight_number, self.operator.pending, repeat = self._flight_number + 1, None, True
+        has_ended = self._send_end_of_flight() if repeat else not self._still_in_last_flight()
+        if has_ended or now > self._phase_since + SHORTEST_SURVEY + END_TIME:
+            flight.recorder.report_missing_vehicles()
+            flight.is_over = True
+            self._enter(Phase.READY, now)
+
+    def _still_in_last_flight(self) -> list[str]:
+        """The inboxes of the processes that run, and have not acknowledged the end of the last flight."""
+        statuses = ((node, self.roster.status(node)) for node in self.roster.nodes if not self.roster.is_gone(node))
+        inboxes = [node.endpoint.inbox for node, own in statuses if own and own.flight_number < self._flight_number]
+        if self._conductor_flight_number < self._flight_number and "conductor" not in self._ended_processes:
+            inboxes.append(self.flight_info.conductor.inbox)
+        return inboxes
+
+    def _send_end_of_flight(self) -> bool:
+        """Returns whether every process had already acknowledged it."""
+        inboxes = self._still_in_last_flight()
+        for inbox in inboxes:
+            self._port.send(inbox, EndFlight(self._flight_number - 1))
+        if self.flight_info.conductor.inbox in inboxes:
+            self._port.send(self.flight_info.conductor.inbox, Ping(0.0))
+        return not inboxes
+
+    def _close(self, now: float, repeat: bool) -> None:
+        running = [node for node in self.roster.nodes if self._is_running(node)]
+        deadline = self._phase_since + 2 * CLOSE_TIME
+        if not running or (now > deadline and not self._awaits_stop(now)):
+            self._enter(Phase.CLOSED, now)
+        elif repeat:
+            self._send_to(running, Order("quit"))
+
+    def _is_running(self, node: NodeInfo) -> bool:
+        return node.name not in self._ended_processes and not self.roster.is_gone(node)

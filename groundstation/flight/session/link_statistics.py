@@ -1,4 +1,4 @@
-"""How each link and dongle did over a flight."""
+"""Statistics on each radio link and each dongle over one flight."""
 
 import math
 from dataclasses import dataclass
@@ -8,10 +8,10 @@ from swarmbus.messages import LinkQuality, LinkReport, RadioReport
 
 
 @dataclass
-class _Tally:
+class _LinkTotals:
     radio: str
-    looks: int = 0
-    loss: float = 0.0  # summed
+    samples: int = 0
+    loss: float = 0.0  # the sum over the samples
     worst_loss: float = 0.0
     silence: float = 0.0
     weak: bool = False
@@ -19,9 +19,9 @@ class _Tally:
 
 class LinkStatistics:
     def __init__(self, before: dict[str, LinkReport]) -> None:
-        """`before` is what preflight was told."""
+        """`before` has the reports that preflight saw."""
         self._delays = {name: link.delay for name, link in before.items() if math.isfinite(link.delay)}
-        self._links: dict[str, _Tally] = {}
+        self._links: dict[str, _LinkTotals] = {}
         self._radios: dict[str, RadioReport] = {}
         self._lost: set[str] = set()
 
@@ -29,22 +29,26 @@ class LinkStatistics:
         self._lost |= {radio.name for radio in radios if radio.was_lost_since(self._radios.get(radio.name, radio))}
         self._radios |= {radio.name: radio for radio in radios}
         for name, link in quality.items():
-            tally = self._links.setdefault(name, _Tally(link.radio))
-            tally.looks, tally.loss, tally.weak = tally.looks + 1, tally.loss + link.loss, tally.weak or link.weak
-            tally.worst_loss, tally.silence = max(tally.worst_loss, link.loss), max(tally.silence, link.silence)
+            totals = self._links.get(name) or self._links.setdefault(name, _LinkTotals(link.radio))
+            totals.samples, totals.loss, totals.weak = (
+                totals.samples + 1,
+                totals.loss + link.loss,
+                totals.weak or link.weak,
+            )
+            totals.worst_loss, totals.silence = max(totals.worst_loss, link.loss), max(totals.silence, link.silence)
 
     def summary(self) -> dict[str, Any]:
         """The keys `links` and `radios` of a flight's JSON."""
         links = {
             name: {
-                "radio": tally.radio,
+                "radio": totals.radio,
                 "delay": self._delays.get(name),
-                "loss": round(tally.loss / tally.looks, 4),
-                "worst_loss": tally.worst_loss,
-                "longest_silence": tally.silence,
-                "weak": tally.weak,
+                "loss": round(totals.loss / totals.samples, 4),
+                "worst_loss": totals.worst_loss,
+                "longest_silence": totals.silence,
+                "weak": totals.weak,
             }
-            for name, tally in self._links.items()
+            for name, totals in self._links.items()
         }
         radios = {
             name: {
@@ -59,7 +63,7 @@ class LinkStatistics:
 
 
 def weak_links(summary: dict[str, Any]) -> dict[str, list[str]]:
-    """From a flight's JSON: the vehicles whose links were weak, by radio."""
+    """The vehicles whose links were weak, by dongle, from a flight's JSON summary."""
     weak: dict[str, list[str]] = {}
     for name, link in summary.get("links", {}).items():
         if link["weak"]:

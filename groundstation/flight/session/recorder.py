@@ -1,108 +1,113 @@
-"""Keep what the nodes and the conductor say of a real-time flight, and sum it up."""
+"""Keep what the nodes and the conductor report about one flight, pass it to the log, and sum it up."""
 
-import contextlib
+import math
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
-from msgspec import to_builtins
-
-from groundstation.flight.operator.client import Operator
+from groundstation.flight.flight_registry import FlightInfo
 from groundstation.flight.result import EventHistory, FlightResult
 from groundstation.flight.session.link_statistics import LinkStatistics
-from groundstation.flight.session.process_manager import GONE
 from groundstation.log.plots import BATTERY_PERIOD
 from groundstation.log.tracks import Tracks, Voltages
-from groundstation.log.writer import LogWriter, Record
 from groundstation.mission.mission import Mission
 from swarmbus.arrays import read_health, read_trace
 from swarmbus.clock import Every
 from swarmbus.events import Code
 from swarmbus.layouts import FINISHED
-from swarmbus.messages import Body, Envelope, Event, Journal, Samples, Status, Trace
+from swarmbus.messages import Body, Event, FlightState, Journal, LinkReport, Samples, Status, Trace
 
-RECORDED = (Trace, Journal, Samples)  # beside what every operator hears
+LogRecord = Trace | Journal | Samples | Voltages | Event
 
 
-class Recorder:
-    def __init__(self, operator: Operator, log: LogWriter | None) -> None:
-        self._operator, self._log, self._names = operator, log, operator.flight_info.vehicles
-        self._events = EventHistory()
-        self._links = LinkStatistics({name: link for s in operator.statuses.values() for name, link in s.links.items()})
+class Log(Protocol):
+    def write(self, record: LogRecord) -> None:
+        """It must not wait."""
+
+
+class ResultRecorder:
+    def __init__(self, flight_info: FlightInfo, number: int, links: dict[str, LinkReport], log: Log | None) -> None:
+        """`links` are the reports that preflight saw."""
+        self._flight_info, self._number, self._log = flight_info, number, log
+        self.events = EventHistory()
+        self.statuses: dict[str, Status] = {}  # each node's newest of this flight
+        self.state: FlightState | None = None
+        self._links = LinkStatistics(links)
         self._traces: list[Trace] = []
-        self._battery_due = {node.name: Every(BATTERY_PERIOD) for node in operator.flight_info.nodes}
+        self._battery_due = {node.name: Every(BATTERY_PERIOD) for node in flight_info.nodes}
 
-    def hear(self, envelopes: list[Envelope]) -> list[Event]:
-        """Returns the events that are new."""
-        new: list[Event] = []
-        for envelope in envelopes:
-            try:
-                self._keep(envelope.body)
-            except ValueError:
-                self._operator.bus.dropped["malformed"] += 1
-            new += self._note(getattr(envelope.body, "events", []))
-        return new
+    def t(self, now: float) -> float:
+        """The seconds since the start of take-off, even if the conductor has died. Before the countdown, -inf."""
+        return -math.inf if self.state is None else now - (self.state.stamp - self.state.t)
 
-    def _write(self, record: Record) -> None:
-        if self._log:
-            self._log.write(record)
-
-    def _keep(self, body: Body) -> None:
-        if isinstance(body, Trace):
-            read_trace(body, len(self._names))
+    def receive(self, body: Body) -> None:
+        """Raises MalformedMessage."""
+        if isinstance(body, Status):
+            if body.flight_number == self._number and body.node in self._battery_due:
+                self._on_status(body)
+        elif isinstance(body, FlightState):
+            if body.flight_number == self._number:
+                self.state = body
+                self.add_events(body.events)
+        elif isinstance(body, Trace):
+            read_trace(body, len(self._flight_info.vehicles))
             self._traces.append(body)
             self._write(body)
         elif isinstance(body, Journal | Samples):
             self._write(body)
-        elif isinstance(body, Status) and body.node in self._battery_due:
-            self._keep_status(body)
 
-    def _keep_status(self, status: Status) -> None:
+    def _on_status(self, status: Status) -> None:
+        self.statuses[status.node] = status
+        if status.events:
+            self.add_events(status.events)
         if status.stage == "armed":
-            self._links.add(status.radios, status.quality)  # every one, as a fade may show in only one
-        if (state := self._operator.state) and self._battery_due[status.node].due(status.stamp):
-            health, t = read_health(status, len(self._names)), status.stamp - (state.stamp - state.t)
-            self._write(Voltages(t, health["index"].tolist(), health["battery"].tolist()))
+            self._links.add(status.radios, status.quality)  # every status, since a short fade may show in only one
+        if self._log and self.state and self._battery_due[status.node].due(status.stamp):
+            health = read_health(status, len(self._flight_info.vehicles))
+            self._write(Voltages(self.t(status.stamp), health["index"].tolist(), health["battery"].tolist()))
 
-    def _note(self, events: list[Event]) -> list[Event]:
-        new = self._events.add(events)
-        for event in new:
+    def _write(self, record: LogRecord) -> None:
+        if self._log:
+            self._log.write(record)
+
+    def add_events(self, events: Iterable[Event]) -> None:
+        for event in self.events.add(events):
             self._write(event)
-        return new
 
-    def _note_unaccounted(self, t: float) -> None:
-        """Vehicles last seen in the air, which only this program is left to report if the conductor is dead too."""
-        for status in self._operator.statuses.values():
-            with contextlib.suppress(ValueError):
-                aloft = [row["index"] for row in read_health(status, len(self._names)) if row["mode"] not in FINISHED]
-                self._note([Event.of(max(0.0, t - GONE), self._names[index], Code.NODE_SILENT) for index in aloft])
+    def report_missing_vehicles(self) -> None:
+        """Name the vehicles that were last heard of in the air. If the conductor is dead too, nobody else does."""
+        names = self._flight_info.vehicles
+        for status in (status for status in self.statuses.values() if status.held >= 0):
+            flying = [row["index"] for row in read_health(status, len(names)) if row["mode"] not in FINISHED]
+            self.add_events(Event.of(max(0.0, self.t(status.stamp)), names[k], Code.NODE_SILENT) for k in flying)
 
-    def result(self, mission: Mission, rate: float, t: float) -> FlightResult:
-        self._note_unaccounted(t)
-        operator = self._operator
-        statuses = operator.statuses.values()
-        ticks = [status.ticks for status in statuses]
-        links = [link for status in statuses for link in status.links.values()]
-        details: dict[str, Any] = {
+    def details(self, mission: Mission, dropped: Counter[str], unconfirmed_stops: list[str]) -> dict[str, Any]:
+        """The keys that the results of real and simulated flights share. `dropped` is the session's own count."""
+        others: list[Status | FlightState] = [*self.statuses.values(), *([self.state] if self.state else [])]
+        return {
             "output": mission.control.output,
             "tracking": mission.tracking,
             **self._links.summary(),
-            "tick": {
-                "rate": rate,
-                "count": sum(tick.count for tick in ticks),
-                "missed": sum(tick.missed for tick in ticks),
-            }
-            | {key: max(to_builtins(tick)[key] for tick in ticks) for key in ("median_ms", "p99_ms", "max_ms")},
-            "setpoint_age": max((link.setpoint_age for link in links), default=0.0),
-            "link_errors": {
-                name: link.error for status in statuses for name, link in status.links.items() if link.error
-            },
-            "setpoints_dropped": sum(link.setpoints_dropped for link in links),
-            "messages_dropped": dict(sum((Counter(status.dropped) for status in statuses), operator.bus.dropped)),
-            "unconfirmed_stops": operator.unconfirmed() if any(status.stopped for status in statuses) else [],
+            "nodes": len(self._flight_info.nodes),
+            "messages_dropped": dict(sum((Counter(each.dropped) for each in others), dropped)),
+            "unconfirmed_stops": unconfirmed_stops,
         }
-        measured = Tracks(self._traces, [], len(self._names)).judge(mission, self._events)
-        kept_up = details["tick"]["count"] / max(details["tick"]["count"] + details["tick"]["missed"], 1)
-        return replace(
-            measured, real_time_factor=operator.flight_info.time_scale * kept_up, details=measured.details | details
-        )
+
+    def measured_result(self, mission: Mission, rate: float, details: dict[str, Any]) -> FlightResult:
+        """The result of a real-time flight, which is judged from the traces of its poses."""
+        ticks = [status.ticks for status in self.statuses.values()]
+        links = {name: link for status in self.statuses.values() for name, link in status.links.items()}
+        count, missed = sum(tick.count for tick in ticks), sum(tick.missed for tick in ticks)
+        times = {
+            key: max((getattr(tick, key) for tick in ticks), default=0.0) for key in ("median_ms", "p99_ms", "max_ms")
+        }
+        details = details | {
+            "tick": {"rate": rate, "count": count, "missed": missed} | times,
+            "setpoint_age": max((link.setpoint_age for link in links.values()), default=0.0),
+            "link_errors": {name: link.error for name, link in links.items() if link.error},
+            "setpoints_dropped": sum(link.setpoints_dropped for link in links.values()),
+        }
+        measured = Tracks(self._traces, [], len(self._flight_info.vehicles)).compute_result(mission, self.events)
+        speed = self._flight_info.time_scale * count / max(count + missed, 1)
+        return replace(measured, real_time_factor=speed, details=measured.details | details)

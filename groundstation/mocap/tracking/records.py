@@ -3,7 +3,7 @@
 import math
 from typing import Annotated
 
-from groundstation.mission.markers import MOST_MARKERS
+from groundstation.mission.markers import MAX_MARKERS
 from onboard.maths.typed_records import CompiledRecord, Float3, Float4, IntArray
 from swarmbus.arrays import Array
 
@@ -16,7 +16,7 @@ class VehicleTrack(CompiledRecord):
     """What the tracker knows of one vehicle. Positions are those of its centre, in the room's axes."""
 
     marker_count: int  # zero if the mocap system tracks the vehicle as a named rigid body
-    layout: Annotated[Array, (MOST_MARKERS, 3)]  # m, the markers' positions in the vehicle's axes
+    layout: Annotated[Array, (MAX_MARKERS, 3)]  # m, the markers' positions in the vehicle's axes
     extent: float  # m from the centre to the furthest marker
     # s. It is -inf while the vehicle is searched for from nothing, and `position` is then the centre of the search.
     last_seen: float = -math.inf
@@ -37,7 +37,7 @@ class VehicleTrack(CompiledRecord):
     expected_velocity: Float3  # m/s
     uncertainty: float  # m by which the vehicle may be away from the expected position
     search_radius: float  # m around the expected position, within which a single marker may be accepted as its own
-    matched_points: Annotated[IntArray, MOST_MARKERS]  # for each marker, the index of its point in the cloud, or FREE
+    matched_points: Annotated[IntArray, MAX_MARKERS]  # for each marker, the index of its point in the cloud, or FREE
 
 
 class UnassignedMarker(CompiledRecord):

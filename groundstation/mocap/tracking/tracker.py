@@ -67,7 +67,7 @@ class Tracker:
         from_cloud: list[bool] = self._from_cloud.tolist()
         return from_cloud
 
-    def hear(self, status: Status) -> None:
+    def on_status(self, status: Status) -> None:
         """Learn from a node's status whether a flight is under way, and where the node expects its vehicles."""
         is_overtaken = status.stamp < self._status_stamps.get(status.node, -math.inf)
         if is_overtaken or status.flight_number < self._flight_number:

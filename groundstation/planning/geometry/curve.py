@@ -118,7 +118,7 @@ def runs(mask: Array) -> Array:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
-def pose_of(values: Array) -> Array:
+def transform_of(values: Array) -> Array:
     """Return the affine transform that a curve's channels hold."""
     return values[:-1].reshape(4, 3)
 

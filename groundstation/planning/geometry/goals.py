@@ -10,14 +10,14 @@ from groundstation.planning.geometry.features import best_separating_angles, com
 from swarmbus.arrays import Array
 
 
-def mission_poses(mission: Mission) -> list[Array]:
+def mission_transforms(mission: Mission) -> list[Array]:
     """Return the affine transform of the initial formation, and then that of each goal."""
     uses_axis = any(goal.eigenvalues for goal in mission.goals)
     angles = best_separating_angles(mission.starts) if uses_axis else (0.0, 0.0)
     return [mission.initial_transform.copy()] + [make_transform(g.center, _shape(g, angles)) for g in mission.goals]
 
 
-def goal_pose(mission: Mission, goal: GoalEntry) -> Array:
+def goal_transform(mission: Mission, goal: GoalEntry) -> Array:
     """Return the affine transform of one goal, which need not be among the mission's own."""
     return make_transform(
         goal.center, _shape(goal, best_separating_angles(mission.starts) if goal.eigenvalues else (0, 0))

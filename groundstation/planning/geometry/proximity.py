@@ -7,7 +7,7 @@ from onboard.maths.compiled import kernel
 from swarmbus.arrays import Array
 
 
-def crowded(points: Array, counted: Array, keep_out: Array, distance: float) -> Array:
+def near_each_other(points: Array, counted: Array, keep_out: Array, distance: float) -> Array:
     """Return the indices of the `counted` vehicles whose offset from another is within `distance` of the keep-out
     spheroid.
     """

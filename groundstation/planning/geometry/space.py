@@ -105,7 +105,7 @@ def _blend_is_separated(offsets: Array, start_rows: Array, end_rows: Array, soli
 
 
 @dataclass(frozen=True)
-class Space:
+class ConfigurationSpace:
     """A formation in a room, with the distances that it must keep."""
 
     coefficients: Array
@@ -118,18 +118,18 @@ class Space:
     high: Array
 
     @classmethod
-    def of(cls, mission: Mission) -> "Space":
+    def of(cls, mission: Mission) -> "ConfigurationSpace":
         safety = mission.safety
         low, high = np.array([*mission.room.min[:2], mission.floor]), np.array(mission.room.max)
         distances = safety.radius + safety.delta, 2 * safety.delta
         pairs = _distinct_pairs(mission.starts)
         return cls(mission.coefficients, pairs, room_solids(mission), keep_out(safety), *distances, low, high)
 
-    def for_one_ball(self, radius: float) -> "Space":
+    def for_one_ball(self, radius: float) -> "ConfigurationSpace":
         """Return the space of a single ball of this radius in the same room."""
         return replace(self, coefficients=np.array([[1.0, 0, 0, 0]]), pairs=self.pairs[:0], clearance=radius)
 
-    def padded(self, clearance: float, separation: float) -> "Space":
+    def padded(self, clearance: float, separation: float) -> "ConfigurationSpace":
         """Return the space in which these further distances are kept."""
         return replace(self, clearance=self.clearance + clearance, separation=self.separation + separation)
 

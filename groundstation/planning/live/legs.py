@@ -12,14 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from groundstation.mission.mission import Mission
-from groundstation.planning.geometry.curve import Curve, channels, pose_of
-from groundstation.planning.geometry.space import Space
+from groundstation.planning.geometry.curve import Curve, channels, transform_of
+from groundstation.planning.geometry.space import ConfigurationSpace
 from groundstation.planning.proof.at_rest import check_transform
 from groundstation.planning.proof.certificate import certify, transit_weights
 from groundstation.planning.search.route import NoRoute, Route, find_route
 from groundstation.planning.search.shorten import skip_corners
 from groundstation.planning.timing.corners import round_corners, space_for_rounding, tighten
-from groundstation.planning.timing.pace import (
+from groundstation.planning.timing.time_parameterization import (
     SPACING,
     Corner,
     MotionLimits,
@@ -52,22 +52,22 @@ class Leg:
 
     @property
     def end(self) -> Array:
-        return pose_of(self.raw[-1])
+        return transform_of(self.raw[-1])
 
 
 @dataclass(frozen=True)
-class Way:
+class LegRoute:
     """A route to the goal from a raw sample of the leg that is being flown."""
 
     route: Route
     sample: int
 
 
-class Legs:
+class LegPlanner:
     """Plans the legs of one flight."""
 
     def __init__(self, mission: Mission, topology: Topology) -> None:
-        self._mission, self._space, self._limits = mission, Space.of(mission), MotionLimits.of(mission)
+        self._mission, self._space, self._limits = mission, ConfigurationSpace.of(mission), MotionLimits.of(mission)
         self._boundary_weights = mission.coefficients[topology.boundary]
         self._formation_weights = transit_weights(mission)
         self._window = smoothing_window(self._limits)
@@ -77,7 +77,7 @@ class Legs:
         """Return a leg that stays at rest at an affine transform."""
         return self._leg(np.tile(channels(transform), (self._kept + 1, 1)))
 
-    def find_way(self, leg: Leg, piece: int, goal: Array) -> Way:
+    def route_to(self, leg: Leg, piece: int, goal: Array) -> LegRoute:
         """Find a route to a goal from where the swarm could be at rest if it left `leg` at `piece`.
 
         This is the only slow step. Raises NoSafePlan.
@@ -86,7 +86,9 @@ class Legs:
         braking = math.ceil(self._limits.speed / self._limits.acceleration / SPACING)
         sample = min(piece + self._kept - 1 + braking, len(leg.raw) - 1)
         try:
-            return Way(find_route(self._space, pose_of(leg.raw[sample]), goal, time.monotonic() + SEARCH_TIME), sample)
+            return LegRoute(
+                find_route(self._space, transform_of(leg.raw[sample]), goal, time.monotonic() + SEARCH_TIME), sample
+            )
         except NoRoute as failure:
             verdict = "none was found" if failure.exhausted else f"none was found in {SEARCH_TIME:g} s"
             raise NoSafePlan(
@@ -94,7 +96,7 @@ class Legs:
                 f"formation got as far as {failure.nearest[0].round(2).tolist()}. Give a goal that shows the way."
             ) from None
 
-    def join(self, leg: Leg, piece: int, leg_route: Way) -> tuple[int, Leg]:
+    def join(self, leg: Leg, piece: int, leg_route: LegRoute) -> tuple[int, Leg]:
         """Return the first piece from `piece` on at which the swarm can leave `leg`, and the certified new leg.
 
         At worst the swarm leaves `leg` at its end. Raises NoSafePlan.
@@ -104,10 +106,10 @@ class Legs:
             kept = leg.raw[joint : joint + self._kept]
             last, rounding_space = joint + self._kept - 1, space_for_rounding(self._space, [leg_route.route.space])
             step = 1 if leg_route.sample >= last else -1
-            along = [pose_of(leg.raw[k]) for k in range(last + step, leg_route.sample, step)]
+            along = [transform_of(leg.raw[k]) for k in range(last + step, leg_route.sample, step)]
             for corners, speed in self._starts(kept):
                 transforms = skip_corners(
-                    leg_route.route.space, [pose_of(corners[-1].channels), *along, *leg_route.route.transforms]
+                    leg_route.route.space, [transform_of(corners[-1].channels), *along, *leg_route.route.transforms]
                 )
                 corners += [Corner(channels(transform), math.inf) for transform in transforms[1:-1]] + [
                     Corner(channels(transforms[-1]))
@@ -126,7 +128,7 @@ class Legs:
             return
         for share in _STRAIGHT_DISTANCES:
             ahead = here + velocity * max(share * speed / self._limits.acceleration, 2 * SPACING)
-            if not self._space.move_is_free(pose_of(here), pose_of(ahead)):
+            if not self._space.move_is_free(transform_of(here), transform_of(ahead)):
                 return
             yield [Corner(here), Corner(ahead, math.inf)], min(speed, self._limits.speed)
 

@@ -12,11 +12,11 @@ from groundstation.mission.mission import Mission
 from groundstation.planning.geometry import features
 from groundstation.planning.geometry.curve import Curve, make_transform
 from groundstation.planning.geometry.solids import solid_name
-from groundstation.planning.geometry.space import Space
+from groundstation.planning.geometry.space import ConfigurationSpace
 from groundstation.planning.paper.dynamics import paper_gains, worst_deviation
 from groundstation.planning.proof.certificate import Certificate, certify, transit_weights
 from groundstation.planning.search.route import STAGES, NoRoute, find_route
-from groundstation.planning.timing.pace import MAX_DURATION, MotionLimits
+from groundstation.planning.timing.time_parameterization import MAX_DURATION, MotionLimits
 from groundstation.planning.topology import Topology
 from onboard.tuning import Gains
 from swarmbus.arrays import Array
@@ -143,7 +143,7 @@ def _check_theorem_1(mission: Mission, thetas: list[Array], lambda_max: float, d
 
 
 def _moves(mission: Mission, transforms: list[Array], thetas: list[Array], r_max: float) -> list[_Move]:
-    ball, space = Space.of(mission).for_one_ball(r_max), Space.of(mission)
+    ball, space = ConfigurationSpace.of(mission).for_one_ball(r_max), ConfigurationSpace.of(mission)
     for label, transform in zip(
         ["the start", *(f"goals[{k}]" for k in range(len(transforms)))], transforms, strict=False
     ):

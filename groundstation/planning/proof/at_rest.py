@@ -6,7 +6,7 @@ import numpy as np
 
 from groundstation.mission.mission import Mission
 from groundstation.planning.geometry.solids import HIGH_X, TOP, solid_name
-from groundstation.planning.geometry.space import Space
+from groundstation.planning.geometry.space import ConfigurationSpace
 from swarmbus.arrays import Array
 from swarmbus.errors import NoSafePlan
 
@@ -18,7 +18,7 @@ def delta_remedy(fitting: float) -> str:
     return f", or lower safety.delta to {math.floor(fitting * 1000) / 1000:g} m" if fitting >= MIN_DELTA else ""
 
 
-def check_transform(mission: Mission, space: Space, transform: Array, label: str, remedy: str) -> None:
+def check_transform(mission: Mission, space: ConfigurationSpace, transform: Array, label: str, remedy: str) -> None:
     """Refuse an affine transform that is unsafe even at rest. `label` names it in the message."""
     safety, points = mission.safety, mission.coefficients @ transform
     distance, vehicle, solid = space.least_clearance(transform)
@@ -41,7 +41,7 @@ def check_transform(mission: Mission, space: Space, transform: Array, label: str
         )
 
 
-def check_apart_below(mission: Mission, space: Space, transform: Array, label: str) -> None:
+def check_apart_below(mission: Mission, space: ConfigurationSpace, transform: Array, label: str) -> None:
     """Refuse a formation whose vehicles would meet if they descended straight to the floor."""
     from_above, across = transform * [1, 1, 0], space.keep_out[HIGH_X]
     distance, row = space.least_separation(from_above)

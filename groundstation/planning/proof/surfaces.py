@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from groundstation.mission.mission import ON_THE_FLOOR, Mission, surfaces_below
+from groundstation.mission.mission import SURFACE_TOLERANCE, Mission, surfaces_below
 from groundstation.planning.geometry.solids import (
     OBSTACLES,
     UNLISTED_TABLE,
@@ -20,7 +20,7 @@ from swarmbus.errors import NoSafePlan
 
 # A vehicle may be measured this many metres from its surface: the limit of a nominal position, plus 3 cm for errors of
 # measurement.
-MAX_TAKEOFF_HEIGHT_ERROR = ON_THE_FLOOR + 0.03
+MAX_TAKEOFF_HEIGHT_ERROR = SURFACE_TOLERANCE + 0.03
 
 
 def landing_surfaces(mission: Mission, transform: Array) -> Array:
@@ -82,7 +82,7 @@ def check_takeoff_positions(mission: Mission, takeoff_positions: Array) -> None:
     """Refuse measured positions that are not on the surfaces which the take-off and the landing heights assume."""
     heights = takeoff_positions[:, 2] - mission.surfaces
     at_nominal_height = np.column_stack([takeoff_positions[:, :2], mission.nominal_positions[:, 2]])
-    below = surfaces_below(mission.obstacles, mission.floor, at_nominal_height, sunk=ON_THE_FLOOR)
+    below = surfaces_below(mission.obstacles, mission.floor, at_nominal_height, sunk=SURFACE_TOLERANCE)
     for vehicle in np.flatnonzero((below < mission.surfaces) | ~(np.abs(heights) <= MAX_TAKEOFF_HEIGHT_ERROR)):
         name, surface = mission.names[vehicle], mission.surfaces[vehicle]
         where = (

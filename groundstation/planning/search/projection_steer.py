@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from groundstation.planning.geometry.solids import HIGH_X, box_is_beyond, distance_to, extent
-from groundstation.planning.geometry.space import Space
-from groundstation.planning.search.guide import CELL, COUNT, NO_FIELD, ORIGIN, NavigationField
+from groundstation.planning.geometry.space import ConfigurationSpace
+from groundstation.planning.search.navigation_function import CELL, COUNT, NO_FIELD, ORIGIN, NavigationField
 from groundstation.planning.search.projection import SIZE, Scratch, inner, new_scratch, project
 from onboard.maths.compiled import kernel
 from onboard.maths.vectors import Vector, clip, dot, norm, scale, sub, vector
@@ -57,7 +57,7 @@ class Steering:
     are scaled so that the distance between two states is the vehicles' root-mean-square distance.
     """
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: ConfigurationSpace) -> None:
         self.space = space
         formation = space.coefficients[:, 1:]
         spread, axes = np.linalg.eigh(np.atleast_2d(np.cov(formation.T, bias=True)))

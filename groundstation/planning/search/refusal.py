@@ -6,7 +6,7 @@ import numpy as np
 
 from groundstation.mission.mission import Mission
 from groundstation.planning.geometry.solids import solid_name
-from groundstation.planning.geometry.space import Space
+from groundstation.planning.geometry.space import ConfigurationSpace
 from groundstation.planning.proof.at_rest import MIN_DELTA
 from groundstation.planning.search.route import STAGES, NoRoute, find_route
 from swarmbus.arrays import Array
@@ -18,7 +18,7 @@ _BLOCKER_SAMPLES = 400  # on the straight line to the goal, among which the firs
 
 def explain_no_route(mission: Mission, number: int, start: Array, goal: Array, failure: NoRoute) -> str:
     """Return the message for a search to the goal with this `number` that has failed."""
-    space = Space.of(mission)
+    space = ConfigurationSpace.of(mission)
     verdict = (
         f"none exists at this resolution ({failure.step:.2f} m, with the shapes derived from this formation)"
         if failure.exhausted
@@ -40,7 +40,7 @@ def explain_no_route(mission: Mission, number: int, start: Array, goal: Array, f
     )
 
 
-def _fitting_delta(mission: Mission, space: Space, start: Array, goal: Array) -> float | None:
+def _fitting_delta(mission: Mission, space: ConfigurationSpace, start: Array, goal: Array) -> float | None:
     """Return the largest δ for which a route was found, by bisection from a tenth of the mission's, or None."""
     deadline = time.monotonic() + ADVICE_TIME
     fitting, too_large, trial = None, mission.safety.delta, max(MIN_DELTA, round(mission.safety.delta / 10, 3))

@@ -21,7 +21,7 @@ from groundstation.planning.geometry.solids import (
     TOP,
     nearest,
 )
-from groundstation.planning.geometry.space import Space
+from groundstation.planning.geometry.space import ConfigurationSpace
 from groundstation.planning.search.deadline import check_deadline
 from swarmbus.arrays import Array
 
@@ -74,7 +74,7 @@ def _beside(solids: Array, point: Array) -> Array:
     return np.linalg.norm(point - np.clip(point, solids[:, LOW_XY], solids[:, HIGH_XY]), axis=1)
 
 
-def free_heights(space: Space, point: Array) -> list[tuple[float, float]]:
+def free_heights(space: ConfigurationSpace, point: Array) -> list[tuple[float, float]]:
     """Return the ranges of z above a point of the floor plan in which a vehicle fits between obstacles."""
     radii, heights = _grown(space.solids[OBSTACLES])
     beside = _beside(space.solids[OBSTACLES], point)
@@ -86,7 +86,9 @@ def free_heights(space: Space, point: Array) -> list[tuple[float, float]]:
     return ranges
 
 
-def find_passages(space: Space, widest: float, start: Array, goal: Array, deadline: float = math.inf) -> list[Passage]:
+def find_passages(
+    space: ConfigurationSpace, widest: float, start: Array, goal: Array, deadline: float = math.inf
+) -> list[Passage]:
     """Return the gaps that one vehicle fits and that are narrower than `widest`, with the least detour first."""
     solids = space.solids[OBSTACLES_AND_WALLS]
     radii, heights = _grown(solids)
@@ -155,7 +157,7 @@ def _straighten(solids: Array, passage: Passage, deadline: float) -> Passage:
 
 
 def build_roadmap(
-    space: Space, start: Array, goal: Array, passages: list[Passage], max_locations: int, max_levels: int
+    space: ConfigurationSpace, start: Array, goal: Array, passages: list[Passage], max_locations: int, max_levels: int
 ) -> Roadmap:
     """Return a roadmap with about `max_locations` in its lattice, and at most `max_levels` heights."""
     size = (space.high - space.low)[:2]
@@ -181,7 +183,7 @@ def build_roadmap(
     return Roadmap(locations, first_link, np.ascontiguousarray(pairs[:, 1]), levels, step)
 
 
-def _levels(space: Space, start: Array, goal: Array, passages: list[Passage], most: int) -> Array:
+def _levels(space: ConfigurationSpace, start: Array, goal: Array, passages: list[Passage], most: int) -> Array:
     """Choose the heights: those of both ends, then the middles of openings by least detour, then an even spread."""
     centres = np.clip(
         (space.solids[OBSTACLES, LOW_XY] + space.solids[OBSTACLES, HIGH_XY]) / 2, space.low[:2], space.high[:2]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from groundstation.planning.geometry.space import Space
+from groundstation.planning.geometry.space import ConfigurationSpace
 from groundstation.planning.search.astar import SearchResult, search
 from groundstation.planning.search.deadline import OutOfTime, check_deadline
 from groundstation.planning.search.roadmap import Passage, build_roadmap, find_passages
@@ -64,7 +64,7 @@ class Route:
     """A collision-free polyline of affine transforms."""
 
     transforms: list[Array]
-    space: Space  # with the padding that the route keeps
+    space: ConfigurationSpace  # with the padding that the route keeps
 
 
 class NoRoute(Exception):
@@ -77,7 +77,7 @@ class NoRoute(Exception):
 
 
 def find_route(
-    space: Space,
+    space: ConfigurationSpace,
     start: Array,
     goal: Array,
     deadline: float,
@@ -134,7 +134,7 @@ def _doubles_back(route: Route) -> bool:
     return length(space, route.transforms) > DOUBLES_BACK * math.hypot(centre_length, reshaping)
 
 
-def _padded(space: Space, start: Array, goal: Array, pad: float) -> Space:
+def _padded(space: ConfigurationSpace, start: Array, goal: Array, pad: float) -> ConfigurationSpace:
     """Return the space with padding, but with no more than the two ends themselves have to spare."""
     clearance = min(space.least_clearance(transform)[0] for transform in (start, goal)) - space.clearance
     separation = min(space.least_separation(transform)[0] for transform in (start, goal)) - space.separation
@@ -144,7 +144,7 @@ def _padded(space: Space, start: Array, goal: Array, pad: float) -> Space:
 
 
 def _attempt(
-    space: Space, start: Array, goal: Array, stage: SearchStage, to_beat: float, deadline: float
+    space: ConfigurationSpace, start: Array, goal: Array, stage: SearchStage, to_beat: float, deadline: float
 ) -> tuple[SearchResult, float]:
     """Run A* for one stage. Return its result and the step of its lattice."""
     check_deadline(deadline)
@@ -159,7 +159,7 @@ def _attempt(
 
 
 def _library(
-    space: Space, start: Array, goal: Array, passages: list[Passage], shape_level: int, deadline: float
+    space: ConfigurationSpace, start: Array, goal: Array, passages: list[Passage], shape_level: int, deadline: float
 ) -> ShapeLibrary:
     first, last = start[1:].T, goal[1:].T
     library = ShapeLibrary(space, first, last, deadline)
@@ -181,14 +181,16 @@ def _library(
     return library
 
 
-def _is_mirrored(space: Space, first: Array, last: Array) -> bool:
+def _is_mirrored(space: ConfigurationSpace, first: Array, last: Array) -> bool:
     """Whether the two shapes wind opposite ways, in space or as seen from above."""
     centred = space.coefficients[:, 1:] - space.coefficients[:, 1:].mean(axis=0)
     overlap = (centred @ first.T).T @ (centred @ last.T)
     return bool(np.linalg.det(overlap[:2, :2]) < -1e-9 or np.linalg.det(overlap) < -1e-9)
 
 
-def _openings(space: Space, start: Array, passages: list[Passage], travel: float, shape_level: int) -> list[Opening]:
+def _openings(
+    space: ConfigurationSpace, start: Array, passages: list[Passage], travel: float, shape_level: int
+) -> list[Opening]:
     """Return the openings to make shapes for: first the room that each passage leaves, and then single file and a flat
     shape in the same directions, for narrow places that were not recognised as passages.
     """

@@ -11,7 +11,7 @@ import numpy as np
 
 from groundstation.planning.search.compact_shapes import CompactShapes, turned
 from groundstation.planning.search.deadline import check_deadline
-from groundstation.planning.search.guide import NavigationField, NavigationGrid
+from groundstation.planning.search.navigation_function import NavigationField, NavigationGrid
 from groundstation.planning.search.projection_steer import Steering, SteeringWeights, has_arrived
 from swarmbus.arrays import Array
 

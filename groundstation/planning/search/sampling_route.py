@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from groundstation.planning.geometry.space import Space
+from groundstation.planning.geometry.space import ConfigurationSpace
 from groundstation.planning.search.deadline import OutOfTime
 from groundstation.planning.search.elastic_band import path_length, relax_band, take_shortcuts
-from groundstation.planning.search.guide import NavigationGrid
+from groundstation.planning.search.navigation_function import NavigationGrid
 from groundstation.planning.search.projection_steer import Steering
 from groundstation.planning.search.rrt_connect import RrtConnect
 from swarmbus.arrays import Array
@@ -27,7 +27,7 @@ _FINE_SHORTCUTS = 100  # further shortcuts that are tried on the shortest path
 class SamplingSearch:
     """One sampling search. Nothing is built before the first `find`, and each later call goes on from the last."""
 
-    def __init__(self, space: Space, start: Array, goal: Array, deadline: float) -> None:
+    def __init__(self, space: ConfigurationSpace, start: Array, goal: Array, deadline: float) -> None:
         self.space, self._start, self._goal, self._deadline = space, start, goal, deadline
         self._rrt: RrtConnect | None = None
 
@@ -74,7 +74,7 @@ class SamplingSearch:
         return rrt
 
 
-def compile_gliding(space: Space, start: Array, goal: Array) -> None:
+def compile_sampling_search(space: ConfigurationSpace, start: Array, goal: Array) -> None:
     """Compile this search's kernels ahead of a search that has a deadline. Planning an easy room needs none of them."""
     steering = Steering(space)
     NavigationGrid(space, space.low, space.high, math.inf)

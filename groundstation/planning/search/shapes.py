@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from groundstation.planning.geometry.solids import HIGH_X, TOP
-from groundstation.planning.geometry.space import Space
+from groundstation.planning.geometry.space import ConfigurationSpace
 from groundstation.planning.search.deadline import check_deadline
 from swarmbus.arrays import Array
 
@@ -55,7 +55,7 @@ class ShapeLibrary:
     the formation in the door.
     """
 
-    def __init__(self, space: Space, start: Array, goal: Array, deadline: float = math.inf) -> None:
+    def __init__(self, space: ConfigurationSpace, start: Array, goal: Array, deadline: float = math.inf) -> None:
         self.space, self.deadline = space, deadline
         self.shapes = [start, goal]
         self.shifts = [np.zeros(3), np.zeros(3)]  # from the search position to d
@@ -222,7 +222,7 @@ class ShapeLibrary:
         return None
 
 
-def _keep_out_outline(space: Space) -> tuple[Array, Array]:
+def _keep_out_outline(space: ConfigurationSpace) -> tuple[Array, Array]:
     """Return height differences, and the horizontal distance that a pair must keep at each."""
     across, up, reach = space.keep_out[HIGH_X], space.keep_out[TOP], space.separation + _SPARE
     angle = np.linspace(0, math.pi / 2, 60)  # of the normal

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from groundstation.planning.geometry.space import Space
+from groundstation.planning.geometry.space import ConfigurationSpace
 from groundstation.planning.search.deadline import is_past
 from swarmbus.arrays import Array
 
@@ -17,12 +17,12 @@ _PULL_SHARES = (1.0, 0.4, 0.12)  # of a pull that are tried in turn, until one i
 _MIN_SAVING = 1e-5  # m. A move that saves less is not worth its collision tests.
 
 
-def length(space: Space, transforms: list[Array]) -> float:
+def length(space: ConfigurationSpace, transforms: list[Array]) -> float:
     """Return the length of a polyline, as the vehicles' root-mean-square travel."""
     return sum(itertools.starmap(space.distance, itertools.pairwise(transforms)))
 
 
-def skip_corners(space: Space, transforms: list[Array], deadline: float = math.inf) -> list[Array]:
+def skip_corners(space: ConfigurationSpace, transforms: list[Array], deadline: float = math.inf) -> list[Array]:
     """Shorten a polyline by going from each kept vertex straight to the last one that can be reached directly."""
     kept, at = [transforms[0]], 0
     while at < len(transforms) - 1:
@@ -32,7 +32,7 @@ def skip_corners(space: Space, transforms: list[Array], deadline: float = math.i
     return kept
 
 
-def shorten(space: Space, transforms: list[Array], deadline: float = math.inf) -> list[Array]:
+def shorten(space: ConfigurationSpace, transforms: list[Array], deadline: float = math.inf) -> list[Array]:
     """Relax each vertex towards the line between its neighbours. This also spreads changes of shape along the route."""
     transforms = skip_corners(space, transforms, deadline)
     for _ in range(_ROUNDS):
@@ -50,14 +50,14 @@ def shorten(space: Space, transforms: list[Array], deadline: float = math.inf) -
     return transforms
 
 
-def _subdivide(space: Space, transforms: list[Array], longest: float) -> list[Array]:
+def _subdivide(space: ConfigurationSpace, transforms: list[Array], longest: float) -> list[Array]:
     finer = [transforms[0]]
     for start, end in itertools.pairwise(transforms):
         finer.extend(np.linspace(start, end, 1 + max(1, math.ceil(space.distance(start, end) / longest)))[1:])
     return finer
 
 
-def _drop_needless(space: Space, transforms: list[Array]) -> list[Array]:
+def _drop_needless(space: ConfigurationSpace, transforms: list[Array]) -> list[Array]:
     kept = list(transforms)
     for k in range(len(kept) - 2, 0, -1):
         if space.move_is_free(kept[k - 1], kept[k + 1]):
@@ -65,7 +65,7 @@ def _drop_needless(space: Space, transforms: list[Array]) -> list[Array]:
     return kept
 
 
-def _relax(space: Space, before: Array, transform: Array, after: Array) -> Array:
+def _relax(space: ConfigurationSpace, before: Array, transform: Array, after: Array) -> Array:
     """Pull a vertex onto the line between its neighbours.
 
     Where an obstacle prevents that, try each component of the pull, so that the vertex slides along the obstacle.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from groundstation.planning.geometry.curve import pose_of
-from groundstation.planning.geometry.space import Space
-from groundstation.planning.timing.pace import Corner, corner_arc, max_displacement
+from groundstation.planning.geometry.curve import transform_of
+from groundstation.planning.geometry.space import ConfigurationSpace
+from groundstation.planning.timing.time_parameterization import Corner, corner_arc, max_displacement
 from swarmbus.arrays import Array
 
 _SHARE_TO_STOP = 0.9  # of a side that an arc may use when the swarm stops at its other end
@@ -18,7 +18,7 @@ _MIN_SHRUNK_ARC = 0.01  # m. If an arc this short is still blocked, the swarm st
 _MIN_SPEED_SHARE = 0.3  # If a corner fails even at this share of its speed, the swarm stops at it.
 
 
-def space_for_rounding(space: Space, padded: list[Space]) -> Space:
+def space_for_rounding(space: ConfigurationSpace, padded: list[ConfigurationSpace]) -> ConfigurationSpace:
     """Return the space in which corners are rounded, given the `padded` spaces in which the routes were found.
 
     Rounding may use two thirds of the least padding. The last third is kept for the smoothing in time.
@@ -29,7 +29,7 @@ def space_for_rounding(space: Space, padded: list[Space]) -> Space:
     )
 
 
-def round_corners(corners: list[Corner], space: Space, boundary_weights: Array) -> None:
+def round_corners(corners: list[Corner], space: ConfigurationSpace, boundary_weights: Array) -> None:
     """Lower each corner's `blend_distance` until its arc fits its two sides and is collision-free."""
     for before, corner, after in zip(corners, corners[1:], corners[2:], strict=False):
         sides = max_displacement(np.array([before.channels, after.channels]) - corner.channels, boundary_weights)
@@ -42,7 +42,7 @@ def round_corners(corners: list[Corner], space: Space, boundary_weights: Array) 
         )
         while corner.blend_distance > 0:
             arc = [
-                pose_of(point)
+                transform_of(point)
                 for point in corner_arc(before.channels, corner, after.channels, boundary_weights, _ARC_POINTS)
             ]
             if corner.blend_distance > _MIN_ARC and all(map(space.move_is_free, arc, arc[1:])):

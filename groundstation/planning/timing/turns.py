@@ -9,7 +9,7 @@ import numpy as np
 from groundstation.mission.mission import Mission
 from groundstation.planning.geometry.curve import Curve
 from groundstation.planning.proof.passing import next_pass
-from onboard.maths.turning import STEEPEST, headings_at
+from onboard.maths.turning import PEAK_TO_MEAN_RATE, headings_at
 from swarmbus.arrays import Array
 from swarmbus.messages import HeadingTurn
 
@@ -29,7 +29,7 @@ def turn_to(
     angles = (heading - headings_at(turns, np.array(own), math.inf)[0] + math.pi) % math.tau - math.pi
     if (widest := float(np.abs(angles).max())) < 1e-6:
         return turns
-    end = max(end, start + max(MIN_TURN_TIME, STEEPEST * widest / MAX_TURN_RATE))
+    end = max(end, start + max(MIN_TURN_TIME, PEAK_TO_MEAN_RATE * widest / MAX_TURN_RATE))
     return (*turns, HeadingTurn(start, end, float(angles[0]) if turns else heading))
 
 

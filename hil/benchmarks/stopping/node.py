@@ -19,8 +19,8 @@ def _stop_and_forget(scheduler: RadioScheduler) -> None:
     _stopped[0] = time.monotonic()
     _stop_all(scheduler)
     scheduler._all_stopped = False
-    for lane in scheduler.lanes:
-        lane.stopped = False
+    for queue in scheduler.queues:
+        queue.stopped = False
 
 
 if __name__ == "__main__":

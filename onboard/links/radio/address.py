@@ -34,7 +34,7 @@ class Address(NamedTuple):
         return f"radio://{self.dongle}/{self.channel}/{RATES[self.rate]}/{self.pipe.hex().upper()}"
 
 
-NOWHERE = Address("", 0, RATES.index("2M"), bytes(5))  # It stands in for the address of a `udp://` or `usb://` link.
+NO_ADDRESS = Address("", 0, RATES.index("2M"), bytes(5))  # It stands in for the address of a `udp://` or `usb://` link.
 
 
 def parse_address(uri: str) -> Address | None:

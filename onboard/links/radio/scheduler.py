@@ -220,7 +220,3 @@ class RadioScheduler:
         """A vehicle that is commanded to fly is never disarmed, whatever its link asks for, because it would fall."""
         command = self._tick.commands[index]
         return bool(command["drive"] == Drive.FULL_STATE or (command["drive"] != Drive.OFF and command["thrust"] > 0))
-
-    next_turn = next_slot  # OLD NAME
-    rota = property(lambda self: self.slot_table)  # OLD NAME
-    lanes = property(lambda self: self.queues)  # OLD NAME

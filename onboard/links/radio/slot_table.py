@@ -45,10 +45,6 @@ class Slot(NamedTuple):
     indices: tuple[int, ...]
     broadcast: bool = False
 
-    @property  # OLD NAME
-    def lanes(self) -> tuple[int, ...]:  # OLD NAME
-        return self.indices  # OLD NAME
-
 
 @dataclass(frozen=True)
 class SlotTiming:
@@ -89,12 +85,12 @@ class SlotTable:
         control: ControlSettings,
         *,
         inline: bool,
-        shouts: bool,
+        can_broadcast: bool,
         position_only: Collection[int] = (),
     ) -> None:
         """`reaches` says for each vehicle what the lab allows to be broadcast.
 
-        `shouts` is whether the dongle can broadcast a stop even without inline mode. The vehicles in
+        `can_broadcast` is whether the dongle can broadcast a stop even without inline mode. The vehicles in
         `position_only` have no measured attitude.
         """
         self.addresses, self.inline = list(addresses), inline
@@ -109,7 +105,7 @@ class SlotTable:
             indices = tuple(members)
             allowed = {reaches[index] for index in indices}
             broadcasts_all = inline and allowed == {"all"} and len(indices) > 1
-            if "none" not in allowed and (inline or shouts):
+            if "none" not in allowed and (inline or can_broadcast):
                 self.stop_broadcasts.append(Slot(PacketKind.STOP, indices, True))
             if broadcasts_all:
                 self.keep_alive_broadcasts.append(Slot(PacketKind.KEEP_ALIVE, indices, True))

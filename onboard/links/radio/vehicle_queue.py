@@ -117,6 +117,3 @@ class VehicleQueue:
         """Return the link's quality. `radio` is the name of its dongle."""
         silence = round(min(now - self.ack_times[-1], MAX_SILENCE), 3) if self.misses else 0.0
         return LinkQuality(radio, round(self.loss, 3), silence)
-
-    hear = on_exchange  # OLD NAME
-    stop_heeded = property(lambda q: q.stop_confirmed, lambda q, value: setattr(q, "stop_confirmed", value))  # OLD NAME

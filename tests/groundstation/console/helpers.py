@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from groundstation.console import views
 from groundstation.console.monitor import FlightMonitor, find_flights
-from groundstation.flight.flight_registry import FlightInfo, Footprint, NodeInfo, post, withdraw
+from groundstation.flight.flight_registry import FlightInfo, Footprint, NodeInfo, register_flight, unregister_flight
 from swarmbus.bus import Bus, free_endpoints
 from swarmbus.layouts import HEALTH, Mode
 from swarmbus.messages import FlightState, Order, Status
@@ -38,7 +38,7 @@ class MockFlight:
         self._buses[0].serve(info.nodes[0].endpoint)
         self._buses[1].serve(info.conductor)
         if registered:
-            post(info)
+            register_flight(info)
 
     def step(self):
         if not self._buses:
@@ -55,7 +55,7 @@ class MockFlight:
             conductor.publish(self.state)
 
     def close(self):
-        withdraw(self.info)
+        unregister_flight(self.info)
         for bus in self._buses:
             bus.close()
         self._buses = ()

@@ -185,7 +185,7 @@ def test_after_an_error_old_data_is_not_shown_as_live(console, monkeypatch):
 def test_an_error_in_the_search_or_the_button_does_not_lose_the_stop(console, monkeypatch, broken):
     two_flights(console)
     if broken == "search":
-        monkeypatch.setattr("groundstation.console.monitor.posted", fail)
+        monkeypatch.setattr("groundstation.console.monitor.running_flights", fail)
     else:
         monkeypatch.setattr(StopButton, "press", fail)
     console.monitor.order("stop")

@@ -2,7 +2,7 @@ import os
 
 import msgspec
 
-from groundstation.flight.flight_registry import KEEP_DEAD_ENTRY, post, posted, withdraw
+from groundstation.flight.flight_registry import KEEP_DEAD_ENTRY, register_flight, running_flights, unregister_flight
 from onboard.host.folders import state_folder
 from swarmbus.bus import Bus
 from tests.groundstation.console.helpers import flight_info
@@ -10,12 +10,12 @@ from tests.groundstation.console.helpers import flight_info
 
 def test_a_flight_is_listed_while_its_session_runs_even_before_its_nodes_listen():
     older, newer = flight_info(), flight_info()
-    post(older)
-    post(newer)
-    assert posted() == [newer, older]
-    withdraw(newer)
-    withdraw(older)
-    assert posted() == []
+    register_flight(older)
+    register_flight(newer)
+    assert running_flights() == [newer, older]
+    unregister_flight(newer)
+    unregister_flight(older)
+    assert running_flights() == []
 
 
 def test_without_its_session_a_flight_is_listed_until_its_nodes_are_gone():
@@ -24,7 +24,7 @@ def test_without_its_session_a_flight_is_listed_until_its_nodes_are_gone():
     entry.write_bytes(msgspec.json.encode(info))
     with Bus("node") as node:
         node.serve(info.nodes[0].endpoint)
-        assert posted() == [info]
-    assert (posted(), entry.exists()) == ([], True)
+        assert running_flights() == [info]
+    assert (running_flights(), entry.exists()) == ([], True)
     os.utime(entry, (0, entry.stat().st_mtime - KEEP_DEAD_ENTRY - 1))
-    assert (posted(), entry.exists()) == ([], False)
+    assert (running_flights(), entry.exists()) == ([], False)

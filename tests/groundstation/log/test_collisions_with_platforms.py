@@ -32,4 +32,4 @@ def test_a_gentle_touch_of_a_top_is_no_collision(start, end, speed, collisions):
     shares = np.clip((t - 0.2) * speed / np.linalg.norm(np.subtract(end, start)), 0, 1)
     rows["measured"][:, 0], rows["mode"] = start + shares[:, None] * np.subtract(end, start), Mode.FLYING
     trace = Trace(indices=[0], t=t.tobytes(), rows=rows.tobytes())
-    assert Tracks([trace], [], 1).judge(loaded, EventHistory()).collisions == collisions
+    assert Tracks([trace], [], 1).compute_result(loaded, EventHistory()).collisions == collisions

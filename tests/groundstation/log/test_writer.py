@@ -79,7 +79,7 @@ def test_an_error_in_the_plots_keeps_the_trace_and_is_known_during_the_flight(mo
 
 def test_an_error_that_ends_the_thread_is_reported_and_nothing_piles_up(monkeypatch):
     monkeypatch.setattr(writer.Writer, "start", fail)
-    with open_writer(patient=True) as log:
+    with open_writer(unbounded=True) as log:
         until(lambda: not log._thread.is_alive())
         for _ in range(10):
             log.write(trace_at(1.0))

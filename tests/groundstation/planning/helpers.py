@@ -6,7 +6,7 @@ import numpy as np
 
 import affineswarm
 from groundstation.mission.schema import MAX_GOALS
-from groundstation.planning.geometry.goals import mission_poses
+from groundstation.planning.geometry.goals import mission_transforms
 from groundstation.planning.plan import make_plan
 from hil.benchmarks import sampling
 from swarmbus.layouts import Phase
@@ -25,7 +25,9 @@ def confirm_by_sampling(plan, step=0.01):
     assert np.linalg.norm(np.diff(positions, axis=0), axis=2).max() / step <= loaded.limits.speed + 1e-6
     assert np.linalg.norm(np.diff(positions, 2, axis=0), axis=2).max() / step**2 <= loaded.limits.acceleration + 1e-5
     np.testing.assert_allclose(positions[0], loaded.nominal_positions, atol=1e-9)
-    np.testing.assert_allclose(positions[-1], loaded.coefficients @ mission_poses(loaded)[-1] * [1, 1, 0], atol=1e-6)
+    np.testing.assert_allclose(
+        positions[-1], loaded.coefficients @ mission_transforms(loaded)[-1] * [1, 1, 0], atol=1e-6
+    )
 
 
 LOW_TABLE = box([4, -1, 0], [5, 2, 0.2])

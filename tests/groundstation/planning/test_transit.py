@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from groundstation.planning.geometry.goals import mission_poses
+from groundstation.planning.geometry.goals import mission_transforms
 from groundstation.planning.plan import make_plan
 from tests.groundstation.planning.helpers import confirm_by_sampling
 from tests.support import example_plan, mission
@@ -24,7 +24,7 @@ def test_the_swarm_passes_through_goals_without_stopping_and_with_continuous_sna
     plan = make_plan(mission(goals=goals))
     times = np.arange(0, plan.duration, 0.002)
     positions = plan.positions(times)
-    for transform, resting in zip(mission_poses(plan.mission)[1:], (False, False, True), strict=True):
+    for transform, resting in zip(mission_transforms(plan.mission)[1:], (False, False, True), strict=True):
         misses = np.linalg.norm(positions - plan.mission.coefficients @ transform, axis=2).max(axis=1)
         moment = misses.argmin()
         assert misses[moment] <= 0.011

@@ -10,7 +10,7 @@ from groundstation.flight.result import EventHistory
 from groundstation.log import tracks
 from groundstation.planning.plan import Plan
 from groundstation.report import figures, reports, tables
-from hil import lockstep
+from hil.simulation import lockstep
 from hil.simulation.flight import Options
 from swarmbus.errors import InputError
 from swarmbus.messages import Truth
@@ -47,11 +47,11 @@ def test_a_flights_csv_and_verdict_are_made_in_batches(monkeypatch, truth):
     kept = [each for each in flight.recording if truth or not isinstance(each, Truth)]
     flown = replace(flight, recording=kept).tracks()
     tables.write_flight_csv(Path("whole.csv"), loaded.names, flown, 70)
-    verdict, asked, at = flown.judge(loaded, EventHistory()), [], flown._interpolate
+    verdict, asked, at = flown.compute_result(loaded, EventHistory()), [], flown._interpolate
     monkeypatch.setattr(tracks, "BATCH", 100)
     monkeypatch.setattr(flown, "_interpolate", lambda times: asked.append(len(times)) or at(times))
     tables.write_flight_csv(Path("batched.csv"), loaded.names, flown, 70)
-    assert flown.judge(loaded, EventHistory()) == verdict and max(asked) == 26
+    assert flown.compute_result(loaded, EventHistory()) == verdict and max(asked) == 26
     assert Path("batched.csv").read_bytes() == Path("whole.csv").read_bytes()
 
 

@@ -6,8 +6,7 @@ import pytest
 
 from groundstation.log.tracks import Voltages
 from groundstation.mission.mission import LogTopic
-from hil import lockstep
-from hil.simulation import recorder
+from hil.simulation import lockstep, recorder
 from hil.simulation.flight import Options
 from swarmbus.errors import InputError
 from tests.groundstation.planning.helpers import (

@@ -28,7 +28,7 @@ class BareFirmware:
         vehicle = self.vehicle = self.vehicles[0]
         vehicle.min_thrust, vehicle.needs_arming = frame.min_thrust, frame.needs_arming
         vehicle.max_thrust = vehicle.thrust_ceiling = frame.max_thrust
-        vehicle.felt, vehicle.attitude = UPRIGHT, (0, 0, 0, 1)
+        vehicle.specific_force, vehicle.attitude = UPRIGHT, (0, 0, 0, 1)
         vehicle.keep_alive_time = math.nan
         vehicle.powered_until = vehicle.setpoint_time = -math.inf
         parameters.write(self.vehicles, 0, parameters.stock_values(frame) | (values or {}))
@@ -38,21 +38,21 @@ class BareFirmware:
         padded = (*map(float, values), *(0.0,) * (PACKET_VALUES - len(values)))
         link.post_to(self.vehicles, 0, 0.0, kind.value, padded)
 
-    def act(self, step, position, velocity, attitude, angles, rates, felt):
+    def act(self, step, position, velocity, attitude, angles, rates, specific_force):
         """Run one step on this estimate. Return the four motors' commands in counts, and the supervisor's state."""
         vehicle = self.vehicle
-        vehicle.believed_position, vehicle.believed_velocity = position, velocity
-        vehicle.believed_attitude, vehicle.believed_angles = attitude, angles
-        vehicle.gyro, vehicle.felt = rates, felt
+        vehicle.estimated_position, vehicle.estimated_velocity = position, velocity
+        vehicle.estimated_attitude, vehicle.estimated_angles = attitude, angles
+        vehicle.gyro, vehicle.specific_force = rates, specific_force
         firmware.command_motors(vehicle, step * STEP)
         return vehicle.commanded_forces * FULL_SCALE / vehicle.max_thrust, State(vehicle.state)
 
-    def estimate(self, step, rates, felt):
+    def estimate(self, step, rates, specific_force):
         """Run one step on these sensor readings. Return the estimated position, velocity and angles."""
         vehicle = self.vehicle
-        vehicle.rates, vehicle.acceleration = rates, felt - UPRIGHT
+        vehicle.rates, vehicle.acceleration = rates, specific_force - UPRIGHT
         firmware.run_firmware(vehicle, step)
-        return np.concatenate([vehicle.believed_position, vehicle.believed_velocity, vehicle.believed_angles])
+        return np.concatenate([vehicle.estimated_position, vehicle.estimated_velocity, vehicle.estimated_angles])
 
 
 def times(seconds):

@@ -19,12 +19,15 @@ def estimates(board, seconds, heading=0.0, sent=None, rate=100, gap=0.0, bias=(0
     t = times(seconds + 3 * STEP)  # The last three steps are spoilt by the differencing.
     position = sway * np.sin(np.outer(t, (0.7, 0.55, 0.4))) ** 4 * (2, -2, 1) + (1.0, -0.5, 0.0)
     velocity = np.gradient(position, STEP, axis=0)
-    felt = np.gradient(velocity, STEP, axis=0) + UPRIGHT
-    up = felt + 0.3 * velocity
+    specific_force = np.gradient(velocity, STEP, axis=0) + UPRIGHT
+    up = specific_force + 0.3 * velocity
     left = np.cross(up, (math.cos(heading), math.sin(heading), 0.0))
     axes = np.stack([np.cross(left, up), left, up], axis=2)
     attitude = Rotation.from_matrix(axes / np.linalg.norm(axes, axis=1, keepdims=True))
-    rates, felt = (attitude[:-1].inv() * attitude[1:]).as_rotvec() / STEP + bias, attitude.inv().apply(felt)
+    rates, specific_force = (
+        (attitude[:-1].inv() * attitude[1:]).as_rotvec() / STEP + bias,
+        attitude.inv().apply(specific_force),
+    )
     poses, errors = (
         np.hstack([position, attitude.as_quat()]),
         -np.hstack([position, velocity, attitude.as_euler("xyz")]),
@@ -34,7 +37,7 @@ def estimates(board, seconds, heading=0.0, sent=None, rate=100, gap=0.0, bias=(0
             board.send(*HOVER)
         if sent and step % round(1 / (rate * STEP)) == 0 and t[step] < seconds - gap:
             board.send(sent, *poses[step])
-        errors[step] += board.estimate(step, rates[step], felt[step])
+        errors[step] += board.estimate(step, rates[step], specific_force[step])
     errors[:, 6:] = np.degrees((errors[:, 6:] + math.pi) % math.tau - math.pi)
     return errors[:-3]
 
@@ -80,7 +83,7 @@ def test_on_the_ground_the_heading_returns_to_that_of_the_last_reset_and_not_to_
     """This follows from the firmware's source, and was not run on it."""
     board = BareFirmware(kalman_values(heading=0.5))
     parameters.write(board.vehicles, 0, {"kalman.initialYaw": 1.5})
-    board.vehicle.believed_attitude = Rotation.from_euler("z", 1.5).as_quat()  # It has landed at this heading.
+    board.vehicle.estimated_attitude = Rotation.from_euler("z", 1.5).as_quat()  # It has landed at this heading.
     headings = [board.estimate(step, np.zeros(3), np.array(UPRIGHT))[8] for step in range(round(10 / STEP))]
     assert headings[-1] == pytest.approx(0.5 + math.exp(-1), abs=0.02)
     kalman.reset(board.vehicle)

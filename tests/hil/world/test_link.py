@@ -22,5 +22,5 @@ def test_telemetry_is_late_and_lossy():
     simulation, ages = start(hop_plan(), conditions=Conditions(loss=0.1)), []
     while simulation.t < 5:
         simulation.tick()
-        ages.append(simulation.world.now - simulation.core.vehicles["watch"]["telemetry_stamp"])
+        ages.append(simulation.world.now - simulation.core.vehicles["watchdog"]["telemetry_stamp"])
     assert np.min(ages) > 0.01 and np.max(ages) > 0.18

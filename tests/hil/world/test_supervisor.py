@@ -10,14 +10,14 @@ from hil.world.vehicle_state import STEP, Packet
 from tests.hil.world.helpers import HOVER, UPRIGHT, BareFirmware
 
 
-def changes(board, seconds, *streams, felt=lambda t: UPRIGHT):
+def changes(board, seconds, *streams, specific_force=lambda t: UPRIGHT):
     """Return the supervisor's transitions after its first. A stream is a start, an end, and a packet sent at 50 Hz."""
     still, seen, last = (0.0, 0.0, 0.0), [], None
     for step in range(round(seconds / STEP)):
         for start, end, packet in streams if step % 10 == 5 else ():
             if start <= step * STEP < end:
                 board.send(*packet)
-        state = board.act(step, still, still, (0, 0, 0, 1), still, still, felt(step * STEP))[1]
+        state = board.act(step, still, still, (0, 0, 0, 1), still, still, specific_force(step * STEP))[1]
         if step and state != last:
             seen.append((round(step * STEP, 2), state.name))
         last = state
@@ -92,7 +92,7 @@ def test_a_stop_waits_until_the_landed_state_is_left():
     ids=["on its side", "on its back", "in level-out"],
 )
 def test_a_tumble_ends_the_flight(setpoints_until, start, up, real):
-    assert changes(BareFirmware(), 3, (0.5, setpoints_until, HOVER), felt=tipped(start, up))[-1] == real
+    assert changes(BareFirmware(), 3, (0.5, setpoints_until, HOVER), specific_force=tipped(start, up))[-1] == real
 
 
 # The remaining tests follow from the transition table in the firmware's source, and were not run on the real code.

@@ -32,7 +32,7 @@ def _control():
 def slot_table(ids, reach="all", inline=True, channels=(80,), **control):
     """A table for vehicles whose addresses end in these bytes."""
     addresses = [Address("0", channels[k % len(channels)], 2, bytes([k, 0, 0, 0, n])) for k, n in enumerate(ids)]
-    return SlotTable(addresses, [reach] * len(ids), replace(_control(), **control), inline=inline, shouts=False)
+    return SlotTable(addresses, [reach] * len(ids), replace(_control(), **control), inline=inline, can_broadcast=False)
 
 
 def each(kind, *indices):

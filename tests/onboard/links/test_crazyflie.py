@@ -146,7 +146,7 @@ def test_a_stop_is_confirmed_only_by_newer_telemetry_that_shows_the_vehicle_lock
 def test_a_stop_while_connecting_locks_every_vehicle_and_is_not_undone_by_reset(step):
     lab = VirtualLab(count=2, loss=0.1, physics=True)
     with lab.connecting(lab.setup(reset=True)) as links:
-        lab.until(lambda: step is None or links.surveyed or step in [report.step for report in links.reports()])
+        lab.until(lambda: step is None or links.measured or step in [report.step for report in links.reports()])
         links.stop()
         lab.until(lambda: all(links.confirmed_stops()))
     assert lab.world.vehicle_states["state"][:2].tolist() == [State.LOCKED] * 2

@@ -53,7 +53,7 @@ def test_a_bug_in_any_thread_or_callback_is_reported_with_its_traceback(monkeypa
     lab = VirtualLab([uri])
     with lab.connecting() as links:
         if name == "restore":
-            lab.until(lambda: links.surveyed)
+            lab.until(lambda: links.measured)
             links.close()
         text = lab.until(links.take_errors)[0]
         links.close()

@@ -17,7 +17,7 @@ def test_telemetry_has_the_lift_the_tilt_the_attitude_and_what_the_fleet_asks_fo
     with lab.connected(logging=[LogBlock("firmware/imu", 0.05, ["gyro.x", "no.such"])]) as links:
         for angles in [(0, 120, 0), (175, 0, 45), (0, 180, 0), (20, 0, 0), (30, -40, 100)]:
             rotation = Rotation.from_euler("xyz", angles, degrees=True)
-            lab.world.vehicle_states["believed_angles"][0] = rotation.as_euler("xyz")
+            lab.world.vehicle_states["estimated_angles"][0] = rotation.as_euler("xyz")
             tilt = math.acos(np.clip(rotation.as_matrix()[2, 2], -1, 1))
             lab.until(lambda tilt=tilt: abs(links.readings()[0].tilt - tilt) < 0.003, 5)
         lab.wait(0.1)

@@ -219,7 +219,7 @@ class VirtualLab:
         """Yield links that have settled."""
         setup = self.setup(reset, **vehicle_changes)
         with self.connecting(setup) as links:
-            self.until(lambda: links.surveyed)
+            self.until(lambda: links.measured)
             links.begin(setup)
             self.until(lambda: links.settled)
             yield links

@@ -10,7 +10,7 @@ def test_each_derivative_is_the_rate_of_the_one_before_while_braking_and_descend
     random = np.random.default_rng(1)
     curve = Curve.from_control_points(random.normal(size=(30, 13)), 0.4)
     timing = np.column_stack([1 + np.cumsum(random.uniform(-0.03, 0.1, 25)), np.linspace(0.1, 0.9, 25) ** 2])
-    weights, sample = random.normal(size=8), reference.new_frame()
+    weights, sample = random.normal(size=8), reference.new_sample()
 
     def at(time):
         reference.evaluate(curve.breaks, np.ascontiguousarray(curve.pieces), timing, time, sample)

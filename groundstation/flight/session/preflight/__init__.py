@@ -1,4 +1,4 @@
-"""Every check on every vehicle, from what the links report and a second of poses. Any failure refuses arming."""
+"""Preflight: every check on every vehicle, from the links' reports and the last poses. Any failure refuses arming."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ CHECKS: dict[str, Callable[[VehicleEvidence], CheckResult]] = {
     "parameters": links.parameters,
     "battery": links.battery,
     "tracked": bodies.tracked,
-    "mark": bodies.mark,
+    "mark": bodies.nominal_position,
     "level": bodies.level,
     "heading": bodies.heading,
     "axes": stream.axes,
@@ -27,17 +27,17 @@ CHECKS: dict[str, Callable[[VehicleEvidence], CheckResult]] = {
     "radio": radios.load,
     "signal": radios.signal,
     "logging": radios.logging,
-    "strays": markers.strays,
+    "strays": markers.unassigned_markers,
     "others": people.others,
 }
-REHEARSED = ("radio", "signal", "logging")  # by `simulate --over-radio`
+RADIO_CHECKS = ("radio", "signal", "logging")  # a simulation runs these only with `--over-radio`
 
 
 @dataclass(frozen=True)
 class Preflight:
-    cells: dict[str, dict[str, CheckResult]]  # by vehicle, then by check
-    takeoff_positions: Array
-    budget_lines: list[str]
+    results: dict[str, dict[str, CheckResult]]  # by vehicle, then by check
+    takeoff_positions: Array  # [vehicle, 3], with NaN for a vehicle that was not seen
+    budget_lines: list[str]  # the load of each dongle, in words
 
     @property
     def passed(self) -> bool:
@@ -45,18 +45,21 @@ class Preflight:
 
     def advice(self, verdict: str) -> list[str]:
         """One line for each distinct problem, with the vehicles that have it."""
-        sufferers: dict[tuple[str, str], list[str]] = {}
-        for name, cells in self.cells.items():
-            for check, cell in cells.items():
-                if cell.verdict == verdict:
-                    sufferers.setdefault((check, cell.advice), []).append(name)
-        return [f"{listed(names)}: {check}: {advice}." for (check, advice), names in sufferers.items()]
+        affected: dict[tuple[str, str], list[str]] = {}
+        for name, results in self.results.items():
+            for check, result in results.items():
+                if result.verdict == verdict:
+                    affected.setdefault((check, result.advice), []).append(name)
+        return [f"{listed(names)}: {check}: {advice}." for (check, advice), names in affected.items()]
 
     def refusal(self) -> Refused:
         return Refused("\n".join(["Preflight failed:", *self.advice("fail")]))
 
     def summary(self) -> dict[str, Any]:
-        checks = {name: {check: vars(cell) for check, cell in cells.items()} for name, cells in self.cells.items()}
+        """The object that `check --json` prints."""
+        checks = {
+            name: {check: vars(result) for check, result in results.items()} for name, results in self.results.items()
+        }
         return {
             "passed": self.passed,
             "checks": checks,
@@ -67,7 +70,7 @@ class Preflight:
 
 
 def run_preflight(mission: Mission, budget: Budget, evidence: Evidence, checks: Collection[str] = CHECKS) -> Preflight:
-    lab = FleetEvidence(mission, budget, evidence)
-    cases = map(lab.case, range(len(mission.vehicles)))
-    cells = {case.vehicle.name: {name: CHECKS[name](case) for name in checks} for case in cases}
-    return Preflight(cells, lab.takeoff_positions, [budget.line(radio) for radio in budget.radios])
+    fleet = FleetEvidence(mission, budget, evidence)
+    cases = map(fleet.of_vehicle, range(len(mission.vehicles)))
+    results = {own.vehicle.name: {name: CHECKS[name](own) for name in checks} for own in cases}
+    return Preflight(results, fleet.takeoff_positions, [budget.line(radio) for radio in budget.radios])

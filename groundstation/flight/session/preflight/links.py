@@ -1,4 +1,4 @@
-"""Checks on what each vehicle says over its link."""
+"""Checks on what each vehicle reports over its link."""
 
 import math
 
@@ -9,11 +9,13 @@ from groundstation.flight.session.preflight.evidence import OK, SKIPPED, CheckRe
 from groundstation.mission.mission import listed
 from onboard.links.packets import FULL_STATE_RANGE, MANUAL_PROTOCOL, OLDEST_PROTOCOL
 
-RESTING_WARNING, RESTING_CRITICAL = 3.8, 3.7  # V, unless the fleet file has its own
+# Volts of a battery at rest, unless the fleet file gives its own. They are the defaults of Crazyswarm2's fleet files.
+RESTING_WARNING = 3.8
+RESTING_CRITICAL = 3.7
 
 
-def connection(case: VehicleEvidence) -> CheckResult:
-    vehicle, link = case.vehicle, case.link
+def connection(own: VehicleEvidence) -> CheckResult:
+    vehicle, link = own.vehicle, own.link
     if not link.connected:
         problem = link.error or "it was still connecting at the deadline"
         remedy = "" if ". " in problem else f". Switch it on and check its uri, or fly --without {vehicle.name}"
@@ -24,14 +26,14 @@ def connection(case: VehicleEvidence) -> CheckResult:
     return CheckResult("ok", f"{1e3 * link.delay:.0f} ms") if math.isfinite(link.delay) else OK
 
 
-def _has_firmware(case: VehicleEvidence) -> bool:
-    return case.link.connected and case.mission.control.output != "wrench"
+def _has_firmware(own: VehicleEvidence) -> bool:
+    return own.link.connected and own.mission.control.output != "wrench"
 
 
-def firmware(case: VehicleEvidence) -> CheckResult:
-    if not _has_firmware(case):
+def firmware(own: VehicleEvidence) -> CheckResult:
+    if not _has_firmware(own):
         return SKIPPED
-    link = case.link
+    link = own.link
     if link.protocol < OLDEST_PROTOCOL:
         advice = (
             f"it speaks protocol {link.protocol}, and {OLDEST_PROTOCOL} is the oldest known. Flash 2023.11 or later"
@@ -43,10 +45,10 @@ def firmware(case: VehicleEvidence) -> CheckResult:
     return CheckResult("ok", f"{link.protocol}{' RPYT' if link.protocol < MANUAL_PROTOCOL else ''}")
 
 
-def parameters(case: VehicleEvidence) -> CheckResult:
-    if not _has_firmware(case):
+def parameters(own: VehicleEvidence) -> CheckResult:
+    if not _has_firmware(own):
         return SKIPPED
-    mission, vehicle, link = case.mission, case.vehicle, case.link
+    mission, vehicle, link = own.mission, own.vehicle, own.link
     if link.parameter_errors:
         return CheckResult(
             "fail", "", f"{'; '.join(link.parameter_errors)}. Correct the fleet file, or flash stock firmware"
@@ -62,14 +64,14 @@ def parameters(case: VehicleEvidence) -> CheckResult:
     return CheckResult("warn", "", "; ".join(notes)) if notes else OK
 
 
-def battery(case: VehicleEvidence) -> CheckResult:
-    vehicle, link = case.vehicle, case.link
-    if not link.connected or firmware(case).verdict == "fail":
+def battery(own: VehicleEvidence) -> CheckResult:
+    vehicle, link = own.vehicle, own.link
+    if not link.connected or firmware(own).verdict == "fail":
         return SKIPPED
     value = f"{link.battery:.2f} V"
     critical, warning = vehicle.voltage_critical or RESTING_CRITICAL, vehicle.voltage_warning or RESTING_WARNING
     if not link.battery >= critical:
-        return CheckResult("fail", value, f"{value} is below the limit of {critical:g} V at rest. Change the pack")
+        return CheckResult("fail", value, f"{value} is below the limit of {critical:g} V at rest. Change the battery")
     return (
         CheckResult("ok", value)
         if link.battery >= warning

@@ -11,25 +11,25 @@ from swarmbus.arrays import Array
 from swarmbus.messages import PeoplePositions
 
 
-def others(case: VehicleEvidence) -> CheckResult:
-    return case.lab.once(_others)
+def others(own: VehicleEvidence) -> CheckResult:
+    return own.fleet.once(_others)
 
 
-def _others(lab: FleetEvidence) -> CheckResult:
-    return others_at_take_off(lab.mission, lab.takeoff_positions, lab.evidence.others)
+def _others(fleet: FleetEvidence) -> CheckResult:
+    return others_at_take_off(fleet.mission, fleet.takeoff_positions, fleet.evidence.others)
 
 
 def others_at_take_off(mission: Mission, takeoff_positions: Array, sightings: list[PeoplePositions]) -> CheckResult:
-    if not (watched := mission.watched):
+    if not (watched := mission.tracked_others):
         return SKIPPED
-    places = np.full((len(watched), 3), math.nan)
+    positions = np.full((len(watched), 3), math.nan)
     for sighting in sightings:
-        places = np.where(np.isfinite(sighting.positions), sighting.positions, places)
-    if unseen := [other.name for other, place in zip(watched, places, strict=True) if np.isnan(place).any()]:
+        positions = np.where(np.isfinite(sighting.positions), sighting.positions, positions)
+    if unseen := [other.name for other, place in zip(watched, positions, strict=True) if np.isnan(place).any()]:
         advice = (
             f"{listed(unseen)} is not seen. Give it a rigid body of its name, or put its markers at its position; or, "
             "if it is not here today, disable it"
         )
         return CheckResult("warn" if mission.safety.keep_away is None else "fail", "unseen", advice)
-    near = too_near_to_take_off(mission, takeoff_positions, places)
+    near = too_near_to_take_off(mission, takeoff_positions, positions)
     return CheckResult("fail", "near", near) if near else OK

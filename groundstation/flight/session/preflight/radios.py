@@ -1,4 +1,4 @@
-"""Checks on each dongle, and on how well each link works. `simulate --over-radio` runs them too."""
+"""Checks on each dongle, and on how well each link works."""
 
 import math
 
@@ -9,20 +9,20 @@ from groundstation.flight.session.preflight.evidence import OK, SKIPPED, CheckRe
 from groundstation.mission.mission import listed
 from swarmbus.messages import WEAK_LOSS
 
-POOR_LOSS = 0.25  # of packets unacknowledged: beyond the envelope, but not yet weak
-SLOWER = 0.04  # s by which a link may be slower than its profile says
+POOR_LOSS = 0.25  # the share of unacknowledged packets that gives a warning. The worst supported lab has 0.19
+MAX_EXTRA_DELAY = 0.04  # s by which a link may be slower than its profile says. The gains allow for that much
 
 
-def _radio_of(case: VehicleEvidence) -> Radio | None:
-    return next((radio for radio in case.lab.budget.radios if case.index in radio.vehicles), None)
+def _radio_of(own: VehicleEvidence) -> Radio | None:
+    return next((radio for radio in own.fleet.budget.radios if own.index in radio.vehicles), None)
 
 
-def signal(case: VehicleEvidence) -> CheckResult:
-    link, radio = case.link, _radio_of(case)
+def signal(own: VehicleEvidence) -> CheckResult:
+    link, radio = own.link, _radio_of(own)
     if not link.connected or not math.isfinite(link.loss) or radio is None:
         return SKIPPED
     value, remedy = f"{link.loss:.0%} lost", "Check its antenna and cable, move it closer, or change its channel"
-    slowest = case.vehicle.airframe.latency - case.mission.mocap.latency + SLOWER
+    slowest = own.vehicle.airframe.latency - own.mission.mocap.latency + MAX_EXTRA_DELAY
     faults = [f"over {WEAK_LOSS:.0%} of packets are lost"] * (link.loss > WEAK_LOSS)
     faults += [f"they take over {1e3 * slowest:.0f} ms"] * (link.delay > slowest)
     if faults:
@@ -35,13 +35,13 @@ def signal(case: VehicleEvidence) -> CheckResult:
 
 
 def _drawbacks(radio: Radio) -> list[str]:
-    addresses, notes = radio.rota.addresses, []
+    addresses, notes = radio.slot_table.addresses, []
     if radio.overlaps:
         notes.append(
-            f"{radio.name} shares the air with {listed(radio.overlaps)}, and their packets will collide; keep "
+            f"{radio.name} is on a channel near that of {listed(radio.overlaps)}, and their packets will collide; keep "
             f"dongles {APART} or more channels apart"
         )
-    if not radio.rota.inline and len(addresses) > 1:
+    if not radio.slot_table.inline and len(addresses) > 1:
         notes.append(
             f"{radio.name} is not in inline mode, which carries three times as much; it takes a Crazyradio 2.0 with "
             "firmware 5.1 or later, at 2M"
@@ -53,8 +53,8 @@ def _drawbacks(radio: Radio) -> list[str]:
     return notes
 
 
-def load(case: VehicleEvidence) -> CheckResult:
-    budget, radio = case.lab.budget, _radio_of(case)
+def load(own: VehicleEvidence) -> CheckResult:
+    budget, radio = own.fleet.budget, _radio_of(own)
     value, least = f"{budget.rate:g} Hz", LEAST_RATE[budget.output]
     if radio and (overload := budget.overload(radio)):
         return CheckResult("fail", value, overload)
@@ -66,13 +66,13 @@ def load(case: VehicleEvidence) -> CheckResult:
     return CheckResult("warn", value, "; ".join(notes)) if notes else CheckResult("ok", value)
 
 
-def logging(case: VehicleEvidence) -> CheckResult:
-    if not case.vehicle.logging:
+def logging(own: VehicleEvidence) -> CheckResult:
+    if not own.vehicle.logging:
         return SKIPPED
-    if case.mission.control.output == "wrench":
+    if own.mission.control.output == "wrench":
         return CheckResult(
             "warn", "", "`firmware_logging` needs Crazyflie firmware, which the `wrench` output does not use"
         )
-    notes = downlink(case.vehicle, case.lab.budget.rate).notes
-    notes += [f"the firmware has no {listed(case.link.logs_absent)} to log"] if case.link.logs_absent else []
+    notes = downlink(own.vehicle, own.fleet.budget.rate).notes
+    notes += [f"the firmware has no {listed(own.link.logs_absent)} to log"] if own.link.logs_absent else []
     return CheckResult("warn", "", "; ".join(notes)) if notes else OK

@@ -38,7 +38,7 @@ class TrackedRoom:
         health = np.zeros(len(self.nominal_positions), HEALTH)
         health["index"], health["mode"], health["pose_age"] = range(len(health)), mode, pose_age
         health["position"], health["velocity"] = positions, velocities
-        self.tracker.hear(Status(node, self.now - age, "armed", held, health.tobytes(), flight_number=flight))
+        self.tracker.on_status(Status(node, self.now - age, "armed", held, health.tobytes(), flight_number=flight))
 
     def move(self, layouts, start, end, *, flight=None):
         """Move the vehicles smoothly, in view and in two seconds. Without a flight number, they are carried."""

@@ -1,8 +1,8 @@
 import pytest
 
 from groundstation.mission.schema import GoalEntry
-from groundstation.planning.geometry.goals import mission_poses
-from groundstation.planning.geometry.space import Space
+from groundstation.planning.geometry.goals import mission_transforms
+from groundstation.planning.geometry.space import ConfigurationSpace
 from groundstation.planning.plan import make_plan
 from groundstation.planning.search import route
 from hil.benchmarks import rooms, tight_rooms
@@ -67,5 +67,5 @@ def test_the_formation_turns_inside_a_corridor_with_hints_or_without():
 def test_a_search_that_is_out_of_time_gives_up():
     loaded = example_plan("corner6").mission
     with pytest.raises(route.NoRoute) as failure:
-        route.find_route(Space.of(loaded), *mission_poses(loaded), deadline=0.0)
+        route.find_route(ConfigurationSpace.of(loaded), *mission_transforms(loaded), deadline=0.0)
     assert not failure.value.exhausted

@@ -39,7 +39,7 @@ CONTROL = {
     "attitude_noise": 0.003,
     "fleet_size": 3,
 }
-STANDS = TakeoffPositions(dict.fromkeys(range(3), (0.0, 0.0, 0.0, 0.0)))
+TAKEOFF_POSITIONS = TakeoffPositions(dict.fromkeys(range(3), (0.0, 0.0, 0.0, 0.0)))
 
 
 def new_core(index=0, neighbours=(), model=None, carried=None, **control):
@@ -112,11 +112,11 @@ class ScriptedVehicle:
 
     def __init__(self, mode=Mode.FLYING, t=5.0, z=1.0, **settings):
         self.core, self.t, self.z, self._frames = new_core(**settings), t, z, 0
-        self.core.arm(STANDS)
+        self.core.arm(TAKEOFF_POSITIONS)
         assert self.core.accept(hover(z=z), ORIGIN - 10)
         self.vehicle, self.node, self.command = self.core.vehicles[0], self.core.node[0], self.core.commands[0]
         self.show(pose(z=z))
-        self.core.hear_telemetry(reading(self.now))
+        self.core.receive_telemetry(reading(self.now))
         put(self.vehicle, mode=mode, mode_since=self.now, battery_good_stamp=self.now, thrust=G * (z > 0))
         self.vehicle.estimate.sent_thrust[0] = self.vehicle.estimate.thrust
 
@@ -130,7 +130,7 @@ class ScriptedVehicle:
 
     @property
     def flags(self):
-        return flag_names(self.vehicle.watch.flags)
+        return flag_names(self.vehicle.watchdog.flags)
 
     @property
     def thrust(self):
@@ -152,9 +152,9 @@ class ScriptedVehicle:
     def tick(self, dt=0.02, tracked=True, telemetry_comes=True, **telemetry):
         self.t += dt
         if tracked:
-            self.show(np.array([self.vehicle.sight.pose[0], 0.0, *self.vehicle.sight.pose[2:]]))
+            self.show(np.array([self.vehicle.sensed.pose[0], 0.0, *self.vehicle.sensed.pose[2:]]))
         if telemetry_comes:
-            self.core.hear_telemetry(reading(self.now, **telemetry))
+            self.core.receive_telemetry(reading(self.now, **telemetry))
         self.core.tick(self.now)
         return self
 

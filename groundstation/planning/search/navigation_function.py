@@ -11,7 +11,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
 from groundstation.planning.geometry.solids import BALL, DISC, HIGH_X, LOW_X, box_is_beyond, distance_to
-from groundstation.planning.geometry.space import Space, segment_is_clear
+from groundstation.planning.geometry.space import ConfigurationSpace, segment_is_clear
 from groundstation.planning.search.deadline import check_deadline
 from onboard.maths.compiled import kernel
 from onboard.maths.vectors import clip, norm, sub, vector
@@ -48,7 +48,7 @@ NO_FIELD = NavigationField(np.full((1, 4), np.inf), np.ones((3, 3)))
 class NavigationGrid:
     """A grid in which each cell's node has moved away from the solids near it, so that it finds gaps of any width."""
 
-    def __init__(self, space: Space, low: Array, high: Array, deadline: float) -> None:
+    def __init__(self, space: ConfigurationSpace, low: Array, high: Array, deadline: float) -> None:
         extent = high - low
         step = max(MIN_CELL_WIDTH, math.sqrt(extent[:2].prod() / MAX_COLUMNS), extent[:2].max() / _MAX_CELLS_ALONG)
         counts = np.ceil(extent / [step, step, max(LEVEL_STEP, extent[2] / MAX_LEVELS)]).astype(int)

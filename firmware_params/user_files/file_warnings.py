@@ -11,8 +11,8 @@ _collected: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
 @contextlib.contextmanager
-def taking_notes() -> Iterator[list[str]]:
-    """Yield the list that `note` fills. Inside another such block, that block's list is used."""
+def collecting_warnings() -> Iterator[list[str]]:
+    """Yield the list that `add_warning` fills. Inside another such block, that block's list is used."""
     if (outer := _collected.get()) is not None:
         yield outer
         return
@@ -24,7 +24,7 @@ def taking_notes() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
-def note(warning: str) -> None:
+def add_warning(warning: str) -> None:
     """Add a warning, unless it is there already or nobody is collecting warnings."""
     if (notes := _collected.get()) is not None and warning not in notes:
         notes.append(warning)
