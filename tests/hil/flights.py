@@ -2,26 +2,46 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from hil.simulation.flight import Options
-from hil.simulation.lockstep import Simulation
-from hil.world.faults import parse_fault
+from hil.simulation.lockstep import simulate, start_simulation
+from hil.world.faults import parse_faults
 from tests.support import example_plan
 
 OUTPUTS = ["rates", "full_state"]
 
 
+def options_for(plan, *faults, **options):
+    """Each fault is written as on the command line."""
+    return Options(faults=parse_faults(faults, plan.mission), **options)
+
+
 def start(plan, *faults, **options):
-    return Simulation(plan, Options(faults=tuple(parse_fault(text, plan.mission.names) for text in faults), **options))
+    """A simulation at the start of its countdown. Raises Refused."""
+    return start_simulation(plan, options_for(plan, *faults, **options))
 
 
 def fly(plan, *faults, **options):
-    return start(plan, *faults, **options).run()
+    return simulate(plan, options_for(plan, *faults, **options))
 
 
 def run_until(simulation, t):
-    while simulation.t < t:
-        simulation.tick()
+    simulation.run_until(t)
     return simulation
+
+
+def steps_until(simulation, t, period=0.02):
+    """Run up to this t, or to the end of the flight, and yield the flight's time once in every period."""
+    while simulation.t < t - 1e-9 and not simulation.flight.is_over:
+        simulation.run_until(simulation.t + period)
+        yield simulation.t
+
+
+def vehicle_records(simulation):
+    """A copy of every node's records of its vehicles, in the order of the mission."""
+    records = np.concatenate([controller.vehicles for controller in simulation.controllers])
+    return records[np.argsort(records["index"])]
 
 
 def example(name, **control):
@@ -38,9 +58,9 @@ def highest(flight):
     return flight.tracks().sampled(50, -10).positions[..., 2].max(axis=0)
 
 
-def assert_unharmed(flight, struck=()):
-    healthy = [k for k in range(len(flight.worst_deviations)) if k not in struck]
-    assert not [pair for pair in flight.verdict.contacts if not set(pair) & set(struck)]
+def assert_unharmed(flight, faulty=()):
+    healthy = [k for k in range(len(flight.worst_deviations)) if k not in faulty]
+    assert not [pair for pair in flight.verdict.contacts if not set(pair) & set(faulty)]
     assert max(flight.worst_deviations[k] for k in healthy) < 0.06
     assert max(flight.verdict.touchdown_speeds[k] for k in healthy) < 0.5
     assert not flight.verdict.aloft
