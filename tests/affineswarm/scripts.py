@@ -1,4 +1,4 @@
-"""A scripted flight in simulation, and every reference that its node held."""
+"""A scripted flight in simulation, and a record of every reference that its node held."""
 
 import contextlib
 
@@ -13,23 +13,29 @@ from swarmbus.layouts import TAKEOFF_COLUMNS
 STEP = 0.01  # s
 
 
-class Taped:
+class Tape:
+    """Records each reference that the first node accepts in the flight that has just begun its countdown."""
+
     def __init__(self, swarm):
-        self.simulation, self.held = swarm._venue._simulation, []
-        self.mission, self.core, accept = self.simulation.mission, self.simulation.core, self.simulation.core.accept
-        path = self.simulation.plan.launch(self.simulation.takeoff_positions)[0]
-        self._places = np.hstack([self.simulation.plan.topology.alpha, path.formation_weights[:, TAKEOFF_COLUMNS]])
+        self.simulation = simulation = swarm._backend.simulation
+        self.flight, self.controller = simulation.flight, simulation.controllers[0]
+        plan, controller, accept = self.flight.plan, self.controller, self.controller.accept
+        self.mission = plan.mission
+        self.held = [(self.flight.t, controller.held.message)] if controller.held else []
+        path = plan.launch(self.flight.prepared.preflight.takeoff_positions)[0]
+        self._weights = np.hstack([plan.topology.alpha, path.formation_weights[:, TAKEOFF_COLUMNS]])
 
-        def accept_and_keep(offered, now):
-            accept(offered, now)
-            if not self.held or self.held[-1][1] is not self.core.held.message:
-                self.held.append((self.simulation.t, self.core.held.message))
+        def accept_and_record(offered, now):
+            is_taken = accept(offered, now)
+            if is_taken and (not self.held or self.held[-1][1] is not controller.held.message):
+                self.held.append((self.flight.t, controller.held.message))
+            return is_taken
 
-        self.core.accept = accept_and_keep
+        controller.accept = accept_and_record
 
     def sample(self, message, times):
         held, frame = read_reference(message), reference.new_sample()
-        formation_weights = np.column_stack([self._places[:, :7], np.frombuffer(message.landing_z)])
+        formation_weights = np.column_stack([self._weights[:, :7], np.frombuffer(message.landing_z)])
         positions = np.empty((len(times), len(formation_weights), 3))
         for t, out in zip(times.tolist(), positions, strict=True):
             reference.evaluate(held.breaks, held.pieces, held.timing, t - message.start, frame)
@@ -37,13 +43,13 @@ class Taped:
         return positions
 
     def flown(self):
-        """Times from the start of take-off, and [time, vehicle, 3]."""
-        times = np.arange(0, self.simulation.t, STEP)
+        """The times since the start of take-off, and the references at those times as [time, vehicle, 3]."""
+        times = np.arange(0, self.flight.t, STEP)
         which = np.searchsorted([t for t, _ in self.held], times, "right") - 1
         return times, np.vstack([self.sample(self.held[k][1], times[which == k]) for k in np.unique(which)])
 
     def speeds(self, since, until):
-        """Of the fastest vehicle's reference."""
+        """The speed of the fastest vehicle's reference, at each step."""
         times, positions = self.flown()
         speeds = np.linalg.norm(np.diff(positions, axis=0), axis=2).max(axis=1) / STEP
         return speeds[(since <= times[1:]) & (times[1:] <= until)]
@@ -58,9 +64,9 @@ class Taped:
         assert jerk < 15 and snap < 150  # a step of a micrometre would give a snap of 300
         self._check_safe(positions)
         for t, message in self.held[:: max(1, len(self.held) // 25)]:
-            way_down = self.sample(message, np.arange(max(t, 0), max(t, read_reference(message).end, 0) + 0.1, 0.05))
-            self._check_safe(way_down)
-            assert np.abs(way_down[-1, :, 2] - np.frombuffer(message.landing_z)).max() < 1e-6
+            landing = self.sample(message, np.arange(max(t, 0), max(t, read_reference(message).end, 0) + 0.1, 0.05))
+            self._check_safe(landing)
+            assert np.abs(landing[-1, :, 2] - np.frombuffer(message.landing_z)).max() < 1e-6
 
     def _check_safe(self, positions):
         below = positions[-1, :, 2] * (positions[-1, :, 2] > 0.1) - 1e-9  # a top that it lands on is no obstacle
@@ -81,10 +87,11 @@ def connected(mission, *, cut_short=False, **options):
 
 @contextlib.contextmanager
 def taped(mission, **options):
-    """It has taken off. Afterwards the references are checked, and that nothing was touched."""
+    """Yields a swarm that has taken off, and its tape. Afterwards it checks the references and the collisions."""
     with connected(mission, **options) as swarm:
-        tape = Taped(swarm)
-        swarm.take_off()
+        swarm.take_off(wait=False)
+        tape = Tape(swarm)
+        swarm.wait()
         yield swarm, tape
     tape.check()
     assert swarm.result.collisions == 0
