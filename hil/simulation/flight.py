@@ -40,6 +40,7 @@ class SimulatedFlight:
     recording: list[Recorded] = field(default_factory=list)
     radio_waits: list[float] = field(default_factory=list)
     unseen: list[int] = field(default_factory=list)  # the vehicles that descended without poses
+    is_stuck: bool = False  # it was given up, because it did not end
 
     @property
     def worst_deviations(self) -> list[float]:

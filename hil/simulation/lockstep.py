@@ -262,6 +262,7 @@ class Simulation:
             self._recorder.messages if self._recorder else [],
             [setup.model.radio_wait for setup in setups],
             sorted(int(vehicle.index) for vehicle in vehicles if vehicle.watchdog.flags >> Code.POSE_LOST & 1),
+            self.is_stuck,
         )
 
 

@@ -4,26 +4,41 @@ import msgspec
 import numpy as np
 import pytest
 
+from groundstation.planning.plan import make_plan
 from onboard.carry_over import CarryOver
 from onboard.takeoff import spool_time
 from swarmbus.layouts import Mode
+from tests.hil.flights import start, steps_until
 from tests.onboard.helpers import ORIGIN, TAKEOFF_POSITIONS, G, ScriptedVehicle, hover, new_core, pose, put
-from tests.onboard.simulated import RepeatedFlights
+from tests.onboard.simulated import controller_of
+from tests.support import mission, vehicles
 
 CARRIED = CarryOver(0.9, 0.85, (0.01, -0.02), 0.3, (1.0, 0.0, 0.5), (1.1, 0.2, 0.5))
 
 
+def seconds_to_lift_off(simulation):
+    """From the first thrust of the newest flight to a height of 1 cm."""
+    position = simulation.world.vehicle_states["position"][0]
+    floor = position[2]
+    lifted_at = next(t for t in steps_until(simulation, math.inf) if position[2] > floor + 0.01)
+    return lifted_at + controller_of(simulation).spool_time
+
+
 @pytest.mark.parametrize("output", ["rates", "full_state", "wrench", "single"])
 def test_later_flights_leave_the_floor_quickly_after_a_turn_and_with_less_or_more_thrust(output):
-    flights = RepeatedFlights(output, faults=["turned:cf1@0+20"] if output == "single" else [])
-    flights.wait(0.5)
-    assert flights.fly(turn_to=math.radians(120))[2] == set()
+    """The case "single" is `full_state` on a single marker."""
+    changes = {"mocap": {"tracking": "single"}} if output == "single" else {"control": {"output": output}}
+    goals = [{"center": [0, 0, 0.5], "heading_deg": 120, "hold": 2}]
+    plan = make_plan(mission(vehicles=vehicles((0, 0)), goals=goals, **changes))
+    simulation = start(plan, *["turned:cf1@0+20"] * (output == "single"))
+    assert simulation.run().result.events == []
     for pause, heavier in ((8.0, 1.12), (0.5, 0.92)):
-        flights.renew()
-        flights.world.vehicle_states["mass"] *= heavier
-        flights.wait(pause)
-        seconds, deviation, codes = flights.fly(identity_known=True)
-        assert codes == set() and seconds < 1.6 and deviation < 0.05
+        simulation.world.vehicle_states["mass"] *= heavier
+        simulation.session.idle(pause)
+        simulation.start_flight(simulation.session.prepare())
+        assert seconds_to_lift_off(simulation) < 1.6
+        result = simulation.run().result
+        assert (result.outcome, result.events) == ("completed", []) and result.max_deviation < 0.05
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ from groundstation.planning.plan import make_plan
 from onboard import controller
 from onboard.controller import MIN_LIFT, USABLE_THRUST
 from swarmbus.events import Code
-from tests.onboard.simulated import in_flight
+from tests.hil.flights import steps_until
+from tests.onboard.simulated import controller_of, in_flight
 from tests.support import mission, vehicles
 
 INERTIA = np.array([1.6e-5, 2.1e-5, 2.9e-5])
@@ -64,10 +65,9 @@ def test_thrust_saturates_without_winding_up_and_lasting_saturation_is_a_fault()
     simulation.world.vehicle_states["fault_gust"][0, 2] = (
         9.81 - USABLE_THRUST * 0.48 / simulation.world.vehicle_states["mass"][0]
     )
-    while simulation.t < 8.5:
-        simulation.tick()
-        thrusts.append(simulation.core.commands[0].thrust)
+    for _ in steps_until(simulation, 8.5):
+        thrusts.append(controller_of(simulation).commands[0].thrust)
     assert max(thrusts) == pytest.approx(USABLE_THRUST * 0.48)
     assert min(thrusts) >= MIN_LIFT * 0.032
-    assert abs(simulation.core.vehicles[0].control.thrust_rate) < 30
-    assert simulation.core.vehicles[0].watchdog.flags >> Code.SATURATION & 1
+    assert abs(controller_of(simulation).vehicles[0].control.thrust_rate) < 30
+    assert controller_of(simulation).vehicles[0].watchdog.flags >> Code.SATURATION & 1

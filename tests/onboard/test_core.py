@@ -9,7 +9,7 @@ from swarmbus.arrays import read_reference
 from swarmbus.layouts import Mode
 from swarmbus.messages import DescentRoute, HeadingTurn
 from tests.onboard.helpers import ORIGIN, ROUTE, TAKEOFF_POSITIONS, G, ScriptedVehicle, hover, new_core, put
-from tests.onboard.simulated import in_flight
+from tests.onboard.simulated import controller_of, in_flight
 from tests.support import hop_plan
 
 
@@ -119,7 +119,7 @@ def test_input_that_never_came_is_stale_and_no_motor_turns_on_it():
 
 
 def test_a_reference_whose_timing_is_shifted_or_that_is_malformed_is_refused():
-    core = in_flight(hop_plan()).core
+    core = controller_of(in_flight(hop_plan()))
     held, now = core.held.message, core.held.message.origin + 3.5
     assert core.accept(read_reference(held), now)
     assert not core.accept(read_reference(replace(held, start=held.start - 0.5)), now)

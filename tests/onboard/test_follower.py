@@ -16,7 +16,7 @@ from tests.onboard.helpers import (
     pose,
     put,
 )
-from tests.onboard.simulated import in_flight
+from tests.onboard.simulated import controller_of, in_flight
 from tests.support import mission, vehicles
 
 SEVEN = vehicles((0, 0), (4, 0), (0, 4), (3, 3), (1, 1.2), (2.2, 1.1), (1.6, 2.3))
@@ -32,7 +32,7 @@ def seven():
 
 
 def torque_after(simulation, moved, by, follower):
-    core, now, poses = copy.deepcopy(simulation.core), simulation.world.now + 0.01, np.zeros((7, 7))
+    core, now, poses = copy.deepcopy(controller_of(simulation)), simulation.world.now + 0.01, np.zeros((7, 7))
     poses[:, :3], poses[:, 3:] = (
         simulation.world.vehicle_states["position"],
         simulation.world.vehicle_states["attitude"],
@@ -57,7 +57,7 @@ def test_a_follower_feels_each_in_neighbour_by_its_weight_and_nobody_else(seven)
     follower, weights = 4, {0: 0.418182, 5: 0.115152, 6: 0.466667}
     still = torque_after(seven, 0, 0.0, follower)
     changes = {other: torque_after(seven, other, 0.01, follower) - still for other in range(7) if other != follower}
-    vehicle, node = seven.core.vehicles[follower], seven.core.node[0]
+    vehicle, node = controller_of(seven).vehicles[follower], controller_of(seven).node[0]
     # k4 Δr_id is snap, which over thrust is pitch acceleration; the torque leads that by the motors' lag.
     whole = (
         vehicle.gains[3]
