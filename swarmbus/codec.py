@@ -7,15 +7,16 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta, Raw, Struct
 
-from swarmbus.messages import MAX_GOAL_ID_LENGTH, Envelope, Goal, InvalidGoal, topic
+from swarmbus.messages import MAX_GOAL_ID_LENGTH, Envelope, Goal, InvalidGoal, Order, topic
 
 # Bytes. A reference with the longest emergency landing that the planner allows takes 3 MB.
 MAX_MESSAGE_BYTES = 4 << 20
 # Bytes, for the kinds that other programs send. A goal with every key takes about 400. Larger messages of these kinds
 # are not decoded, since turning megabytes into Python objects would stall a control loop.
 MAX_EXTERNAL_BYTES = 16 << 10
-_EXTERNAL_KINDS = ("goal", "answer", "order", "telemetry")
+_EXTERNAL_KINDS = ("answer", "order", "telemetry")
 _GOAL_TOPIC = topic(Goal)
+_NIL, _STOP = Raw(msgspec.msgpack.encode(None)), msgspec.msgpack.encode("stop")
 _MAX_REASON_LENGTH = 300  # characters, since a reason may quote the sender's own text
 
 
@@ -25,7 +26,8 @@ class DroppedFrame(Exception):
 
 class _BodyHeader(Struct):
     kind: str
-    id: Raw = Raw(b"\xc0")
+    id: Raw = _NIL
+    order: Raw = _NIL
 
 
 class _Header(Struct):
@@ -62,6 +64,8 @@ def decode(frame: bytes) -> Envelope:
             header = _decode_header(payload)
             if header.body.kind == "goal":
                 return _decode_goal(header, payload)
+            if header.body.kind == "order" and bytes(header.body.order) == _STOP:  # whatever else it carries
+                return Envelope(header.version, header.flight, header.sender, header.sequence, Order("stop"))
             if len(frame) > (MAX_EXTERNAL_BYTES if header.body.kind in _EXTERNAL_KINDS else MAX_MESSAGE_BYTES):
                 raise DroppedFrame("oversized")
         return _decode(payload)

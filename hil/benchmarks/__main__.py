@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from hil.benchmarks import goals, markers, planning, radios, realtime, simulation, startup, tracking
+from hil.benchmarks import goals, lost_messages, markers, planning, radios, realtime, simulation, startup, tracking
 from hil.benchmarks.figures import Figure
 from hil.benchmarks.stopping.presses import stop_latency
 
@@ -19,9 +19,9 @@ def main(
         typer.Argument(help="Parts to run. An unknown one lists them all."),
     ] = None,
     peers: Annotated[Path | None, typer.Option(help="A Python that has crazyflow and rotorpy.")] = None,
-    minutes: Annotated[float, typer.Option(min=0.2, max=10, help="Of each endurance flight.")] = 10.0,
-    presses: Annotated[int, typer.Option(min=1, help="Of the stop key, in each case.")] = 100,
-    runs: Annotated[int, typer.Option(min=1, help="With gaps, reflections and ghosts.")] = 2000,
+    minutes: Annotated[float, typer.Option(min=0.2, max=10, help="The length of each endurance flight.")] = 10.0,
+    presses: Annotated[int, typer.Option(min=1, help="Presses of the stop key, in each case.")] = 100,
+    runs: Annotated[int, typer.Option(min=1, help="Flights in the parts `identities` and `messages`.")] = 2000,
 ) -> None:
     parts: dict[str, Callable[[], Iterator[Figure]]] = {
         "planning": planning.planning,
@@ -36,6 +36,7 @@ def main(
         "endurance": lambda: realtime.endurance(minutes),
         "goals": goals.new_goals,
         "stop": lambda: stop_latency(presses),
+        "messages": lambda: lost_messages.lost_messages(runs),
         "air": radios.simulated,
         "radios": radios.on_the_bench,
         "connect": radios.connecting,

@@ -14,9 +14,11 @@ EXAMPLES = Path(__file__).parents[2] / "affineswarm" / "examples"
 
 @dataclass(frozen=True)
 class Figure:
+    """One row of the table that `make bench` prints."""
+
     what: str
     measured: str
-    beside: str  # a peer or a floor, from the same run
+    beside: str  # a peer or a floor, measured in the same run
     target: str
     met: bool
 

@@ -20,12 +20,13 @@ from hil.world.conditions import LAB, Conditions
 from hil.world.faults import Fault
 from onboard.takeoff import spool_time
 
-SEEDS, FRAMES = 30, 400
+SEEDS = 30  # flights, which shows a failure that happens once in ten with 95 % confidence
+FRAMES = 400  # that are timed, which is enough for a steady median
 CLUTTERED = Conditions(reflections=20, ghosts=0.1)
 
 
 def _frame_time(mission: Mission) -> tuple[float, float]:
-    """Median seconds for a frame of a swarm at 1 m/s: ours, and a bare assignment of the same points."""
+    """The median seconds for a frame of a swarm at 1 m/s, by our tracker and by a bare assignment of the points."""
     count, tracker = len(mission.vehicles), Tracker(fleet_markers(mission))
     clouds = Clouds(mission, LAB, 3e-4, np.random.default_rng(0))
     poses, unnamed = (
@@ -74,7 +75,7 @@ def single_markers(seeds: int = SEEDS) -> Iterator[Figure]:
 
 
 def _cluttered_job(random: np.random.Generator, plan: Plan) -> Job:
-    """A gap of one vehicle, of several or of all; and a reflection that appears beside one of them, about then."""
+    """A gap in the poses of one vehicle, several or all, and a reflection beside one of them at about that time."""
     count = len(plan.mission.vehicles)
     start, length = random.uniform(-spool_time(count), plan.duration), random.uniform(0.02, 0.5)
     hidden = tuple(random.permutation(count)[: random.choice([1, 1, 2, 3, count])].tolist())

@@ -10,14 +10,14 @@ import psutil
 from groundstation.flight.result import FlightResult
 from groundstation.mission.mission import Mission
 from groundstation.planning.plan import make_plan
-from hil.bench.launch import BenchFlight, Hardware, open_bench_flight
+from hil.bench.launch import BenchSession, Hardware, open_bench_session
 from hil.benchmarks.figures import Figure, example, grid_mission
 from hil.parallel import fly_all
 from hil.simulation.flight import Options
 from hil.world.faults import parse_fault
 from onboard.host.folders import state_folder
 
-SEEDS = 30
+SEEDS = 30  # flights, which shows a failure that happens once in ten with 95 % confidence
 
 
 def simulated() -> Iterator[Figure]:
@@ -37,33 +37,32 @@ def simulated() -> Iterator[Figure]:
             )
 
 
-def _fly_watching_a_node(flight: BenchFlight) -> tuple[FlightResult, float]:
-    """Also the share of a core that the first node used in the air, its virtual USB included."""
-    session, used = flight.session, list[tuple[float, float]]()
-    node = psutil.Process(session.subprocesses.processes[session.flight_info.nodes[0].name].pid)
+def _fly_watching_a_node(bench: BenchSession) -> tuple[FlightResult, float]:
+    """Also returns the share of a core that the first node used in the air, with its virtual USB."""
+    core, used = bench.session.core, list[tuple[float, float]]()
+    node = psutil.Process(bench.subprocesses.processes[core.flight_info.nodes[0].name].pid)
 
     def watch(t: float) -> None:
-        if len(used) <= t < session.plan.duration:
+        if len(used) <= t < core.plan.duration:
             used.append((time.monotonic(), sum(node.cpu_times()[:2])))
 
-    result = flight.fly(watch)
+    result = bench.fly(watch)
     return result, (used[-1][1] - used[0][1]) / (used[-1][0] - used[0][0]) if len(used) > 1 else float("nan")
 
 
 def _on_the_bench(what: str, mission: Mission, capacity: float, target: str, *texts: str) -> Figure:
-    """`target` is the outcomes that would do."""
+    """`target` names the outcomes that are acceptable."""
     faults = [parse_fault(text, mission.names) for text in texts]
-    with open_bench_flight(make_plan(mission), Hardware(capacity=capacity, faults=faults)) as flight:
-        budget = flight.session.deployment.budget
+    with open_bench_session(make_plan(mission), Hardware(capacity=capacity, faults=faults)) as bench:
+        budget = bench.session.core.deployment.budget
         measured = f"the slowest dongle measured {min(radio.capacity for radio in budget.radios):.0f} of {capacity:g}"
-        if not flight.session.preflight().passed:
+        if not bench.session.prepare().preflight.passed:
             return Figure(what, "refused", measured, target, "refused" in target)
-        result, core = _fly_watching_a_node(flight)
-        flight.session.finish()
-        seen = flight.bench.finish()
+        result, core = _fly_watching_a_node(bench)
+        seen = bench.bench.report()
     assert seen is not None
-    struck = {index for fault in faults if fault.length is None for index in fault.vehicles}
-    rest = [speed for index, speed in enumerate(seen.verdict.touchdown_speeds) if index not in struck]
+    faulty = {index for fault in faults if fault.length is None for index in fault.vehicles}
+    rest = [speed for index, speed in enumerate(seen.verdict.touchdown_speeds) if index not in faulty]
     landed = max(rest) < 1.2 and not seen.verdict.aloft and not seen.verdict.contacts
     held = result.outcome == "aborted" or result.max_deviation <= mission.safety.delta
     return Figure(
@@ -88,14 +87,14 @@ def on_the_bench() -> Iterator[Figure]:
 
 
 def connecting() -> Iterator[Figure]:
-    """From starting the processes until preflight can begin."""
+    """The time from starting the processes until preflight can begin."""
     assert "AFFINESWARM_STATE" in os.environ, "this would empty the user's own cache"
     for output in ("rates", "full_state"):
         plan = make_plan(grid_mission(1, 17, output=output))
         shutil.rmtree(state_folder("tables"))
         for which, target in (("the first time", 30), ("again", 15)):
             started = time.monotonic()
-            with open_bench_flight(plan, Hardware()) as flight:
-                took, passed = time.monotonic() - started, flight.session.preflight().passed
+            with open_bench_session(plan, Hardware()) as bench:
+                took, passed = time.monotonic() - started, bench.session.prepare().preflight.passed
             what = f"Connecting 17 on one dongle with `{output}`, {which}"
             yield Figure(what, f"{took:.1f} s", "", f"{target} s", passed and took <= target)

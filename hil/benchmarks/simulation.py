@@ -12,18 +12,19 @@ from typing import Any
 from groundstation.planning.plan import Plan, make_plan
 from hil.benchmarks.figures import Figure, example, grid_mission
 from hil.simulation.flight import Options
-from hil.simulation.lockstep import Simulation, simulate
+from hil.simulation.lockstep import simulate, start_simulation
 from hil.world.vehicle_state import STEP
 
 
 def _speed(plan: Plan, runs: int = 3) -> float:
-    """Times real time, recording as `simulate` does."""
+    """How many times faster than real time it simulates, while it records as the command `simulate` does."""
     return median(simulate(plan, Options(seed, trace_rate=0.0)).result.real_time_factor for seed in range(runs))
 
 
 def flight_code() -> Iterator[Figure]:
-    """The calls into the node's core over a whole flight, Python's overhead included."""
-    simulation, spent = Simulation(make_plan(example("hall49")), Options()), dict[str, list[float]]()
+    """Time the calls of one node's controller over a whole flight, with Python's overhead."""
+    simulation = start_simulation(make_plan(example("hall49").with_control(radios=1)), Options())
+    (controller,), spent = simulation.controllers, dict[str, list[float]]()
 
     def timed(name: str, call: Any) -> Any:
         def wrapper(*arguments: Any) -> Any:
@@ -35,7 +36,7 @@ def flight_code() -> Iterator[Figure]:
         return wrapper
 
     for name in ("observe", "tick"):
-        setattr(simulation.core, name, timed(name, getattr(simulation.core, name)))
+        setattr(controller, name, timed(name, getattr(controller, name)))
     simulation.run()
     for _ in range(1000):
         timed("nothing", lambda: None)()

@@ -11,7 +11,7 @@ from statistics import median
 from hil.benchmarks.figures import EXAMPLES, Figure
 
 FLOOR = ("-c", "import numba, scipy.spatial; from pydantic import BaseModel")
-FIRST_RUN_TARGET = 22.5  # s
+FIRST_RUN_TARGET = 22.5  # s, which is half of what release 0.1.0 took
 
 
 def _seconds(*arguments: object, **environment: str) -> float:

@@ -10,10 +10,10 @@ from hil.benchmarks.figures import Figure, example
 from hil.envelope import CORNERS, hover_job
 from hil.parallel import fly_all
 from hil.simulation.flight import Options, SimulatedFlight
-from hil.simulation.lockstep import Simulation
+from hil.simulation.lockstep import start_simulation
 from hil.world.faults import Fault
 
-SEEDS = 10
+SEEDS = 10  # for each mission and corner, which keeps the part to some minutes
 MISSIONS = ("lab6", "pyramid7", "door9", "hall49")
 OUTPUTS = ("rates", "full_state")
 
@@ -50,14 +50,14 @@ def envelope() -> Iterator[Figure]:
 
 
 def _followers(plan: Plan, pushed: tuple[int, ...]) -> tuple[float, float]:
-    """Their worst and mean deviation, with these vehicles pushed the same way."""
+    """The followers' worst and mean deviation, when a gust pushes these vehicles in one direction."""
     followers, scores = list(plan.topology.weights), []
     for seed in range(SEEDS):
-        simulation = Simulation(plan, Options(seed, faults=(Fault("gust", pushed, 10.0, 1.0),) if pushed else ()))
+        simulation = start_simulation(plan, Options(seed, faults=(Fault("gust", pushed, 10.0, 1.0),) if pushed else ()))
         simulation.world.gust_headings[:] = seed
-        scores.append(simulation.run().scores[followers])
+        scores.append(np.asarray(simulation.run().scores)[followers])
     together = np.concatenate(scores)
-    return float(together["worst"].max()), float(together["total"].sum() / together["ticks"].sum())
+    return float(together["max_deviation"].max()), float(together["deviation_sum"].sum() / together["samples"].sum())
 
 
 def following() -> Iterator[Figure]:

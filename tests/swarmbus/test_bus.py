@@ -5,7 +5,8 @@ import msgpack
 import pytest
 import zmq
 
-from swarmbus.bus import MAX_MESSAGE_BYTES, Bus, endpoint_at, free_endpoints
+from swarmbus.bus import Bus, endpoint_at, free_endpoints
+from swarmbus.codec import MAX_MESSAGE_BYTES
 from swarmbus.errors import InputError
 from swarmbus.keys import create_keys
 from swarmbus.messages import MotorCommand, Order, Ping, Poses, Wrench

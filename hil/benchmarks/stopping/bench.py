@@ -10,12 +10,12 @@ from hil.world.vehicle_state import Packet
 from onboard.host.folders import state_folder
 from onboard.host.process import run_child
 
-_post = VirtualCrazyflie._post
+_post, _report = VirtualCrazyflie._post, server.Bench.report
 _seen: list[tuple[int, float]] = []
 
 
 def record_path() -> Path:
-    """Of a JSON list of [vehicle, time]."""
+    """The path of a JSON list of [vehicle, time], with an entry for each stop on the air."""
     return state_folder("benchmark") / "stops.json"
 
 
@@ -28,13 +28,18 @@ def _post_unless_a_stop(crazyflie: VirtualCrazyflie, now: float, kind: Packet, *
         _post(crazyflie, now, kind, *values)
 
 
+def _write_record(bench: server.Bench) -> server.BenchReport:
+    record_path().write_text(json.dumps(_seen))
+    return _report(bench)
+
+
 def _serve(job: server.BenchJob) -> None:
     with (
         patch.object(server.Bench, "_note_stop", _note_stop),
         patch.object(VirtualCrazyflie, "_post", _post_unless_a_stop),
+        patch.object(server.Bench, "report", _write_record),
     ):
         server.serve(job)
-    record_path().write_text(json.dumps(_seen))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Press the key, and time it."""
+"""Press the stop key in a real console, and measure the time until a stop is on the air for every vehicle."""
 
 import contextlib
 import json
@@ -14,16 +14,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from groundstation.flight.session.core import Session
 from groundstation.flight.subprocesses import Subprocesses
 from groundstation.planning.plan import Plan, make_plan
-from hil.bench.launch import BenchFlight, Hardware, RunningBench
+from hil.bench.launch import BenchSession, Hardware, RunningBench, connect_to_bench
 from hil.benchmarks.figures import Figure, grid_mission, spread
 from hil.benchmarks.stopping.bench import record_path
 from swarmbus.bus import free_endpoints
 
 PERIOD = 0.3  # s between presses, on average
-FIRST, AFTER_DEATH = 3.0, 4.0  # t of the first press; and s for which a swarm without its conductor is still up
+FIRST = 3.0  # the t of the first press, at which the swarm is in the air
+AFTER_DEATH = 4.0  # s for which a swarm whose conductor is dead is still in the air
 _CONSOLE = """
 from groundstation.flight.operator.client import Operator
 Operator.order = lambda *_: None  # which would repeat the stop that the button has sent
@@ -33,6 +33,8 @@ main()
 
 
 class _Unlatched(RunningBench):
+    """Its nodes and vehicles fly on after a stop, so that one flight can time many presses."""
+
     server_module, node_module = "hil.benchmarks.stopping.bench", "hil.benchmarks.stopping.node"
 
 
@@ -65,8 +67,8 @@ def _console() -> Iterator[int]:
             process.kill()
 
 
-def _press(flight: BenchFlight, keyboards: tuple[int, int], most: int, dead: bool, seed: int) -> list[list[float]]:
-    """When each keyboard was pressed; they take turns."""
+def _press(bench: BenchSession, keyboards: tuple[int, int], most: int, dead: bool, seed: int) -> list[list[float]]:
+    """Press the two keyboards in turn, and return the times of each one's presses."""
     random, pressed, due = np.random.default_rng(seed), [list[float](), list[float]()], FIRST
 
     def watch(t: float) -> None:
@@ -74,7 +76,7 @@ def _press(flight: BenchFlight, keyboards: tuple[int, int], most: int, dead: boo
         while select.select([keyboards[0]], [], [], 0)[0]:
             os.read(keyboards[0], 1 << 16)  # a terminal that is not read would block the console
         if dead and t > FIRST - 0.3:
-            flight.session.subprocesses.processes["conductor"].kill()
+            bench.subprocesses.processes["conductor"].kill()
         if t < due:
             return
         which = len(pressed[0]) - len(pressed[1])
@@ -86,23 +88,21 @@ def _press(flight: BenchFlight, keyboards: tuple[int, int], most: int, dead: boo
         due = t + PERIOD / 2
 
     with contextlib.suppress(_Enough):
-        flight.fly(watch)
+        bench.fly(watch)
     return pressed
 
 
 def _one_flight(plan: Plan, most: int, dead: bool, seed: int) -> tuple[list[float], list[float]]:
-    """For each press, the seconds until a stop was on the air for every vehicle; and the relay's."""
+    """For each press, the seconds until a stop was on the air for every vehicle. And the same for the bare relay."""
     with Subprocesses() as subprocesses, _terminal() as (relay_keyboard, relay_terminal):
         tty.setraw(relay_terminal)
         address, module = free_endpoints(1)[0].inbox, "hil.benchmarks.stopping.relay"
         receiver = subprocesses.start("receiver", module, (address, None), answers=True)
         subprocesses.start("keys", module, (address, relay_terminal), sockets=[relay_terminal])
         bench = _Unlatched(plan.mission, Hardware(seed), subprocesses)
-        bench.wait_until_ready()
-        with Session(plan, bench.deployment, subprocesses) as session, _console() as keyboard:
-            session.connect()
-            ours, bare = _press(BenchFlight(session, bench), (keyboard, relay_keyboard), most, dead, seed)
-            bench.finish()
+        with _console() as keyboard, connect_to_bench(plan, bench, subprocesses) as connected:
+            ours, bare = _press(connected, (keyboard, relay_keyboard), most, dead, seed)
+            bench.report()  # which makes it write its record of the stops
             for process in subprocesses.processes.values():
                 process.kill()
         relayed = [float(line) for line in receiver.communicate(timeout=10)[0].split()]

@@ -1,4 +1,4 @@
-"""The floor: a key from a terminal to a ZeroMQ socket, and from there to a second process."""
+"""The least time that a stop could take: a key goes from a terminal through ZeroMQ to a second process."""
 
 import os
 import sys
@@ -11,7 +11,7 @@ from onboard.host.process import run_child
 
 
 def _run(job: tuple[str, int | None]) -> None:
-    """With a terminal it sends its keys. Without, it prints when each arrives."""
+    """With a terminal, send its keys. Without one, print the time at which each key arrives."""
     (address, terminal), context = job, zmq.Context()
     exit_after_parent(None)
     socket = context.socket(zmq.PULL if terminal is None else zmq.PUSH)
