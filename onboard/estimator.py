@@ -218,7 +218,7 @@ def advance(vehicle: VehicleRecord, node: NodeRecord, until: float) -> None:
 def advance_without_poses(vehicle: VehicleRecord, node: NodeRecord, now: float) -> None:
     """Advance to the oldest time for which a pose could still come. This keeps the prediction short during a gap."""
     if vehicle.sensed.pose_stamp > -math.inf:
-        advance(vehicle, node, now - node.mocap.max_useful_age)
+        advance(vehicle, node, now - node.mocap.pose_wait)
     else:
         vehicle.estimate.stamp = now
 

@@ -280,7 +280,10 @@ class MocapTiming(CompiledRecord):
     pose_latency: float  # s: the usual age of the newest pose at a tick
     frame_stamp: float = -math.inf  # s: the stamp of the newest frame
     max_fresh_age: float  # s: a vehicle whose newest pose is older than this is untracked
-    max_useful_age: float  # s: a pose that arrives older than this is dropped
+    max_useful_age: float  # s for which the estimates wait for a late pose, while frames come with their usual delay
+    delay: float  # s: the age of the newest frame at the first tick after it came
+    delay_stamp: float = -math.inf  # s: the stamp of the frame on which `delay` was measured
+    pose_wait: float  # s for which the estimates wait now. It grows beyond `max_useful_age` while all frames are late
     high_rise_stamp: float = -math.inf  # s: when any body of the fleet was last higher than a hop goes, before take-off
 
 

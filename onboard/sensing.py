@@ -48,6 +48,15 @@ def measure_latency(node: NodeRecord, now: float) -> None:
 
 
 @kernel
+def follow_frame_delay(node: NodeRecord, now: float) -> None:
+    """Choose how long the estimates wait for a pose, so that they can use frames that have all become late."""
+    own = node.mocap
+    if own.frame_stamp > own.delay_stamp:
+        own.delay, own.delay_stamp = now - own.frame_stamp, own.frame_stamp
+    own.pose_wait = max(own.max_useful_age, min(own.delay, MAX_LATENCY) + USEFUL_MARGIN)
+
+
+@kernel
 def _accept_pose(vehicle: VehicleRecord, node: NodeRecord, stamp: float, stamp_uncertainty: float, pose: Array) -> bool:
     """Check a pose. If it passes, store it, correct the estimate and return True."""
     own = vehicle.sensed
@@ -55,10 +64,13 @@ def _accept_pose(vehicle: VehicleRecord, node: NodeRecord, stamp: float, stamp_u
         if not vehicle.often_missed or stamp - own.pose_stamp > UNREPORTED_GAP:
             watchdog.raise_at_next_tick(vehicle, Code.POSE_GAP)
         return False
-    if stamp <= own.pose_stamp or stamp < vehicle.estimate.stamp - node.mocap.max_useful_age:
+    # An estimate cannot go back in time. A pose from before it, as after a stall of the network, would pull it back
+    # along the path, so such a pose counts as lost. Until its first pose, the estimate keeps the time of the clock.
+    is_first = own.pose_stamp == -math.inf
+    if stamp <= own.pose_stamp or stamp < vehicle.estimate.stamp - is_first * node.mocap.max_useful_age:
         return False
     attitude = attitude_of(pose) if vehicle.use_attitude else quaternion(vehicle.estimate.attitude)
-    if own.pose_stamp == -math.inf:
+    if is_first:
         estimator.reset(vehicle, node, stamp, vector(pose), attitude)
     else:
         estimator.advance(vehicle, node, stamp)

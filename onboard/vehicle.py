@@ -28,7 +28,7 @@ from onboard.maths.typed_records import Records
 from onboard.maths.vectors import GRAVITY, ZERO, Vector, add, add_scaled, sub, vector
 from onboard.modes import DESCEND_FLAGS, TOUCHDOWN_TIME, next_mode
 from onboard.records import Drive, NodeRecord, VehicleCommand, VehicleRecord
-from onboard.sensing import measure_latency
+from onboard.sensing import follow_frame_delay, measure_latency
 from onboard.watchdog import bit, is_tracked
 from swarmbus.arrays import Array
 from swarmbus.events import Code
@@ -36,9 +36,7 @@ from swarmbus.layouts import LOCKED, UNDER_CONTROL, Mode
 
 # Values with no other reason beside them were tuned in simulation.
 WAITING_HEIGHT = 0.003  # m at which a vehicle waits if it lifts before its reference does; just clear of the floor
-TOUCHDOWN_SHARE = (
-    0.75  # of the weight, from which the thrust fades after a landing; too little to lift in ground effect
-)
+TOUCHDOWN_SHARE = 0.75  # of the weight, from which the thrust fades on the floor; too little to lift in ground effect
 MIN_PLANNED_PACE = 0.999  # s of path time each second; any slower, the schedule is no longer the planned one
 
 # When the estimate of a failsafe descent reaches the ground, the vehicle may still be in the air. So it settles.
@@ -305,6 +303,7 @@ def tick_all(
     node = nodes[0]
     if now - node.origin < -node.spool_time:
         measure_latency(node, now)
+    follow_frame_delay(node, now)
     evaluate(breaks, pieces, timing, now - node.origin - node.start, sample)
     if node.paper_law:
         for vehicle in vehicles:

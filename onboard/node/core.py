@@ -6,6 +6,7 @@ quit. `fly` runs this core in a process (`onboard.node.process`), and `simulate`
 Times called `local` are on this host's clock. Times called `now` are bus time.
 """
 
+import contextlib
 import math
 
 import numpy as np
@@ -342,6 +343,8 @@ class NodeCore:
         except Exception as error:
             self._errors.add_exception(error, self._t(now))
             status = Status(flight.setup.node, now, "armed", flight_number=flight.number)
+            with contextlib.suppress(Exception):  # the first error has been reported, and this one would add nothing
+                status = replace(status, stopped=self._confirmed_stops())
         return self._with_errors(status) if self._errors.events else status
 
     def _full_status(self, now: float) -> Status:
@@ -350,12 +353,11 @@ class NodeCore:
         events, in_the_air = status.events, flight.is_in_the_air
         if flight.references and flight.controller.held and radios and not self._is_closing:
             events = events + self._link_monitor.update(now, self._t(now), radios, quality)
-        is_stopped = self._stopped_at < math.inf
         return replace(
             status,
             events=events,
             links={} if in_the_air else dict(zip(self._names, links.reports(), strict=True)),
-            stopped=dict(zip(self._names, links.confirmed_stops(), strict=True)) if is_stopped else {},
+            stopped=self._confirmed_stops(),
             ticks=self._tick_stats,
             dropped=dict(self._port.dropped),
             awaits_setup=not flight.setup.final and links.measured,
@@ -365,6 +367,10 @@ class NodeCore:
             acknowledged=flight.references.acknowledged if flight.references else -1,
             identity_known=self._is_identity_known,
         )
+
+    def _confirmed_stops(self) -> dict[str, bool]:
+        is_stopped = self._stopped_at < math.inf
+        return dict(zip(self._names, self._links.confirmed_stops(), strict=True)) if is_stopped else {}
 
     def _with_errors(self, status: Status) -> Status:
         """The flag makes the conductor land the swarm, and the events carry the tracebacks."""

@@ -9,7 +9,7 @@ from tests.support import hop_plan
 
 
 def test_the_estimate_keeps_up_with_the_clock_while_no_pose_comes():
-    scripted = ScriptedVehicle().tick(0.3, tracked=False)
+    scripted = ScriptedVehicle().tick().tick(0.3, tracked=False)
     assert scripted.vehicle.estimate.stamp == pytest.approx(scripted.now - 0.09)
 
 

@@ -113,8 +113,8 @@ def test_a_vehicle_with_its_motors_off_may_be_carried():
     assert scripted.vehicle.oscillation.power == 0
 
 
-@pytest.mark.parametrize(("stamp", "estimated", "taken"), [(-0.01, 0, False), (0.1, 0.2, False), (0.12, 0.2, True)])
-def test_a_pose_out_of_order_or_far_behind_the_estimate_is_dropped(stamp, estimated, taken):
+@pytest.mark.parametrize(("stamp", "estimated", "taken"), [(-0.01, 0, False), (0.19, 0.2, False), (0.2, 0.2, True)])
+def test_a_pose_out_of_order_or_older_than_the_estimate_is_dropped(stamp, estimated, taken):
     scripted = ScriptedVehicle()
     scripted.vehicle.estimate.stamp, scripted.t = NOW + estimated, scripted.t + stamp
     put(scripted.vehicle, pose_reference=ZERO)

@@ -63,7 +63,7 @@ class ResultRecorder:
             self.add_events(status.events)
         if status.stage == "armed":
             self._links.add(status.radios, status.quality)  # every status, since a short fade may show in only one
-        if self._log and self.state and self._battery_due[status.node].due(status.stamp):
+        if self._log and self.state and status.health and self._battery_due[status.node].due(status.stamp):
             health = read_health(status, len(self._flight_info.vehicles))
             self._write(Voltages(self.t(status.stamp), health["index"].tolist(), health["battery"].tolist()))
 

@@ -70,7 +70,7 @@ def test_an_unconfirmed_stop_is_repeated_for_long_and_then_named(radios, seconds
     result = simulation.run().result
     assert (result.outcome, result.details["unconfirmed_stops"]) == ("stopped", unconfirmed)
     assert simulation.t == pytest.approx(min(seconds, 30) - 6.3, abs=1.5)
-    assert (firmware_states(simulation)[1] == State.LOCKED) == (not unconfirmed)
+    assert firmware_states(simulation)[0] == State.LOCKED
 
 
 def break_method(monkeypatch, simulation, name, seconds, owner=NodeController):

@@ -4,15 +4,15 @@ import math
 
 import pytest
 
-from groundstation.flight.conductor.handshake import MAX_DISAGREEMENT
+from groundstation.flight.conductor.handshake import MAX_DISAGREEMENT, commit_deadline
+from groundstation.flight.conductor.reactions import Reaction
 from groundstation.planning.plan import make_plan
 from hil.benchmarks.figures import example
 from hil.benchmarks.lost_messages import ReferenceObserver, fly_with_lost_messages, window_plan
 from hil.simulation.flight import Options
 from hil.simulation.lockstep import start_simulation
 from hil.simulation.memory_bus import CONDUCTOR, LOST
-from onboard.node.references import ReferenceReceiver
-from swarmbus.messages import CommitRequest, Reference
+from swarmbus.messages import CommitRequest, Poses, Reference
 from tests.support import ROOT, codes
 
 DELTA = 0.1
@@ -50,16 +50,17 @@ class Stall:
         return 0.0
 
 
-def is_a_change(body):
-    """A hold or a landing, and not a plain extension."""
-    return isinstance(body, Reference) and body.revision > body.committed
-
-
 def fly_with_a_stall_before_the_confirmation(plan, order, t, seconds):
     simulation = start_simulation(plan, Options())
     observer, node = ReferenceObserver(simulation), simulation.controllers[-1].name
     simulation.run_until(t)
-    simulation.bus.rules.append(Stall(node, seconds, lambda receiver, body: receiver == node and is_a_change(body)))
+    conductor = simulation.conductor.flight
+
+    def is_the_order(receiver, body):  # and not a plain extension that happens to come first
+        is_proposal = isinstance(body, Reference) and body.revision > body.committed
+        return receiver == node and is_proposal and conductor.reaction is not Reaction.FOLLOWING_PATH
+
+    simulation.bus.rules.append(Stall(node, seconds, is_the_order))
     simulation.flight.order(order)
     simulation.run_until(t + 3)
     simulation.flight.order("land")
@@ -74,21 +75,6 @@ def test_a_node_of_hall49_that_stalls_before_it_confirms_flies_what_the_others_f
     )
     assert (found.largest < 1e-9, found.has_dropouts, flight.result.collisions) == (True, False, 0)
     assert flight.result.details["nodes"] == 2 and flight.result.min_separation > 0.3
-
-
-def test_the_comparison_catches_nodes_that_fly_a_revision_before_it_is_committed(monkeypatch):
-    receive = ReferenceReceiver.receive
-
-    def fly_at_once(self, message, now):
-        is_wanted = receive(self, message, now)
-        self.commit(message.revision, now)
-        return is_wanted
-
-    monkeypatch.setattr(ReferenceReceiver, "receive", fly_at_once)
-    assert (
-        fly_with_a_stall_before_the_confirmation(window_plan(False), "hold", AT_FULL_SPEED + 0.04, 0.5)[1].largest
-        > BOUND
-    )
 
 
 def fly_with_the_latest_commit(seconds, *, is_lost):
@@ -119,11 +105,30 @@ def test_a_node_that_learns_of_a_commit_at_the_last_moment_is_within_the_bound_a
     assert found.largest > 0.01 and not found.has_dropouts and flight.result.collisions == 0
 
 
+def test_the_comparison_catches_a_deadline_that_is_too_late(monkeypatch):
+    def later_deadline(*arguments):
+        return commit_deadline(*arguments) + 0.3
+
+    monkeypatch.setattr("groundstation.flight.conductor.flight.commit_deadline", later_deadline)
+    assert fly_with_the_latest_commit(0.58, is_lost=True)[1].largest > BOUND
+
+
 def test_a_node_that_learns_of_a_commit_too_late_has_left_the_formation_and_does_not_rejoin_it():
     flight, found = fly_with_the_latest_commit(1.0, is_lost=True)
     assert_within_the_bound(found)
     assert {(None, "reference_missed"), ("cf1", "pose_lost"), ("cf2", "pose_lost")} <= codes(flight.result)
     assert flight.unseen == [0, 1] and not flight.verdict.aloft
+
+
+@pytest.mark.parametrize(("stall", "lasting_delay"), [(0.2, 0.0), (0.5, 0.0), (0.0, 0.15)])
+def test_poses_that_come_late_do_no_more_harm_than_poses_that_are_lost(stall, lasting_delay):
+    simulation = start_simulation(window_plan(False), Options())
+    simulation.run_until(AT_FULL_SPEED)
+    end = simulation.now() + stall
+    simulation.bus.rules.append(lambda _, __, body, now: isinstance(body, Poses) * max(end - now, lasting_delay))
+    result = simulation.run().result
+    assert result.max_deviation < 0.8 * DELTA and result.collisions == 0
+    assert {code for _, code in codes(result)} <= {"pose_gap", "deviation_margin", "hold_timeout"}
 
 
 @pytest.mark.parametrize("delay", [0.02, 0.05])
