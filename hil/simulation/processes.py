@@ -23,27 +23,27 @@ class NodeProcess:
     def __init__(self, port: MemoryPort, open_links: Callable[[Setup], Links], clock_offset: float | None) -> None:
         """`clock_offset` is its own clock minus bus time. It is None for a node on the ground station's host."""
         self._port, self._open_links = port, open_links
-        self._same_host, self._offset = clock_offset is None, clock_offset or 0.0
+        self._same_host, self.clock_offset = clock_offset is None, clock_offset or 0.0
         self._waiter = SetupWaiter()
         self.core: NodeCore | None = None
 
     @property
     def next_step(self) -> float:
         core = self.core
-        return math.inf if core is None else min(core.next_tick, core.next_report) - self._offset
+        return math.inf if core is None else min(core.next_tick, core.next_report) - self.clock_offset
 
     def receive(self, envelope: Envelope, now: float) -> None:
         if self.core:
-            self.core.receive(envelope.body, now + self._offset)
+            self.core.receive(envelope.body, now + self.clock_offset)
             return
         waiter = self._waiter
         waiter.receive(envelope.body)
         if setup := waiter.setup:
-            links, local = self._open_links(setup), now + self._offset
+            links, local = self._open_links(setup), now + self.clock_offset
             self.core = NodeCore(setup, self._port, links, local, same_host=self._same_host, stopped=waiter.stopped)
 
     def step(self, now: float) -> None:
-        core, local = self.core, now + self._offset
+        core, local = self.core, now + self.clock_offset
         assert core is not None
         if local >= core.next_tick - _TOLERANCE:
             core.tick(local)

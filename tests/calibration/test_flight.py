@@ -6,14 +6,18 @@ import numpy as np
 import pytest
 
 import affineswarm
-from affineswarm.runtime.loading import as_they_really_are
+from affineswarm.runtime.loading import true_mission
+from affineswarm.runtime.reporter import SilentReporter
 from calibration.flight import calibrate_flight
 from calibration.recordings import read_recordings
+from groundstation.mission.load import load_mission
 from groundstation.planning.plan import make_plan
 from hil.simulation.flight import Options, write_log
-from hil.simulation.lockstep import Simulation, simulate
+from hil.simulation.lockstep import simulate, start_simulation
+from hil.world.world import World
 from swarmbus.errors import InputError
-from tests.support import SHARED, SLOW, mission, needs_shared, run
+from tests.hil.commands import run_in_process
+from tests.support import SHARED, mission, needs_shared
 
 
 def write_hidden_profile(**values):
@@ -31,9 +35,9 @@ def test_hidden_values_are_recovered_and_flying_with_them_lowers_the_deviation(o
     )
     plan, options = (
         make_plan(identify),
-        Options(seed=2, trace_rate=0, radios=radios, world=as_they_really_are(identify, "hidden.yaml")),
+        Options(seed=2, trace_rate=0, radios=radios, world=true_mission(SilentReporter(), identify, "hidden.yaml")),
     )
-    simulation = Simulation(plan, options)
+    simulation = start_simulation(plan, options)
     write_log(Path("id.mcap"), plan, options, simulation.run())
     calibration = calibrate_flight(read_recordings(Path("id.mcap"), None)[0], "id.mcap")
     for found, vehicle_state in zip(calibration.by_vehicle.values(), simulation.world.vehicle_states, strict=True):
@@ -56,26 +60,14 @@ def test_hidden_values_are_recovered_and_flying_with_them_lowers_the_deviation(o
         assert after.max_deviation < before.max_deviation and after.mean_deviation < before.mean_deviation
 
 
-@pytest.mark.processes
-def test_values_hidden_in_the_bench_are_recovered_from_the_shipped_mission():
+def test_the_commands_recover_hidden_values_from_the_shipped_mission_over_a_radio():
     write_hidden_profile(latency=0.035)
-    run("init", "id.yaml", "--example", "identify")
-    flight = run(
-        "fly",
-        "id.yaml",
-        "--bench",
-        "--yes",
-        "--world",
-        "hidden.yaml",
-        "--log",
-        "id.mcap",
-        "--time-scale",
-        SLOW,
-        "--json",
-    ).json
-    found = run("calibrate", "flight", "id.mcap", "--out", "lab.yaml", "--json").json["vehicles"]["cf1"]
-    assert found["mass"]["value"] == pytest.approx(flight["bench"]["masses"][0], rel=0.01)
-    assert found["motor_lag"]["value"] == pytest.approx(flight["bench"]["motor_lags"][0], rel=0.2)
+    run_in_process("init", "id.yaml", "--example", "identify")
+    run_in_process("simulate", "id.yaml", "--over-radio", "--seed", 0, "--world", "hidden.yaml", "--log", "id.mcap")
+    found = run_in_process("calibrate", "flight", "id.mcap", "--out", "lab.yaml", "--json").json["vehicles"]["cf1"]
+    [truth] = World(true_mission(SilentReporter(), load_mission(Path("id.yaml")), "hidden.yaml"), seed=0).vehicle_states
+    assert found["mass"]["value"] == pytest.approx(truth["mass"], rel=0.01)
+    assert found["motor_lag"]["value"] == pytest.approx(truth["motor_lag"], rel=0.2)
     assert found["latency"]["value"] == pytest.approx(0.035, abs=0.005)
     assert Path("lab.html").exists() and mission(airframe="lab.yaml").vehicles[0].airframe.calibrated
 

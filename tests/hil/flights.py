@@ -1,13 +1,15 @@
 """Helpers for tests that fly in lockstep."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
 
+from groundstation.planning.plan import make_plan
 from hil.simulation.flight import Options
 from hil.simulation.lockstep import simulate, start_simulation
 from hil.world.faults import parse_faults
-from tests.support import example_plan
+from tests.support import example_plan, mission
 
 OUTPUTS = ["rates", "full_state"]
 
@@ -48,6 +50,12 @@ def example(name, **control):
     return replace(example_plan(name), mission=example_plan(name).mission.with_control(**control))
 
 
+@functools.cache
+def far_plan():
+    """Four vehicles on two nodes, with a goal so far away that any fault finds them on their way."""
+    return make_plan(mission(goals=[{"center": [9, 0.4, 0.5]}], control={"radios": 2}))
+
+
 def world_of(plan, **values):
     """The mission as it is when every vehicle has these values."""
     vehicles = [v.model_copy(update={"airframe": v.airframe.model_copy(update=values)}) for v in plan.mission.vehicles]
@@ -64,3 +72,10 @@ def assert_unharmed(flight, faulty=()):
     assert max(flight.worst_deviations[k] for k in healthy) < 0.06
     assert max(flight.verdict.touchdown_speeds[k] for k in healthy) < 0.5
     assert not flight.verdict.aloft
+
+
+def assert_landed(report, vehicles=range(4)):
+    """`report` is the collision checker's. These vehicles may have come down without poses, and so less gently."""
+    assert not [pair for pair in report.contacts if set(pair) <= set(vehicles)]
+    assert not report.aloft
+    assert max(report.touchdown_speeds[k] for k in vehicles) < 1.2

@@ -37,8 +37,10 @@ def test_later_flights_leave_the_floor_quickly_after_a_turn_and_with_less_or_mor
         simulation.session.idle(pause)
         simulation.start_flight(simulation.session.prepare())
         assert seconds_to_lift_off(simulation) < 1.6
+        simulation.run_until(6)  # A later flight has no goals of its own, and hovers until it is told to land.
+        simulation.session.order("land")
         result = simulation.run().result
-        assert (result.outcome, result.events) == ("completed", []) and result.max_deviation < 0.05
+        assert {event.code for event in result.events} <= {"operator_land"} and result.max_deviation < 0.05
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,11 @@ def test_a_fall_onto_a_table_is_told_from_a_collision_under_power():
     simulation = run_until(start(hop_plan()), 3)
     simulation.world.vehicle_states["position"][0] = simulation.world.vehicle_states["position"][1] + [0.13, 0, 0]
     simulation.world.vehicle_states["unreachable"][1] = 1
-    simulation.collision_checker.check()
-    assert (simulation.collision_checker.report().contacts, simulation.collision_checker.report().driven) == (
+    simulation.scorer.collision_checker.check()
+    assert (
+        simulation.scorer.collision_checker.report().contacts,
+        simulation.scorer.collision_checker.report().driven,
+    ) == (
         [(0, 1)],
         [(0, 1)],
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from onboard.maths.vectors import GRAVITY
-from tests.hil.flights import example, start
+from tests.hil.flights import example, start, steps_until
 from tests.hil.world.helpers import BareFirmware
 
 
@@ -16,8 +16,7 @@ def test_the_complementary_filter_leans_with_acceleration_and_turns_with_gyro_bi
 
 def test_the_firmwares_attitude_errs_under_acceleration():
     simulation, errors = start(example("lab6")), []
-    while simulation.t < 8:
-        simulation.tick()
+    for _ in steps_until(simulation, 8, period=0.01):
         vehicle_states = simulation.world.vehicle_states
         errors.append(
             np.degrees(2 * np.abs(vehicle_states["estimated_attitude"] - vehicle_states["attitude"])[:, :2].max())

@@ -5,7 +5,7 @@ import pytest
 
 from hil.world.conditions import Conditions
 from hil.world.world import World
-from tests.hil.flights import start
+from tests.hil.flights import start, steps_until, vehicle_records
 from tests.support import hop_plan
 
 
@@ -20,7 +20,6 @@ def test_frames_and_packets_jitter_and_now_and_then_one_is_late():
 
 def test_telemetry_is_late_and_lossy():
     simulation, ages = start(hop_plan(), conditions=Conditions(loss=0.1)), []
-    while simulation.t < 5:
-        simulation.tick()
-        ages.append(simulation.world.now - simulation.core.vehicles["watchdog"]["telemetry_stamp"])
+    for _ in steps_until(simulation, 5, period=0.01):
+        ages.append(simulation.now() - vehicle_records(simulation)["watchdog"]["telemetry_stamp"])
     assert np.min(ages) > 0.01 and np.max(ages) > 0.18

@@ -1,11 +1,18 @@
-"""Gaps in the mocap: ridden out, or ended under control."""
+"""Simulated flights with gaps in the poses. Short gaps end nothing, and long ones end the flight under control."""
 
 import numpy as np
 import pytest
 
 from groundstation.planning.plan import make_plan
 from swarmbus.layouts import Mode
-from tests.hil.flights import OUTPUTS, assert_unharmed, example, fly, start
+from tests.hil.flights import (
+    OUTPUTS,
+    assert_unharmed,
+    example,
+    fly,
+    start,
+    vehicle_records,
+)
 from tests.support import codes, mission, vehicles
 
 
@@ -47,7 +54,7 @@ def test_a_vehicle_whose_poses_return_is_taken_back_and_lands_with_the_rest_clea
     simulation = start(example("pyramid7", output=output), fault, seed=3)
     flight = simulation.run()
     assert {code for _, code in codes(flight.result)} == {"pose_lost", "pose_returned"}
-    assert (simulation.core.vehicles["state"]["mode"] == Mode.LANDED).all() and not flight.verdict.contacts
+    assert (vehicle_records(simulation)["state"]["mode"] == Mode.LANDED).all() and not flight.verdict.contacts
     assert (
         np.abs(simulation.world.vehicle_states["position"][:, 2]).max() == 0
         and max(flight.verdict.touchdown_speeds) < 0.5

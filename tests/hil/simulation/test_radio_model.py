@@ -11,19 +11,18 @@ from groundstation.log.reader import read_log
 from groundstation.planning.plan import make_plan
 from groundstation.report.reports import write_report
 from groundstation.report.tables import write_flight_csv
-from hil.benchmarks.figures import example
 from hil.simulation import lockstep
-from hil.simulation.flight import Options, write_log
-from hil.world.faults import parse_fault
+from hil.simulation.flight import write_log
+from tests.hil.flights import example, options_for
 from tests.support import codes, mission
 
 
 def options(plan, *faults, **more):
-    return Options(faults=tuple(parse_fault(text, plan.mission.names) for text in faults), radios=True, **more)
+    return options_for(plan, *faults, radios=True, **more)
 
 
 def fly(name, *faults, **control):
-    plan = make_plan(example(name).with_control(**control))
+    plan = example(name, **control)
     return lockstep.simulate(plan, options(plan, *faults)).result
 
 
@@ -51,7 +50,7 @@ def test_what_fly_would_refuse_is_refused_in_its_words():
 @pytest.mark.parametrize("output", ["rates", "full_state"])
 @pytest.mark.parametrize(("fault", "code"), [("link-loss:cf3@8+0.3", "link_weak"), ("usb-error:cf3@8", "radio_error")])
 @pytest.mark.slow
-def test_a_fade_and_a_usb_error_are_ridden_out_and_told(output, fault, code):
+def test_a_fade_and_a_usb_error_are_ridden_out_and_reported(output, fault, code):
     result = fly("lab6", fault, output=output)
     assert result.outcome == "completed" and (code, "radio 0") in {(e.code, e.radio) for e in result.events}
 
@@ -65,7 +64,7 @@ def test_a_dongle_that_is_back_before_the_next_status_is_still_named():
 
 @pytest.mark.parametrize(("fault", "lost"), [("link-loss:cf5@8", ["cf5"]), ("unplug:cf5@8", ["cf4", "cf5", "cf6"])])
 def test_without_a_vehicle_or_a_dongle_the_rest_land(fault, lost):
-    plan = make_plan(example("lab6").with_control(radios=2))
+    plan = example("lab6", radios=2)
     flight = lockstep.simulate(plan, options(plan, fault))
     assert sorted(name for name, code in codes(flight.result) if code == "link_lost") == lost
     assert max(flight.verdict.touchdown_speeds[:3]) < 0.6 and not flight.verdict.aloft
@@ -75,7 +74,7 @@ def test_a_weak_dongle_and_its_vehicles_are_named_before_and_in_flight_and_in_th
     (failure,) = fly("lab6", "lossy:cf4,cf5,cf6@0", radios=2).details["preflight"]["failures"]
     assert failure.startswith("cf4, cf5, cf6: signal: the link through radio 1 is weak")
 
-    plan = make_plan(example("lab6").with_control(radios=2))
+    plan = example("lab6", radios=2)
     chosen = options(plan, "lossy:cf4,cf5,cf6@5+4", trace_rate=0.0)
     result = write_log(Path("weak.mcap"), plan, chosen, lockstep.simulate(plan, chosen))
     assert {e.subject for e in result.events if e.code == "link_weak"} == {f"cf{k} on radio 1" for k in (4, 5, 6)}

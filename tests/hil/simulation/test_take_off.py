@@ -4,9 +4,18 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from groundstation.flight import deployment
 from groundstation.planning.plan import make_plan
-from hil.simulation import lockstep
-from tests.hil.flights import OUTPUTS, assert_unharmed, example, fly, highest, run_until, start
+from tests.hil.flights import (
+    OUTPUTS,
+    assert_unharmed,
+    example,
+    fly,
+    highest,
+    run_until,
+    start,
+    vehicle_records,
+)
 from tests.support import box, codes, hop_plan, mission
 
 
@@ -43,12 +52,13 @@ def test_a_pose_that_sticks_and_still_scatters_is_caught_by_the_vehicles_own_acc
     assert highest(flight)[2] < most and not flight.verdict.aloft
 
 
-def test_the_swarm_sags_little_as_it_climbs_off_the_grounds_cushion():
+def test_the_swarm_sags_little_as_it_climbs_out_of_ground_effect():
     simulation = run_until(start(example("hall49")), 0.9)
     behind = (
-        simulation.core.vehicles["sensed"]["pose_reference"][:, 2] - simulation.world.vehicle_states["position"][:, 2]
+        vehicle_records(simulation)["sensed"]["pose_reference"][:, 2]
+        - simulation.world.vehicle_states["position"][:, 2]
     )
-    assert behind.mean() < 0.005  # 7 mm unless the cushion's loss is fed forward
+    assert behind.mean() < 0.005  # 7 mm unless the loss of ground effect is fed forward
 
 
 def test_a_vehicle_that_cannot_lift_is_cut_and_the_rest_stay_down():
@@ -95,11 +105,13 @@ def test_the_swarm_does_not_climb_until_a_hidden_vehicle_has_answered():
 
 
 def test_mellingers_integral_winds_up_away_from_the_origin_unless_it_is_switched_off(monkeypatch):
-    plan, setups = hop_plan(output="full_state"), lockstep.vehicle_setups
+    plan, setups = hop_plan(output="full_state"), deployment.vehicle_setups
     assert fly(plan).result.max_deviation < 0.04
     stock = {"ctrlMel.ki_xy": 0.05}
     monkeypatch.setattr(
-        lockstep, "vehicle_setups", lambda *given: [replace(s, parameters=s.parameters | stock) for s in setups(*given)]
+        deployment,
+        "vehicle_setups",
+        lambda *given: [replace(s, parameters=s.parameters | stock) for s in setups(*given)],
     )
     flight = fly(plan)
     assert flight.result.outcome == "aborted" and flight.worst_deviations[1] > 0.1 > flight.worst_deviations[0]
@@ -117,7 +129,7 @@ TABLE = box([-0.3, -0.3, 0], [1.0, 0.9, 0.72])
 
 @pytest.mark.parametrize("output", OUTPUTS)
 @pytest.mark.parametrize(
-    ("changes", "faults", "rest"),
+    ("changes", "faults", "landing_z"),
     [
         ({"obstacles": [TABLE]}, (), 0.02),
         ({"room": {"min": [-2, -2, -0.02], "max": [4, 2, 2.5]}}, (), -0.02),
@@ -126,9 +138,9 @@ TABLE = box([-0.3, -0.3, 0], [1.0, 0.9, 0.72])
     ],
     ids=["table", "unlisted table", "onto a bench", "back onto the table"],
 )
-def test_vehicles_take_off_from_a_table_and_land_on_what_is_really_below(output, changes, faults, rest):
+def test_vehicles_take_off_from_a_table_and_land_on_what_is_really_below(output, changes, faults, landing_z):
     simulation = start(make_plan(mission(**ON_A_TABLE, **changes, control={"output": output})), *faults)
     flight = simulation.run()
     assert codes(flight.result) == ({(None, "operator_land")} if faults else set())
-    assert simulation.world.vehicle_states["position"][:, 2] == pytest.approx(rest)
+    assert simulation.world.vehicle_states["position"][:, 2] == pytest.approx(landing_z)
     assert_unharmed(flight)

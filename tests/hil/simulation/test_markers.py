@@ -2,29 +2,21 @@
 
 import math
 
-import numpy as np
 import pytest
 
-from calibration.cloud import poses_from_clouds
-from calibration.frame import calibrate_frame
-from groundstation.mocap.frames import cloud_to_y_up
 from groundstation.planning.plan import make_plan
 from hil.benchmarks.figures import example
 from hil.benchmarks.markers import cluttered_jobs
 from hil.simulation import lockstep
-from hil.simulation.flight import Options
-from hil.world.clouds import Clouds
-from hil.world.conditions import LAB, Conditions
-from hil.world.faults import parse_fault
-from swarmbus.errors import InputError
+from hil.world.conditions import Conditions
+from tests.hil.flights import start, steps_until
 from tests.support import codes, mission, vehicles
 
 SINGLE = {"tracking": "single"}
 
 
 def simulation(loaded, *faults, **options):
-    parsed = tuple(parse_fault(text, loaded.names) for text in faults)
-    return lockstep.Simulation(make_plan(loaded), Options(faults=parsed, **options))
+    return start(make_plan(loaded), *faults, **options)
 
 
 def test_49_single_markers_fold_through_a_gap_on_three_dongles():
@@ -49,12 +41,12 @@ def test_a_pattern_that_is_missed_for_a_frame_is_no_news_but_one_that_is_hidden_
     assert codes(flight.result, at_least_land=False) == {("cf3", "pose_gap")}
 
 
-def test_the_roll_call_ties_each_marker_to_its_radio():
+def test_the_identity_check_ties_each_marker_to_its_radio():
     result = simulation(mission(mocap=SINGLE), "crossed:cf2,cf3@0").run().result
     assert {name for name, code in codes(result) if code in ("identity", "no_lift")} == {"cf2", "cf3"}
 
 
-def test_a_dead_motor_is_told_by_telemetry():
+def test_a_dead_motor_is_detected_by_telemetry():
     assert ("cf3", "tumble") in codes(
         simulation(mission(mocap=SINGLE, altitude=1.5, goals=[{"center": [3, 0.4, 1.5]}]), "motor:cf3@5").run().result
     )
@@ -64,7 +56,7 @@ def test_a_dead_motor_is_told_by_telemetry():
 def test_a_vehicle_that_faces_the_wrong_way_is_cut_just_off_the_floor(degrees):
     flight = simulation(example("lab6", "single"), f"turned:cf3@0+{degrees}").run()
     assert ("cf3", "heading_wrong") in codes(flight.result) and not flight.result.collisions
-    assert flight.scores["aside"][2] < 0.3 and flight.verdict.touchdown_speeds[2] < 1.5
+    assert flight.scores["max_sideways"][2] < 0.3 and flight.verdict.touchdown_speeds[2] < 1.5
 
 
 @pytest.mark.parametrize(("degrees", "outcome"), [(20, "completed"), (340, "completed"), (45, "aborted")])
@@ -73,52 +65,21 @@ def test_a_lesser_error_is_put_right_or_landed(degrees, outcome):
     assert (result.outcome, ("cf3", "heading_lost") in codes(result)) == (outcome, outcome == "aborted")
 
 
-@pytest.mark.parametrize("rocks", [True, False])
+@pytest.mark.parametrize("excites", [True, False])
 @pytest.mark.slow
-def test_a_drifting_gyro_is_followed_and_without_that_the_flight_ends_before_it_does_harm(rocks):
+def test_a_drifting_gyro_is_followed_and_without_that_the_flight_ends_before_it_does_harm(excites):
     hover = mission(vehicles=vehicles((0, 0)), mocap=SINGLE, goals=[{"center": [0, 0, 0.5], "hold": 80}])
     flown = simulation(hover)
-    while flown.t < 80 and not flown.is_over():
+    for t in steps_until(flown, 80, period=0.1):
         flown.world.vehicle_states["gyro_bias"][:, 2] = math.radians(0.7)
-        if not rocks and flown.t > 3:
-            flown.core.vehicles["heading_estimate"]["due"] = math.inf
-        flown.tick()
+        if not excites and t > 3:
+            flown.controllers[0].vehicles["heading_estimate"]["due"] = math.inf
     x, y, z, w = flown.world.vehicle_states["attitude"][0]
     turned = abs(math.degrees(math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))))
-    events = {event.code for event in flown.events.events if event.action == "land"}
-    assert (turned < 12, events) == ((True, set()) if rocks else (False, {"heading_lost"}))
-    assert flown.scores["worst"][0] < 0.1
+    events = {event.code for event in flown.flight.recorder.events.events if event.action == "land"}
+    assert (turned < 12, events) == ((True, set()) if excites else (False, {"heading_lost"}))
+    assert flown.scorer.scores["max_deviation"][0] < 0.1
 
 
 def test_frames_that_come_in_pairs_raise_no_event():
     assert simulation(mission(), conditions=Conditions(mocap_burst=2, frame_loss=0)).run().result.events == []
-
-
-def resting_clouds(loaded, moved):
-    poses = np.hstack([loaded.nominal_positions + moved, np.tile([0.0, 0, 0, 1], (len(loaded.nominal_positions), 1))])
-    clouds = Clouds(loaded, LAB, 3e-4, np.random.default_rng(0))
-    return [clouds.frame(poses, 0.01 * k, []) for k in range(60)]
-
-
-@pytest.mark.parametrize("tracking", ["single", "pattern"])
-@pytest.mark.parametrize(("up", "units"), [("z", "m"), ("y", "mm")])
-def test_the_frame_is_calibrated_from_a_cloud_with_vehicles_well_off_their_marks(tracking, up, units):
-    loaded = mission(mocap={"tracking": tracking})
-    clouds = resting_clouds(loaded, (0.2, -0.1, 0.04))
-    clouds = [1000 * cloud_to_y_up(cloud) for cloud in clouds] if up == "y" else clouds
-    found = poses_from_clouds(loaded, np.full((60, 4, 7), math.nan), clouds, frame_is_known=False)
-    summary = calibrate_frame(found, "").summary
-    assert (summary["up"], summary["units"], "heading_deg" in summary["vehicles"]["cf2"]) == (
-        up,
-        units,
-        tracking == "pattern",
-    )
-    assert summary["vehicles"]["cf2"]["position"] == pytest.approx([1.6, -0.1, 0], abs=0.002)
-    assert summary["vehicles"]["cf2"]["marker_height"] == pytest.approx(0.04, abs=0.001)
-
-
-def test_calibration_does_not_guess_which_marker_is_whose():
-    loaded = mission(mocap=SINGLE)
-    clouds = resting_clouds(loaded, (-0.3, -0.22, 0))
-    with pytest.raises(InputError, match=r"sees 5 single markers on the floor, for 4 vehicles .* cannot tell which"):
-        poses_from_clouds(loaded, np.full((60, 4, 7), math.nan), clouds, frame_is_known=False)
