@@ -39,10 +39,10 @@ def test_a_stop_ends_every_mode(mode):
 
 
 @pytest.mark.parametrize(("fenced", "mode"), [([1], Mode.CUT), ([0, 2], Mode.FLYING)])
-@pytest.mark.parametrize("x", [0.0, 1.0])
-def test_a_fenced_vehicle_is_cut_even_by_a_reference_that_is_refused(fenced, mode, x):
+@pytest.mark.parametrize("late", [0.0, 1.0])
+def test_a_fenced_vehicle_is_cut_even_by_a_reference_that_is_refused(fenced, mode, late):
     scripted = ScriptedVehicle(index=1)
-    assert scripted.core.accept(hover(x, fenced=fenced), scripted.now) == (x == 0)
+    assert scripted.core.accept(hover(origin=ORIGIN + late, fenced=fenced), scripted.now) == (not late)
     assert (scripted.tick().mode, scripted.thrust == 0) == (mode, mode == Mode.CUT)
 
 
@@ -57,12 +57,13 @@ def test_a_first_reference_needs_an_armed_node_and_time_to_spool_up():
 
 @pytest.mark.parametrize(
     ("change", "taken"),
-    [({"x": 0.019}, True), ({"x": 0.021}, False), ({"z": 0.979}, False), ({"origin": ORIGIN + 1}, False)],
+    [({"x": 0.059}, True), ({"x": 0.061}, False), ({"z": 0.939}, False), ({"origin": ORIGIN + 1}, False)],
 )
-def test_a_reference_may_part_from_the_held_one_by_a_fifth_of_delta(change, taken):
+def test_a_reference_may_part_from_the_held_one_by_as_much_as_the_handshake_allows(change, taken):
     scripted = ScriptedVehicle()
     assert scripted.core.accept(hover(revision=2, abort=4.0, **change), scripted.now) == taken
     assert (scripted.core.status(scripted.now).held, scripted.node.abort) == ((2, 4.0) if taken else (1, math.inf))
+    assert ("reference_missed" in scripted.tick().flags) == (not taken and "origin" not in change)
 
 
 @pytest.mark.parametrize("field", ["down", "fenced"])
@@ -101,7 +102,7 @@ def test_a_late_tick_is_integrated_as_three_periods_at_most():
     assert scripted.vehicle.takeoff.ramp_thrust == pytest.approx(0.55 * G * (1 + 0.42 * 0.02) * (1 + 0.42 * 0.06))
 
 
-@pytest.mark.parametrize(("parting", "taken"), [(0.0199, True), (0.0201, False)])
+@pytest.mark.parametrize(("parting", "taken"), [(0.0599, True), (0.0601, False)])
 def test_references_are_compared_where_they_will_be_at_the_next_tick(parting, taken):
     scripted, leaving = ScriptedVehicle(), hover(-55.02 + parting)
     leaving.pieces[0, 1, 0] = 1.0

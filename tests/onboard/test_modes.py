@@ -9,7 +9,7 @@ from swarmbus.layouts import Mode
 from tests.onboard.helpers import ScriptedVehicle, hover, put, records
 
 IDLE, SPOOL, FLYING, TOUCHDOWN, LANDED, DESCENDING, CUT, STOPPED, RETURNING = Mode
-DESCENDS = {Code.POSE_LOST, Code.POSE_FALSE, Code.CONTROL_LOST, Code.LINK_LOST}
+DESCENDS = {Code.POSE_LOST, Code.POSE_FALSE, Code.CONTROL_LOST, Code.LINK_LOST, Code.REFERENCE_MISSED}
 CUTS = {Code.NO_LIFT, Code.IDENTITY, Code.TUMBLE, Code.FENCE, Code.FIRMWARE_LOCKED, Code.HEADING_WRONG}
 # What follows on any other code, on a descent and on a cut: while the mode lasts, and when it is done.
 TABLE = {
