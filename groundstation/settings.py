@@ -1,4 +1,8 @@
-"""From a mission to what its nodes are told."""
+"""Turn a mission into the settings that its nodes and its mocap bridge are given.
+
+A node never sees the mission or the profiles. It gets the control settings that all vehicles share, and for each of its
+vehicles a model, the gains and the firmware parameters.
+"""
 
 import math
 from collections.abc import Mapping
@@ -12,32 +16,39 @@ from groundstation.planning.topology import Topology
 from onboard.tuning import Gains, default_poles, equal_poles
 from swarmbus.messages import ControlSettings, Model, Neighbour, Reach, VehicleSetup
 
-DEFAULT_RATE = 100.0
-GYRO_DELAY = 0.003  # s
-# The rate loop rings, and a model that rings slightly out of tune does more harm than a calm one.
-LONGEST_RATE_LAG = 0.065  # s
+DEFAULT_RATE = 100.0  # Hz, of the control loop if the radios allow it. It is the usual rate of a mocap system
+GYRO_DELAY = 0.003  # s by which the firmware's low-pass filter delays the gyro's signal
+# Seconds: the longest motor lag in the model of the firmware's rate loop. With slower motors that loop oscillates, and
+# a model that oscillates at a slightly wrong frequency does more harm than one that does not oscillate.
+LONGEST_RATE_LAG = 0.065
+MIN_RATE_DAMPING = -0.5  # of that model. Gains that give less would make the model itself oscillate
+MIN_RATE_KP = 1.0  # the least P gain of the rate loop in that model, which divides by it
+# The least noise that the state estimator assumes. A mocap system is quieter at rest than it is in flight.
+MIN_POSITION_NOISE = 2e-4  # m
+MIN_ATTITUDE_NOISE_DEG = 0.2
 
 
 class LinkShare(NamedTuple):
     """A vehicle's share of its dongle. The default is a link of its own."""
 
-    radio: str = ""
-    reach: Reach = "none"
-    wait: float = 0.0  # s from a tick until its setpoint is on the air
-    pose_lead: float = 0.0
+    radio: str = ""  # the dongle's name
+    reach: Reach = "none"  # which packets may be broadcast on its channel
+    wait: float = 0.0  # s from a tick until its setpoint is transmitted
+    pose_lead: float = 0.0  # s by which its external pose is transmitted before its setpoint
 
 
 def control_settings(mission: Mission, rate: float | None = None, paper_gains: Gains | None = None) -> ControlSettings:
-    """`rate` is what the radios allow."""
+    """The settings that all vehicles share. `rate` is the loop rate that the radios allow."""
     control, airframes = mission.control, [vehicle.airframe for vehicle in mission.vehicles]
     return ControlSettings(
         output="wrench" if paper_gains else control.output,  # the paper's law acts through torque
         rate=rate or control.rate or DEFAULT_RATE,
         delta=mission.safety.delta,
         mocap_latency=mission.mocap.latency,
-        # Real systems are quieter at rest than any filter should trust in flight.
-        position_noise=max(2e-4, *(airframe.position_noise for airframe in airframes)),
-        attitude_noise=math.radians(max(0.2, *(airframe.attitude_noise_deg for airframe in airframes))),
+        position_noise=max(MIN_POSITION_NOISE, *(airframe.position_noise for airframe in airframes)),
+        attitude_noise=math.radians(
+            max(MIN_ATTITUDE_NOISE_DEG, *(airframe.attitude_noise_deg for airframe in airframes))
+        ),
         fleet_size=len(airframes),
         paper_gains=paper_gains,
         airborne=mission.airborne,
@@ -48,11 +59,15 @@ def control_settings(mission: Mission, rate: float | None = None, paper_gains: G
 
 
 def battery_limit(vehicle: Vehicle) -> float:
-    """In flight. A fleet file's `voltage_critical` is a resting figure, which a good pack passes as it takes load."""
+    """The voltage in flight below which the swarm lands.
+
+    A fleet file's `voltage_critical` is a voltage at rest, and even a good battery falls below it under load.
+    """
     return max(vehicle.airframe.battery_low, (vehicle.voltage_critical or 0.0) - vehicle.airframe.battery_sag)
 
 
 def vehicle_gains(mission: Mission, vehicle: Vehicle, control: ControlSettings, radio_wait: float = 0.0) -> Gains:
+    """The gains from the mission's own poles, or else from those that suit the vehicle's delays."""
     airframe = vehicle.airframe
     latency = airframe.latency + radio_wait
     poles = default_poles(control.output, control.rate, latency, airframe.motor_lag, calibrated=airframe.calibrated)
@@ -65,8 +80,9 @@ def _vehicle_model(mission: Mission, vehicle: Vehicle, control: ControlSettings,
         vehicle.parameters.get(f"pid_rate.roll_{term}", getattr(airframe, f"rate_{term}"))
         for term in ("kp", "ki", "kd")
     )
-    kp = max(kp, 1.0)
-    spread = (airframe.max_thrust - airframe.min_thrust) / 2  # of one motor, about its middle
+    kp = max(kp, MIN_RATE_KP)
+    half_range = (airframe.max_thrust - airframe.min_thrust) / 2  # of one motor's thrust
+    tilt_torque, yaw_torque = 2 * half_range * airframe.lever, 2 * half_range * airframe.torque_per_thrust
     per_count = math.degrees(airframe.roll_acceleration_per_count)
     rate_lag = min(airframe.motor_lag, LONGEST_RATE_LAG)
     # The rate loop's integral term and the gyro's filter both take away from the damping that its D term gives.
@@ -75,11 +91,11 @@ def _vehicle_model(mission: Mission, vehicle: Vehicle, control: ControlSettings,
         mass=airframe.mass,
         inertia=airframe.inertia,
         max_thrust=4 * airframe.max_thrust,
-        max_torque=(2 * spread * airframe.lever, 2 * spread * airframe.lever, 2 * spread * airframe.torque_per_thrust),
+        max_torque=(tilt_torque, tilt_torque, yaw_torque),
         motor_lag=airframe.motor_lag,
         link_latency=max(0.0, airframe.latency - mission.mocap.latency) + share.wait,
         rate_gain=kp * per_count,
-        rate_damping=max(-0.5, kd * per_count - lost_damping),
+        rate_damping=max(MIN_RATE_DAMPING, kd * per_count - lost_damping),
         rate_lag=rate_lag,
         gains=vehicle_gains(mission, vehicle, control, share.wait),
         battery_limit=battery_limit(vehicle),
@@ -96,6 +112,7 @@ def _vehicle_model(mission: Mission, vehicle: Vehicle, control: ControlSettings,
 def vehicle_setups(
     mission: Mission, topology: Topology, control: ControlSettings, shares: Mapping[int, LinkShare] | None = None
 ) -> list[VehicleSetup]:
+    """What a node must know about each vehicle. `shares` has the vehicles that share a dongle, by index."""
     alpha = [(a, b, c, d) for a, b, c, d in topology.alpha.tolist()]
     setups = []
     for index, vehicle in enumerate(mission.vehicles):
@@ -126,27 +143,31 @@ def vehicle_setups(
 
 
 def gains_set_aside(mission: Mission) -> list[str]:
-    """A warning, if the fleet file has gains or weights that the output cannot fly on."""
+    """A warning if firmware gains of the fleet file are ignored, because this output cannot fly steadily on them."""
     output = mission.control.output
-    aside = {
+    ignored = {
         v.name: parameter_set(output, v.airframe, v.parameters).set_aside for v in mission.vehicles if v.parameters
     }
-    names = list(dict.fromkeys(name for own in aside.values() for name in own))
+    names = list(dict.fromkeys(name for own in ignored.values() for name in own))
     warning = (
-        f"the fleet's {listed(names, 10)} would not fly steadily with `{output}`, so for the flight ours are written "
-        f"to {listed([name for name in aside if aside[name]])}"
+        f"the fleet's {listed(names, 10)} would not fly steadily with `{output}`, so for this flight affineswarm's own "
+        f"values are written to {listed([name for name in ignored if ignored[name]])}"
     )
-    return [warning] * bool(names)
+    return [warning] if names else []
 
 
 def pose_correction(mission: Mission) -> PoseCorrection:
+    """The calibrated tilts and offsets of the vehicles' markers, which the bridge takes out of every pose."""
     tilts = [vehicle.airframe.marker_tilt_deg or (0.0, 0.0) for vehicle in mission.vehicles]
     offsets = [vehicle.airframe.marker_offset for vehicle in mission.vehicles]
     return PoseCorrection(tilts, offsets) if any(map(any, [*tilts, *offsets])) else PoseCorrection([], [])
 
 
 def fleet_markers(mission: Mission, *, calibrated: bool = True) -> list[Markers]:
-    """`pose_correction` needs an attitude, so a single marker's calibrated offset is taken out by the tracker."""
+    """Each vehicle's markers, for the tracker.
+
+    `pose_correction` needs an attitude, so the calibrated offset of a single marker is included here instead.
+    """
     fleet = []
     for vehicle in mission.vehicles:
         dx, dy, dz = vehicle.airframe.marker_offset if calibrated and vehicle.tracking == "single" else (0, 0, 0)
@@ -156,14 +177,14 @@ def fleet_markers(mission: Mission, *, calibrated: bool = True) -> list[Markers]
 
 
 def tracked_markers(mission: Mission) -> list[Markers]:
-    """The fleet's, and then those of the people and props."""
+    """The markers of the vehicles, and then those of the people and props."""
     return fleet_markers(mission) + [
         Markers(other.markers, other.nominal_position, 0.0) for other in mission.tracked_others
     ]
 
 
 def with_markers_that_can_fly(mission: Mission) -> Mission:
-    """For a rehearsal: vehicles that could not fly on their markers are given rigid bodies, with a warning."""
+    """For a simulation: vehicles that could not fly on their markers are given rigid bodies, with a warning."""
     if mission.mocap.type == "vrpn":
         names, why = [v.name for v in mission.vehicles if v.markers], "VRPN carries no cloud of markers"
     elif mission.control.output != "full_state" or mission.method == "paper":
@@ -172,5 +193,5 @@ def with_markers_that_can_fly(mission: Mission) -> Mission:
         why = f"the `{output}` output needs an attitude, which a single marker does not give"
     else:
         return mission
-    warning = f"{why}, so this is rehearsed with rigid bodies for {listed(names)}, and a real flight needs them too"
+    warning = f"{why}, so this is simulated with rigid bodies for {listed(names)}, and a real flight needs them too"
     return mission.with_bodies(names).changed(warnings=[*mission.warnings, warning]) if names else mission

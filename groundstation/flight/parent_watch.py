@@ -23,9 +23,9 @@ def exit_after_parent(flight_info: FlightInfo | None) -> None:
             bus = Bus("parent-watch", flight_info.flight, flight_info.keys)
             for node in flight_info.nodes:
                 bus.subscribe(node.endpoint.outbox, (Status,))
-            heard = time.monotonic()
-            while time.monotonic() - heard < _NODE_SILENCE / flight_info.time_scale:
-                heard = time.monotonic() if bus.receive(_POLL_TIME) else heard
+            last_status = time.monotonic()
+            while time.monotonic() - last_status < _NODE_SILENCE / flight_info.time_scale:
+                last_status = time.monotonic() if bus.receive(_POLL_TIME) else last_status
         os._exit(0)
 
     threading.Thread(target=watch, args=(Parent(),), daemon=True).start()

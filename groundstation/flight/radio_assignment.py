@@ -1,4 +1,7 @@
-"""Decide which dongle carries which vehicle."""
+"""Decide which dongle carries which vehicle, and write that into the vehicles' uris.
+
+For a simulation or the bench, this also gives a uri to each vehicle that has none.
+"""
 
 import itertools
 import math
@@ -7,11 +10,15 @@ from collections.abc import Iterator
 from groundstation.mission.mission import Mission, listed
 from onboard.links.radio.address import HIGHEST_CHANNEL, Address, is_index, parse_address
 
-VEHICLES_PER_DONGLE = {"crazyradio2": 17, "pa": 6}  # when uris are made up; see docs/radios.md
-APART = 2  # channels. At 2 Mbit/s a signal is 2 MHz wide, so channels that are closer than this overlap
+# How many vehicles without a uri share a simulated dongle. Each model carries that many with the `rates` output, at
+# 46 Hz and at 37 Hz.
+VEHICLES_PER_DONGLE = {"crazyradio2": 17, "pa": 6}
+MIN_CHANNEL_GAP = 2  # channels of 1 MHz. At 2 Mbit/s a signal is 2 MHz wide, so closer channels overlap
+_FIRST_INVENTED_ADDRESS = 0xE7E7E70001  # the factory's address with a count at its end, as labs number their vehicles
 
 
 def radio_addresses(mission: Mission) -> dict[int, Address]:
+    """The address of each vehicle that has a radio uri, by its index."""
     return {index: address for index, v in enumerate(mission.vehicles) if (address := parse_address(v.uri))}
 
 
@@ -24,26 +31,31 @@ def _with_addresses(mission: Mission, addresses: dict[int, Address], *warnings: 
 
 
 def assign_radios(mission: Mission) -> Mission:
-    """Give every radio uri a definite dongle."""
-    addresses, spread = radio_addresses(mission), mission.control.radios
+    """Give every radio uri a definite dongle.
+
+    `control.radios` divides the vehicles evenly among that many dongles. Without it, a uri whose dongle is `*` gets
+    the dongle of its channel.
+    """
+    addresses, dongles = radio_addresses(mission), mission.control.radios
     channels = list(dict.fromkeys(address.channel for address in addresses.values()))
     for rank, index in enumerate(sorted(addresses, key=lambda index: channels.index(addresses[index].channel))):
         address = addresses[index]
-        if spread:
-            addresses[index] = address._replace(dongle=str(rank * min(spread, len(addresses)) // len(addresses)))
+        if dongles:
+            addresses[index] = address._replace(dongle=str(rank * min(dongles, len(addresses)) // len(addresses)))
         elif address.dongle == "*":
             addresses[index] = address._replace(dongle=str(channels.index(address.channel)))
     return _with_addresses(mission, addresses)
 
 
 def _free_channels(addresses: dict[int, Address]) -> Iterator[int]:
-    """An endless cycle, because more than 51 dongles must share channels."""
-    every = range(0, HIGHEST_CHANNEL + 1, APART)
+    """The channels that overlap none in use. They repeat endlessly, since more than 51 dongles must share channels."""
+    every = range(0, HIGHEST_CHANNEL + 1, MIN_CHANNEL_GAP)
     taken = {address.channel for address in addresses.values()}
-    return itertools.cycle([c for c in every if all(abs(c - other) >= APART for other in taken)] or every)
+    return itertools.cycle([c for c in every if all(abs(c - other) >= MIN_CHANNEL_GAP for other in taken)] or every)
 
 
 def _invent_uris(mission: Mission) -> Mission:
+    """Put the vehicles that have no uri on further dongles, each with a channel of its own."""
     addresses, control = radio_addresses(mission), mission.control
     without_uri = [index for index, vehicle in enumerate(mission.vehicles) if not vehicle.uri]
     count = min(control.radios or math.ceil(len(without_uri) / VEHICLES_PER_DONGLE[control.dongle]), len(without_uri))
@@ -52,7 +64,9 @@ def _invent_uris(mission: Mission) -> Mission:
     channels = list(itertools.islice(_free_channels(addresses), count))
     for rank, index in enumerate(without_uri):
         number = rank * count // len(without_uri)
-        addresses[index] = Address(str(first + number), channels[number], 2, (0xE7E7E70001 + index).to_bytes(5))
+        addresses[index] = Address(
+            str(first + number), channels[number], 2, (_FIRST_INVENTED_ADDRESS + index).to_bytes(5)
+        )
     return _with_addresses(mission, addresses)
 
 

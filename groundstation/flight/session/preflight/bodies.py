@@ -17,6 +17,7 @@ MIN_SEEN_SHARE = 0.9  # of the frames. A vehicle that is often hidden on the flo
 
 
 def tracked(own: VehicleEvidence) -> CheckResult:
+    """Check that the mocap sees the vehicle steadily. If it does not, say why."""
     mission, vehicle, evidence = own.mission, own.vehicle, own.fleet.evidence
     if not len(evidence.stamps):
         return CheckResult("fail", "never", "no mocap frame arrived")
@@ -40,9 +41,9 @@ def tracked(own: VehicleEvidence) -> CheckResult:
         )
     else:
         others = listed([name or "(added too late to have a name)" for name in evidence.bodies]) or "none"
-        hidden = "" if evidence.mocap.defined else "It is not seen, or not defined. Uncover it, or "
+        remedy = "Name it so" if evidence.mocap.defined else "It is not seen, or not defined. Uncover it, or name it so"
         advice = (
-            f"the mocap has no body '{body}' (it has {others}). {hidden}{'n' if hidden else 'N'}ame it so, or map it "
+            f"the mocap has no body '{body}' (it has {others}). {remedy}, or map it "
             "in `mocap.bodies`; for unnamed markers set `mocap.tracking`"
         )
     return CheckResult("fail", "never", advice)
@@ -64,6 +65,7 @@ def _unsteadiness(own: VehicleEvidence) -> str:
 
 
 def nominal_position(own: VehicleEvidence) -> CheckResult:
+    """Check that the vehicle stands where the mission says."""
     if not len(own.poses):
         return SKIPPED
     vehicle, position = own.vehicle, own.position
@@ -79,6 +81,7 @@ def nominal_position(own: VehicleEvidence) -> CheckResult:
 
 
 def names(own: VehicleEvidence) -> CheckResult:
+    """Check that the vehicle does not stand at another vehicle's nominal position."""
     if not len(own.poses):
         return SKIPPED
     mission, index, position = own.mission, own.index, own.position
@@ -91,6 +94,7 @@ def names(own: VehicleEvidence) -> CheckResult:
 
 
 def level(own: VehicleEvidence) -> CheckResult:
+    """Check the tilt, both by the mocap and by the vehicle's own IMU."""
     if (matrix := own.fleet.mean_rotation(own.index)) is None and not (len(own.poses) and own.link.connected):
         return SKIPPED
     by_imu = math.degrees(own.link.tilt)
@@ -104,6 +108,7 @@ def level(own: VehicleEvidence) -> CheckResult:
 
 
 def heading(own: VehicleEvidence) -> CheckResult:
+    """Check that the vehicle faces the way that the mission says."""
     if (measured := own.fleet.heading(own.index)) is None:
         return SKIPPED
     vehicle = own.vehicle

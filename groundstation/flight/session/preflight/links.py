@@ -15,6 +15,7 @@ RESTING_CRITICAL = 3.7
 
 
 def connection(own: VehicleEvidence) -> CheckResult:
+    """Check that the vehicle answers, and that no stop has locked it."""
     vehicle, link = own.vehicle, own.link
     if not link.connected:
         problem = link.error or "it was still connecting at the deadline"
@@ -31,6 +32,7 @@ def _has_firmware(own: VehicleEvidence) -> bool:
 
 
 def firmware(own: VehicleEvidence) -> CheckResult:
+    """Check the protocol version and the self-test."""
     if not _has_firmware(own):
         return SKIPPED
     link = own.link
@@ -46,6 +48,7 @@ def firmware(own: VehicleEvidence) -> CheckResult:
 
 
 def parameters(own: VehicleEvidence) -> CheckResult:
+    """Check that every firmware parameter was written and read back."""
     if not _has_firmware(own):
         return SKIPPED
     mission, vehicle, link = own.mission, own.vehicle, own.link
@@ -65,6 +68,7 @@ def parameters(own: VehicleEvidence) -> CheckResult:
 
 
 def battery(own: VehicleEvidence) -> CheckResult:
+    """Check the voltage at rest."""
     vehicle, link = own.vehicle, own.link
     if not link.connected or firmware(own).verdict == "fail":
         return SKIPPED

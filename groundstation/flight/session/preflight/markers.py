@@ -44,6 +44,7 @@ def why_unseen(own: VehicleEvidence) -> str:
 
 
 def unassigned_markers(own: VehicleEvidence) -> CheckResult:
+    """Warn of markers that belong to no vehicle, such as reflections."""
     return own.fleet.once(_unassigned_markers)
 
 

@@ -20,12 +20,13 @@ def _others(fleet: FleetEvidence) -> CheckResult:
 
 
 def others_at_take_off(mission: Mission, takeoff_positions: Array, sightings: list[PeoplePositions]) -> CheckResult:
+    """Check that every person and prop is seen, and far enough from the vehicles."""
     if not (watched := mission.tracked_others):
         return SKIPPED
     positions = np.full((len(watched), 3), math.nan)
     for sighting in sightings:
         positions = np.where(np.isfinite(sighting.positions), sighting.positions, positions)
-    if unseen := [other.name for other, place in zip(watched, positions, strict=True) if np.isnan(place).any()]:
+    if unseen := [other.name for other, point in zip(watched, positions, strict=True) if np.isnan(point).any()]:
         advice = (
             f"{listed(unseen)} is not seen. Give it a rigid body of its name, or put its markers at its position; or, "
             "if it is not here today, disable it"

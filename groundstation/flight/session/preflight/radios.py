@@ -3,8 +3,8 @@
 import math
 
 from groundstation.downlink import downlink
-from groundstation.flight.radio_assignment import APART
-from groundstation.flight.radio_budget import LEAST_RATE, Radio
+from groundstation.flight.radio_assignment import MIN_CHANNEL_GAP
+from groundstation.flight.radio_budget import MIN_LOOP_RATE, Radio
 from groundstation.flight.session.preflight.evidence import OK, SKIPPED, CheckResult, VehicleEvidence
 from groundstation.mission.mission import listed
 from swarmbus.messages import WEAK_LOSS
@@ -18,6 +18,7 @@ def _radio_of(own: VehicleEvidence) -> Radio | None:
 
 
 def signal(own: VehicleEvidence) -> CheckResult:
+    """Check the share of lost packets and the delay of one vehicle's link."""
     link, radio = own.link, _radio_of(own)
     if not link.connected or not math.isfinite(link.loss) or radio is None:
         return SKIPPED
@@ -39,7 +40,7 @@ def _drawbacks(radio: Radio) -> list[str]:
     if radio.overlaps:
         notes.append(
             f"{radio.name} is on a channel near that of {listed(radio.overlaps)}, and their packets will collide; keep "
-            f"dongles {APART} or more channels apart"
+            f"dongles {MIN_CHANNEL_GAP} or more channels apart"
         )
     if not radio.slot_table.inline and len(addresses) > 1:
         notes.append(
@@ -54,8 +55,9 @@ def _drawbacks(radio: Radio) -> list[str]:
 
 
 def load(own: VehicleEvidence) -> CheckResult:
+    """Check that the vehicle's dongle can carry the loop rate, and that this rate is high enough."""
     budget, radio = own.fleet.budget, _radio_of(own)
-    value, least = f"{budget.rate:g} Hz", LEAST_RATE[budget.output]
+    value, least = f"{budget.rate:g} Hz", MIN_LOOP_RATE[budget.output]
     if radio and (overload := budget.overload(radio)):
         return CheckResult("fail", value, overload)
     if budget.rate < least:
@@ -67,6 +69,7 @@ def load(own: VehicleEvidence) -> CheckResult:
 
 
 def logging(own: VehicleEvidence) -> CheckResult:
+    """Warn if the firmware cannot log all that the fleet file asks for."""
     if not own.vehicle.logging:
         return SKIPPED
     if own.mission.control.output == "wrench":

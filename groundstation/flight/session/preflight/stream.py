@@ -16,9 +16,11 @@ LONGEST_GAP = 0.25  # s between frames, which is half of what a vehicle can fly 
 GOOD_GAP = 0.06  # s, above which there is a warning. A gap of 0.07 s raises `pose_gap` in flight
 # Coordinates above this cannot be metres. In millimetres, even the markers of a vehicle at the origin are higher.
 LARGEST_COORDINATE = 15.0
+_SETTING_WORDS = {"up: y": "Y-up", "up: z": "Z-up", "units: mm": "in millimetres", "units: m": "in metres"}
 
 
 def axes(own: VehicleEvidence) -> CheckResult:
+    """Check the mocap's up axis and its unit."""
     return own.fleet.once(_axes) if len(own.poses) or len(own.fleet.unassigned_markers) else SKIPPED
 
 
@@ -43,9 +45,7 @@ def _axes(fleet: FleetEvidence) -> CheckResult:
         and (factor >= 1 or np.abs(poses).max() > LARGEST_COORDINATE)
     ]
     if fitting and fitting[0]:
-        kinds = " and ".join(
-            {"up: y": "Y-up", "up: z": "Z-up", "units: mm": "in millimetres"}.get(k, "in metres") for k in fitting[0]
-        )
+        kinds = " and ".join(_SETTING_WORDS[setting] for setting in fitting[0])
         return CheckResult("fail", "wrong", f"the data is {kinds}. Set `{', '.join(fitting[0])}` under `mocap`")
     if len(fitting) > 1:
         return CheckResult(
@@ -55,6 +55,7 @@ def _axes(fleet: FleetEvidence) -> CheckResult:
 
 
 def frames(own: VehicleEvidence) -> CheckResult:
+    """Check the rate of the frames, and the gaps between them."""
     evidence = own.fleet.evidence
     if len(evidence.stamps) < 3:
         return CheckResult(
