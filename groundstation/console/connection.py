@@ -119,7 +119,7 @@ class FlightConnection:
         all_ready = sum(status.stage == "ready" for status in statuses) >= node_count
         between_flights = all_ready and (state is not None or self._flight_number > 0)
         if between_flights and not self.snapshot.between_flights:
-            operator.pending = None  # an unconfirmed landing was meant for the flight that has just ended
+            operator.cancel_orders()  # an unconfirmed landing was meant for the flight that has just ended
         if all_ready and state:
             self._ended_flight_number = state.flight_number
         # The conductor may go on publishing the last state of a flight that has ended.

@@ -27,7 +27,17 @@ class FlightResult:
     events: list[Event] = field(default_factory=list)
     real_time_factor: float = 0.0
     log: Path | None = None
-    details: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)  # the other keys of the summary
+
+    def __getattr__(self, name: str) -> Any:
+        """Every other key of the summary is an attribute too. While a result is being unpickled, it has no fields."""
+        details = vars(self).get("details", {})
+        if name not in details:
+            raise AttributeError(f"This result has no `{name}`. `summary()` gives all that it has.")
+        return details[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.details]
 
     def summary(self) -> dict[str, Any]:
         """The object that `--json` prints."""

@@ -63,7 +63,8 @@ class ConductorCore:
         self._answers, self._errors = AnswerHistory(), InternalErrors("the conductor")
         self._step_due, self._resend_at = Every(KNOT), math.inf
         self._reference: Reference | None = None
-        self._station_heard = self._node_heard = self._failed_at = -math.inf
+        self._has_given_up = False  # it could not order a landing after an error, so it extends no reference
+        self._last_heartbeat = self._last_status = self._failed_at = -math.inf
         port.dial(self._bridge_inbox)
         port.subscribe(flight_info.mocap.outbox, (PeoplePositions, CommitReply))
         for node in flight_info.nodes:
@@ -80,7 +81,7 @@ class ConductorCore:
         """Whether nothing needs the conductor any more, given that the session is gone."""
         if self.flight is None:
             return True
-        return now - self._node_heard > _EXIT_AFTER_SILENCE or now > self.flight.end + _EXIT_AFTER_LANDING
+        return now - self._last_status > _EXIT_AFTER_SILENCE or now > self.flight.end + _EXIT_AFTER_LANDING
 
     def receive(self, envelope: Envelope, now: float) -> None:
         try:
@@ -114,12 +115,12 @@ class ConductorCore:
             case Answer():
                 self._answers.add(body)
                 self._port.publish(body)
-            case EndFlight() if body.flight_number == self._flight_number:
-                self._end_flight()
+            case EndFlight() if body.flight_number >= self._flight_number:  # it may have missed an earlier one
+                self._end_flight(body.flight_number)
 
     def _on_status(self, flight: FlightConductor, status: Status, now: float) -> None:
         read_health(status, len(self._plan.mission.vehicles))  # so that a malformed status stays out of the journal
-        self._node_heard, was_requested = now, flight.handshake.commit_request is not None
+        self._last_status, was_requested = now, flight.handshake.commit_request is not None
         flight.receive_status(status, now)
         if not was_requested and (request := flight.handshake.commit_request):
             self._port.send(self._bridge_inbox, request)
@@ -136,7 +137,7 @@ class ConductorCore:
 
     def _on_launch(self, launch: Launch, now: float) -> None:
         """Planning the climb is slow, so the flight starts in the next step, which has a fresh `now`."""
-        self._station_heard = now
+        self._last_heartbeat = now
         if self.flight is None and self._launch is None and not self._errors.events:
             if len(launch.takeoff_positions) != len(self._plan.mission.vehicles):
                 raise MalformedMessage("A launch does not have a position for every vehicle.")
@@ -146,7 +147,9 @@ class ConductorCore:
 
     def _allowed_order(self, kind: OrderKind) -> OrderKind | None:
         """A mission has no script that could end a pause, and to finish it early is to abort it."""
-        return kind if self._plan.is_open or kind not in ("pause", "finish") else "land" if kind == "finish" else None
+        if self._plan.is_open or kind not in ("pause", "finish"):
+            return kind
+        return "land" if kind == "finish" else None
 
     def _refusal(self, goal: Goal | InvalidGoal, now: float) -> Answer | None:
         """None if the goal is for the session to plan."""
@@ -156,16 +159,16 @@ class ConductorCore:
             return Answer(goal.id, False, "This flight follows its mission's goals. Start one with `fly --listen`.")
         if self.flight is None:
             return Answer(goal.id, False, "The swarm has not taken off yet.")
-        if now - self._station_heard > STATION_TIMEOUT:
+        if now - self._last_heartbeat > STATION_TIMEOUT:
             return Answer(goal.id, False, "The program that plans is gone, and the swarm is landing.")
         return None
 
-    def _end_flight(self) -> None:
+    def _end_flight(self, number: int) -> None:
         if self.flight:
             self._publish_journal()
             self._last_revision = self.flight.last_revision
         self.flight = self._launch = self._reference = None
-        self._flight_number += 1
+        self._flight_number = number + 1
 
     def step(self, now: float) -> None:
         flight = self.flight
@@ -198,11 +201,13 @@ class ConductorCore:
         else:
             known = launch.identity_known
             self.flight = FlightConductor(plan, path, self._nodes, now, last_revision=last, identity_known=known)
-        self._answers, self._station_heard = AnswerHistory(), now
+        self._answers, self._last_heartbeat = AnswerHistory(), now
         self._conduct(self.flight, now)
 
     def _conduct(self, flight: FlightConductor, now: float) -> None:
-        if now - self._station_heard > STATION_TIMEOUT and now < flight.end:
+        if self._has_given_up:
+            return
+        if now - self._last_heartbeat > STATION_TIMEOUT and now < flight.end:
             flight.lose_station(now)
         self._reference = flight.step(now)
         self._port.publish(self._reference)
@@ -227,6 +232,7 @@ class ConductorCore:
                 try:
                     self.flight.order("error", now)
                 except Exception as second_error:
+                    self._has_given_up = True
                     self._errors.add_exception(second_error, now - self.flight.origin)
 
     def _publish_state(self, now: float) -> None:
@@ -237,9 +243,10 @@ class ConductorCore:
             self._on_error(error, now)
         if state is None:  # only the errors are left to report
             t = now - (self.flight.origin if self.flight else self._failed_at)
-            state = FlightState(now, t, "land", 1.0, 0.0, False, [], aborted=True)
-        events, dropped = state.events + self._errors.events, dict(self._port.dropped)
-        self._port.publish(replace(state, events=events, flight_number=self._flight_number, dropped=dropped))
+            state = FlightState(now, t, "land", 1.0, 0.0, False, [])
+        if errors := self._errors.events:  # if the steps keep raising, the supervisor never learns of the landing
+            state = replace(state, events=state.events + errors, aborted=True)
+        self._port.publish(replace(state, flight_number=self._flight_number, dropped=dict(self._port.dropped)))
 
     def _publish_journal(self) -> None:
         if isinstance(self.flight, JournalledConductor):

@@ -27,7 +27,7 @@ SLOWEST_RATE = 0.3  # of the planned speed. That leaves a tenth of the planned a
 RATE_RECOVERY = 0.25  # of the planned speed that is regained each second, which is gentle beside the braking
 MARGIN_TIMEOUT = 10.0  # s of slowing or holding for deviation. A gust passes in that time, and a fault does not
 BLOCKED_TIMEOUT = 60.0  # s of holding for a person or a prop, which is about a seventh of a battery
-REFUSAL_REPEAT = 3.0  # s before a refused hold is reported again. A console repeats its order for that long
+REFUSAL_REPEAT = 3.5  # s before a refused hold is reported again. A console repeats one order for 3 s
 
 _ORDERED = {
     "hold": Code.OPERATOR_HOLD,
@@ -57,7 +57,7 @@ class Supervisor:
         self._in_the_way: set[tuple[str, Code]] = set()
         self._waiting_since = math.inf
         self.dropouts = Dropouts(len(self._names), mission.safety)
-        self._heard = dict.fromkeys(nodes, now)
+        self._last_status = dict.fromkeys(nodes, now)
         self.silent: set[str] = set()
         self._hold_refused_at = -math.inf
         self.events: deque[Event] = deque(maxlen=max(64, 2 * len(self._names)))
@@ -96,9 +96,9 @@ class Supervisor:
 
     def receive_status(self, status: Status, now: float) -> None:
         health = read_health(status, len(self._names))
-        if status.node in self._heard and len(health):
+        if status.node in self._last_status and len(health):
             self._health[health["index"]], self._stamps[health["index"]] = health, status.stamp
-            self._heard[status.node] = now
+            self._last_status[status.node] = now
 
     def order(self, kind: OrderKind, t: float) -> None:
         if kind == "resume" and self.held_by_operator:
@@ -131,8 +131,8 @@ class Supervisor:
     def check(self, now: float, t: float) -> None:
         dt, self._last_check = now - self._last_check, now
         health, modes = self._health, self._health["mode"]
-        for node, heard in self._heard.items():
-            if now - heard > NODE_TIMEOUT and node not in self.silent:
+        for node, arrived in self._last_status.items():
+            if now - arrived > NODE_TIMEOUT and node not in self.silent:
                 vehicles = np.array(self._nodes[node])
                 self.silent.add(node)
                 self._raise(vehicles[~among(modes[vehicles], FINISHED)], Code.NODE_SILENT, t)

@@ -12,7 +12,9 @@ REPEAT_PERIOD = 0.02  # s between repeats of an order that is not confirmed. Tha
 ORDER_LIFETIME = 3.0
 # Seconds between two steps that show that this program itself was paused. It cannot blame a node for that silence.
 OWN_PAUSE = 0.5
+_RECONNECT_PERIOD = 0.001  # s between tries of a stop whose socket has not connected yet, which takes about that long
 _LANDINGS = ("land", "fail", "error")
+_ENDINGS = ("finish", *_LANDINGS)
 
 
 class OperatorCore:
@@ -21,11 +23,11 @@ class OperatorCore:
     def __init__(self, flight_info: FlightInfo, port: Port) -> None:
         self.flight_info, self._port = flight_info, port
         self.statuses: dict[str, Status] = {}
-        self.heard: dict[str, float] = {}  # when each node's newest status arrived
+        self._arrivals: dict[str, float] = {}  # when each node's newest status arrived
         self.state: FlightState | None = None
-        self.state_heard = -math.inf
         self.stopping = False  # any thread may set this
-        self.pending: OrderKind | None = None
+        self.pending: OrderKind | None = None  # the order that is being repeated
+        self._next_order: OrderKind | None = None
         self._ordered_at = self._repeated_at = self._stepped_at = self._awake_since = -math.inf
         for node in flight_info.nodes:
             port.dial(node.endpoint.inbox)
@@ -34,18 +36,26 @@ class OperatorCore:
         port.subscribe(flight_info.conductor.outbox, (FlightState,))
 
     def give_order(self, kind: OrderKind, now: float) -> None:
-        """The next step sends it. No other order replaces a landing that is not yet confirmed."""
+        """The next step sends it. A hold or a resume that follows a landing waits until that landing is confirmed."""
         if kind == "stop":
             self.stopping = True
-        elif self.pending not in _LANDINGS:
-            self.pending, self._ordered_at = kind, now
+        elif self.pending in _ENDINGS and kind not in _ENDINGS:
+            self._next_order = kind
+        elif self.pending in _LANDINGS:  # one landing is enough, and the first names the cause
+            self._next_order = None
+        else:
+            self.pending, self._next_order, self._ordered_at = kind, None, now
         self._repeated_at = -math.inf
 
+    def cancel_orders(self) -> None:
+        """Forget the orders for a flight that has ended. A stop stays in force."""
+        self.pending = self._next_order = None
+
     def silence(self, node: str) -> float:
-        """The seconds for which this program has listened to a node in vain. It is infinite if none was ever heard."""
-        if node not in self.heard:
+        """The seconds for which this program has waited for a node's next status. It is infinite if none ever came."""
+        if node not in self._arrivals:
             return math.inf
-        return self._stepped_at - max(self.heard[node], self._awake_since)
+        return self._stepped_at - max(self._arrivals[node], self._awake_since)
 
     def unconfirmed(self) -> list[str]:
         """The vehicles that have not confirmed a stop."""
@@ -54,11 +64,12 @@ class OperatorCore:
 
     def receive(self, body: Body, now: float) -> None:
         if isinstance(body, Status):
-            self.statuses[body.node], self.heard[body.node] = body, now
+            self.statuses[body.node], self._arrivals[body.node] = body, now
         elif isinstance(body, FlightState):
-            self.state, self.state_heard = body, now
+            self.state = body
             if self.pending and self._is_obeyed(self.pending, body):
-                self.pending = None
+                self.pending, self._next_order = self._next_order, None
+                self._ordered_at, self._repeated_at = now, self._repeated_at if self.stopping else -math.inf
 
     @property
     def next_step(self) -> float:
@@ -70,14 +81,13 @@ class OperatorCore:
         if now - self._stepped_at > OWN_PAUSE + waited:
             self._awake_since = now
         self._stepped_at = now
-        if self.pending not in (None, "finish", *_LANDINGS) and now - self._ordered_at > ORDER_LIFETIME:
+        if self.pending not in (None, *_ENDINGS) and now - self._ordered_at > ORDER_LIFETIME:
             self.pending = None
         if now < self.next_step - 1e-9:
             return
         if self.stopping:
             sent = [self._port.send(node.endpoint.inbox, Order("stop")) for node in self.flight_info.nodes]
-            # A send that found no connection yet is tried again after a millisecond.
-            self._repeated_at = now if all(sent) else now - REPEAT_PERIOD + 0.001
+            self._repeated_at = now if all(sent) else now - REPEAT_PERIOD + _RECONNECT_PERIOD
         elif self.pending:
             self._port.send(self.flight_info.conductor.inbox, Order(self.pending))
             self._repeated_at = now

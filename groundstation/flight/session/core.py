@@ -16,8 +16,10 @@ from groundstation.flight.flight_registry import NodeInfo
 from groundstation.flight.operator.core import OperatorCore
 from groundstation.flight.session.goal_queue import GoalQueue
 from groundstation.flight.session.node_roster import NodeRoster
+from groundstation.flight.session.node_setups import START_TIME, NodeSetups
 from groundstation.flight.session.preflight.collector import SHORTEST_SURVEY, EvidenceCollector
 from groundstation.flight.session.recorder import Log, ResultRecorder
+from groundstation.planning.live.extension import LONGEST_LANDING
 from groundstation.planning.plan import Plan
 from onboard.links.crazyflie import CONNECT_TIME
 from swarmbus.arrays import read_health
@@ -41,7 +43,6 @@ from swarmbus.messages import (
     Pong,
     Reference,
     Samples,
-    Setup,
     Status,
     TakeoffPositions,
     Trace,
@@ -50,15 +51,15 @@ from swarmbus.port import Port
 from swarmbus.timeouts import CLOSE_TIME, STOP_REPEAT_TIME
 
 REPEAT_PERIOD = 0.1  # s between repeats of a request, and between heartbeats. The conductor allows 20 to be lost
-# Time limits in wall seconds, because they are for the computer's own work, which a slowed clock does not slow.
-START_TIME = 90.0  # for a process to start. That includes compiling, if its cache is empty
-REMOTE_TIME = 10.0  # for a node on another host to answer at all. It must have been started before
-MOCAP_TIME = 12.0  # for the first frame. The mocap clients give up on connecting sooner, and then say why
+MOCAP_TIME = 12.0  # wall seconds for the first frame. The mocap clients give up on connecting sooner, and then say why
 # Time limits in seconds of bus time.
 SETTLE_TIME = 30.0  # for telemetry to start and the firmware's estimators to settle, which takes them at most 6 s
 ARM_TIME = 5.0  # for the vehicles to arm, and again for the conductor to start. Each takes under a second
 MISSED_LAUNCH = 1.0  # the t at which a node that has no reference counts as never having started
 END_TIME = 3.0  # for the nodes and the conductor to send their last records and acknowledge the end of a flight
+# For the swarm to land after an error in this core, which may keep it from seeing the landing. That is the longest way
+# to a landing site, and a descent from 15 m.
+ERROR_LANDING_TIME = LONGEST_LANDING + 30.0
 
 
 class Phase(Enum):
@@ -91,18 +92,19 @@ class SessionCore:
     """The caller passes each message to `receive`, and calls `step` at `next_step`. Only these two use the port."""
 
     def __init__(self, plan: Plan, deployment: Deployment, port: Port, now: float, *, reset: bool = False) -> None:
-        self.plan, self.deployment, self.flight_info = plan, deployment, deployment.flight_info
-        self._port, self._reset, self.dropped = port, reset, port.dropped
+        self.plan, self.flight_info = plan, deployment.flight_info
+        self._port, self.dropped = port, port.dropped
         self.operator = OperatorCore(self.flight_info, port)
         self.roster, self.collector = NodeRoster(self.operator), EvidenceCollector(self.flight_info, port, now)
         self.flight: SessionFlight | None = None  # the newest, which may be over
         self.reference: Reference | None = None  # the newest, if `watch_references` was called
         self.failure: Refused | None = None  # why this connection can fly no more
         self._errors = InternalErrors("the session")
-        self._setups: dict[str, Setup] = {}
+        self._setups = NodeSetups(deployment, plan.topology, self.roster, reset=reset)
         self._ended_processes: set[str] = set()
         self._flight_number, self._conductor_flight_number = 0, -1
-        self._must_close, self._stop_seen_at, self._briefed_at = False, math.inf, math.inf
+        self._must_close, self._stop_seen_at = False, math.inf
+        self._failing_since = math.inf  # when a step of this phase first raised
         self._enter(Phase.STARTING, now)
         self._steps: dict[Phase, Callable[[float, bool], None]] = {
             Phase.STARTING: self._start,
@@ -119,6 +121,19 @@ class SessionCore:
         for node in self.flight_info.nodes:
             port.subscribe(node.endpoint.outbox, (Trace, Journal, Samples))
 
+    @property
+    def deployment(self) -> Deployment:
+        return self._setups.deployment
+
+    @property
+    def flight_number(self) -> int:
+        """That of the flight under way, or else of the next one."""
+        return self._flight_number
+
+    @property
+    def _current_flight(self) -> SessionFlight | None:
+        return self.flight if self.flight and not self.flight.is_over else None
+
     def watch_references(self) -> None:
         """For the live view. Call it before the first step."""
         self._port.subscribe(self.flight_info.conductor.outbox, (Reference,))
@@ -133,23 +148,20 @@ class SessionCore:
         self._enter(Phase.ARMING, now)
         return self.flight
 
-    @property
-    def flight_number(self) -> int:
-        return self._flight_number
-
     def order(self, kind: OrderKind, now: float) -> None:
+        """Only a stop has any effect while no flight is under way."""
         if kind == "stop" or self.phase in (Phase.ARMING, Phase.FLYING):
             self.operator.give_order(kind, now)
 
     def offer(self, update: PathUpdate) -> None:
+        """The update is repeated until the conductor has committed or refused it."""
         if self.flight:
             self.flight.path_update, self._repeat_due = update, Every(REPEAT_PERIOD)
 
     def close(self, now: float) -> None:
         """A swarm that is still flying lands first."""
-        if not self._must_close and not (
-            self.flight and self.flight.recorder.state and self.flight.recorder.state.aborted
-        ):
+        state = self.flight.recorder.state if self.flight else None
+        if not self._must_close and not (state and state.aborted):
             self.order("land", now)
         self._must_close = self._has_news = True
 
@@ -163,7 +175,7 @@ class SessionCore:
         if name == "mocap":
             self.collector.bridge_error = f"the mocap's client hung or crashed: {summary}"
         else:
-            self.failure = self.failure or Refused(f"Before take-off {summary}\n{traceback}".strip())
+            self.failure = self.failure or Refused(f"The swarm cannot take off, because {summary}\n{traceback}".strip())
 
     # ---- Messages ----
 
@@ -176,7 +188,7 @@ class SessionCore:
             self.on_own_error(error, now)
 
     def _receive(self, body: Body, now: float) -> None:
-        flight = self.flight if self.flight and not self.flight.is_over else None
+        flight = self._current_flight
         if isinstance(body, Status):
             read_health(body, len(self.flight_info.vehicles))
             self._has_news |= self.phase not in (Phase.READY, Phase.FLYING)
@@ -184,7 +196,8 @@ class SessionCore:
         elif isinstance(body, FlightState):
             self._note_reported_errors(body.events)
         elif isinstance(body, Pong) and body.to == self._port.sender:
-            self._conductor_flight_number, self._has_news = body.flight_number, self.phase is not Phase.READY
+            self._conductor_flight_number = body.flight_number
+            self._has_news |= self.phase is not Phase.READY
         elif isinstance(body, Reference):
             self.reference = body
         elif isinstance(body, Goal) and flight:
@@ -203,14 +216,13 @@ class SessionCore:
 
     def _report_error(self, traceback: str, now: float) -> None:
         """For an error that the process which had it cannot report. It lands the swarm."""
-        event = Event.of(0.0, None, Code.INTERNAL_ERROR, traceback=traceback)
+        self.order("error", now)
+        flight = self._current_flight
+        t = flight.recorder.t(now) if flight and flight.recorder.state else 0.0
+        event = Event.of(t, None, Code.INTERNAL_ERROR, traceback=traceback)
         self._note_reported_errors([event])
-        if (flight := self.flight) and not flight.is_over:
-            t = flight.recorder.t(now)
-            flight.recorder.add_events(
-                [Event.of(t if t > -math.inf else 0.0, None, Code.INTERNAL_ERROR, "", traceback)]
-            )
-            self.order("error", now)
+        if flight:
+            flight.recorder.add_events([event])
 
     def on_own_error(self, error: Exception, now: float) -> None:
         """An exception in this core, or in one of the session's threads."""
@@ -240,10 +252,19 @@ class SessionCore:
             else:
                 self._steps[self.phase](now, repeat)
         except Exception as error:
+            self._failing_since = min(self._failing_since, now)
             self.on_own_error(error, now)
+            if now - self._failing_since > (ERROR_LANDING_TIME if self.phase is Phase.FLYING else END_TIME):
+                self._abandon_phase(now)
+
+    def _abandon_phase(self, now: float) -> None:
+        """A step that keeps raising would never leave its phase, and whoever waits for that would wait for ever."""
+        if self.flight:
+            self.flight.is_over = True
+        self._enter(Phase.CLOSED if self.phase is Phase.CLOSING else Phase.CLOSING, now)
 
     def _enter(self, phase: Phase, now: float) -> None:
-        self.phase, self._phase_since = phase, now
+        self.phase, self._phase_since, self._failing_since = phase, now, math.inf
         self._repeat_due, self._has_news = Every(REPEAT_PERIOD), True
 
     def _wall_seconds_since(self, stamp: float, now: float) -> float:
@@ -262,45 +283,28 @@ class SessionCore:
             if is_late:
                 self.failure = Refused(f"The conductor did not start within {START_TIME:g} s. Unload this computer.")
         elif self.collector.knows_the_bodies or is_late or not self.deployment.needs_cloud:
-            self.deployment = self.deployment.with_bodies(self.collector.streamed_by_name())
-            self._setups, self._briefed_at = self.deployment.setups(self.plan.topology, self._reset, final=False), now
+            self._setups.prepare_first(self.collector.streamed_by_name(), now)
             self._enter(Phase.MEASURING, now)
-
-    def _send_setups(self) -> None:
-        for node in self.roster.nodes:
-            setup, status = self._setups[node.name], self.roster.status(node)
-            if status is None or (setup.final and status.awaits_setup):
-                self._port.send(node.endpoint.inbox, setup)
-
-    def _has_settled(self, node: NodeInfo, now: float) -> bool:
-        """Whether its links have connected or failed, or the node has not been heard in time."""
-        if (stage := self.roster.stage(node)) != "waiting":
-            return stage != "connecting"
-        limit = START_TIME if node in self.deployment.local_nodes else REMOTE_TIME
-        return self._wall_seconds_since(self._briefed_at, now) > limit
 
     def _measure(self, now: float, repeat: bool) -> None:
         if repeat:
-            self._send_setups()
-        statuses = ((node, self.roster.status(node)) for node in self.roster.nodes)
-        is_done = all((status and status.awaits_setup) or self._has_settled(node, now) for node, status in statuses)
-        if is_done or now - self._phase_since > START_TIME * self.flight_info.time_scale + CONNECT_TIME:
-            self.deployment = self.deployment.measured(self.roster.radios())
-            self._setups = self.deployment.setups(self.plan.topology, self._reset)
+            self._setups.send(self._port)
+        limit = START_TIME * self.flight_info.time_scale + CONNECT_TIME
+        if self._setups.are_measured(now) or now - self._phase_since > limit:
+            self._setups.prepare_final()
             self._enter(Phase.SETTLING, now)
 
     def _settle(self, now: float, repeat: bool) -> None:
         if repeat:
-            self._send_setups()
-        has_settled = all(self._has_settled(node, now) for node in self.roster.nodes)
-        has_mocap = self.collector.has_heard_mocap or self._wall_seconds_since(self._phase_since, now) > MOCAP_TIME
-        if has_mocap and (has_settled or now - self._phase_since > SETTLE_TIME):
+            self._setups.send(self._port)
+        has_mocap = self.collector.has_mocap_report or self._wall_seconds_since(self._phase_since, now) > MOCAP_TIME
+        if has_mocap and (self._setups.have_settled(now) or now - self._phase_since > SETTLE_TIME):
             self.collector.start(now)
             self._enter(Phase.READY, now)
 
     def _wait(self, now: float, repeat: bool) -> None:
         if repeat:
-            self._send_setups()  # to a node that is started late
+            self._setups.send(self._port)  # to a node that is started late
             self._send_end_of_flight()
 
     def _arm(self, now: float, repeat: bool) -> None:
@@ -310,6 +314,9 @@ class SessionCore:
         if refusal := self._why_not_armed(flight, waiting, now):
             flight.refusal, flight.landed_at = refusal, -math.inf
             self._enter(Phase.ENDING, now)
+        elif self._still_in_last_flight():  # an armed node could take the references of that flight for new ones
+            if repeat:
+                self._send_end_of_flight()
         elif not waiting:
             self.collector.pause()
             self._enter(Phase.FLYING, now)
@@ -323,13 +330,16 @@ class SessionCore:
             return Refused("The connection was closed before take-off.")
         if flight.arming.identity_known and not self.roster.is_identity_known:
             return Refused("The mocap lost a vehicle while it was being armed. Take off again.")
-        if waiting and now - self._phase_since > ARM_TIME:
-            unarmed = [name for name, link in self.roster.links().items() if not link.can_fly]
-            return Refused(
-                f"{', '.join(unarmed or self.flight_info.vehicles)} did not arm within {ARM_TIME:g} s. Check the "
-                "propellers and the decks, and restart the vehicle."
-            )
-        return None
+        if now - self._phase_since <= ARM_TIME:
+            return None
+        if self._still_in_last_flight():
+            return Refused(f"The last flight's end was not acknowledged within {ARM_TIME:g} s. Check the network.")
+        if not waiting:
+            return None
+        return Refused(
+            f"{', '.join(self.roster.unarmed_vehicles(waiting))} did not arm within {ARM_TIME:g} s. Check the "
+            "propellers and the decks, and restart the vehicle."
+        )
 
     def why_not_flying(self) -> Refused | None:
         """What forbids any further flight on this connection."""
@@ -352,23 +362,14 @@ class SessionCore:
             flight.refusal = self.failure or Refused("The conductor did not start the flight. Unload this computer.")
             self.order("land", now)
         missed_launch = flight.refusal is not None or flight.recorder.t(now) > MISSED_LAUNCH
-        if all(self._is_down(node, missed_launch) for node in self.roster.nodes) and not self._awaits_stop(now):
+        if self.roster.are_all_down(missed_launch=missed_launch) and not self._awaits_stop(now):
             flight.landed_at = now
             self.collector.start(now)
             self._enter(Phase.ENDING, now)
 
-    def _is_down(self, node: NodeInfo, missed_launch: bool) -> bool:
-        status = self.roster.status(node)
-        if status is None or status.stage == "finished" or self.roster.is_gone(node):
-            return True
-        return self.roster.has_landed(node) or (missed_launch and status.held < 0)
-
     def _awaits_stop(self, now: float) -> bool:
-        """Whether a node that still runs has a vehicle that has not confirmed a stop, and there is time left."""
-        if not now < self._stop_seen_at + STOP_REPEAT_TIME < math.inf:
-            return False
-        statuses = (self.roster.status(node) for node in self.roster.nodes if not self.roster.is_gone(node))
-        return any(status and not (status.stopped and all(status.stopped.values())) for status in statuses)
+        """Whether some vehicle may still confirm a stop, and there is time left to wait for that."""
+        return now < self._stop_seen_at + STOP_REPEAT_TIME < math.inf and self.roster.has_unconfirmed_stop
 
     def _end(self, now: float, repeat: bool) -> None:
         """The wait after the landing lets the log show a fall, and gathers the poses for the next preflight."""
@@ -377,7 +378,8 @@ class SessionCore:
         if now < flight.landed_at + SHORTEST_SURVEY - 1e-9:
             return
         if self._flight_number == flight.launch.flight_number:
-            self._flight_number, self.operator.pending, repeat = self._flight_number + 1, None, True
+            self._flight_number, repeat = self._flight_number + 1, True
+            self.operator.cancel_orders()
         has_ended = self._send_end_of_flight() if repeat else not self._still_in_last_flight()
         if has_ended or now > self._phase_since + SHORTEST_SURVEY + END_TIME:
             flight.recorder.report_missing_vehicles()
@@ -386,8 +388,7 @@ class SessionCore:
 
     def _still_in_last_flight(self) -> list[str]:
         """The inboxes of the processes that run, and have not acknowledged the end of the last flight."""
-        statuses = ((node, self.roster.status(node)) for node in self.roster.nodes if not self.roster.is_gone(node))
-        inboxes = [node.endpoint.inbox for node, own in statuses if own and own.flight_number < self._flight_number]
+        inboxes = [node.endpoint.inbox for node in self.roster.in_flights_before(self._flight_number)]
         if self._conductor_flight_number < self._flight_number and "conductor" not in self._ended_processes:
             inboxes.append(self.flight_info.conductor.inbox)
         return inboxes
@@ -402,12 +403,12 @@ class SessionCore:
         return not inboxes
 
     def _close(self, now: float, repeat: bool) -> None:
+        if repeat:
+            self._send_to(self.roster.nodes, Order("quit"))  # also to a node whose first status is still on its way
         running = [node for node in self.roster.nodes if self._is_running(node)]
         deadline = self._phase_since + 2 * CLOSE_TIME
         if not running or (now > deadline and not self._awaits_stop(now)):
             self._enter(Phase.CLOSED, now)
-        elif repeat:
-            self._send_to(running, Order("quit"))
 
     def _is_running(self, node: NodeInfo) -> bool:
         return node.name not in self._ended_processes and not self.roster.is_gone(node)

@@ -46,10 +46,36 @@ class NodeRoster:
     def radios(self) -> list[RadioReport]:
         return [radio for status in self._statuses.values() for radio in status.radios]
 
-    def has_landed(self, node: NodeInfo) -> bool:
-        """Whether every motor of this node is off for the rest of the flight."""
-        health = read_health(self._statuses[node.name], len(self._names))
+    def _running(self) -> list[tuple[NodeInfo, Status]]:
+        return [(node, self._statuses[node.name]) for node in self.nodes if not self.is_gone(node)]
+
+    def are_all_down(self, *, missed_launch: bool) -> bool:
+        """Whether every motor is off for the rest of the flight, on each node that still answers.
+
+        With `missed_launch`, a node that has no reference counts as down, since its vehicles will never start.
+        """
+        return all(
+            status.stage == "finished" or self._has_landed(status) or (missed_launch and status.held < 0)
+            for _, status in self._running()
+        )
+
+    def _has_landed(self, status: Status) -> bool:
+        health = read_health(status, len(self._names))
         return len(health) > 0 and bool(among(health["mode"], FINISHED).all())
+
+    @property
+    def has_unconfirmed_stop(self) -> bool:
+        """After a stop: whether a node that still answers has a vehicle that has not confirmed it."""
+        return any(not (status.stopped and all(status.stopped.values())) for _, status in self._running())
+
+    def in_flights_before(self, flight_number: int) -> list[NodeInfo]:
+        """The nodes that still answer, and have not acknowledged the end of an earlier flight."""
+        return [node for node, status in self._running() if status.flight_number < flight_number]
+
+    def unarmed_vehicles(self, nodes: list[NodeInfo]) -> list[str]:
+        """The vehicles that keep these nodes from being armed. If the links do not show which, that is all of them."""
+        names, links = [self._names[index] for node in nodes for index in node.vehicles], self.links()
+        return [name for name in names if name in links and not links[name].can_fly] or names
 
     def locked_vehicles(self) -> list[str]:
         healths = (read_health(status, len(self._names)) for status in self._statuses.values())

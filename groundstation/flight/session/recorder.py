@@ -76,7 +76,7 @@ class ResultRecorder:
             self._write(event)
 
     def report_missing_vehicles(self) -> None:
-        """Name the vehicles that were last heard of in the air. If the conductor is dead too, nobody else does."""
+        """Name the vehicles whose last status had them in the air. With the conductor dead, nobody else does."""
         names = self._flight_info.vehicles
         for status in (status for status in self.statuses.values() if status.held >= 0):
             flying = [row["index"] for row in read_health(status, len(names)) if row["mode"] not in FINISHED]

@@ -41,7 +41,7 @@ class Replanner:
     def __init__(self, plan: Plan) -> None:
         self._mission, self._legs = plan.mission, LegPlanner(plan.mission, plan.topology)
         self._leg = self._legs.resting(mission_transforms(plan.mission)[0])
-        self._committed = self._offered = 0  # the numbers of the last updates that were
+        self._committed = self._offered = 0  # the numbers of the last update that was committed, and that was offered
 
     def load_kernels(self) -> None:
         """Plan one leg and discard it, so that the first real goal is as quick as the others."""

@@ -152,7 +152,7 @@ class Session:
     def start_flight(self, prepared: PreparedFlight, log: Log | None = None) -> "Flight":
         """Arm the vehicles, and return when the countdown has begun. Raises Refused."""
         core, weights = self.core, self.certify_take_off(prepared)
-        offsets = {index: (x, y, z, rest) for index, (x, y, z, rest) in enumerate(weights[:, TAKEOFF_COLUMNS].tolist())}
+        offsets = {index: tuple(row) for index, row in enumerate(weights[:, TAKEOFF_COLUMNS].tolist())}
         positions = [(x, y, z) for x, y, z in prepared.preflight.takeoff_positions.tolist()]
         headings = [vehicle.heading for vehicle in prepared.plan.mission.vehicles]
         with self.runner.lock:

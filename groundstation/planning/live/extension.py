@@ -112,6 +112,7 @@ class ExtensiblePath:
             free = np.append(free, landable(mission, kept.piece(len(free)).bezier(), weights))
         turns = self.path.turns
         if heading is not None:
+            turns = tuple(turn for turn in turns if turn.start < s)  # the new heading replaces any that is not begun
             turns = turn_to(turns, [vehicle.heading for vehicle in mission.vehicles], heading, s, s + leg.duration)
         if len(turns) > MAX_TURNS:
             raise NoSafePlan(f"over {MAX_TURNS} changes of heading are under way. Let the swarm fly on first")

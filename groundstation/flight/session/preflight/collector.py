@@ -43,7 +43,8 @@ class EvidenceCollector:
         self.since = math.inf
 
     @property
-    def has_heard_mocap(self) -> bool:
+    def has_mocap_report(self) -> bool:
+        """Whether a frame has arrived, or a reason why none will."""
         return bool(self._frames or self.mocap.error or self.bridge_error)
 
     @property

@@ -26,11 +26,12 @@ class CheckResult:
 
 
 SKIPPED, OK = CheckResult("skip"), CheckResult("ok")
+_NO_REPORT = LinkReport(error="its node did not answer. Check that the node runs, and that its host can be reached")
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """All that was heard from the links and the mocap during the survey."""
+    """All that the links and the mocap reported during the survey."""
 
     links: dict[str, LinkReport]
     stamps: Array
@@ -88,7 +89,7 @@ class FleetEvidence:
 
     def of_vehicle(self, index: int) -> "VehicleEvidence":
         vehicle = self.mission.vehicles[index]
-        link = self.evidence.links.get(vehicle.name, LinkReport(error="its node did not answer"))
+        link = self.evidence.links.get(vehicle.name, _NO_REPORT)
         return VehicleEvidence(
             self, self.mission, index, vehicle, link, self.seen[index], self.takeoff_positions[index]
         )
