@@ -1,4 +1,4 @@
-"""The console's screen and keys. The tests with real flights prove the wiring from a key to the motors."""
+"""The console's screen and keys. The test with a real flight proves the wiring from a key to the motors."""
 
 import asyncio
 import contextlib
@@ -7,6 +7,7 @@ import subprocess
 import time
 
 import pytest
+from msgspec.structs import replace
 
 from groundstation.console import views
 from groundstation.console.app import ConsoleApp
@@ -48,13 +49,13 @@ def run_script(monitor, script, size=(120, 30)):
 def two_consoles():
     """The second joins the flight in mid-air."""
     with FlightMonitor(lambda: find_flights(None)) as first:
-        until(lambda: any(flight.state and flight.state.t > 2 for flight in first.snapshot.flights))
+        until(lambda: any(flight.state and flight.state.t > 0.7 for flight in first.snapshot.flights))
         with FlightMonitor(lambda: find_flights(None)) as second:
             yield first, second
 
 
 @pytest.mark.processes
-def test_hold_resume_and_land():
+def test_the_keys_hold_resume_and_stop_a_real_flight_on_two_nodes_and_every_console_sees_it():
     async def script(press, shows):
         await shows("#vehicles", "cf4     flying")
         await shows("#top", "●")
@@ -63,22 +64,6 @@ def test_hold_resume_and_land():
         await shows("#banner", "HOLDING")
         await press("r")
         await shows("#events", "resumed")
-        await press("l")
-        await shows("#banner", "ABORTING")
-        await shows("#banner", "over")
-
-    with flying() as process, two_consoles() as (_, monitor):
-        run_script(monitor, script)
-        result = json.loads(process.communicate(timeout=120)[0])
-    orders = [event["code"] for event in result["events"] if event["code"].startswith("operator")]
-    assert orders == ["operator_hold", "operator_resume", "operator_land"]
-    assert (result["outcome"], max(result["bench"]["verdict"]["touchdown_speeds"]) < 1.2) == ("aborted", True)
-
-
-@pytest.mark.processes
-def test_space_stops_every_motor_and_every_console_sees_it():
-    async def script(press, shows):
-        await shows("#vehicles", "flying")
         await press("space")
         await shows("#banner", "STOPPED. Every vehicle has confirmed")
 
@@ -86,8 +71,31 @@ def test_space_stops_every_motor_and_every_console_sees_it():
         run_script(monitor, script)
         assert until(lambda: other.snapshot.flights[0].stopping)
         result = json.loads(process.communicate(timeout=120)[0])
+    orders = [event["code"] for event in result["events"] if event["code"].startswith("operator")]
+    assert list(dict.fromkeys(orders)) == ["operator_hold", "operator_resume", "operator_stop"]
     bench = result["bench"]
     assert (result["outcome"], bench["states"], bench["power_cycles"]) == ("stopped", ["locked"] * 4, [0] * 4)
+
+
+def test_l_orders_a_landing_which_is_shown_until_the_flight_is_over():
+    """tests/groundstation/flight/conductor/test_reactions.py shows that this order lands the swarm softly."""
+
+    async def script(press, shows):
+        await press("l")
+        console.until(lambda: "land" in flight.orders)
+        flight.state = replace(flight.state, action="land", aborted=True)
+        console.until_banner("ABORTING")
+        await shows("#banner", "ABORTING")
+        flight.stage = "finished"
+        console.until_banner("over")
+        await shows("#banner", "over")
+
+    with SteppedConsole() as console:
+        console.now = time.monotonic() + 3600  # so that the screen, which reads the real clock, shows no data as stale
+        flight = console.start_flight(flight_info())
+        console.until_banner("flying")
+        run_script(console.monitor, script)
+    assert (set(flight.orders), flight.stops) == ({"land"}, 0)
 
 
 @pytest.mark.parametrize("broken", ["banner", "vehicle_rows"])

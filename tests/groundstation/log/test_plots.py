@@ -54,8 +54,9 @@ def test_poses_references_deviation_and_battery_are_on_the_flights_own_clock():
 
 def test_events_are_log_lines_and_a_gap_in_the_mocap_is_a_gap_in_the_plot():
     _, topics = read(hop_plan(), "occlude:cf2@2+0.4", "abort@3")
-    lines = [(round(t, 1), body["name"], body["level"]) for t, body in topics["/events"]]
-    assert lines == [(2.0, "cf2", 2), (3.0, "all", 4)] and "ordered a landing" in topics["/events"][1][1]["message"]
+    lines = [(t, body["name"], body["level"]) for t, body in topics["/events"]]
+    assert lines == [(pytest.approx(2.05, abs=0.03), "cf2", 2), (pytest.approx(3.0, abs=0.03), "all", 4)]
+    assert "ordered a landing" in topics["/events"][1][1]["message"]
     assert np.diff([t for t, _ in topics["/cf2/pose"]]).max() == pytest.approx(0.43, abs=0.04)
 
 

@@ -9,13 +9,13 @@ from groundstation.planning.plan import make_plan
 from groundstation.planning.timing.schedule import MAX_REFERENCE_BYTES, Scheduler
 from swarmbus.bus import MAX_MESSAGE_BYTES
 from swarmbus.errors import InputError, NoSafePlan
+from tests.groundstation.flight.conductor.rig import Rig
 from tests.groundstation.planning.helpers import (
     LOW_TABLE,
     goal_at,
     plan_with_holds,
     slow_plan,
 )
-from tests.groundstation.rig import Rig
 from tests.support import example_plan, mission
 
 

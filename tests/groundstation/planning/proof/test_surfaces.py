@@ -11,6 +11,7 @@ from groundstation.planning.plan import make_plan
 from hil.benchmarks import sampling
 from swarmbus.errors import NoSafePlan
 from swarmbus.layouts import Phase
+from tests.groundstation.flight.conductor.rig import Rig
 from tests.groundstation.planning.helpers import (
     ON_A_TABLE,
     ROUND_TABLE,
@@ -19,7 +20,6 @@ from tests.groundstation.planning.helpers import (
     standing,
     table_plan,
 )
-from tests.groundstation.rig import Rig
 from tests.support import box, mission, write_mission
 
 

@@ -1,19 +1,20 @@
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import affineswarm
 from groundstation.flight.conductor import supervisor
+from groundstation.flight.conductor.flight import FlightConductor
 from groundstation.log.replay import replay
 from hil.simulation import lockstep, recorder
 from hil.simulation.flight import Options, write_log
-from onboard.journal import Began, JournalledController, JournalPage, play
-from onboard.records import Drive
+from onboard.core import NodeController
 from onboard.tuning import TUNINGS
 from swarmbus.errors import InputError
-from tests.onboard.helpers import ORIGIN, TAKEOFF_POSITIONS, hover, new_core, pose
+from swarmbus.messages import Journal
+from swarmbus.timeouts import STOP_REPEAT_TIME
+from tests.groundstation.flight.helpers import raise_key_error
 from tests.support import hop_plan
 
 LOG = Path("flight.mcap")
@@ -23,6 +24,7 @@ def logged(*faults, **control):
     return affineswarm.simulate(hop_plan(**control), faults=faults, log=LOG)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("output", "faults"),
     [
@@ -35,9 +37,11 @@ def logged(*faults, **control):
 )
 def test_a_replayed_flight_gives_the_commands_that_it_logged(output, faults):
     result, found = logged(*faults, output=output), replay(LOG)
-    node, conductor = found.cores
+    conductor, node = sorted(found.cores, key=lambda core: core.name)
     assert (found.differences, node.whole, conductor.whole) == ([], True, True)
-    assert max(node.until, 0) == result.duration and node.ticks > 100 * (node.until + 5) and conductor.ticks > 50
+    unconfirmed = STOP_REPEAT_TIME if result.unconfirmed_stops else 0.0
+    assert result.duration <= max(node.until, 0) < result.duration + unconfirmed + 0.7
+    assert node.ticks > 100 * (node.until + 5) and conductor.ticks > 50
 
 
 def test_a_change_to_the_flight_code_shows_in_the_vehicle_and_at_the_moment_that_it_first_matters(monkeypatch):
@@ -50,7 +54,7 @@ def test_a_change_to_the_flight_code_shows_in_the_vehicle_and_at_the_moment_that
 
 def test_a_change_to_the_supervisor_shows_in_the_conductors_references(monkeypatch):
     logged("hold@2+1")
-    monkeypatch.setattr(supervisor, "RECOVERY", 0.1)
+    monkeypatch.setattr(supervisor, "RATE_RECOVERY", 0.1)
     (difference,) = replay(LOG).differences
     assert (difference.vehicle, difference.t) == (None, pytest.approx(3.15, abs=0.16))
 
@@ -65,12 +69,12 @@ def test_a_log_that_was_cut_off_replays_as_far_as_it_goes():
 def test_a_journal_that_lost_a_page_replays_up_to_it_and_says_so():
     options = Options(trace_rate=0.0)
     flight = lockstep.simulate(hop_plan(), options)
-    flight.recording[:] = [
-        each for each in flight.recording if not (isinstance(each, JournalPage) and each.number == 20)
-    ]
+    pages = [each for each in flight.recording if isinstance(each, Journal) and each.source]
+    flight.recording.remove(pages[2 * len(pages) // 3])
     write_log(LOG, hop_plan(), options, flight)
     found = replay(LOG)
-    assert (found.differences, found.cores[0].whole, 1 < found.cores[0].until < 5) == ([], False, True)
+    (node,) = [core for core in found.cores if core.vehicles]
+    assert (found.differences, node.whole, 1 < node.until < 5) == ([], False, True)
 
 
 def test_a_damaged_journal_is_refused():
@@ -82,43 +86,44 @@ def test_a_damaged_journal_is_refused():
 
 
 def test_a_simulation_too_large_for_a_journal_names_its_seed(monkeypatch):
-    monkeypatch.setattr(recorder, "JOURNALLED", 1000)
+    monkeypatch.setattr(recorder, "JOURNAL_BYTES", 1000)
     affineswarm.simulate(hop_plan(), seed=5, log=LOG)
     with pytest.raises(InputError, match="simulate --seed 5"):
         replay(LOG)
 
 
-def waiting_core(ticks):
-    bare = new_core()
-    core = JournalledController("node", bare.control, bare.setups, limit=50)
-    for k in range(ticks):
-        core.observe(k / 50, np.tile(pose(y=1e-6 * k, z=0.0), (3, 1)))
-        core.tick(k / 50)
-    return core
-
-
-def test_however_long_a_node_waits_its_journal_is_bounded_and_gives_its_state():
-    core = waiting_core(1000).afresh(20.0)
-    core.arm(TAKEOFF_POSITIONS)
-    core.accept(hover(), ORIGIN - 10)
-    entries, again = [entry for page in core.journal.take_pages() for entry in page.entries], new_core()
-    for entry in entries:
-        play(again, entry)
-    assert (len(entries), type(entries[0])) == (53, Began)
-    assert again.vehicles.tobytes() == core.vehicles.tobytes() and again.held is not None
-
-
-def test_a_stop_outlasts_what_a_waiting_node_remembers():
-    core = waiting_core(1)
-    core.stop(0.0)
-    for k in range(100):
-        core.tick(k / 50)
-    assert core.afresh(2.0).tick(2.0)["drive"] == Drive.STOP
-
-
 def test_vehicles_whose_node_sent_no_journal_are_named():
     options = Options(trace_rate=0.0)
     flight = lockstep.simulate(hop_plan(), options)
-    flight.recording[:] = [each for each in flight.recording if not (isinstance(each, JournalPage) and each.source)]
+    flight.recording[:] = [each for each in flight.recording if not (isinstance(each, Journal) and each.source)]
     write_log(LOG, hop_plan(), options, flight)
     assert replay(LOG).missing == ["cf1", "cf2", "cf3", "cf4"]
+
+
+# For each kind of crash: the core that has it, the method that raises, and the t at which that method is called.
+CRASHES = {
+    "a node's tick": ("radio 0", NodeController, "tick", lambda own, now: own.held and now - own.held.message.origin),
+    "the conductor's step": ("conductor", FlightConductor, "step", lambda own, now: now - own.origin),
+    "the conductor's handler": ("conductor", FlightConductor, "receive_status", lambda own, _, now: now - own.origin),
+}
+
+
+@pytest.mark.internal_error
+@pytest.mark.parametrize("crash", CRASHES)
+def test_a_journal_ends_at_a_crash_and_its_replay_says_whether_the_bug_is_still_there(crash, monkeypatch):
+    name, owner, method_name, t_of = CRASHES[crash]
+    method = getattr(owner, method_name)
+
+    def with_bug(*arguments):
+        return raise_key_error() if (t_of(*arguments) or 0) > 2 else method(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(owner, method_name, with_bug)
+        assert logged().outcome == "aborted"
+        with_the_bug = replay(LOG)
+    for found, is_repeated in ((with_the_bug, True), (replay(LOG), False)):
+        (crashed,) = found.crashes
+        assert (crashed.core, crashed.t, crashed.is_repeated) == (name, pytest.approx(2, abs=0.11), is_repeated)
+        assert crashed.traceback.endswith("KeyError: 'a bug'\n") and "with_bug" in crashed.traceback
+        assert (found.differences, found.summary()["identical"]) == ([], False)
+        assert all(core.until > 2.2 for core in found.cores if core.name != name)

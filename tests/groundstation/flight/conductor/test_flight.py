@@ -1,4 +1,4 @@
-"""The conductor against stand-in nodes, on a stepped clock."""
+"""The conductor of one flight against stand-in nodes, on a stepped clock."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from hil.benchmarks import sampling
 from swarmbus.arrays import read_reference
 from swarmbus.events import Code
 from swarmbus.layouts import Mode
-from tests.groundstation.rig import Rig
+from tests.groundstation.flight.conductor.rig import Rig
 from tests.support import doorway, example_plan, mission
 
 
@@ -50,23 +50,32 @@ def test_an_undisturbed_flight_is_the_plan():
         np.testing.assert_allclose(rig.rest_of_flight()[0], plan.positions([now])[0], atol=1e-9)
 
 
-@pytest.mark.parametrize("cut", [{"deaf": "b"}, {"mute": "b"}, {"deaf": "b", "mute": "b"}])
-def test_both_sides_of_a_split_network_stop_in_step(cut):
+@pytest.mark.parametrize(
+    "lost", [{"no_references": "b"}, {"no_statuses": "b"}, {"no_references": "b", "no_statuses": "b"}], ids=str
+)
+def test_both_sides_of_a_split_network_fly_exactly_the_same_landing(lost):
     rig = Rig(example_plan("door9")).run(6)
-    rig.run(6.15, deaf=cut.get("deaf", ())).run(7.5, **cut)  # what b last received, it has also confirmed
+    committed = rig.held["a"].revision
+    rig.run(7.5, **lost)
+    assert rig.held["a"].revision == rig.held["b"].revision == rig.published.committed == committed
     np.testing.assert_array_equal(rig.rest_of_flight("a"), rig.rest_of_flight("b"))
-    assert rig.rest_of_flight()[-1, :, 0].mean() < 5.5
-    assert (("cf9", "node_silent") in rig.codes()) == ("mute" in cut)
+    assert rig.whole_flight()[-1, :, 0].mean() < 5.5
+    assert (("cf9", "node_silent") in rig.codes()) == ("no_statuses" in lost)
 
 
-def test_a_split_between_a_reference_and_its_confirmation_costs_one_extension():
-    rig = Rig(example_plan("door9")).run(6).run(7.5, deaf="b", mute="b")
-    assert 0 < np.abs(rig.rest_of_flight("a")[-1] - rig.rest_of_flight("b")[-1]).max() <= 0.1 + 1e-9
+@pytest.mark.parametrize("order", ["hold", "land"])
+def test_a_revision_that_one_node_stored_without_acknowledging_it_is_flown_by_no_node(order):
+    rig = Rig(example_plan("door9")).run(6)
+    committed = rig.held["a"]
+    rig.order(order).run(6.5, no_statuses="b")
+    assert rig.published.revision > committed.revision and rig.held["a"] is rig.held["b"] is committed
+    assert rig.go(0.4).state[0] == order
+    assert sampling.is_safe(rig.plan.mission, rig.whole_flight(), floor=False)
 
 
 def test_a_brief_outage_changes_nothing():
     plan = example_plan("door9")
-    rig = Rig(plan).run(6).run(6.4, deaf="b", mute="b").run(9)
+    rig = Rig(plan).run(6).run(6.4, no_references="b", no_statuses="b").run(9)
     np.testing.assert_allclose(rig.rest_of_flight()[0], plan.positions([rig.now - rig.conductor.origin])[0], atol=1e-9)
     assert not rig.codes()
 
@@ -97,10 +106,10 @@ def test_the_supervisor_watches_the_real_distances(position, expected):
     rig.health["mode"], rig.health["pose_age"], rig.health["position"] = Mode.FLYING, 0.01, plan.mission.starts
     rig.health["position"][0] = position
     assert rig.run(4.2).codes() == expected
-    assert rig.held["b"].fenced == [0] * (("cf1", "fence") in expected)
+    assert rig.published.fenced == [0] * (("cf1", "fence") in expected)
 
 
-def test_the_clock_of_a_flight_leaves_time_to_spool_up_and_tells_its_progress_and_end():
+def test_the_clock_of_a_flight_leaves_time_for_the_identity_check_and_gives_its_progress_and_end():
     plan = example_plan("lab6")
     rig, length = Rig(plan), plan.nominal_path[0].curve.duration
     assert rig.conductor.origin == pytest.approx(5.8 + 0.7)
@@ -110,19 +119,41 @@ def test_the_clock_of_a_flight_leaves_time_to_spool_up_and_tells_its_progress_an
     assert rig.order("hold").conductor.supervisor.events[0].t == pytest.approx(rig.t)
 
 
-def test_an_unconfirmed_reference_is_withdrawn_after_a_quarter_of_a_second():
+def test_a_proposal_that_a_node_does_not_acknowledge_makes_way_for_a_newer_one():
     rig = Rig(example_plan("door9")).run(1)
-    known = rig.held["b"].revision
-    rig.run(rig.t + 0.35, deaf="b")
-    assert [message.revision - known for _, message in rig.history[-4:]] == [1, 1, 1, 0]
+    committed = rig.held["b"].revision
+    proposed = [rig.step(no_references="b").published.revision - committed for _ in range(4)]
+    assert proposed == [1, 1, 1, 2] and rig.held["a"].revision == rig.published.committed == committed
 
 
-def test_the_first_reference_is_repeated_until_it_is_confirmed():
-    rig = Rig(example_plan("door9")).run(-3, deaf="b")
-    assert {message.revision for _, message in rig.history} == {1}
+def test_the_countdown_starts_again_until_every_node_has_acknowledged_it():
+    rig = Rig(example_plan("door9"))
+    origin = rig.conductor.origin
+    for _ in range(10):
+        rig.step(no_references="b")
+    assert not rig.held and rig.published.committed == -1
+    assert rig.go(0.1).held["b"].origin == rig.conductor.origin == pytest.approx(origin + 0.9, abs=0.11)
+    assert rig.run(3).state == ("note", 1, False) and not rig.codes()
 
 
-def test_nothing_changes_while_a_node_is_silent_though_it_has_confirmed():
-    rig = Rig(example_plan("door9")).run(1)
-    last = rig.held["a"]
-    assert rig.go(0.3, silent={"b"}).held["a"] is last
+def test_a_node_that_was_silent_and_answers_again_lands_with_the_others():
+    rig = Rig(example_plan("door9")).run(6).run(6.7, no_statuses="b").go(0.6)
+    assert ("cf9", "node_silent") in rig.codes() and rig.state[0] == "land"
+    assert rig.held["a"] is rig.held["b"] and rig.published.down == rig.nodes["b"]
+    assert sampling.is_safe(rig.plan.mission, rig.whole_flight(), floor=False)
+
+
+def test_a_countdown_that_is_never_acknowledged_is_given_up_with_nothing_committed():
+    rig = Rig(example_plan("door9")).run(1, no_references="b")
+    assert rig.now < 3 + 6.5 + 1.2 and not rig.step().held and (None, "reference_stale") in rig.codes()
+
+
+@pytest.mark.parametrize(("order", "latest"), [("hold", 0.2), ("land", 0.3)])
+def test_at_full_speed_the_handshake_puts_off_the_braking_by_at_most_two_knots(order, latest):
+    plan = example_plan("hall49")
+    rig = Rig(plan).run(plan.duration / 2)
+    ordered_at, undisturbed = rig.t, rig.held["a"]
+    times = ordered_at + np.arange(0, 0.8, 0.02)
+    revised = rig.order(order).go(0.2).held["a"]
+    gaps = np.abs(rig.sample(revised, times)[0] - rig.sample(undisturbed, times)[0]).max(axis=(1, 2))
+    assert ordered_at + 0.05 < times[np.argmax(gaps > 1e-9)] <= ordered_at + latest + 0.021

@@ -1,3 +1,5 @@
+"""Every preflight check, on evidence that the test makes up."""
+
 import re
 
 import numpy as np
@@ -5,19 +7,17 @@ import pytest
 from msgspec.structs import replace
 from scipy.spatial.transform import Rotation
 
-from groundstation.flight.deployment import deploy
 from groundstation.flight.radio_assignment import with_simulated_radios
 from groundstation.flight.radio_budget import radio_budget
 from groundstation.flight.session.preflight import CHECKS, Evidence, run_preflight
 from groundstation.mocap.frames import to_y_up
-from swarmbus.errors import InputError
 from swarmbus.messages import LinkReport, MocapState
 from tests.support import mission
 
 GOOD = LinkReport(connected=True, protocol=12, battery=4.1, can_fly=True, loss=0.02, delay=0.01)
 
 
-def check(loaded=None, spoil=lambda poses: poses, link=GOOD, period=0.01, frames=100, **told):
+def check(loaded=None, spoil=lambda poses: poses, link=GOOD, period=0.01, frames=100, **reported):
     """cf2 has the link given; `spoil` changes the poses."""
     loaded = with_simulated_radios(loaded or mission())
     poses = np.tile(
@@ -30,7 +30,7 @@ def check(loaded=None, spoil=lambda poses: poses, link=GOOD, period=0.01, frames
     return run_preflight(
         loaded,
         radio_budget(loaded),
-        Evidence(links, period * np.arange(frames), poses, bodies, mocap=MocapState(bodies, **told)),
+        Evidence(links, period * np.arange(frames), poses, bodies, mocap=MocapState(bodies, **reported)),
     )
 
 
@@ -46,10 +46,10 @@ def turned(axis, degrees, frames=slice(None)):
     return with_cf2(slice(3, 7), Rotation.from_euler(axis, degrees, degrees=True).as_quat(), frames)
 
 
-def test_a_sound_lab_passes_every_check_on_every_vehicle():
+def test_a_healthy_lab_passes_every_check_on_every_vehicle():
     preflight = check()
     assert preflight.passed
-    assert [[cells[name].verdict for name in CHECKS] for cells in preflight.results.values()] == [
+    assert [[results[name].verdict for name in CHECKS] for results in preflight.results.values()] == [
         ["ok"] * (len(CHECKS) - 3) + ["skip"] * 3  # nothing is to be logged, and there is no cloud and no person
     ] * 4
 
@@ -78,14 +78,14 @@ FAILURES = {
     "cf2: tracked: seen in 50%": {"spoil": with_cf2(slice(None), np.nan, slice(None, None, 2))},
     "cf2: tracked: 'cf2' has no valid pose": {"spoil": with_cf2(slice(3, 7), np.nan)},
     "cf2: tracked: its position scatters": {"spoil": with_cf2(1, 0.1, slice(None, None, 3))},
-    "cf2: mark: .*0.30 m from its mark": {"spoil": with_cf2(1, 0.3)},
+    "cf2: mark: .*0.30 m from its nominal position": {"spoil": with_cf2(1, 0.3)},
     "cf2: level: .*90°.*Define its rigid body": {"spoil": turned("x", 90)},
     "cf2: level: .*Stand it level": {"link": replace(GOOD, tilt=0.3)},
     r"cf2: heading: it faces \+90°": {"spoil": turned("z", 90)},
     "axes: the data is Y-up. Set `up: y`": {"spoil": to_y_up},
     "axes: the data is in millimetres. Set `units: mm`": {"spoil": lambda poses: poses * ([1000] * 3 + [1] * 4)},
     "axes: the data is Y-up and in millimetres": {"spoil": lambda poses: to_y_up(poses) * ([1000] * 3 + [1] * 4)},
-    "cf1: names: it stands on cf2's mark": {"spoil": lambda poses: poses[:, [1, 0, 2, 3]]},
+    "cf1: names: it stands where cf2 should": {"spoil": lambda poses: poses[:, [1, 0, 2, 3]]},
     "mocap: frames come at 30 Hz": {"period": 1 / 30},
     "mocap: no frames": {"frames": 0},
 }
@@ -99,18 +99,18 @@ def test_each_fault_is_caught_on_the_ground(message):
         raise AssertionError("\n".join(preflight.advice("fail")))
 
 
-def test_a_lone_vehicle_far_from_its_mark_at_the_origin_is_off_its_mark_and_not_in_millimetres():
+def test_a_lone_vehicle_far_from_its_nominal_position_at_the_origin_is_misplaced_and_not_in_millimetres():
     alone = mission(vehicles=[{"name": "cf2", "position": [0, 0, 0]}])
     (failure,) = check(alone, lambda poses: poses + np.eye(7)[0] * 2).advice("fail")
-    assert "2.00 m from its mark" in failure
+    assert "2.00 m from its nominal position" in failure
 
 
 UNSEEN, UNTURNED = with_cf2(slice(None), np.nan), with_cf2(slice(3, 7), np.nan)
-MARKS = mission().nominal_positions
+NOMINAL_POSITIONS = mission().nominal_positions
 
 
 @pytest.mark.parametrize(
-    ("tracking", "output", "spoil", "told", "words"),
+    ("tracking", "output", "spoil", "reported", "words"),
     [
         (
             "single",
@@ -119,7 +119,13 @@ MARKS = mission().nominal_positions
             {"unassigned_markers": [(1.4, 0.3, 0)]},
             "no marker is within 0.15 m.*nearest is at .1.40, 0.30",
         ),
-        ("single", None, UNSEEN, {"unassigned_markers": [(1.4, 0, 0), (1.45, 0, 0)]}, "not plainly its own"),
+        (
+            "single",
+            None,
+            UNSEEN,
+            {"unassigned_markers": [(1.4, 0, 0), (1.45, 0, 0)]},
+            "cannot tell which of the markers",
+        ),
         ("pattern", None, UNSEEN, {"unassigned_markers": [(1.4, 0, 0)] * 4}, "do not fit its set of 4"),
         ("single", "rates", UNTURNED, {}, "gives no attitude, which `rates` needs"),
         ("single", None, UNSEEN, {"has_cloud": False}, "gives no cloud of markers"),
@@ -127,18 +133,18 @@ MARKS = mission().nominal_positions
             "single",
             None,
             lambda poses: poses * np.nan,
-            {"unassigned_markers": 1000 * MARKS[:, [0, 2, 1]] * [1, 1, -1]},
+            {"unassigned_markers": 1000 * NOMINAL_POSITIONS[:, [0, 2, 1]] * [1, 1, -1]},
             "Y-up and in mill",
         ),
     ],
 )
-def test_a_vehicle_that_is_not_found_in_the_cloud_is_told_why(tracking, output, spoil, told, words):
+def test_a_vehicle_that_is_not_found_in_the_cloud_is_told_why(tracking, output, spoil, reported, words):
     loaded = mission(mocap={"tracking": tracking}).with_control(output=output)
-    assert re.search(words, " ".join(check(loaded, spoil, **{"has_cloud": True} | told).advice("fail")))
+    assert re.search(words, " ".join(check(loaded, spoil, **{"has_cloud": True} | reported).advice("fail")))
 
 
-def test_single_markers_pass_without_an_attitude_and_strays_are_shown_with_their_places():
-    preflight = check(mission(mocap={"tracking": "single"}), UNTURNED, has_cloud=True, strays=[(2, 1, 0.5)])
+def test_single_markers_pass_without_an_attitude_and_unassigned_markers_are_shown_with_their_positions():
+    preflight = check(mission(mocap={"tracking": "single"}), UNTURNED, has_cloud=True, unassigned_markers=[(2, 1, 0.5)])
     assert preflight.passed and "are at (2.00, 1.00, 0.50)" in preflight.advice("warn")[0]
     tilted = check(mission(mocap={"tracking": "single"}), UNTURNED, replace(GOOD, tilt=0.3))
     assert "Stand it level" in tilted.advice("fail")[0]
@@ -161,17 +167,3 @@ def test_six_on_one_radio_get_the_rate_it_carries_and_an_overload_is_refused_wit
     assert "needs 612 packets/s" in refusal and "lower `control.rate` to 42 Hz" in refusal
     assert "over 3 radios" in refusal and "Crazyradio 2.0 with firmware 5.1" in refusal
     assert check(six(rate=100, radios=3, dongle="pa")).passed
-
-
-def test_there_is_a_node_for_each_radio_and_each_remote_host():
-    loaded = six(radios=2).changed(
-        network=mission(network={"nodes": [{"host": "127.0.0.1", "vehicles": ["cf1"]}]}).network
-    )
-    nodes = deploy(with_simulated_radios(loaded)).flight_info.nodes
-    assert {node.name: node.vehicles for node in nodes} == {
-        "radio 0": [1, 2],
-        "radio 1": [3, 4, 5],
-        "127.0.0.1:7800": [0],
-    }
-    with pytest.raises(InputError, match="affineswarm keys"):
-        deploy(mission(network={"host": "192.0.2.1"}))

@@ -42,8 +42,8 @@ def fly(own, t, *legs):
         assert speeds[0] <= path.speed + 1e-9 and speeds[1] <= min(0.5, path.speed_limit) + 1e-9
         assert np.abs(points[-6:] - [timing.site, 1]).max() < 1e-12 and not 8 < timing.site < 12
         # From the first span that descends, the swarm is at its site or beyond the path's end.
-        sinking = max(0, np.argmax(points[:, 1] > 0) - 5)
-        at_knots = np.convolve(points[sinking:, 0], np.array([1, 26, 66, 26, 1]) / 120, "valid")
+        descending = max(0, np.argmax(points[:, 1] > 0) - 5)
+        at_knots = np.convolve(points[descending:, 0], np.array([1, 26, 66, 26, 1]) / 120, "valid")
         assert np.ptp(np.minimum(at_knots, 20)) < 1e-9
         assert timing.end == pytest.approx(start + (len(points) - 5) * KNOT)
         assert timing.final or t + 0.9 - 1e-9 <= timing.authority <= t + 1 + 1e-9
@@ -60,7 +60,7 @@ def fly(own, t, *legs):
     ],
     ids=["in place", "back", "planned"],
 )
-def test_every_revision_keeps_the_past_the_limits_and_a_certified_way_down(limits, t, legs):
+def test_every_revision_keeps_the_past_the_limits_and_a_certified_landing(limits, t, legs):
     fly(scheduler(*limits), t, *legs)
 
 
@@ -117,7 +117,7 @@ def test_a_descent_goes_on_at_the_rate_asked_and_stays_where_it_began():
     assert own.revise(slowed, 21.1, 1).final
 
 
-def test_the_way_down_of_a_cruise_is_always_the_nearest():
+def test_the_landing_site_of_a_cruise_is_always_the_nearest():
     assert fly(scheduler(), 11, (30, 1, 0))[0].site == pytest.approx(15.65)
 
 
@@ -128,7 +128,7 @@ def test_an_abort_loses_no_time(hold, t, seconds):
 
 
 @pytest.mark.parametrize("knots", [2, 6])
-def test_a_descent_that_has_just_turned_sinks_again_within_the_braking_bound(knots):
+def test_a_descent_that_has_just_turned_descends_again_within_the_braking_bound(knots):
     timing, _ = fly(scheduler(0.5, 0.5), 5, (1, None, 0), (30, 1, 0), (knots, 0, 0.9), (1, 1, 0))
     assert np.diff(timing.raw[:, 1]).min() < 0
 
