@@ -34,7 +34,7 @@ class FlightConnection:
         self.button: StopButton | None = None
         self._operator: Operator | None = None
         self._flight_id = flight_info.flight
-        self._flight_number = 0
+        self._flight_number = self._events_flight_number = 0
         self._ended_flight_number = -1  # of the newest flight after which the nodes were seen to wait for another
         self._events = EventHistory()
         self._status_times: dict[str, float] = {}
@@ -101,8 +101,11 @@ class FlightConnection:
             self._status_times[report.node] = now
         else:
             self._state_time = now
-        if report.flight_number > self._flight_number:
-            self._flight_number, self._events = report.flight_number, EventHistory()
+        self._flight_number = max(self._flight_number, report.flight_number)
+        # The events of a flight stay on the screen until the next one is armed, so that its end can be read.
+        has_begun = isinstance(report, FlightState) or report.stage == "armed"
+        if has_begun and report.flight_number > self._events_flight_number:
+            self._events_flight_number, self._events = report.flight_number, EventHistory()
         if report.flight_number == self._flight_number:
             self._events.add(report.events)
 
@@ -140,6 +143,7 @@ class FlightConnection:
             state=state,
             state_time=self._state_time,
             between_flights=between_flights,
+            identity_known=all(status.identity_known for status in statuses),
             events=self._events.events[-MAX_EVENTS:],
             stopping=stopping,
             unconfirmed=operator.unconfirmed() if stopping else [],

@@ -25,6 +25,7 @@ class FlightSnapshot:
     state: FlightState | None = None  # None before a take-off, and between two flights of one connection
     state_time: float = -math.inf
     between_flights: bool = False
+    identity_known: bool = False  # the vehicles take off without another identity check
     events: list[Event] = field(default_factory=list)
     stopping: bool = False  # this console, or another program, has ordered a stop
     unconfirmed: list[str] = field(default_factory=list)  # the vehicles that have not confirmed that stop

@@ -120,16 +120,21 @@ def _describe_flight(flight: FlightSnapshot, now: float) -> tuple[str, str]:
     if flight.conductor_is_silent(now):
         return "CONDUCTOR SILENT: the swarm brakes and lands by itself. SPACE still stops it.", ALARM
     goals = state.goal_status
+    is_finishing = bool(goals and goals.finishing) and not state.aborted
+    countdown = "MOTORS ON: taking off" if flight.identity_known else "MOTORS ON: identity check"
     activity = {
-        "note": "flying" if state.t >= 0 else "MOTORS ON: identity check",
+        "note": "flying" if state.t >= 0 else countdown,
         "slow": f"slowed to {state.rate:.0%}",
-        "hold": "HOLDING",
-    }.get(state.action, "landing" if goals and goals.finishing else "ABORTING: landing")
-    progress = f"{state.progress:.0%} of the way"
-    if goals:
-        progress = "waiting for a goal" if goals.arrived and state.action == "note" else "goals come in flight"
+        "hold": "HOLDING THE LANDING" if state.aborted else "HOLDING",
+    }.get(state.action, "landing" if is_finishing else "ABORTING: landing")
+    if state.aborted or is_finishing:
+        progress = ""
+    elif goals:
+        progress = "   waiting for a goal" if goals.arrived and state.action == "note" else "   goals come in flight"
+    else:
+        progress = f"   {state.progress:.0%} of the way"
     style = CALM if state.action == "note" and not weak else CAUTION
-    return f"{activity}   t = {state.t:.1f} s   {progress}{sending}{weak}", style
+    return f"{activity}   t = {state.t:.1f} s{progress}{sending}{weak}", style
 
 
 def _weak_links(flight: FlightSnapshot) -> str:
@@ -181,7 +186,8 @@ def _vehicle_cells(flight: FlightSnapshot, index: int, now: float) -> Text:
     filled = math.ceil(BAR_WIDTH * share) if share < 1 else BAR_WIDTH
     colour = "green" if share < YELLOW_SHARE else "yellow" if share < RED_SHARE else "red"
     text.append("█" * filled + "░" * (BAR_WIDTH - filled), colour)
-    text.append(f" {100 * row['deviation']:5.1f} cm  {row['battery']:4.2f} V ")
+    battery = f"{row['battery']:4.2f} V" if math.isfinite(row["battery"]) else "   ? V"
+    text.append(f" {100 * row['deviation']:5.1f} cm  {battery} ")
     text.append(f"{_format_age(row['link_age'])} {_format_age(row['pose_age'])}")
     if link := flight.links.get(name):
         text.append(f"  {link.loss:4.0%} {link.radio.removeprefix('radio ')[:10]}", "bold red" if link.weak else "")

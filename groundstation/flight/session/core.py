@@ -19,6 +19,7 @@ from groundstation.flight.session.node_roster import NodeRoster
 from groundstation.flight.session.node_setups import START_TIME, NodeSetups
 from groundstation.flight.session.preflight.collector import SHORTEST_SURVEY, EvidenceCollector
 from groundstation.flight.session.recorder import Log, ResultRecorder
+from groundstation.flight.session.state_views import measured_positions
 from groundstation.planning.live.extension import LONGEST_LANDING
 from groundstation.planning.plan import Plan
 from onboard.links.crazyflie import CONNECT_TIME
@@ -99,6 +100,8 @@ class SessionCore:
         self.flight: SessionFlight | None = None  # the newest, which may be over
         self.reference: Reference | None = None  # the newest, if `watch_references` was called
         self.failure: Refused | None = None  # why this connection can fly no more
+        # For each vehicle whose node has no estimate at the moment, as it has none just after the end of a flight.
+        self.last_positions = plan.mission.nominal_positions
         self._errors = InternalErrors("the session")
         self._setups = NodeSetups(deployment, plan.topology, self.roster, reset=reset)
         self._ended_processes: set[str] = set()
@@ -191,6 +194,8 @@ class SessionCore:
         flight = self._current_flight
         if isinstance(body, Status):
             read_health(body, len(self.flight_info.vehicles))
+            if (before := self.operator.statuses.get(body.node)) and body.flight_number > before.flight_number:
+                self.last_positions = measured_positions([before], self.last_positions, now)
             self._has_news |= self.phase not in (Phase.READY, Phase.FLYING)
             self._note_reported_errors(body.events)
         elif isinstance(body, FlightState):

@@ -57,7 +57,6 @@ class Session:
     def __init__(self, core: SessionCore, runner: Runner, checks: Collection[str] = CHECKS) -> None:
         """`checks` are the preflight checks that apply."""
         self.core, self.runner, self._checks = core, runner, checks
-        self._last_positions = core.plan.mission.nominal_positions
         self._last_flight: SessionFlight | None = None  # that got as far as its countdown
 
     # ---- On the floor ----
@@ -116,9 +115,9 @@ class Session:
         # A node that came late was given its rate before its dongle had been measured.
         budget = replace(core.deployment.measured(radios).budget, rate=core.deployment.budget.rate)
         preflight = run_preflight(_placed_like(core.deployment.mission, plan.mission), budget, evidence, self._checks)
-        self._last_positions = np.where(
-            np.isfinite(preflight.takeoff_positions), preflight.takeoff_positions, self._last_positions
-        )
+        with self.runner.lock:
+            measured = preflight.takeoff_positions
+            core.last_positions = np.where(np.isfinite(measured), measured, core.last_positions)
         return PreparedFlight(plan, state, preflight)
 
     def _measure_initial_state(self, evidence: Evidence) -> InitialState:
@@ -192,10 +191,11 @@ class Session:
 
     def positions(self) -> Array:
         """Where the vehicles are, by their nodes' estimates: [vehicle, 3]."""
+        core = self.core
         with self.runner.lock:
-            statuses = list(self.core.operator.statuses.values())
-        self._last_positions = measured_positions(statuses, self._last_positions, self.runner.now())
-        return self._last_positions.copy()
+            statuses = core.operator.statuses.values()
+            core.last_positions = measured_positions(statuses, core.last_positions, self.runner.now())
+            return core.last_positions.copy()
 
     def people_positions(self) -> list[Triple]:
         with self.runner.lock:

@@ -16,7 +16,7 @@ def test_between_flights_it_waits_calmly_and_the_next_flight_starts_afresh(condu
         flight.state, flight.events = replace(first_state, action="land", events=events), events
         console.until_banner("ABORTING")
 
-        flight.stage, flight.mode = "ready", Mode.IDLE
+        flight.stage, flight.mode, flight.flight_number, flight.events = "ready", Mode.IDLE, 1, []
         flight.state = None if conductor_falls_silent else flight.state
         console.until_banner("waiting for its next flight")
         console.advance(10)
@@ -25,7 +25,6 @@ def test_between_flights_it_waits_calmly_and_the_next_flight_starts_afresh(condu
 
         flight.stage = "armed"
         console.until_banner("before take-off")
-        flight.flight_number, flight.events = 1, []
         console.until(lambda: not console.monitor.snapshot.flights[0].events)
         console.advance(1)
         assert console.monitor.snapshot.flights[0].events == []  # the conductor's old events do not come back

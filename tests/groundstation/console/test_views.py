@@ -1,12 +1,15 @@
 """The console's words, for snapshots at the time 0."""
 
+import math
+
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from groundstation.console import views
 from groundstation.console.snapshot import ConsoleSnapshot, FlightSnapshot
 from swarmbus.layouts import HEALTH
-from swarmbus.messages import Event, FlightState, LinkQuality
+from swarmbus.messages import Event, FlightState, GoalStatus, LinkQuality
 from tests.groundstation.console.helpers import flight_info
 
 MARKUP = "[bold]x[/]"
@@ -34,6 +37,34 @@ def test_stale_data_and_unconfirmed_stops_are_said_plainly_and_names_stay_text()
 @pytest.mark.parametrize(("t", "words"), [(-2.0, "MOTORS ON: identity check"), (2.0, "flying")])
 def test_the_banner_tells_the_identity_check_from_the_flight(t, words):
     assert words in banner(flight(state=FlightState(0.0, t, "note", 1.0, 0.0, False, []), state_time=0.0))
+
+
+GOALS = GoalStatus(0, 0.0, 3.0, True, False, math.nan, [], 0, "")
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"t": -1.0}, "MOTORS ON: taking off   t = -1.0 s   50% of the way"),
+        ({"goal_status": GOALS}, "flying   t = 3.0 s   waiting for a goal"),
+        ({"action": "land", "goal_status": replace(GOALS, finishing=True)}, "landing   t = 3.0 s"),
+        (
+            {"action": "land", "goal_status": replace(GOALS, finishing=True), "aborted": True},
+            "ABORTING: landing   t = 3.0 s",
+        ),
+        ({"action": "hold", "aborted": True}, "HOLDING THE LANDING   t = 3.0 s"),
+    ],
+)
+def test_the_banner_follows_a_later_flight_from_its_countdown_to_its_landing(changes, words):
+    state = replace(FlightState(0.0, 3.0, "note", 1.0, 0.5, False, []), **changes)
+    assert banner(flight(state=state, state_time=0.0, identity_known=True)) == f" lab: {words}"
+
+
+def test_a_battery_that_has_not_reported_is_not_shown_as_a_number():
+    health = np.zeros(2, HEALTH)
+    health["battery"] = math.nan, 3.9
+    rows = views.vehicle_rows([flight(health=dict(enumerate(health)))], 0.0).plain.splitlines()
+    assert rows[1].index("? V") == rows[2].index("0 V")
 
 
 def test_each_link_is_shown_and_a_weak_or_unplugged_radio_is_named():

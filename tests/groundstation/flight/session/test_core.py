@@ -80,6 +80,15 @@ def test_two_flights_go_through_every_phase_in_order(monkeypatch):
     assert phases == [*list(Phase)[:4], *flight_phases, *flight_phases, Phase.CLOSING, Phase.CLOSED]
 
 
+def test_after_a_flight_the_positions_are_where_it_landed_even_without_poses():
+    simulation = flying()
+    while simulation.session.core.phase is Phase.FLYING:
+        simulation.pass_time()
+    simulation.bus.freeze("mocap")
+    simulation.run()
+    assert simulation.session.positions() == pytest.approx(simulation.plan.positions([99.0])[0], abs=0.1)
+
+
 def test_a_conductor_that_never_starts_is_named():
     simulation = new_simulation()
     simulation.bus.freeze("conductor")
