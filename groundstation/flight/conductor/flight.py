@@ -167,6 +167,9 @@ class FlightConductor:
         else:
             action = Action.SLOW if rate < 1 else Action.NOTE
         paused = supervisor.held_by_script and action == Action.HOLD
+        goal_status = None  # which tells a console that the flight follows its mission
+        if path.geometry.waits_at_end:
+            goal_status = self.path_updates.goal_status(path, timing, t, finishing=self._is_finishing, paused=paused)
         return FlightState(
             stamp=now,
             t=t,
@@ -175,7 +178,7 @@ class FlightConductor:
             progress=progress,
             held_by_operator=supervisor.held_by_operator and action == Action.HOLD,
             events=list(supervisor.events),
-            goal_status=self.path_updates.goal_status(path, timing, t, finishing=self._is_finishing, paused=paused),
+            goal_status=goal_status,
             aborted=aborted,
         )
 

@@ -149,6 +149,11 @@ def test_a_mission_is_not_paused_and_to_finish_it_is_to_abort_it(order, codes):
     assert LoneConductor().launch().receive(Order(order)).run(0.1).codes() == codes
 
 
+def test_only_a_flight_that_takes_goals_reports_their_status():
+    assert LoneConductor().launch().last(FlightState).goal_status is None
+    assert LoneConductor(open_plan()).launch().last(FlightState).goal_status.update == 0
+
+
 def test_a_goal_is_refused_with_its_reason_or_relayed_to_the_session():
     goal = Goal("g", [1, 0, 1])
     assert "fly --listen" in LoneConductor().launch().receive(goal).last(Answer).reason
