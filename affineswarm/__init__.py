@@ -9,7 +9,7 @@ The names in `__all__` are the whole public API; docs/api.md describes them.
 
 from typing import TYPE_CHECKING, Any
 
-from affineswarm.shadows import NEEDED, check_not_shadowed
+from affineswarm.shadows import REQUIRED_PACKAGES, check_not_shadowed
 
 check_not_shadowed("swarmbus")
 from swarmbus.errors import FlightEnded, InputError, NoSafePlan, SwarmError  # noqa: E402
@@ -37,10 +37,10 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """On first use, so that `affineswarm stop` does not wait for the planner to load."""
+    """The API is imported on first use, so that `affineswarm stop` does not wait for the planner to load."""
     if name not in __all__:
         raise AttributeError(f"module 'affineswarm' has no attribute '{name}'")
-    check_not_shadowed(*NEEDED)
+    check_not_shadowed(*REQUIRED_PACKAGES)
     from affineswarm import api
 
     return getattr(api, name)

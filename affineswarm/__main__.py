@@ -1,21 +1,28 @@
-"""The entry point: it turns errors into words and an exit status."""
+"""The entry point: it runs a command, and turns an error into a message and an exit status."""
 
 import gc
 import json
 import sys
 
 from affineswarm.commands.terminal import say
-from affineswarm.shadows import NEEDED, check_not_shadowed
+from affineswarm.shadows import REQUIRED_PACKAGES, check_not_shadowed
 from swarmbus.errors import InputError, SwarmError
+
+# New objects between two runs of the garbage collector. Start-up makes a million objects and no garbage, so Python's
+# default of 700 would only waste time.
+_GC_THRESHOLD = 100_000
+_INTERRUPTED = 130  # the exit status that shells use for Ctrl-C
 
 
 def _check_packages(command: list[str]) -> None:
-    """Nothing that a stop can do without may get in its way."""
-    if command[:1] not in (["stop"], ["console"]):
-        try:
-            check_not_shadowed(*NEEDED, *["calibration"] * bool({"calibrate", "bench", "--as-placed"} & {*command}))
-        except ImportError as error:
-            raise InputError(str(error)) from None
+    """`stop` and `console` are not checked, because a package that they do not need must never prevent a stop."""
+    if command[:1] in (["stop"], ["console"]):
+        return
+    needs_calibration = {"calibrate", "bench", "--as-placed"} & set(command)
+    try:
+        check_not_shadowed(*REQUIRED_PACKAGES, *(["calibration"] if needs_calibration else []))
+    except ImportError as error:
+        raise InputError(str(error)) from None
 
 
 def _run() -> None:
@@ -24,13 +31,13 @@ def _run() -> None:
         from affineswarm.commands.stopping import stop_everything
 
         sys.exit(stop_everything())
-    gc.set_threshold(100_000)  # start-up makes a million objects and no garbage; the default is 700
+    gc.set_threshold(_GC_THRESHOLD)
     from affineswarm.cli import app
 
     app(prog_name="affineswarm")
 
 
-def _print_error(answer: dict[str, str]) -> None:
+def _print_json_error(answer: dict[str, str]) -> None:
     if "--json" in sys.argv:
         print(json.dumps(answer))
 
@@ -40,16 +47,16 @@ def main() -> None:
         _run()
     except SwarmError as error:
         say(str(error), "red")
-        _print_error(({"outcome": "refused"} if error.exit_status == 1 else {}) | {"error": str(error)})
+        _print_json_error(({"outcome": "refused"} if error.exit_status == 1 else {}) | {"error": str(error)})
         sys.exit(error.exit_status)
     except SystemExit as ending:
-        if bad_flag := getattr(ending.__context__, "format_message", None):  # the parser has said it already
-            _print_error({"error": bad_flag()})
+        if bad_flag := getattr(ending.__context__, "format_message", None):  # the parser has printed the message
+            _print_json_error({"error": bad_flag()})
         raise
     except KeyboardInterrupt:
-        sys.exit(130)
+        sys.exit(_INTERRUPTED)
     finally:
-        gc.freeze()  # spares the search for garbage at exit
+        gc.freeze()  # so that Python does not search for garbage at exit
 
 
 if __name__ == "__main__":

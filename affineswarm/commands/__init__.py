@@ -1,1 +1,1 @@
-"""The commands: flags in, one call down, and words out."""
+"""The commands. Each reads its flags, calls the library, and prints the result."""

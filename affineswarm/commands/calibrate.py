@@ -1,4 +1,4 @@
-"""`calibrate thrust`, `calibrate flight` and `calibrate frame`."""
+"""The commands `calibrate thrust`, `calibrate flight` and `calibrate frame`."""
 
 import contextlib
 import itertools
@@ -24,18 +24,19 @@ Out = Annotated[
     typer.Option("--out", "-o", help="The profile to write; its plot goes beside it. [default: a new file]"),
 ]
 Base = Annotated[
-    str | None, typer.Option("--base", help="The profile to refine. [default: the recording's own, else cf21]")
+    str | None, typer.Option("--base", help="The profile to refine. [default: the recording's own, or cf21]")
 ]
 
 
-def _unused(stem: str) -> Path:
+def _free_name(stem: str) -> Path:
+    """A name for a YAML file that does not exist yet, and whose plot does not exist either."""
     names = (Path(f"{stem}{f'-{k}' if k > 1 else ''}.yaml") for k in itertools.count(1))
     return next(path for path in names if not path.exists() and not path.with_suffix(".html").exists())
 
 
 @contextlib.contextmanager
 def _calibrating(inputs: list[Path], out: Path) -> Iterator[None]:
-    """Checks the outputs before the work, and tells of what its reading noticed, even if it fails."""
+    """Check the output paths before the work. Afterwards print any warnings about the inputs, even if it failed."""
     from affineswarm.runtime.announcements import say_warnings
     from firmware_params.user_files.file_warnings import collecting_warnings
     from firmware_params.user_files.kinds import FileKind
@@ -49,7 +50,7 @@ def _calibrating(inputs: list[Path], out: Path) -> Iterator[None]:
             say_warnings(TERMINAL, warnings)
 
 
-def _base_of(out: Path, base: str) -> "Profile":
+def _load_base_profile(out: Path, base: str) -> "Profile":
     from firmware_params.airframe import load_profile
     from firmware_params.user_files.kinds import FileKind
     from firmware_params.user_files.writing import check_outputs
@@ -59,7 +60,7 @@ def _base_of(out: Path, base: str) -> "Profile":
     return profile
 
 
-def _finish(calibration: "Calibration", out: Path, base: "Profile", as_json: bool, **more: str) -> None:
+def _write_results(calibration: "Calibration", out: Path, base: "Profile", as_json: bool, **more: str) -> None:
     plot = out.with_suffix(".html")
     calibration.write_profile(out, base.source)
     calibration.write_page(plot)
@@ -78,13 +79,13 @@ def thrust(
     base: Base = None,
     as_json: flags.Json = False,
 ) -> None:
-    """The thrust curve, from thrust-stand CSV files with the columns weight[g] and pwm."""
+    """Fit the thrust curve to thrust-stand CSV files with the columns weight[g] and pwm."""
     from calibration.thrust import calibrate_thrust
 
-    with _calibrating(files, out := out or _unused("thrust-profile")):
-        profile = _base_of(out, base or "cf21")
+    with _calibrating(files, out := out or _free_name("thrust-profile")):
+        profile = _load_base_profile(out, base or "cf21")
         calibration = calibrate_thrust(files, profile.airframe())
-    _finish(calibration, out, profile, as_json)
+    _write_results(calibration, out, profile, as_json)
 
 
 @app.command()
@@ -94,25 +95,27 @@ def flight(
     base: Base = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Hover thrust, motor lag, latency, marker tilt and mocap noise, from a flight log or a flight CSV."""
+    """Fit hover thrust, motor lag, latency, marker tilt and mocap noise to a flight log or a flight's CSV file."""
     from calibration.flight import calibrate_flight
     from calibration.recordings import read_recordings
 
-    with _calibrating([file], out := out or _unused("flight-profile")):
+    with _calibrating([file], out := out or _free_name("flight-profile")):
         recordings, base = read_recordings(file, base)
-        profile, calibration = _base_of(out, base), calibrate_flight(recordings, str(file))
-    _finish(calibration, out, profile, as_json)
+        profile, calibration = _load_base_profile(out, base), calibrate_flight(recordings, str(file))
+    _write_results(calibration, out, profile, as_json)
 
 
 @app.command()
 def frame(
     file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="A mission, to record from its mocap; or a CSV of poses.")
+        Path, typer.Argument(metavar="FILE", help="A mission, whose mocap is recorded, or a CSV file of poses.")
     ],
     out: Out = None,
     fleet: Annotated[
         Path | None,
-        typer.Option(help="The fleet file to write; or a lab's own, to copy with new positions. [default: a new file]"),
+        typer.Option(
+            help="The fleet file to write. A lab's own is copied, with the new positions. [default: a new file]"
+        ),
     ] = None,
     base: Base = None,
     bench: flags.Bench = False,
@@ -120,7 +123,7 @@ def frame(
     world: flags.World = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Up axis, units, floor and marker offsets from vehicles at rest, and a fleet file of where they stand."""
+    """Measure the up axis, units, floor and marker offsets of vehicles at rest. Write their positions as a fleet."""
     from affineswarm.commands.measured_fleet import airframes_of, write_measured_fleet
     from affineswarm.runtime import loading
     from affineswarm.runtime.surveying import record_at_rest
@@ -131,16 +134,16 @@ def frame(
     from groundstation.mission.load import load_mission
     from hil.bench.launch import Hardware
 
-    out, fleet = out or _unused("frame-profile"), fleet or _unused("frame-fleet")
+    out, fleet = out or _free_name("frame-profile"), fleet or _free_name("frame-fleet")
     with _calibrating([file], out):
         mission, units = None, None
         if file.suffix.lower() in (".yaml", ".yml") or kind_of(file) in (FileKind.MISSION, FileKind.BENCH):
             mission = load_mission(file, to_measure=True)
-        named = {vehicle.profile for vehicle in mission.vehicles} if mission else set()
-        read = [file, *(path for name in named | {world or "cf21"} for path in load_profile(name).files)]
-        check_outputs(read, (out, FileKind.PROFILE), (fleet, FileKind.FLEET))
+        profiles = {vehicle.profile for vehicle in mission.vehicles} if mission else set()
+        inputs = [file, *(path for name in profiles | {world or "cf21"} for path in load_profile(name).files)]
+        check_outputs(inputs, (out, FileKind.PROFILE), (fleet, FileKind.FLEET))
         airframes = airframes_of(mission, fleet)
-        profile = _base_of(out, base or next(iter(airframes.values()), "cf21"))
+        profile = _load_base_profile(out, base or next(iter(airframes.values()), "cf21"))
         if mission:
             truly = loading.true_mission(TERMINAL, mission, world)
             recorded = record_at_rest(mission, Hardware(seed) if bench else None, truly, frame_is_known=False)
@@ -152,4 +155,4 @@ def frame(
         positions = {name: found["position"] for name, found in calibration.summary["vehicles"].items()}
         written = write_measured_fleet(fleet, positions, mission)
     say(f"Fleet file: {written}. Use it in a mission with `fleet: {written}`.")
-    _finish(calibration, out, profile, as_json, fleet=str(written))
+    _write_results(calibration, out, profile, as_json, fleet=str(written))

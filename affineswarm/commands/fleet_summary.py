@@ -1,4 +1,4 @@
-"""What `init` tells a lab about its fleet."""
+"""What `init --fleet` tells a lab: the facts of its fleet, what prevents a flight, and which command to run next."""
 
 import shlex
 from collections import defaultdict
@@ -23,41 +23,40 @@ _TRACKING = {"bodies": "a rigid body of its name", "single": "a single marker", 
 class FleetSummary:
     facts: dict[str, str]
     warnings: list[str]
-    obstacles: list[str]  # what stands between this lab and a real flight
+    problems: list[str]  # each of them prevents a real flight
     next_command: str
 
 
-def judge(path: Path) -> FleetSummary:
-    """Of a mission that has just been written."""
+def summarise_fleet(path: Path) -> FleetSummary:
+    """Load and plan the mission that `init` has just written. Errors become problems in the summary."""
     file = shlex.quote(str(path))
-    rehearse = f"affineswarm simulate {file} --over-radio"
+    simulate_command = f"affineswarm simulate {file} --over-radio"
     try:
         mission = load_mission(path, to_measure=True)
     except SwarmError as error:
-        return FleetSummary({}, [], [str(error)], f"mend that, and then {rehearse}")
-    obstacles = [*_of_mocap(mission), *_of_radios(mission)]
-    next_command = rehearse
+        return FleetSummary({}, [], [str(error)], f"correct that, and then run {simulate_command}")
+    problems = [*_mocap_problems(mission), *_radio_problems(mission)]
+    next_command = simulate_command
     if mission.unmeasured:
-        obstacles.insert(0, "The fleet file does not give each vehicle a place of its own, in metres.")
-        next_command = f"stand the vehicles on the floor, and affineswarm calibrate frame {file}"
+        problems.insert(0, "The fleet file does not give each vehicle a position of its own, in metres.")
+        next_command = f"stand the vehicles on the floor, and run affineswarm calibrate frame {file}"
     else:
         try:
             check_can_fly(mission)
             make_plan(mission)
         except SwarmError as error:
-            obstacles.insert(0, str(error))
-            next_command = f"mend that, and then {rehearse}"
-    warnings = (
-        [warning for warning in mission.warnings if warning not in obstacles[0]] if obstacles else mission.warnings
-    )
-    return FleetSummary(_facts(mission), [*warnings, *gains_set_aside(mission)], obstacles, next_command)
+            problems.insert(0, str(error))
+            next_command = f"correct that, and then run {simulate_command}"
+    warnings = [warning for warning in mission.warnings if warning not in problems[0]] if problems else mission.warnings
+    return FleetSummary(_facts(mission), [*warnings, *gains_set_aside(mission)], problems, next_command)
 
 
 def _grouped(pairs: Iterable[tuple[str, str]]) -> str:
+    """Join (vehicle, description) pairs. The vehicles are named only if their descriptions differ."""
     names = defaultdict(list)
-    for name, words in pairs:
-        names[words].append(name)
-    return "; ".join(words + (f" ({listed(own, 4)})" if len(names) > 1 else "") for words, own in names.items())
+    for name, text in pairs:
+        names[text].append(name)
+    return "; ".join(text + (f" ({listed(own, 4)})" if len(names) > 1 else "") for text, own in names.items())
 
 
 def _facts(mission: Mission) -> dict[str, str]:
@@ -81,7 +80,7 @@ def _facts(mission: Mission) -> dict[str, str]:
     }
 
 
-def _of_mocap(mission: Mission) -> list[str]:
+def _mocap_problems(mission: Mission) -> list[str]:
     system = mission.mocap.type
     if system is None:
         return [f"No mocap system is named. Add `mocap` to {mission.source}."]
@@ -92,11 +91,11 @@ def _of_mocap(mission: Mission) -> list[str]:
     return []
 
 
-def _of_radios(mission: Mission) -> list[str]:
+def _radio_problems(mission: Mission) -> list[str]:
     found = []
-    if nameless := [vehicle.name for vehicle in mission.vehicles if not vehicle.uri]:
-        found.append(f"{listed(nameless)} has no uri. Give it one in the fleet file.")
-    trial = with_simulated_radios(mission)
-    found += [f"{warning[0].upper()}{warning[1:]}." for warning in trial.warnings[len(mission.warnings) :]]
-    budget = radio_budget(trial)
-    return found + [f"{words}." for radio in budget.radios if (words := budget.overload(radio))]
+    if without_uri := [vehicle.name for vehicle in mission.vehicles if not vehicle.uri]:
+        found.append(f"{listed(without_uri)} has no uri. Give it one in the fleet file.")
+    simulated = with_simulated_radios(mission)
+    found += [f"{warning[0].upper()}{warning[1:]}." for warning in simulated.warnings[len(mission.warnings) :]]
+    budget = radio_budget(simulated)
+    return found + [f"{text}." for radio in budget.radios if (text := budget.overload(radio))]

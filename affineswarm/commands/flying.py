@@ -10,6 +10,8 @@ from affineswarm.commands import flags
 from affineswarm.commands.terminal import TERMINAL, print_json, say
 from swarmbus.errors import InputError, SwarmError
 
+_BENCH_CHECK_PERIOD = 0.2  # wall seconds between checks that the bench still runs. Only a person waits for this
+
 
 def demo(
     as_json: flags.Json = False,
@@ -18,7 +20,7 @@ def demo(
     time_scale: flags.TimeScale = 1.0,
     view: flags.View = False,
 ) -> None:
-    """Fly six virtual Crazyflies round a pillar and through a door, as real processes, and write the report."""
+    """Fly six virtual Crazyflies around a pillar and through a door, as real processes, and write the report."""
     from affineswarm.runtime.loading import EXAMPLES
 
     fly(
@@ -55,7 +57,7 @@ def check(
     """Run every preflight check on every vehicle. No motor turns."""
     from affineswarm.commands import live
 
-    _need_bench(bench, real=bool(real), time_scale=time_scale != 1, bench_capacity=bool(bench_capacity))
+    _check_bench_flags(bench, real=bool(real), time_scale=time_scale != 1, bench_capacity=bool(bench_capacity))
     hardware = live.choose_hardware(seed, bench_mocap, bench_protocol, bench_capacity)
     plan, choice = live.load_plan_and_bench(
         mission,
@@ -105,7 +107,7 @@ def fly(
     bench_capacity: flags.BenchCapacity = None,
     time_scale: flags.TimeScale = 1.0,
 ) -> None:
-    """Check, arm and fly in real time."""
+    """Run preflight, arm the vehicles and fly the mission in real time."""
     from affineswarm.commands import live
     from affineswarm.runtime import announcements, loading
     from firmware_params.user_files.kinds import FileKind
@@ -114,7 +116,7 @@ def fly(
     from groundstation.report.reports import write_report
     from groundstation.report.tables import write_flight_csv
 
-    _need_bench(
+    _check_bench_flags(
         bench,
         fault=bool(fault),
         real=bool(real),
@@ -122,7 +124,7 @@ def fly(
         time_scale=time_scale != 1,
         bench_capacity=bool(bench_capacity),
     )
-    page = _page_beside(log) if log and report else None
+    page = _report_path(log) if log and report else None
     check_outputs([mission], (csv, FileKind.TABLE), (log, FileKind.LOG), (page, FileKind.PAGE))
     hardware = live.choose_hardware(seed, bench_mocap, bench_protocol, bench_capacity)
     plan, choice = live.load_plan_and_bench(
@@ -146,7 +148,7 @@ def fly(
         if csv:
             write_flight_csv(csv, plan.mission.names, read_log(result.log).tracks, csv_rate)
         if report:
-            page = _page_beside(result.log)
+            page = _report_path(result.log)
             write_report(read_log(result.log), page)
             summary["report"] = str(page)
             say(f"Report: {page.resolve()}")
@@ -155,18 +157,19 @@ def fly(
     raise typer.Exit(int(not announcements.is_success(result)))
 
 
-def _page_beside(log: Path) -> Path:
+def _report_path(log: Path) -> Path:
     return log.with_name(f"{log.name.removesuffix('.mcap')}.html")
 
 
-def _need_bench(bench: bool, **given: bool) -> None:
+def _check_bench_flags(bench: bool, **given: bool) -> None:
+    """Refuse the flags that were given but need --bench."""
     if not bench and (names := [f"--{name.replace('_', '-')}" for name, used in given.items() if used]):
         raise InputError(f"{', '.join(names)} works only on virtual hardware. Add --bench.")
 
 
 def bench(
     mission: Annotated[Path | None, typer.Argument(metavar="[MISSION]", help="[default: the demo]")] = None,
-    out: Annotated[Path, typer.Option("--out", "-o", help="Where to write the mission that flies on it.")] = Path(
+    out: Annotated[Path, typer.Option("--out", "-o", help="Where to write a mission for this bench.")] = Path(
         "bench.yaml"
     ),
     seed: flags.Seed = 0,
@@ -218,7 +221,7 @@ def bench(
         )
         try:
             while not subprocesses.has_ended("bench"):
-                time.sleep(0.2)
+                time.sleep(_BENCH_CHECK_PERIOD)
         except KeyboardInterrupt:
             return
         raise SwarmError(subprocesses.last_words("bench"))

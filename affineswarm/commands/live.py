@@ -142,12 +142,12 @@ def fly_live(
             if not prepared.preflight.passed:
                 show_preflight(prepared.preflight)
         if not prepared.preflight.passed:
-            details = {"reason": "Preflight failed.", "preflight": prepared.preflight.summary()}
+            details = {"reason": str(prepared.preflight.refusal()), "preflight": prepared.preflight.summary()}
             return FlightResult("refused", details=details)
         if real and not ask:
             say(f"{listed(real)}: real, and will spin up to full thrust. Propellers must be OFF.", "bold")
         if plan.is_open and backend.address:
-            say(f"Send goals to {backend.address.inbox}, and hear the answers at {backend.address.outbox}.")
+            say(f"Send goals to {backend.address.inbox}, and read the answers at {backend.address.outbox}.")
         return _arm_and_fly(backend, prepared, log_path)
 
 

@@ -1,4 +1,7 @@
-"""Where `calibrate frame` puts the positions, so that no lab's fleet file is lost."""
+"""Write the positions that `calibrate frame` has measured into a fleet file.
+
+A lab's own fleet file is never overwritten. It is copied, and only the positions in the copy are changed.
+"""
 
 from pathlib import Path
 
@@ -25,26 +28,31 @@ def airframes_of(mission: Mission | None, fleet: Path) -> dict[str, str]:
 
 
 def write_measured_fleet(wanted: Path, positions: Positions, mission: Mission | None) -> Path:
-    """Returns the file written, which is not `wanted` if that is the fleet being copied."""
-    source, taken = mission.fleet_file if mission else None, kind_of(wanted) is FileKind.FLEET
+    """Returns the path of the file that was written. That is not `wanted` if `wanted` is the lab's own fleet file."""
+    source, holds_a_fleet = mission.fleet_file if mission else None, kind_of(wanted) is FileKind.FLEET
     text, encoding = new_fleet(positions, mission.vehicles if mission else []), "utf-8"
-    if source is None and taken and not _is_bare(wanted) and not _same_but_for_positions(wanted, text):
+    if (
+        source is None
+        and holds_a_fleet
+        and not _has_only_positions(wanted)
+        and not _same_but_for_positions(wanted, text)
+    ):
         source = wanted
         _check_names(source, positions)
     if source:
         text, encoding = repositioned(source, positions)
-        if taken and wanted.samefile(source):
+        if holds_a_fleet and wanted.samefile(source):
             wanted = next(other_names(wanted))
             add_warning(f"{source} is left as it is; its copy with the new positions is {wanted}")
-        elif taken and not _same_but_for_positions(wanted, text):
+        elif holds_a_fleet and not _same_but_for_positions(wanted, text):
             add_warning(f"{wanted} held another fleet, which is kept as {wanted.rename(next(other_names(wanted)))}")
-        _name_companions(source, wanted, mission)
+        _warn_of_companion_files(source, wanted, mission)
     write_text(wanted, text, encoding)
     return wanted
 
 
-def _is_bare(fleet: Path) -> bool:
-    """As a CSV alone gives it: names and positions, which is all that the new one replaces."""
+def _has_only_positions(fleet: Path) -> bool:
+    """Whether this command wrote the file from a CSV file. Such a file has nothing else to lose."""
     data = read_yaml(fleet)
     robots = data.get("robots") if isinstance(data, dict) else None
     bare = isinstance(robots, dict) and without_positions(parse_yaml(new_fleet(dict.fromkeys(robots, ()), []), ""))
@@ -59,17 +67,17 @@ def _check_names(fleet: Path, positions: Positions) -> None:
     names = [entry.name for entry in read_fleet(fleet)[0]]
     if not positions.keys() & names:
         raise InputError(
-            f"{fleet}: has {listed(names)}, but the recording has {listed(list(positions))}. Name them alike, or give "
+            f"{fleet}: has {listed(names)}, but the recording has {listed(list(positions))}. Rename them, or give "
             "--fleet a new name."
         )
     if unseen := [name for name in names if name not in positions]:
         add_warning(f"the recording lacks {listed(unseen)}, so the copy of {fleet} has the old position for it")
-    if strangers := [name for name in positions if name not in names]:
-        add_warning(f"{listed(strangers)} was recorded, but is no enabled vehicle of {fleet}")
+    if unknown := [name for name in positions if name not in names]:
+        add_warning(f"{listed(unknown)} was recorded, but is not an enabled vehicle of {fleet}")
 
 
-def _name_companions(source: Path, copy: Path, mission: Mission | None) -> None:
-    """They are found only beside the fleet file."""
+def _warn_of_companion_files(source: Path, copy: Path, mission: Mission | None) -> None:
+    """The mocap file and the file of vehicle types are found only in the fleet file's folder."""
     if source.resolve().parent == copy.resolve().parent:
         return
     markers = None if mission and mission.mocap.file else mocap_file_beside(source)

@@ -1,4 +1,4 @@
-"""`init` and `plan`."""
+"""The commands `init` and `plan`."""
 
 import os
 import shlex
@@ -15,7 +15,7 @@ from swarmbus.errors import InputError
 def init(
     path: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("mission.yaml"),
     fleet: Annotated[
-        Path | None, typer.Option(help="Build it round this Crazyswarm or Crazyswarm2 fleet file.")
+        Path | None, typer.Option(help="Build the mission for this Crazyswarm or Crazyswarm2 fleet file.")
     ] = None,
     example: Annotated[
         str | None, typer.Option(help="Copy a shipped mission: demo, identify, door9, lab6, ...")
@@ -34,27 +34,27 @@ def init(
         path, example_text(example) if example and not identify else mission_text(path, fleet, identify=identify)
     )
     if fleet:
-        _say_verdict(path)
+        _say_fleet_summary(path)
     else:
         say(f"Wrote {path}. Next: affineswarm simulate {shlex.quote(str(path))}")
 
 
-def _say_verdict(path: Path) -> None:
-    from affineswarm.commands.fleet_summary import judge
+def _say_fleet_summary(path: Path) -> None:
+    from affineswarm.commands.fleet_summary import summarise_fleet
     from affineswarm.runtime.announcements import say_warnings
     from affineswarm.runtime.compiling import compile_if_needed
 
     compile_if_needed(TERMINAL, "planner", "sampling")
-    verdict = judge(path)
-    say_warnings(TERMINAL, verdict.warnings)
+    summary = summarise_fleet(path)
+    say_warnings(TERMINAL, summary.warnings)
     say(f"Wrote {path}. Its room is a guess: measure yours before you fly.")
-    for label, words in verdict.facts.items():
-        say(f"  {label + ':':<11}{words}")
-    if verdict.obstacles:
-        say("\n  - ".join(["It cannot be flown yet:", *verdict.obstacles]), "red")
+    for label, fact in summary.facts.items():
+        say(f"  {label + ':':<11}{fact}")
+    if summary.problems:
+        say("\n  - ".join(["It cannot be flown yet:", *summary.problems]), "red")
     else:
-        say("Nothing in these files stands in the way of a flight.", "green")
-    say(f"Next: {verdict.next_command}")
+        say("Nothing in these files prevents a flight.", "green")
+    say(f"Next: {summary.next_command}")
 
 
 def plan(
@@ -94,15 +94,15 @@ def plan(
     tops = certified.lands_on_tops
     for top in sorted(set(tops.values())):
         names = listed([name for name in tops if tops[name] == top], len(tops))
-        say(f"Landing on a top at z = {top:g} m, which must be flat and bear them: {names}.")
+        say(f"Landing on a top at z = {top:g} m, which must be flat and carry their weight: {names}.")
     if certified.paper:
         say("The paper's figures: " + ", ".join(f"{k} = {v:.4f}" for k, v in summary["paper"].items() if k != "gains"))
     if export:
         fit = crazyswarm.export_trajectories(certified, export)
         summary["export"] = vars(fit)
         say(
-            f"Exported {fit.pieces} pieces a vehicle; they use {1e3 * fit.error:.2f} mm of the "
-            f"{1e3 * fit.margin:.1f} mm margin."
+            f"Exported {fit.pieces} pieces for each vehicle. Their fitting error uses "
+            f"{1e3 * fit.error:.2f} mm of the {1e3 * fit.margin:.1f} mm margin."
         )
         if fit.left_over:
             say(

@@ -13,7 +13,7 @@ from swarmbus.errors import InputError
 def simulate(
     mission: flags.MissionPath,
     seed: flags.Seed = 0,
-    ideal: Annotated[bool, typer.Option("--ideal", help="No noise, delay, gust or model error.")] = False,
+    ideal: Annotated[bool, typer.Option("--ideal", help="Simulate no noise, delay, gust or model error.")] = False,
     fault: flags.Faults = None,
     runs: Annotated[int | None, flags.shared_number("runs", "Simulate this many seeds, from --seed on.")] = None,
     as_json: flags.Json = False,
@@ -27,8 +27,12 @@ def simulate(
     radios: flags.Radios = None,
     world: flags.World = None,
     loss: Annotated[float | None, flags.shared_number("loss", "The share of packets lost. [default: 0.01]")] = None,
-    mocap_rate: Annotated[float | None, flags.shared_number("mocap_rate", "In Hz. [default: 100]")] = None,
-    mocap_burst: Annotated[int | None, flags.shared_number("mocap_burst", "Frames that arrive together.")] = None,
+    mocap_rate: Annotated[
+        float | None, flags.shared_number("mocap_rate", "The mocap's frame rate in Hz. [default: 100]")
+    ] = None,
+    mocap_burst: Annotated[
+        int | None, flags.shared_number("mocap_burst", "How many mocap frames arrive together.")
+    ] = None,
     dask: flags.Dask = None,
 ) -> None:
     """Fly the real flight code in lockstep against the simulated lab."""
@@ -71,40 +75,41 @@ def simulate(
     raise typer.Exit(int(not announcements.is_success(outcome.combined)))
 
 
-def _say_statistics(spread: dict[str, Any]) -> None:
-    worst, over = spread["worst_deviation"], spread["over_delta"]
+def _say_statistics(statistics: dict[str, Any]) -> None:
+    worst, over = statistics["worst_deviation"], statistics["over_delta"]
     say(
-        f"{spread['runs']} simulated runs: "
-        f"{', '.join(f'{count} {name}' for name, count in spread['outcomes'].items())}."
+        f"{statistics['runs']} simulated runs: "
+        f"{', '.join(f'{count} {name}' for name, count in statistics['outcomes'].items())}."
     )
     say("Worst deviation of a run: " + ", ".join(f"{name} {100 * value:.1f} cm" for name, value in worst.items()) + ".")
     say(
-        f"Chance of going beyond δ = {100 * spread['delta']:g} cm: {over['chance']:.1%} "
+        f"Chance of going beyond δ = {100 * statistics['delta']:g} cm: {over['chance']:.1%} "
         f"(95 % interval {over['interval'][0]:.1%} to {over['interval'][1]:.1%})."
     )
-    if spread["least_delta"]:
+    if statistics["least_delta"]:
         say(
-            f"The least δ that these runs support is {100 * spread['least_delta']:.1f} cm: none would have been "
-            f"held or aborted, and with 95 % confidence that goes for {spread['least_delta_covers']:.1%} of flights."
+            f"The least δ that these runs support is {100 * statistics['least_delta']:.1f} cm: none would have been "
+            "held or aborted, and with 95 % confidence that is true of "
+            f"{statistics['least_delta_covers']:.1%} of flights."
         )
     else:
         say("Some runs ended early, so they support no δ. Raise safety.delta and simulate again.", "yellow")
-    say(f"The worst run was --seed {spread['worst_seed']}:")
+    say(f"The worst run was --seed {statistics['worst_seed']}:")
 
 
 def campaign(
     missions: Annotated[
         list[Path] | None, typer.Argument(metavar="[MISSION]...", help="[default: lab6, pyramid7, hall49]")
     ] = None,
-    faults: Annotated[int, typer.Option(min=1, max=100_000, help="Runs with one fault or two.")] = 510,
-    clean: Annotated[int, typer.Option(min=0, max=100_000, help="Runs with none.")] = 201,
+    faults: Annotated[int, typer.Option(min=1, max=100_000, help="The number of runs with one fault or two.")] = 510,
+    clean: Annotated[int, typer.Option(min=0, max=100_000, help="The number of runs without a fault.")] = 201,
     seed: flags.Seed = 0,
     over_radio: flags.OverRadio = False,
     output: flags.Output = None,
     dask: flags.Dask = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Fly many seeded faults, one or two at a time, and count what became of every vehicle."""
+    """Simulate many flights with random faults, one or two at a time, and count what happened to every vehicle."""
     from affineswarm.runtime.loading import EXAMPLES, TO_SIMULATE, get_plan
     from affineswarm.runtime.simulating import fly_with_progress
     from hil import campaign as campaigns
@@ -133,10 +138,11 @@ def campaign(
             for kind, t in tallies.items()
         ),
     )
-    say("Obstacles, deviation and landing are of healthy vehicles; contacts are of every vehicle, with anything.")
+    say("The columns obstacles, deviation and landing cover the healthy vehicles. The column contacts covers all.")
     say(
-        f"Mocap gaps of up to {campaigns.ROUTINE_GAP:g} s: {routine.completed} of {routine.runs} completed. Of up to "
-        f"{campaigns.BRIEF_GAP:g} s: {brief.runs - brief.runs_with_contact} of {brief.runs} touched nothing."
+        f"With mocap gaps of up to {campaigns.ROUTINE_GAP:g} s, {routine.completed} of {routine.runs} runs completed. "
+        f"With gaps of up to {campaigns.BRIEF_GAP:g} s, {brief.runs - brief.runs_with_contact} of {brief.runs} runs "
+        "had no contact."
     )
     if adrift := sum(t.adrift for t in tallies.values()):
         say(f"{adrift} vehicles without poses, a link or a motor drifted over {campaigns.FLOWN_ASIDE:g} m.")

@@ -68,7 +68,7 @@ class TerminalReporter:
         columns = TextColumn(label), BarColumn(), TaskProgressColumn(), TextColumn("{task.description}", markup=False)
         with Progress(*columns, console=screen(), refresh_per_second=_REFRESH_RATE, redirect_stdout=False) as bar:
             task = bar.add_task("", total=total)
-            yield lambda done, words: bar.update(task, completed=done, description=words)
+            yield lambda done, detail: bar.update(task, completed=done, description=detail)
 
 
 TERMINAL = TerminalReporter()

@@ -1,4 +1,4 @@
-# Six vehicles with one marker each, 1.2 m abreast, go round a pillar and fold through a 0.8 m door.
+# Six vehicles with one marker each fly around a pillar. Their formation is 1.2 m wide, and deforms to pass a 0.8 m door.
 version: 1
 grid: {rows: 3, columns: 2, spacing: 0.6, center: [0, 0]}
 altitude: 1.0

@@ -1,4 +1,4 @@
-"""The swarm keeps 2.5 m along x from a tracked wand, at its height. Putting the wand down lands it.
+"""The swarm stays 2.5 m along x from a tracked wand, at the wand's height. It lands when the wand is put down.
 
 python follow_wand.py [simulation|bench|lab]
 """
@@ -10,24 +10,28 @@ from typing import Any
 
 import affineswarm
 
-AHEAD, PUT_DOWN, LEAST_MOVE = 2.5, 0.4, 0.1  # m
-# Virtual hardware has nobody to carry the wand.
+OFFSET = 2.5  # m along x from the wand to the formation's centre, which keeps the swarm clear of the person
+MIN_ALTITUDE = 0.8  # m, below which the swarm does not follow the wand
+PUT_DOWN_HEIGHT = 0.4  # m. A wand that is lower than this has been put down
+MIN_MOVE = 0.1  # m that the wand must move for a new goal, so that a trembling hand gives none
+PERIOD = 0.25  # s between looks at the wand
+# On virtual hardware nobody carries the wand, so these faults move it.
 WALKS = ["walk:wand@5+9=1,-1,1.5", "walk:wand@15+4=1,1,1", "walk:wand@24+1=1,1,0"]
 
 
 def follow(swarm: affineswarm.Swarm) -> None:
-    asked = (math.inf, 0.0, 0.0)
+    last_followed = (math.inf, 0.0, 0.0)
     while True:
-        wand = swarm.others().get("wand")  # while it is hidden, the swarm holds by itself
-        if wand and wand[2] < PUT_DOWN:
+        wand = swarm.others().get("wand")  # while the wand is hidden, the swarm holds by itself
+        if wand and wand[2] < PUT_DOWN_HEIGHT:
             return
-        if wand and math.dist(wand, asked) > LEAST_MOVE:
-            asked = x, y, z = wand
+        if wand and math.dist(wand, last_followed) > MIN_MOVE:
+            last_followed = x, y, z = wand
             try:
-                swarm.go(center=[x + AHEAD, y, max(z, 0.8)], wait=False)
+                swarm.go(center=[x + OFFSET, y, max(z, MIN_ALTITUDE)], wait=False)
             except affineswarm.NoSafePlan as refusal:
-                print(refusal)  # it keeps the last goal
-        swarm.sleep(0.25)
+                print(refusal)  # the swarm keeps its last goal
+        swarm.sleep(PERIOD)
 
 
 def fly(where: Any = "simulation", **options: Any) -> affineswarm.FlightResult | None:

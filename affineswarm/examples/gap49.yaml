@@ -1,4 +1,4 @@
-# The 49-vehicle Crazyswarm layout, 3 m wide, and a 2.6 m gap off to one side.
+# The 49-vehicle Crazyswarm layout is 3 m wide, and must pass a 2.6 m gap that lies to one side.
 version: 1
 grid: {rows: 7, columns: 7, spacing: 0.5, center: [0, 0]}
 altitude: 1.0

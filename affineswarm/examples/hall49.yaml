@@ -1,4 +1,4 @@
-# The 49-vehicle Crazyswarm layout, across a hall with a block in the way.
+# The 49-vehicle Crazyswarm layout crosses a hall with a block in the way.
 version: 1
 grid: {rows: 7, columns: 7, spacing: 0.5, center: [0, 0]}
 altitude: 1.0

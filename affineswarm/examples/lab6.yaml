@@ -1,4 +1,4 @@
-# Six vehicles: round a pillar, turn, contract, then stretch.
+# Six vehicles fly around a pillar. The formation turns and contracts, and then it stretches.
 version: 1
 vehicles:
   - {name: cf1, position: [0.0, 0.0, 0]}

@@ -1,4 +1,5 @@
-# A mirror image under a low ceiling: the formation has to pass through a line, where the leaders' triangle is flat.
+# The goal is the formation's mirror image, and the ceiling is too low to turn it over. So the formation has to pass
+# through a line, where the leaders' triangle is flat.
 version: 1
 vehicles:
   - {name: cf1, position: [0.0, 0.0, 0]}

@@ -1,7 +1,7 @@
 """A motor driver for `control.output: wrench`, as a starting point for a companion computer.
 
-It needs only pyzmq and msgpack. Put your motors and sensors in `Board`; as it stands, that turns nothing and reports a
-flat pack, so preflight refuses it. docs/messages.md has the contract.
+It needs only pyzmq and msgpack. Put your motors and sensors in `Board`. Until you do, it turns no motor and reports
+an empty battery, so preflight refuses it. docs/messages.md says what a driver must do.
 
 python motor_driver.py cf1 --host 127.0.0.1 --port 7800 [--keys FOLDER]
 """
@@ -19,10 +19,18 @@ import zmq.auth
 
 # A Crazyflie 2.1. Motors 1 to 4 are front right, back right, back left and front left.
 LEVER = 0.046 / math.sqrt(2)  # m from each axis
-TORQUE_PER_THRUST, MOST_FORCE, WEIGHT, INERTIA = 0.007351, 0.12, 0.032 * 9.81, (16.6e-6, 16.6e-6, 29.3e-6)
+TORQUE_PER_THRUST = 0.007351  # m: the yaw torque of one motor for each newton of its thrust
+MAX_FORCE = 0.12  # N, of one motor
+WEIGHT = 0.032 * 9.81  # N
+INERTIA = (16.6e-6, 16.6e-6, 29.3e-6)  # kg m², about x, y and z
 SIGNS = ((-1, -1, -1), (-1, 1, 1), (1, 1, -1), (1, -1, 1))  # of each motor's roll, pitch and yaw torque
-LEVEL_AFTER, STOP_AFTER, REPORT_EVERY, PERIOD = 0.5, 2.0, 0.05, 0.002  # s
-LEVEL_POLES, SINKING = 8.0, 0.9  # rad/s; of its weight, when no command comes
+
+LEVEL_AFTER = 0.5  # s without a command after which the vehicle levels out, as a Crazyflie's firmware does
+STOP_AFTER = 2.0  # s without a command after which the motors stop, as in that firmware
+REPORT_PERIOD = 0.05  # s between telemetry messages, which is how often the node reads them
+PERIOD = 0.002  # s that the loop waits at most, so that it holds its angles at 500 Hz even without commands
+LEVEL_POLES = 8.0  # rad/s, of the critically damped loop that holds the angles. It settles in about half a second
+SINKING_THRUST = 0.9  # of the weight, so that a vehicle without commands descends
 
 
 @dataclass
@@ -39,20 +47,22 @@ class Board:
         return Sensors()
 
     def drive(self, forces: list[float]) -> None:
-        """In newtons. The motors must stop by themselves when these calls do, since this program can die."""
+        """Set each motor's force, in newtons. The motors must stop by themselves if these calls stop coming."""
 
 
 def mix(thrust: float, torque: list[float]) -> list[float]:
+    """The four motor forces that give this thrust and torque."""
     parts = torque[0] / LEVER, torque[1] / LEVER, torque[2] / TORQUE_PER_THRUST
     forces = [(thrust + sum(sign * part for sign, part in zip(signs, parts, strict=True))) / 4 for signs in SIGNS]
-    return [min(max(force, 0.0), MOST_FORCE) for force in forces]
+    return [min(max(force, 0.0), MAX_FORCE) for force in forces]
 
 
-def hold_angles(angles: list[float], now: Sensors) -> list[float]:
-    errors = angles[0] - now.roll, angles[1] - now.pitch, 0.0
+def hold_angles(angles: list[float], sensors: Sensors) -> list[float]:
+    """The torque that turns the vehicle to this roll and pitch, and stops its yaw."""
+    errors = angles[0] - sensors.roll, angles[1] - sensors.pitch, 0.0
     return [
         inertia * LEVEL_POLES * (LEVEL_POLES * error - 2 * rate)
-        for inertia, error, rate in zip(INERTIA, errors, now.rates, strict=True)
+        for inertia, error, rate in zip(INERTIA, errors, sensors.rates, strict=True)
     ]
 
 
@@ -60,13 +70,13 @@ class Driver:
     def __init__(self, vehicle: str, board: Board, host: str, port: int, keys: str | None = None) -> None:
         self.vehicle, self.board, self.locked = vehicle, board, False
         self.command: dict[str, Any] = {"mode": "off"}
-        self.heard = self.reported = -math.inf
+        self.received_at = self.reported_at = -math.inf
         self.sender, self.sequence = f"driver-{os.urandom(4).hex()}", 0
         self.context = zmq.Context()
         self.commands, self.reports = self.context.socket(zmq.SUB), self.context.socket(zmq.PUSH)
         self.commands.subscribe(b"wrench ")
-        self.commands.conflate = True  # only the newest
-        self.reports.immediate = True  # none waits in a queue for the next flight
+        self.commands.conflate = True  # keep only the newest command
+        self.reports.immediate = True  # so that no old report waits in a queue for the next connection
         for socket, number in ((self.commands, port), (self.reports, port + 1)):
             if keys:
                 socket.curve_publickey, socket.curve_secretkey = zmq.auth.load_certificate(f"{keys}/client.key_secret")
@@ -78,11 +88,11 @@ class Driver:
             message = msgpack.unpackb(self.commands.recv().partition(b" ")[2])
             for command in message["body"]["commands"]:
                 if command["vehicle"] == self.vehicle:
-                    self.command, self.heard = command, now
+                    self.command, self.received_at = command, now
         sensors = self.board.read()
-        self.board.drive(self.forces(now - self.heard, sensors))
-        if now - self.reported >= REPORT_EVERY:
-            self.reported = now
+        self.board.drive(self.forces(now - self.received_at, sensors))
+        if now - self.reported_at >= REPORT_PERIOD:
+            self.reported_at = now
             self.report(sensors)
 
     def forces(self, age: float, sensors: Sensors) -> list[float]:
@@ -91,7 +101,7 @@ class Driver:
         if self.locked or mode == "off":
             return [0.0] * 4
         if age > LEVEL_AFTER:
-            return mix(min(command["thrust"], SINKING * WEIGHT), hold_angles([0.0, 0.0], sensors))
+            return mix(min(command["thrust"], SINKING_THRUST * WEIGHT), hold_angles([0.0, 0.0], sensors))
         return mix(command["thrust"], hold_angles(command["angles"], sensors) if mode == "level" else command["torque"])
 
     def report(self, sensors: Sensors) -> None:
@@ -116,9 +126,9 @@ class Driver:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Drive one vehicle's motors from its affineswarm node.")
     parser.add_argument("vehicle")
-    parser.add_argument("--host", default="127.0.0.1", help="The node's.")
-    parser.add_argument("--port", type=int, default=7800, help="The node's.")
-    parser.add_argument("--keys", help="The folder from `affineswarm keys`, if the node has one.")
+    parser.add_argument("--host", default="127.0.0.1", help="The node's address.")
+    parser.add_argument("--port", type=int, default=7800, help="The node's port.")
+    parser.add_argument("--keys", help="The folder from `affineswarm keys`, if the node uses keys.")
     given = parser.parse_args()
     driver = Driver(given.vehicle, Board(), given.host, given.port, given.keys)
     try:

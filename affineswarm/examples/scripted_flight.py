@@ -1,4 +1,4 @@
-"""Nine vehicles set off through a door, are sent elsewhere on the way, and are refused a goal in the wall.
+"""Nine vehicles fly through a door. On the way, a goal inside the wall is refused, and another goal is taken.
 
 python scripted_flight.py [simulation|bench|lab]
 """
@@ -19,7 +19,7 @@ def fly(where: Any = "simulation", **options: Any) -> affineswarm.FlightResult |
         try:
             swarm.go(center=[4, 1, 1])
         except affineswarm.NoSafePlan as refusal:
-            print(refusal)  # and the swarm flies on
+            print(refusal)  # the swarm flies on to its last goal
         swarm.go(center=[7, 0.5, 1.4], rotation_deg=[0, 0, 45], heading_deg=90)
         print(f"At {swarm.positions().mean(axis=0).round(2)} after {swarm.t:.1f} s")
         swarm.land()

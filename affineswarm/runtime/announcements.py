@@ -67,7 +67,9 @@ def is_success(result: FlightResult) -> bool:
 def say_result(reporter: Reporter, result: FlightResult, mission: Mission, kind: str) -> None:
     """`kind` says where the figures come from, such as "on the bench"."""
     if result.outcome == "refused":
-        reporter.say(f"Refused. {result.details['reason']}", "error")
+        # The caller has shown a failed preflight's advice already.
+        reason = "Preflight failed." if "preflight" in result.details else result.details["reason"]
+        reporter.say(f"Refused. {reason}", "error")
         return
     separation = "" if result.min_separation is None else f", least separation {result.min_separation:.2f} m"
     reporter.say(

@@ -1,6 +1,7 @@
 """What a script or a command needs from the place where the swarm flies: a simulation, the bench or the lab."""
 
 import threading
+import time
 from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Protocol
@@ -9,6 +10,8 @@ from groundstation.flight.result import FlightResult
 from groundstation.flight.session.goal_client import GoalClient
 from groundstation.flight.session.session import Flight, PreparedFlight, Session
 from swarmbus.messages import Endpoint
+
+PLANNING_TIMEOUT = 25.0  # wall seconds for one goal, after which the swarm lands. The search itself gives up after 10
 
 
 class RunningFlight(ABC):
@@ -23,6 +26,11 @@ class RunningFlight(ABC):
     @property
     def is_over(self) -> bool:
         return self.flight.is_over
+
+    def poll(self) -> None:
+        """Land the swarm if the planner hangs. In real time, some thread must call this many times a second."""
+        if self.goal_client and time.monotonic() > self.goal_client.planning_since + PLANNING_TIMEOUT:
+            self.flight.order("fail")
 
     def result(self) -> FlightResult:
         """Call this once the flight is over. Any number of threads may, and the log is completed only once."""

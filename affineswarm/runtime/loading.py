@@ -39,7 +39,8 @@ def read_mission(source: MissionSource, *, to_measure: bool = False) -> Mission:
     if isinstance(source, Mapping):
         return mission_from_dict(source, to_measure=to_measure)
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"The mission is a {type(source).__name__}. Give a file's path, a dict, a Mission or a Plan.")
+        kind = type(source).__name__
+        raise InputError(f"The mission is of type {kind}. Give a file's path, a dict, a Mission or a Plan.")
     path = Path(source)
     return load_planned_mission(path) if is_plan(path) else load_mission(path, to_measure=to_measure)
 
@@ -98,7 +99,7 @@ def check_for_real_time(mission: Mission) -> None:
 
 
 def get_faults(reporter: Reporter, texts: Iterable[str] | None, plan: Plan) -> tuple[Fault, ...]:
-    faults = parse_faults([texts] if isinstance(texts, str) else texts or (), plan.mission)
+    faults = parse_faults(texts or (), plan.mission)
     for fault in (fault for fault in faults if not plan.is_open and fault.start > plan.duration):
         text = fault.text(plan.mission.names)
         reporter.say(f"Warning: {text} comes after the planned end at {plan.duration:.1f} s.", "warning")

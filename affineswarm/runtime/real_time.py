@@ -2,7 +2,6 @@
 
 import contextlib
 import threading
-import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -29,8 +28,6 @@ from hil.world.faults import Fault
 from swarmbus.errors import InputError, SwarmError
 from swarmbus.events import Code
 from swarmbus.messages import Endpoint, Event
-
-PLANNING_TIMEOUT = 25.0  # wall seconds for one goal, after which the swarm lands. The search itself gives up after 10
 
 
 @dataclass(frozen=True)
@@ -136,7 +133,7 @@ def _check_can_connect(mission: Mission, bench: BenchChoice | None) -> None:
 
 
 class RealTimeFlight(RunningFlight):
-    """The flight goes on by itself. Some thread must call `poll`, which only shows it to people."""
+    """The flight goes on by itself. `poll` also shows its new events, and updates the live view."""
 
     def __init__(
         self, backend: RealTimeBackend, flight: Flight, log: LogWriter, log_block: contextlib.ExitStack
@@ -148,12 +145,9 @@ class RealTimeFlight(RunningFlight):
             start_goal_server(flight, self.goal_client)
 
     def poll(self) -> None:
-        """Show the new events and update the live view. Call it many times a second."""
-        flight, viewer = self.flight, self._backend.viewer
-        if self.goal_client and time.monotonic() > self.goal_client.planning_since + PLANNING_TIMEOUT:
-            flight.order("fail")
+        super().poll()
         self._show_new_events()
-        if viewer:
+        if viewer := self._backend.viewer:
             viewer.show(self)
 
     def _show_new_events(self) -> None:

@@ -1,5 +1,6 @@
 """Where messages for people go. The command line shows them in a terminal, and a script sends them to `logging`."""
 
+import atexit
 import contextlib
 import logging
 import queue
@@ -34,20 +35,20 @@ def progress_in_fifths(reporter: Reporter, label: str, total: float) -> Iterator
     """Report progress as lines of text, one for each fifth."""
     reported = {0}
 
-    def update(done: float, words: str) -> None:
+    def update(done: float, detail: str) -> None:
         if (fifth := int(5 * done / total)) not in reported:
             reported.add(fifth)
-            reporter.say(f"{label} {done / total:.0%} {words}")
+            reporter.say(f"{label} {done / total:.0%} {detail}")
 
     yield update
 
 
 class SilentReporter:
     def say(self, text: str, level: Level = "info") -> None:
-        """`simulate` and `plan` return all that they have to say."""
+        """The API's `simulate` prints nothing, because its result holds everything."""
 
     def progress(self, label: str, total: float) -> AbstractContextManager[Progress]:
-        return contextlib.nullcontext(lambda done, words: None)
+        return contextlib.nullcontext(lambda done, detail: None)
 
 
 class LoggingReporter:
@@ -59,7 +60,9 @@ class LoggingReporter:
     def __init__(self) -> None:
         self._logger = logging.getLogger("affineswarm")
         self._backlog: queue.Queue[tuple[str, Level] | threading.Event] = queue.Queue(_MAX_BACKLOG)
-        threading.Thread(target=self._write_all, name="affineswarm messages", daemon=True).start()
+        self._writer = threading.Thread(target=self._write_all, name="affineswarm messages", daemon=True)
+        self._writer.start()
+        atexit.register(self._wait_until_written)
 
     def say(self, text: str, level: Level = "info") -> None:
         with contextlib.suppress(queue.Full):
@@ -75,13 +78,23 @@ class LoggingReporter:
             self._backlog.put_nowait(written)
             written.wait(_FLUSH_TIME)
 
+    def _wait_until_written(self) -> None:
+        """Python aborts if it ends while another thread is writing to standard error, and the messages are lost."""
+        if self._writer.is_alive():  # it is not in a forked process
+            self._backlog.join()
+
     def _write_all(self) -> None:
         while True:
             item = self._backlog.get()
             if isinstance(item, threading.Event):
                 item.set()
-            elif self._logger.hasHandlers():
-                self._logger.log(_LOGGING_LEVELS.get(item[1], logging.INFO), "%s", item[0])
             else:
-                with contextlib.suppress(OSError, ValueError):  # standard error may be closed
-                    print(item[0], file=sys.stderr, flush=True)
+                with contextlib.suppress(Exception):  # standard error may be closed, or the program's handler may raise
+                    self._write(*item)
+            self._backlog.task_done()
+
+    def _write(self, text: str, level: Level) -> None:
+        if self._logger.hasHandlers():
+            self._logger.log(_LOGGING_LEVELS.get(level, logging.INFO), "%s", text)
+        else:
+            print(text, file=sys.stderr, flush=True)

@@ -1,4 +1,4 @@
-"""Feed the live view from what the session has heard."""
+"""Feed the live view from what the session has received."""
 
 import contextlib
 import math

@@ -2,15 +2,14 @@
 
 import functools
 from collections.abc import Iterable
-from pathlib import Path
-from typing import Literal
 
 from affineswarm.runtime import loading
 from affineswarm.runtime.announcements import say_preflight
 from affineswarm.runtime.backend import Backend
 from affineswarm.runtime.loading import AnyPath, MissionSource
+from affineswarm.runtime.options import check_number, optional_path, texts_of
 from affineswarm.runtime.reporter import LoggingReporter
-from affineswarm.scripting.swarm import Swarm, release_vehicles
+from affineswarm.scripting.swarm import Swarm, Where, release_vehicles
 from affineswarm.shadows import check_not_shadowed
 from firmware_params.user_files.kinds import FileKind
 from firmware_params.user_files.writing import check_outputs
@@ -19,7 +18,6 @@ from groundstation.planning.plan import Plan, make_open_plan
 from hil.world.faults import Fault
 from swarmbus.errors import InputError
 
-Where = Literal["simulation", "bench", "lab"]
 _reporter = functools.cache(LoggingReporter)  # one for the whole program, since it has a thread
 
 
@@ -37,17 +35,17 @@ def connect(
     world: AnyPath | None = None,
 ) -> Swarm:
     """Connect to a swarm and run preflight. No motor turns before `take_off`. docs/scripting.md has the details."""
-    reporter, log_path = _reporter(), None if log is None else Path(log)
-    texts = [faults] if isinstance(faults, str) else list(faults)
-    _check_choices(where, seed, texts, time_scale, world)
+    reporter, log_path = _reporter(), optional_path("log", log)
+    seed, time_scale = int(check_number("seed", seed)), float(check_number("time_scale", time_scale))
+    texts, world = texts_of("faults", faults), optional_path("world", world)
+    _check_choices(where, texts, time_scale, world)
     try:
         loaded = loading.read_mission(mission, to_measure=as_placed)
         loading.check_for_real_time(loaded)
         check_outputs((), (log_path, FileKind.LOG))
         loaded = loading.get_mission(reporter, loaded, needs=loading.TO_FLY if where == "lab" else loading.TO_SIMULATE)
         truly = loading.true_mission(reporter, loaded, world)
-        if where == "lab":
-            release_vehicles(loaded)
+        release_vehicles(loaded, where)
         if as_placed:
             truly = truly or loaded
             loaded = _as_placed(loaded, where, seed, truly)
@@ -59,18 +57,14 @@ def connect(
         else:
             backend = _real_time_backend(plan, where, seed, parsed, truly, time_scale, reset=reset, view=view)
         _run_preflight(backend)
-        return Swarm(plan.mission, backend, reporter, log_path)
+        return Swarm(plan.mission, where, backend, reporter, log_path)
     finally:
         reporter.flush()
 
 
-def _check_choices(where: str, seed: int, faults: list[str], time_scale: float, world: AnyPath | None) -> None:
+def _check_choices(where: str, faults: list[str], time_scale: float, world: AnyPath | None) -> None:
     if where not in ("simulation", "bench", "lab"):
         raise InputError(f"where is {where!r}. Use 'simulation', 'bench' or 'lab'.")
-    if seed < 0:
-        raise InputError(f"seed is {seed}, but must be 0 or more.")
-    if not 0.05 <= time_scale <= 1:
-        raise InputError(f"time_scale is {time_scale}, but must be from 0.05 to 1.")
     if where == "lab" and (faults or time_scale != 1 or world is not None):
         raise InputError("`faults`, `time_scale` and `world` work only on virtual hardware. Leave them out in the lab.")
 
