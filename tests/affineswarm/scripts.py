@@ -9,8 +9,23 @@ from hil.benchmarks import sampling
 from onboard.maths import reference
 from swarmbus.arrays import read_reference
 from swarmbus.layouts import TAKEOFF_COLUMNS
+from tests.support import box, mission
 
 STEP = 0.01  # s
+CENTRE = np.array([0.625, 0.4375, 0.5])  # of the formation of `room`, after take-off
+TABLE = box([4, -1, 0], [7, 2, 0.4])
+
+
+def room(**changes):
+    return mission(goals=[], **changes)
+
+
+def centre(swarm):
+    return swarm.positions().mean(axis=0)
+
+
+def true_positions(swarm):
+    return swarm._backend.simulation.world.vehicle_states["position"].copy()
 
 
 class Tape:
@@ -69,8 +84,9 @@ class Tape:
             assert np.abs(landing[-1, :, 2] - np.frombuffer(message.landing_z)).max() < 1e-6
 
     def _check_safe(self, positions):
-        below = positions[-1, :, 2] * (positions[-1, :, 2] > 0.1) - 1e-9  # a top that it lands on is no obstacle
-        assert sampling.is_safe(self.mission, positions, floor=False, surfaces=below + 1e-6)
+        # A top that it lands on is no obstacle. Its landing_z includes the mocap's noise at take-off, well under 1 mm.
+        below = positions[-1, :, 2] * (positions[-1, :, 2] > 0.1)
+        assert sampling.is_safe(self.mission, positions, floor=False, surfaces=below + 1e-3)
 
 
 @contextlib.contextmanager

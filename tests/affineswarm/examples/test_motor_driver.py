@@ -1,4 +1,4 @@
-"""The README's script and the shipped ones."""
+"""The example of a motor driver for the `wrench` output, against a node's real links."""
 
 import contextlib
 import itertools
@@ -11,41 +11,15 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from affineswarm.examples import follow_wand, motor_driver, scripted_flight
+from affineswarm.examples import motor_driver
 from onboard.links.wrench import WrenchLinks
 from onboard.records import COMMAND, Drive
 from swarmbus.bus import Bus, endpoint_at, free_ports
 from swarmbus.clock import Clock
 from swarmbus.keys import create_keys
-from tests.support import ROOT, SLOW, until
-
-
-@pytest.mark.processes
-@pytest.mark.parametrize("where", ['where="simulation"', f'where="bench", time_scale={SLOW}'])
-def test_the_readmes_script_completes(where):
-    script = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
-    assert len(script.splitlines()) <= 12 and script.count('where="simulation"') == 1
-    Path("flight.py").write_text(
-        script.replace('where="simulation"', where).replace('"affineswarm/', f'"{ROOT}/affineswarm/'), encoding="utf-8"
-    )
-    done = subprocess.run([sys.executable, "flight.py"], capture_output=True, text=True, timeout=400)
-    assert done.stdout.splitlines()[-1].startswith("completed"), done.stderr
-    assert len(list(Path().glob("flights/*.mcap"))) == ("bench" in where)
-
-
-def test_the_scripted_flight(capsys):
-    result = scripted_flight.fly()
-    assert (result.outcome, result.collisions) == ("completed", 0)
-    assert [goal["taken"] for goal in result.summary()["goals"]] == [True, False, True]
-    assert "obstacles[1]" in capsys.readouterr().out
-
-
-@pytest.mark.slow
-def test_the_swarm_follows_a_wand_past_a_pillar():
-    result = follow_wand.fly()
-    taken = [goal["center"] for goal in result.summary()["goals"] if goal["taken"]]
-    assert (result.outcome, result.collisions) == ("completed", 0) and 24 < result.duration < 35
-    assert 15 < len(taken) < len(result.summary()["goals"]) and taken[-1] == pytest.approx([3.5, 1, 0.8], abs=0.15)
+from tests.support import (
+    until,
+)
 
 
 class Board(motor_driver.Board):
@@ -99,8 +73,8 @@ def driven():
 
 def torque_of(forces):
     """From where the motors are, and which way each turns."""
-    places = 0.046 / np.sqrt(2) * np.array([[1, -1, 0], [-1, -1, 0], [-1, 1, 0], [1, 1, 0]])
-    return np.cross(np.dot(forces, places), [0, 0, 1]) + np.array([0, 0, 0.007351 * np.dot(forces, [-1, 1, -1, 1])])
+    positions = 0.046 / np.sqrt(2) * np.array([[1, -1, 0], [-1, -1, 0], [-1, 1, 0], [1, 1, 0]])
+    return np.cross(np.dot(forces, positions), [0, 0, 1]) + np.array([0, 0, 0.007351 * np.dot(forces, [-1, 1, -1, 1])])
 
 
 def test_the_motor_driver_makes_the_wrench_that_it_is_sent(driven):

@@ -14,12 +14,12 @@ from tests.support import codes, mission
 FAR = [9, 0.4375, 0.5]
 
 
-def with_visitor(place, **changes):
-    return mission(**{"others": [{"name": "visitor", "position": place}], "safety": {"keep_away": 0.8}} | changes)
+def with_visitor(position, **changes):
+    return mission(**{"others": [{"name": "visitor", "position": position}], "safety": {"keep_away": 0.8}} | changes)
 
 
 def nearest(tape):
-    """The least level distance from visitor to any part of a vehicle, were that δ from its reference."""
+    """The least horizontal distance from the visitor to any part of a vehicle that is δ from its reference."""
     times, positions = tape.flown()
     visitor = np.array([tape.simulation.world.others.positions(t)[0] for t in times[::5]])
     return np.linalg.norm(positions[::5, :, :2] - visitor[:, None, :2], axis=2).min() - 0.17

@@ -33,13 +33,12 @@ def true_headings(simulation):
 
 @pytest.mark.parametrize("way", WAYS, ids=str)
 @pytest.mark.slow
-def test_the_noses_turn_smoothly_and_the_short_way(way):
-    simulation, headings = lockstep.Simulation(affineswarm.plan(mission(goals=GOALS, **way)), Options()), []
-    while not simulation.is_over():
-        for _ in range(10):
-            simulation.tick()
+def test_the_headings_turn_smoothly_and_the_short_way(way):
+    simulation, headings = lockstep.start_simulation(affineswarm.plan(mission(goals=GOALS, **way)), Options()), []
+    while not simulation.flight.is_over:
+        simulation.run_until(simulation.t + 0.1)
         headings.append(true_headings(simulation))
-    headings, result = np.unwrap(headings, axis=0, period=360), simulation.conclude(1.0).result
+    headings, result = np.unwrap(headings, axis=0, period=360), simulation.conclude().result
     assert result.outcome == "completed" and result.max_deviation < 0.05
     assert headings[-1] == pytest.approx(210, abs=8) and np.abs(np.diff(headings, axis=0)).max() / 0.1 < 80
 

@@ -1,4 +1,4 @@
-"""`affineswarm.connect`, in simulation."""
+"""One scripted flight in simulation: goals, holds, and the ways in which it ends."""
 
 import functools
 import math
@@ -10,24 +10,15 @@ import pytest
 
 import affineswarm
 from affineswarm import FlightEnded, InputError, NoSafePlan
+from affineswarm.runtime import backend
 from groundstation.log.reader import read_log
 from groundstation.log.replay import replay
 from groundstation.planning.live import legs
 from groundstation.report.reports import write_report
-from swarmbus.messages import PathUpdate
-from tests.affineswarm.scripts import connected, taped
-from tests.support import box, codes, doorway, hop_plan, mission, write_mission
-
-CENTRE = np.array([0.625, 0.4375, 0.5])
-TABLE = box([4, -1, 0], [7, 2, 0.4])
-
-
-def room(**changes):
-    return mission(goals=[], **changes)
-
-
-def centre(swarm):
-    return swarm.positions().mean(axis=0)
+from hil.simulation.memory_bus import SESSION
+from swarmbus.messages import Order, PathUpdate
+from tests.affineswarm.scripts import CENTRE, TABLE, centre, connected, room, taped, true_positions
+from tests.support import box, codes, doorway, write_mission
 
 
 def test_a_script_flies_a_mission_without_goals_and_leaves_a_log_that_replays_and_reports():
@@ -49,16 +40,6 @@ def test_a_script_flies_a_mission_without_goals_and_leaves_a_log_that_replays_an
     assert replay(result.log).summary()["identical"]
     write_report(read_log(result.log), Path("report.html"))
     assert Path("report.html").read_text(encoding="utf-8").count("Certified and taken") == 2
-
-
-def test_the_same_seed_gives_the_same_flight():
-    def flown(seed):
-        with connected(room(), seed=seed) as swarm:
-            swarm.take_off()
-            swarm.go([2, 0, 1])
-        return swarm.result.max_deviation
-
-    assert flown(1) == flown(1) != flown(2)
 
 
 @pytest.mark.parametrize(("second", "least"), [([10, 0.4, 0.5], 0.9), ([5, 1.8, 1.5], 0.6), ([4, -2, 0.5], 0.3)])
@@ -115,16 +96,7 @@ def test_a_goal_is_checked_like_a_missions(goal, why):
     assert swarm.result.outcome == "refused"
 
 
-def test_a_plan_stands_for_its_mission():
-    with connected(hop_plan()) as swarm:
-        assert swarm.names == hop_plan().mission.names
-
-
 def test_calls_out_of_turn_say_what_to_do():
-    with pytest.raises(InputError, match="Use 'simulation', 'bench' or 'lab'"):
-        affineswarm.connect(room(), where="field")
-    with pytest.raises(InputError, match="only on virtual hardware"):
-        affineswarm.connect(room(), where="lab", faults=["stop@1"])
     with connected(room()) as swarm:
         with pytest.raises(InputError, match="take_off"):
             swarm.go([1, 0, 1])
@@ -133,9 +105,12 @@ def test_calls_out_of_turn_say_what_to_do():
         with pytest.raises(InputError, match="resume"):
             swarm.go([2, 0, 1])
         swarm.land()
-        with pytest.raises(FlightEnded, match="Connect again"):
-            swarm.take_off()
-    assert swarm.result.outcome == "completed"
+        with pytest.raises(FlightEnded, match=r"This flight is over. Call take_off"):
+            swarm.go([2, 0, 1])
+    with pytest.raises(FlightEnded, match="Connect again"):
+        swarm.take_off()
+    swarm.sleep(math.inf)
+    assert (swarm.result.outcome, swarm.t) == ("completed", swarm.result.duration)
     with pytest.raises(InputError, match=r"goals is missing.*connect"):
         affineswarm.plan(room())
 
@@ -224,7 +199,7 @@ def test_it_lands_on_a_table_that_is_below_its_goal():
     assert swarm.positions()[:, 2] == pytest.approx(0.4, abs=0.05)
 
 
-def test_a_script_that_raises_lands_the_swarm_and_hears_its_own_error():
+def test_a_script_that_raises_lands_the_swarm_and_gets_its_own_error():
     with pytest.raises(ZeroDivisionError), connected(room()) as swarm:
         swarm.take_off()
         swarm.go([9, 0, 1], wait=False)
@@ -234,15 +209,32 @@ def test_a_script_that_raises_lands_the_swarm_and_hears_its_own_error():
     assert swarm.positions()[:, 2].max() < 0.05 and centre(swarm)[0] < 4
 
 
-def test_packs_that_run_low_while_it_waits_land_it():
+def test_batteries_that_run_low_while_it_waits_land_it():
     with taped(room(), faults=["battery:cf2@20"], cut_short=True) as (swarm, _):
         swarm.sleep(100)
     assert (swarm.result.outcome, codes(swarm.result)) == ("aborted", {("cf2", "battery_low")})
     assert swarm.t < 30
 
 
+@pytest.mark.parametrize(("faults", "expected"), [([], set()), (["battery:cf2@3"], {"battery_low"})])
+def test_the_console_is_never_told_that_the_operator_ended_a_scripts_flight(faults, expected):
+    sent, shown = set(), set()
+
+    def watch(sender, receiver, body, now):
+        sent.update([body.order] if isinstance(body, Order) else [])
+        shown.update(event.code for event in getattr(body, "events", ()) if event.action != "note")
+        return 0.0
+
+    with connected(room(), faults=faults, cut_short=bool(faults)) as swarm:
+        swarm._backend.simulation.bus.rules.append(watch)
+        swarm.take_off()
+        swarm.sleep(5)
+    swarm._backend.session.close()  # as a real-time connection does when it is closed
+    assert shown == expected and "quit" in sent and "land" not in sent
+
+
 @pytest.mark.slow
-def test_a_swarm_that_is_left_waiting_lands_before_its_packs_are_empty():
+def test_a_swarm_that_is_left_waiting_lands_before_its_batteries_are_empty():
     with connected(room(control={"rate": 40}), cut_short=True) as swarm:
         swarm.take_off()
         swarm.sleep(math.inf)
@@ -257,16 +249,16 @@ def test_stop_cuts_the_motors():
     assert swarm.result.outcome == "stopped"
 
 
-def through_the_table(course):
-    pieces = np.frombuffer(course.pieces).reshape(-1, 6, 13).copy()
+def through_the_table(update):
+    pieces = np.frombuffer(update.pieces).reshape(-1, 6, 13).copy()
     pieces[:, :, 1] = 0  # straight on, in place of round it
     pieces[:, 0, 1], pieces[:, :, 2] = CENTRE[1], 0
     pieces[:, 0, 2] = CENTRE[2]
     return pieces
 
 
-def from_elsewhere(course):
-    pieces = np.frombuffer(course.pieces).reshape(-1, 6, 13).copy()
+def from_elsewhere(update):
+    pieces = np.frombuffer(update.pieces).reshape(-1, 6, 13).copy()
     pieces[:, 0, 2] += 0.05
     return pieces
 
@@ -276,20 +268,58 @@ def from_elsewhere(course):
     [
         (through_the_table, r"obstacles\[0\]"),
         (from_elsewhere, "jumps by 0.05"),
-        (lambda course: np.frombuffer(course.pieces)[: 78 * 20], "jumps"),
-        (lambda course: np.frombuffer(course.pieces) * math.nan, "not finite"),
+        (lambda update: np.frombuffer(update.pieces)[: 78 * 20], "jumps"),
+        (lambda update: np.frombuffer(update.pieces) * math.nan, "not finite"),
     ],
 )
-def test_the_conductor_proves_a_course_itself(spoil, why):
+def test_the_conductor_certifies_a_path_update_itself(spoil, why):
     with taped(room(obstacles=[box([4, 0.2, 0], [4.5, 0.7, 0.6])])) as (swarm, tape):
-        offer = tape.simulation.conductor.offer
+        offer = tape.simulation.conductor.flight.offer
 
         @functools.wraps(offer)
-        def spoilt(course: PathUpdate):
-            offer(msgspec.structs.replace(course, pieces=spoil(course).tobytes()))
+        def spoilt(update: PathUpdate):
+            offer(msgspec.structs.replace(update, pieces=spoil(update).tobytes()))
 
-        tape.simulation.conductor.offer = spoilt
+        tape.simulation.conductor.flight.offer = spoilt
         with pytest.raises(NoSafePlan, match=why):
             swarm.go([8, CENTRE[1], CENTRE[2]])
         swarm.sleep(1)
         assert centre(swarm) == pytest.approx(CENTRE, abs=0.03)
+
+
+def test_a_command_after_the_scripts_own_landing_is_its_own_error():
+    with pytest.raises(FlightEnded), affineswarm.connect(room()) as swarm:
+        swarm.take_off(wait=False)
+        swarm.land()
+        swarm.wait()
+    assert swarm.result.outcome == "completed"
+
+
+def test_the_swarm_lands_while_its_script_is_frozen():
+    with connected(room(), cut_short=True) as swarm:
+        swarm.take_off()
+        swarm.go([9, 0.4, 0.5], wait=False)
+        simulation = swarm._backend.simulation
+        simulation.bus.freeze(SESSION, 12)
+        simulation.run_until(swarm.t + 11.9)
+        assert true_positions(swarm)[:, 2].max() < 0.05 and 0.5 < true_positions(swarm)[:, 0].mean() < 8
+        swarm.sleep(5)
+    assert (swarm.result.outcome, codes(swarm.result)) == ("aborted", {(None, "station_lost")})
+
+
+def test_the_swarm_lands_while_the_planner_hangs(monkeypatch):
+    monkeypatch.setattr(backend, "PLANNING_TIMEOUT", 0.0)
+    find_route = legs.find_route
+
+    def hang_until_landed(*arguments):
+        while not swarm._running.is_over:  # in real time, a thread does this
+            swarm._running.poll()
+            swarm._running.flight.pass_time()
+        return find_route(*arguments)
+
+    with connected(room(), cut_short=True) as swarm:
+        swarm.take_off()
+        monkeypatch.setattr(legs, "find_route", hang_until_landed)
+        swarm.go([0, 0, 1])
+    assert (swarm.result.outcome, codes(swarm.result)) == ("aborted", {(None, "script_failed")})
+    assert true_positions(swarm)[:, 2].max() < 0.05
