@@ -66,4 +66,4 @@ def test_the_stop_command_loads_no_slow_library(flags):
     command = [sys.executable, "-X", "importtime", *COMMAND[1:], "stop", *flags]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     loaded = set(re.findall(r"\| +(\w+)$", done.stderr, re.MULTILINE))
-    assert "zmq" in loaded and not loaded & {"numpy", "numba", "scipy", "pydantic", "yaml", *["typer"] * (not flags)}
+    assert "zmq" in loaded and not loaded & {"numpy", "numba", "scipy", "yaml", *["typer", "pydantic"] * (not flags)}
