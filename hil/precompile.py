@@ -1,4 +1,8 @@
-"""Compile kernels ahead of their first use. Run as a process, it prints the share that is done, line by line."""
+"""Compile the kernels before their first use, so that no command stalls without a word.
+
+The kernels are divided into parts, and a command asks only for the parts that it needs. A part is compiled by running
+it once on a small mission. This module runs as a process of its own, and prints the share that is done, line by line.
+"""
 
 import gc
 import os
@@ -16,21 +20,25 @@ from onboard.records import VehicleCommand, new_vehicles
 from swarmbus.layouts import READING
 
 Part = Literal["planner", "sampling", "flight", "world", "tracker"]
-_SAMPLING = tuple(
+_SAMPLING_MODULES = tuple(
     f"groundstation.planning.search.{name}" for name in ("projection_steer", "navigation_function", "projection")
 )
-_PACKAGES: dict[str, Part] = {"groundstation.planning": "planner", "groundstation.mocap": "tracker"}
-_PACKAGES |= {"onboard": "flight", "hil": "world"}
+_PACKAGES: dict[str, Part] = {
+    "groundstation.planning": "planner",
+    "groundstation.mocap": "tracker",
+    "onboard": "flight",
+    "hil": "world",
+}
 
 
 def _part_of(module: str) -> Part | None:
-    if module in _SAMPLING:
+    if module in _SAMPLING_MODULES:
         return "sampling"
     return next((part for package, part in _PACKAGES.items() if module.startswith(package)), None)
 
 
 def _kernels(part: Part) -> list[Callable[..., Any]]:
-    """Enough of a part's kernels to tell whether it is compiled. Only that part is imported."""
+    """Return enough of a part's kernels to tell whether it is compiled. This imports only that part."""
     if part == "planner":
         from groundstation.planning.geometry import proximity
         from groundstation.planning.proof import bounds
@@ -55,10 +63,12 @@ def _kernels(part: Part) -> list[Callable[..., Any]]:
 
 
 def is_compiled(part: Part) -> bool:
+    """Whether the part is in Numba's cache. This compiles nothing."""
     return all(map(is_cached, _kernels(part)))
 
 
-def _mission() -> Mission:
+def _small_mission() -> Mission:
+    """Its wall makes the planner search for a route, and its markers make the world produce a cloud."""
     from groundstation.mission.load import build_mission
 
     data = {
@@ -72,46 +82,46 @@ def _mission() -> Mission:
     return build_mission(data, "a small mission for compiling")
 
 
-def _planner() -> None:
+def _compile_planner() -> None:
     from groundstation.flight.conductor.flight import compile_conductor
     from groundstation.planning.plan import make_plan
 
-    compile_conductor(make_plan(_mission()))
+    compile_conductor(make_plan(_small_mission()))
 
 
-def _sampling() -> None:
+def _compile_sampling() -> None:
     from groundstation.planning.geometry.goals import mission_transforms
     from groundstation.planning.geometry.space import ConfigurationSpace
     from groundstation.planning.search.sampling_route import compile_sampling_search
 
-    mission = _mission()
+    mission = _small_mission()
     compile_sampling_search(ConfigurationSpace.of(mission), *mission_transforms(mission))
 
 
-def _tracker() -> None:
+def _compile_tracker() -> None:
     from groundstation.mocap.tracking.tracker import compile_tracker
 
     compile_tracker()
 
 
-def _flight() -> None:
+def _compile_flight() -> None:
     from groundstation.planning.topology import build_topology
     from groundstation.settings import control_settings, vehicle_setups
     from onboard.core import compile_flight_code
 
-    mission = _mission()
+    mission = _small_mission()
     control = control_settings(mission)
     compile_flight_code(control, vehicle_setups(mission, build_topology(mission), control))
 
 
-def _world() -> None:
+def _compile_world() -> None:
     from hil.simulation import packet_delivery, scoring
     from hil.world import link
     from hil.world.collision_checker import CollisionChecker
     from hil.world.vehicle_state import Packet
     from hil.world.world import World
 
-    mission = _mission()
+    mission = _small_mission()
     world, count = World(mission, 0), len(mission.vehicles)
     states, chances, poses = world.vehicle_states, np.ones((count, 3)), np.zeros((count, 7))
     world.set_parameters(0, {"stabilizer.estimator": 2})
@@ -130,16 +140,25 @@ def _world() -> None:
     scoring.count_wrong_identities(poses, poses)
 
 
+_COMPILERS: dict[Part, Callable[[], None]] = {
+    "planner": _compile_planner,
+    "sampling": _compile_sampling,
+    "flight": _compile_flight,
+    "world": _compile_world,
+    "tracker": _compile_tracker,
+}
+
+
 def _compile(parts: list[Part]) -> None:
     from numba.core import event
 
     from hil.simulation import lockstep  # noqa: F401 - so that every kernel is there to be counted
 
-    gc.disable()  # it would take a sixth of the time, and this process is soon over
+    gc.disable()  # The collector would take a sixth of the time, and this process ends soon.
     waiting = {each.__wrapped__ for each in Kernel.all if _part_of(each.__module__) in parts}
     total = len(waiting)
 
-    class Reporter(event.Listener):
+    class ProgressPrinter(event.Listener):
         def on_start(self, _: Any) -> None:
             pass
 
@@ -147,9 +166,9 @@ def _compile(parts: list[Part]) -> None:
             waiting.discard(ended.data["dispatcher"].py_func)
             os.write(1, b"%.3f\n" % (1 - len(waiting) / total))
 
-    event.register("numba:compile", Reporter())
+    event.register("numba:compile", ProgressPrinter())
     for part in parts:
-        {"planner": _planner, "sampling": _sampling, "flight": _flight, "world": _world, "tracker": _tracker}[part]()
+        _COMPILERS[part]()
 
 
 if __name__ == "__main__":

@@ -81,8 +81,9 @@ class Simulation:
         port = self._session_port = bus.open_port(SESSION, None, flight_info.flight)
         core = SessionCore(plan, deployment, port, bus.now)
         bus.start(port, SessionProcess(core))
-        checks = [name for name in CHECKS if (name in RADIO_CHECKS) <= deployment.shares_radios]
-        self.session = Session(core, self, [name for name in checks if name in RADIO_CHECKS or not mission.airborne])
+        # The checks of the radios need radios. All the others are of vehicles that stand on the floor.
+        checks = [c for c in CHECKS if (deployment.shares_radios if c in RADIO_CHECKS else not mission.airborne)]
+        self.session = Session(core, self, checks)
         if mission.airborne:
             self._world_process.hold_in_the_air()
 
@@ -262,7 +263,7 @@ class Simulation:
             self._recorder.messages if self._recorder else [],
             [setup.model.radio_wait for setup in setups],
             sorted(int(vehicle.index) for vehicle in vehicles if vehicle.watchdog.flags >> Code.POSE_LOST & 1),
-            self.is_stuck,
+            self.is_stuck and not flight.is_over,
         )
 
 
@@ -281,7 +282,7 @@ def simulate(plan: Plan, options: Options) -> SimulatedFlight:
         simulation.session.connect()
         prepared = simulation.session.prepare()
         if not prepared.preflight.passed:
-            details = {"reason": "Preflight failed.", "preflight": prepared.preflight.summary()}
+            details = {"preflight": prepared.preflight.summary()}
         simulation.start_flight(prepared)
     except Refused as refusal:
         result = FlightResult("refused", details={"reason": str(refusal)} | details)

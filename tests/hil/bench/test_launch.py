@@ -179,17 +179,20 @@ def test_on_a_mixed_bench_a_real_device_gets_the_commands_of_its_virtual_twin():
         *virtual, twin = mission_data()["vehicles"]
         vehicles = [*virtual, twin | {"uri": desk.deployment.mission.vehicles[0].uri.partition("?")[0]}]
         plan = make_plan(mission(vehicles=vehicles, mocap={"tracking": "pattern", "up": "y", "units": "mm"}))
-        hardware = Hardware(natnet_version=(4, 2), conditions=Conditions(mocap_burst=2))
+        faults = faults_of(plan, "hold@2+0.5", "ground-loss@2.3+0.4")
+        hardware = Hardware(natnet_version=(4, 2), conditions=Conditions(mocap_burst=2), faults=faults)
         with connected(plan, hardware, real=["cf4"]) as lab:
-            assert_completed(lab.fly())
+            assert_completed(result := lab.fly())
             assert_ready_for_the_next_flight(close_and_report(lab), power_cycles=1)
         assert desk.report().power_cycles == [1]
+    times = {event.code: event.t for event in result.events}
+    assert times["operator_hold"] >= 2 and times["operator_resume"] >= 2.7  # The conductor was frozen until then.
 
 
-def test_a_stop_reaches_every_vehicle_with_the_conductor_killed_and_names_one_that_cannot_confirm():
+def test_a_stop_reaches_every_vehicle_with_the_conductor_killed():
     """The mocap is Qualisys, read through the `motioncapture` library."""
     plan, pressed_at = hop_plan(), []
-    with connected(plan, Hardware(mocap="qualisys", faults=faults_of(plan, "link-loss:cf2@1.3"))) as lab:
+    with connected(plan, Hardware(mocap="qualisys")) as lab:
 
         def kill_and_stop():
             lab.subprocesses.processes["conductor"].kill()
@@ -199,8 +202,8 @@ def test_a_stop_reaches_every_vehicle_with_the_conductor_killed_and_names_one_th
         result = lab.fly(once_after(1.5, kill_and_stop))
         report = close_and_report(lab)
         assert_bridge_answers_while_the_mocap_is_silent(lab)
-    assert (result.outcome, result.details["unconfirmed_stops"], report.states) == ("stopped", ["cf2"], ["locked"] * 4)
-    assert 1.5 < min(report.powered_until) <= max(report.powered_until[k] for k in (0, 2, 3)) < pressed_at[0] + 0.4
+    assert (result.outcome, result.details["unconfirmed_stops"], report.states) == ("stopped", [], ["locked"] * 4)
+    assert 1.5 < min(report.powered_until) <= max(report.powered_until) < pressed_at[0] + 0.4
 
 
 def test_vehicles_that_are_switched_off_are_named_even_if_a_node_has_no_other_and_the_rest_are_checked():

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 
 from groundstation.planning.plan import make_plan
@@ -69,15 +70,18 @@ def test_a_lesser_error_is_put_right_or_landed(degrees, outcome):
 @pytest.mark.slow
 def test_a_drifting_gyro_is_followed_and_without_that_the_flight_ends_before_it_does_harm(excites):
     hover = mission(vehicles=vehicles((0, 0)), mocap=SINGLE, goals=[{"center": [0, 0, 0.5], "hold": 80}])
-    flown = simulation(hover)
+    flown, headings = simulation(hover), []
     for t in steps_until(flown, 80, period=0.1):
         flown.world.vehicle_states["gyro_bias"][:, 2] = math.radians(0.7)
         if not excites and t > 3:
             flown.controllers[0].vehicles["heading_estimate"]["due"] = math.inf
-    x, y, z, w = flown.world.vehicle_states["attitude"][0]
-    turned = abs(math.degrees(math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))))
+        x, y, z, w = flown.world.vehicle_states["attitude"][0]
+        headings.append(abs(math.degrees(math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z)))))
     events = {event.code for event in flown.flight.recorder.events.events if event.action == "land"}
-    assert (turned < 12, events) == ((True, set()) if excites else (False, {"heading_lost"}))
+    if excites:  # The error grows between two excitations, and each one removes most of it.
+        assert events == set() and np.mean(headings) < 10 and max(headings) < 15
+    else:
+        assert events == {"heading_lost"} and headings[-1] > 15
     assert flown.scorer.scores["max_deviation"][0] < 0.1
 
 
