@@ -1,8 +1,11 @@
 """A flight's conductor and the real mocap bridge, with stand-in nodes, on a stepped clock. Messages take no time."""
 
+import copy
+
 import numpy as np
 
 from groundstation.flight.conductor.flight import FlightConductor
+from groundstation.flight.conductor.supervisor import Supervisor
 from groundstation.mocap.bridge_core import BridgeCore
 from groundstation.mocap.frames import PoseCorrection
 from groundstation.planning.live.extension import ExtensiblePath
@@ -35,16 +38,21 @@ class Rig:
         self.formation_weights = np.hstack([plan.topology.alpha, self.path.formation_weights[:, 4:]])
         self.health = np.zeros(len(mission.vehicles), HEALTH)
         self.health["index"], self.health["pose_age"] = range(len(self.health)), np.inf
-        supervisor, check = self.conductor.supervisor, self.conductor.supervisor.check
+        self.conductor.supervisor.check = self._check_and_override
 
-        def check_and_override(now, t):
-            check(now, t)
-            for name, value in self.overrides.items():
-                owner = supervisor.dropouts if hasattr(supervisor.dropouts, name) else supervisor
-                assert hasattr(owner, name)
-                setattr(owner, name, value)
+    def _check_and_override(self, now, t):
+        supervisor = self.conductor.supervisor
+        Supervisor.check(supervisor, now, t)
+        for name, value in self.overrides.items():
+            owner = supervisor.dropouts if hasattr(supervisor.dropouts, name) else supervisor
+            assert hasattr(owner, name)
+            setattr(owner, name, value)
 
-        supervisor.check = check_and_override
+    def fork(self):
+        """An independent rig at the same moment, which saves flying up to that moment again."""
+        path = self.conductor.handshake.committed.path
+        unchanging = [self.plan, self.plan.mission, self.path, path, *self.history, *self._stored["a"].values()]
+        return copy.deepcopy(self, {id(each): each for each in unchanging})
 
     @property
     def t(self):

@@ -57,9 +57,9 @@ def test_an_undisturbed_landing_is_one_final_reference():
 @pytest.mark.slow
 def test_an_operators_hold_hovers_at_any_moment_of_the_landing_or_says_that_it_is_too_late(limits):
     plan = make_plan(mission(vehicles=vehicles((0, 0, 0.8), (0, 1, 1)), goals=[{"center": [3, 0, 0.9]}], limits=limits))
-    arrival, late = plan.nominal_path[0].curve.duration, []
+    arrival, late, undisturbed = plan.nominal_path[0].curve.duration, [], Rig(plan)
     for t in np.arange(arrival - 0.85, plan.duration + 0.3, 0.2):
-        rig = Rig(plan).run(t).order("hold").go(4)
+        rig = undisturbed.run(t).fork().order("hold").go(4)
         if rig.state == HOLDING:
             assert not late and hovers(rig)[:, 2].min() >= 0.15 - 1e-9
             assert rig.whole_flight()[round((arrival + 3.5) / STEP) : round((rig.t + 3.5) / STEP), :, 2].min() >= 0.029
@@ -145,11 +145,11 @@ def test_waiting_comes_before_the_landing_and_is_no_abort_in_itself():
 
 @pytest.mark.slow
 def test_a_swarm_that_is_too_low_to_wait_lands_at_once():
-    plan, waited = corridor(), []
+    plan, waited, undisturbed = corridor(), [], Rig(corridor())
     arrival = plan.nominal_path[0].curve.duration
     for t in [*np.arange(-1, 2.5, 0.3), *np.arange(arrival, plan.duration, 0.3)]:
-        rig = Rig(plan).run(t)
-        height, twin = rig.rest_of_flight()[0, 0, 2], Rig(plan).run(t).go(3, action=Action.DESCEND)
+        rig = undisturbed.run(t).fork()
+        height, twin = rig.rest_of_flight()[0, 0, 2], rig.fork().go(3, action=Action.DESCEND)
         if rig.go(3, must_wait=True, action=Action.DESCEND).state == WAITING:
             waited.append(t)
             assert hovers(rig)[0, 2] >= 0.3 and height >= (0.25 if t < arrival else 0.3)  # a climb goes on a little
