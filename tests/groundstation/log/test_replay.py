@@ -6,15 +6,20 @@ import pytest
 import affineswarm
 from groundstation.flight.conductor import supervisor
 from groundstation.flight.conductor.flight import FlightConductor
+from groundstation.log.reader import read_log
 from groundstation.log.replay import replay
 from hil.simulation import lockstep, recorder
 from hil.simulation.flight import Options, write_log
+from hil.world.faults import parse_faults
 from onboard.core import NodeController
+from onboard.node.flight import RECENT_INPUTS, NodeFlight
+from onboard.records import Drive
 from onboard.tuning import TUNINGS
 from swarmbus.errors import InputError
-from swarmbus.messages import Journal
+from swarmbus.messages import Journal, LinkReport, Setup
 from swarmbus.timeouts import STOP_REPEAT_TIME
-from tests.groundstation.flight.helpers import raise_key_error
+from tests.groundstation.flight.helpers import RecordingPort, endpoint, raise_key_error, tracebacks
+from tests.onboard.helpers import TAKEOFF_POSITIONS, new_core
 from tests.support import hop_plan
 
 LOG = Path("flight.mcap")
@@ -92,6 +97,32 @@ def test_a_simulation_too_large_for_a_journal_names_its_seed(monkeypatch):
         replay(LOG)
 
 
+def test_however_long_a_node_waits_its_journal_is_bounded_and_replays_the_same():
+    def ticks_before_the_countdown(wait):
+        options = Options(faults=parse_faults(["abort@-4"], hop_plan().mission), trace_rate=0.0)
+        simulation = lockstep.Simulation(hop_plan(), options)
+        simulation.session.connect()
+        simulation.session.idle(wait)
+        simulation.start_flight(simulation.session.prepare())
+        write_log(LOG, hop_plan(), options, simulation.run())
+        found = replay(LOG)
+        (node,) = [core for core in found.cores if core.vehicles]
+        assert (found.differences, node.whole) == ([], True)
+        return node.ticks - 100 * node.until
+
+    assert ticks_before_the_countdown(20) == pytest.approx(ticks_before_the_countdown(5), abs=15)
+
+
+def test_a_stop_outlasts_the_inputs_that_a_waiting_node_keeps():
+    bare = new_core()
+    flight = NodeFlight(Setup("", "node", bare.control, bare.setups, "", endpoint("conductor")), 0)
+    flight.controller.stop(0.0)
+    for k in range(2 * RECENT_INPUTS):
+        flight.controller.tick(k / 100)
+    flight.arm(TAKEOFF_POSITIONS, [LinkReport(True)] * len(bare.setups), RecordingPort(), 12.0)
+    assert (flight.controller.tick(12.0)["drive"] == Drive.STOP).all()
+
+
 def test_vehicles_whose_node_sent_no_journal_are_named():
     options = Options(trace_rate=0.0)
     flight = lockstep.simulate(hop_plan(), options)
@@ -121,6 +152,7 @@ def test_a_journal_ends_at_a_crash_and_its_replay_says_whether_the_bug_is_still_
         patch.setattr(owner, method_name, with_bug)
         assert logged().outcome == "aborted"
         with_the_bug = replay(LOG)
+    assert tracebacks(read_log(LOG).events)[0].endswith("KeyError: 'a bug'")
     for found, is_repeated in ((with_the_bug, True), (replay(LOG), False)):
         (crashed,) = found.crashes
         assert (crashed.core, crashed.t, crashed.is_repeated) == (name, pytest.approx(2, abs=0.11), is_repeated)
