@@ -23,11 +23,11 @@ SLOW = 0.4
 COMMAND = [sys.executable, "-m", "affineswarm"]
 
 
-def vehicles(*spots):
-    """At x, y; a third number is the altitude."""
+def vehicles(*positions):
+    """Each position is an x and a y. A third number is that vehicle's altitude."""
     return [
-        {"name": f"cf{number}", "position": [spot[0], spot[1], 0]} | ({"altitude": spot[2]} if len(spot) > 2 else {})
-        for number, spot in enumerate(spots, 1)
+        {"name": f"cf{number}", "position": [x, y, 0]} | ({"altitude": altitude[0]} if altitude else {})
+        for number, (x, y, *altitude) in enumerate(positions, 1)
     ]
 
 
@@ -45,7 +45,7 @@ def doorway(x, left, right, sill=0.0, lintel=2.0):
 
 
 def mission_data(**changes):
-    """Three leaders round one follower, cf4, who hop one metre."""
+    """A mission in which three leaders and one follower, cf4, fly one metre."""
     data = {
         "version": 1,
         "vehicles": vehicles((0, 0), (1.4, 0), (0.5, 1.3), (0.6, 0.45)),
@@ -78,7 +78,7 @@ def example_plan(name):
 
 
 def run(*arguments, status=0, **options):
-    """The command line, as a user runs it. With --json, what it printed is in `.json`."""
+    """Run a command as a user does. With --json, what it printed is in `.json`."""
     done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options)
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stderr
@@ -89,11 +89,11 @@ def run(*arguments, status=0, **options):
 def until(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not (answer := condition()):
-        assert time.monotonic() < deadline, "waited in vain"
+        assert time.monotonic() < deadline, "The condition did not become true in time."
         time.sleep(0.01)
     return answer
 
 
 def codes(result, *, at_least_land=True):
-    """The events of a result, as (vehicle, code)."""
+    """Return the events of a result as pairs of a vehicle and a code."""
     return {(e.vehicle, e.code) for e in result.events if not at_least_land or e.action not in ("note", "slow", "hold")}
