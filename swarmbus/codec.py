@@ -1,6 +1,5 @@
 """Turn messages into frames and back. A frame is the message's kind, a space, and a msgpack map."""
 
-import difflib
 import functools
 from typing import Annotated, Any
 
@@ -96,6 +95,8 @@ def _unknown_key(body: dict[str, Raw]) -> str:
     known = Goal.__struct_fields__
     for key in body:
         if key != "kind" and key not in known:
+            import difflib  # only now, because `affineswarm stop` loads this module before it sends
+
             similar = difflib.get_close_matches(key, known, 1)
             remedy = f"Did you mean '{similar[0]}'?" if similar else f"Use only {', '.join(known)}."
             return f"The goal message has the unknown key {key[:60]!r}. {remedy}"

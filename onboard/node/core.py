@@ -92,7 +92,7 @@ class NodeCore:
         self._is_synchronised = same_host
         self._ticker, self._tick_stamp = Ticker(setup.control.rate, local), math.nan
         self._poses: Array | None = None
-        self._pose_stamp = math.nan
+        self._pose_stamp, self._committed = math.nan, -1  # both are those of the newest frame
         self._link_monitor = LinkMonitor()
         self._identity: IdentityMonitor | None = None  # it watches from the start of the last identity check
         self._passed_identity_check = False
@@ -151,7 +151,7 @@ class NodeCore:
         poses = read_poses(message, flight.setup.control.fleet_size)
         if flight.references:
             flight.references.commit(message.committed, now)
-        self._poses, self._pose_stamp = poses, message.stamp
+        self._poses, self._pose_stamp, self._committed = poses, message.stamp, message.committed
         self._ticker.input_arrived(local)
         flight.controller.observe(message.stamp, poses, message.stamp_uncertainty)
 
@@ -211,7 +211,7 @@ class NodeCore:
         return self._is_ready and (self._is_identity_known or not message.identity_known)
 
     def _arm(self, message: TakeoffPositions, now: float) -> None:
-        self.flight.arm(message, self._links.reports(), self._port, now)
+        self.flight.arm(message, self._links.reports(), self._port, now, self._committed)
         if not message.identity_known:
             self._identity = IdentityMonitor([vehicle.index for vehicle in self.flight.setup.vehicles], now)
             self._passed_identity_check = False

@@ -31,7 +31,9 @@ class NodeFlight:
         self.recorder: FlightRecorder | None = None
         self.landed_at = math.inf  # when its last motor stopped
 
-    def arm(self, message: TakeoffPositions, reports: list[LinkReport], port: Port, now: float) -> None:
+    def arm(
+        self, message: TakeoffPositions, reports: list[LinkReport], port: Port, now: float, last_committed: int
+    ) -> None:
         """Raises MalformedMessage.
 
         A new controller gets only the recent inputs. So the journal holds all that it ever received, however long
@@ -52,7 +54,7 @@ class NodeFlight:
             controller.stop(now)
         controller.receive_link_reports(reports)
         controller.arm(message, identity_known=message.identity_known)
-        self.controller, self.references = controller, ReferenceReceiver(controller)
+        self.controller, self.references = controller, ReferenceReceiver(controller, last_committed)
         self.recorder = FlightRecorder(port, controller, setup.recording)
 
     @property

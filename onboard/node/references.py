@@ -16,8 +16,9 @@ from swarmbus.messages import Reference
 class ReferenceReceiver:
     """Gives one flight's controller the revisions that are committed, and no others."""
 
-    def __init__(self, controller: NodeController) -> None:
-        self._controller = controller
+    def __init__(self, controller: NodeController, last_committed: int) -> None:
+        """`last_committed` is the last revision of the earlier flights, whose messages may still be on their way."""
+        self._controller, self._last_committed = controller, last_committed
         self._stored: Trajectory | None = None
         self._newest: Reference | None = None
         self.acknowledged = -1
@@ -27,6 +28,8 @@ class ReferenceReceiver:
         controller, fleet_size = self._controller, self._controller.control.fleet_size
         if any(index >= fleet_size for index in (*message.down, *message.fenced, *message.descent_routes)):
             raise MalformedMessage("A reference names a vehicle outside the fleet.")
+        if message.revision <= self._last_committed:
+            return False
         offered = None
         if message.revision > self.acknowledged:
             # An acknowledgement is a promise to fly the revision, so it is checked in full before that.

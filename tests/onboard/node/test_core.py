@@ -17,7 +17,7 @@ from onboard.core import NodeController
 from onboard.journal import Crashed, NodeEntry
 from onboard.node.core import SetupWaiter
 from swarmbus.errors import Refused
-from swarmbus.messages import EndFlight, Journal, Order, Poses, Reference, TakeoffPositions
+from swarmbus.messages import EndFlight, Journal, Launch, Order, Poses, Reference, TakeoffPositions
 from tests.support import codes, hop_plan, mission
 
 MID_FLIGHT = 3.0
@@ -173,6 +173,24 @@ def test_malformed_and_untimely_messages_change_nothing_and_the_malformed_are_co
         send(simulation, 0, body)
     result = simulation.run().result
     assert (result.outcome, result.events, result.details["messages_dropped"]) == ("completed", [], {"malformed": 5})
+
+
+def test_a_late_reference_of_the_last_flight_does_not_disturb_the_next():
+    simulation = start_simulation(hop_plan(), Options())
+    simulation.run()
+    held = simulation.controllers[0].held.message
+
+    def deliver_before_the_launch(sender, receiver, body, now):
+        if isinstance(body, Launch) and simulation.nodes[0].core.flight.controller.held is None:
+            simulation.nodes[0].core.receive(msgspec.structs.replace(held, committed=held.revision), now)
+            return 0.02  # A frame of poses, which names the old revision as committed, comes first.
+        return 0.0
+
+    simulation.bus.rules.append(deliver_before_the_launch)
+    simulation.start_flight(simulation.session.prepare())
+    wait(simulation, 6)
+    assert simulation.world.vehicle_states["position"][:, 2].min() > 0.4
+    assert simulation.controllers[0].held.message.origin > held.origin
 
 
 def test_a_node_that_is_left_alone_lands_and_releases_its_vehicles_after_half_a_minute():
