@@ -5,6 +5,7 @@ import math
 import pytest
 
 from hil.simulation.memory_bus import CONDUCTOR, MOCAP, SESSION
+from hil.world.vehicle_state import State
 from swarmbus.messages import Poses, Reference, Trace
 from tests.hil.flights import assert_landed, assert_unharmed, far_plan, run_until, start
 from tests.support import codes, hop_plan
@@ -71,6 +72,7 @@ def test_a_stop_reaches_every_vehicle_with_the_conductor_dead_and_names_one_that
     result = simulation.run().result
     assert (result.outcome, result.details["unconfirmed_stops"]) == ("stopped", ["cf2"])
     assert powered_until(simulation)[[0, 2, 3]].max() < MID_FLIGHT + 0.1
+    assert simulation.world.vehicle_states["state"].tolist() == [State.LOCKED] * 4  # cf2 by its own watchdog
 
 
 def test_nonsense_on_the_bus_stops_no_loop():
