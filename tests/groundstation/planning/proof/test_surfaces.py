@@ -122,6 +122,8 @@ def test_the_measured_height_of_the_markers_carries_over():
 
 def test_plan_names_those_that_land_on_a_top_and_its_table_ends_there(capsys):
     planning.plan(write_mission(**ON_A_TABLE | TABLE_CASES["one to a bench"][0]), csv=Path("plan.csv"))
-    assert "z = 0.45 m, which must be flat and bear them: cf2." in " ".join("".join(capsys.readouterr()).split())
+    assert "z = 0.45 m, which must be flat and carry their weight: cf2." in " ".join(
+        "".join(capsys.readouterr()).split()
+    )
     rows = list(csv.DictReader(Path("plan.csv").read_text().splitlines()))
     assert [float(row["z"]) for row in rows[-3:]] == [0.02, 0.47, 0.02]
