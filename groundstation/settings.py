@@ -14,7 +14,7 @@ from groundstation.mission.mission import Mission, Vehicle, listed
 from groundstation.mocap.frames import Markers, PoseCorrection
 from groundstation.planning.topology import Topology
 from onboard.tuning import Gains, default_poles, equal_poles
-from swarmbus.messages import ControlSettings, Model, Neighbour, Reach, VehicleSetup
+from swarmbus.messages import BroadcastScope, ControlSettings, Model, Neighbour, VehicleSetup
 
 DEFAULT_RATE = 100.0  # Hz, of the control loop if the radios allow it. It is the usual rate of a mocap system
 GYRO_DELAY = 0.003  # s by which the firmware's low-pass filter delays the gyro's signal
@@ -32,7 +32,7 @@ class LinkShare(NamedTuple):
     """A vehicle's share of its dongle. The default is a link of its own."""
 
     radio: str = ""  # the dongle's name
-    reach: Reach = "none"  # which packets may be broadcast on its channel
+    broadcast_scope: BroadcastScope = "none"  # which packets may be broadcast on its channel
     wait: float = 0.0  # s from a tick until its setpoint is transmitted
     pose_lead: float = 0.0  # s by which its external pose is transmitted before its setpoint
 
@@ -134,7 +134,7 @@ def vehicle_setups(
                 radio=share.radio,
                 position_only=vehicle.tracking == "single",
                 in_cloud=vehicle.tracking != "bodies",
-                reach=share.reach,
+                broadcast_scope=share.broadcast_scope,
                 telemetry_period=logged.telemetry_period,
                 logging=logged.blocks,
             )
@@ -142,7 +142,7 @@ def vehicle_setups(
     return setups
 
 
-def gains_set_aside(mission: Mission) -> list[str]:
+def ignored_gains_warnings(mission: Mission) -> list[str]:
     """A warning if firmware gains of the fleet file are ignored, because this output cannot fly steadily on them."""
     output = mission.control.output
     ignored = {

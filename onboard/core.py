@@ -197,7 +197,7 @@ class NodeController:
                 continue
             if route is not None:
                 vehicle.has_descent_route = True
-                vehicle.route_offset[:], vehicle.route_landing_z = route.aside, route.rest
+                vehicle.route_offset[:], vehicle.route_landing_z = route.offset, route.landing_z
                 vehicle.route_side_after, vehicle.route_down_after = route.side_after, route.down_after
             elif had_route:
                 vehicle.has_descent_route = False

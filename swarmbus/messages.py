@@ -32,11 +32,12 @@ Output = Literal["rates", "full_state", "wrench"]
 OrderKind = Literal["stop", "hold", "resume", "land", "pause", "proceed", "finish", "fail", "error", "quit"]
 Stage = Literal["waiting", "connecting", "ready", "armed", "finished"]
 MotorMode = Literal["off", "wrench", "level", "stop"]
-Reach = Literal["all", "stop", "none"]  # which packets may be broadcast on a vehicle's radio channel
+BroadcastScope = Literal["all", "stop", "none"]  # which packets may be broadcast on a vehicle's radio channel
 Triple = tuple[float, float, float]
 Index = Annotated[int, Meta(ge=0, lt=1 << 20)]
 Positive = Annotated[float, Meta(gt=0, lt=1e6)]
 Seconds = Annotated[float, Meta(gt=-1e12, lt=1e12)]  # any finite number, since the bounds keep NaN out
+_Offset = Annotated[float, Meta(ge=-2, le=2)]  # m
 
 
 class Body(Struct, frozen=True, tag_field="kind", tag=str.lower):
@@ -124,10 +125,10 @@ class HeadingTurn(Struct, frozen=True, array_like=True):
 class DescentRoute(Struct, frozen=True):
     """How a vehicle in a failsafe descent keeps clear of the others. Times count from when it leaves the formation."""
 
-    aside: tuple[Annotated[float, Meta(ge=-2, le=2)], Annotated[float, Meta(ge=-2, le=2)]]  # x, y from its reference
+    offset: tuple[_Offset, _Offset] = field(name="aside")  # the x and y by which it moves from its reference
     side_after: Annotated[float, Meta(ge=0, le=3)]  # seconds until it starts to move sideways
     down_after: Annotated[float, Meta(ge=0, le=3)]  # seconds until it starts to descend
-    rest: Seconds  # its z when it has landed
+    landing_z: Seconds = field(name="rest")  # its z when it has landed
 
 
 class Reference(Body, frozen=True):
@@ -285,7 +286,7 @@ class VehicleSetup(Struct, frozen=True):
     optional_parameters: dict[str, float] = {}  # the same, but only if the firmware has them
     twin_uri: str = ""  # on a bench with real vehicles, the virtual vehicle that gets the same commands
     radio: str = ""  # the name of its dongle
-    reach: Reach = "none"
+    broadcast_scope: BroadcastScope = field(default="none", name="reach")
     telemetry_period: Annotated[float, Meta(ge=0.01, le=2.54)] = 0.05
     logging: list[LogBlock] = []
     position_only: bool = False  # it has a single marker, so the mocap gives no attitude

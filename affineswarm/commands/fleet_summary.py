@@ -13,7 +13,7 @@ from groundstation.mission.mission import Mission, listed
 from groundstation.mission.schema import READABLE_SYSTEMS
 from groundstation.mission.unit_checks import check_can_fly
 from groundstation.planning.plan import make_plan
-from groundstation.settings import gains_set_aside
+from groundstation.settings import ignored_gains_warnings
 from swarmbus.errors import SwarmError
 
 _TRACKING = {"bodies": "a rigid body of its name", "single": "a single marker", "pattern": "a pattern of markers"}
@@ -48,7 +48,7 @@ def summarise_fleet(path: Path) -> FleetSummary:
             problems.insert(0, str(error))
             next_command = f"correct that, and then run {simulate_command}"
     warnings = [warning for warning in mission.warnings if warning not in problems[0]] if problems else mission.warnings
-    return FleetSummary(_facts(mission), [*warnings, *gains_set_aside(mission)], problems, next_command)
+    return FleetSummary(_facts(mission), [*warnings, *ignored_gains_warnings(mission)], problems, next_command)
 
 
 def _grouped(pairs: Iterable[tuple[str, str]]) -> str:

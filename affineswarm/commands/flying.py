@@ -224,4 +224,4 @@ def bench(
                 time.sleep(_BENCH_CHECK_PERIOD)
         except KeyboardInterrupt:
             return
-        raise SwarmError(subprocesses.last_words("bench"))
+        raise SwarmError(subprocesses.describe_exit("bench"))

@@ -41,7 +41,7 @@ def simulate(
     from firmware_params.user_files.kinds import FileKind
     from firmware_params.user_files.writing import check_outputs
     from groundstation.flight.radio_assignment import assign_radios
-    from groundstation.flight.radio_budget import ACCEPTED, radio_budget
+    from groundstation.flight.radio_budget import ACCEPTED_LOAD, radio_budget
 
     if dask and not runs:
         raise InputError("--dask spreads many runs over a cluster. Add --runs N.")
@@ -67,7 +67,7 @@ def simulate(
     )
     announcements.say_result(TERMINAL, result, plan.mission, kind)
     dongles = radio_budget(assign_radios(plan.mission)).radios
-    if not over_radio and any(dongle.rate_at(ACCEPTED) < outcome.loop_rate for dongle in dongles):
+    if not over_radio and any(dongle.rate_at(ACCEPTED_LOAD) < outcome.loop_rate for dongle in dongles):
         say(f"This fleet's radios cannot carry {outcome.loop_rate:g} Hz. Add --over-radio to fly at what they can.")
     announcements.say_log(TERMINAL, result)
     if as_json:

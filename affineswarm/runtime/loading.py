@@ -17,7 +17,7 @@ from groundstation.mission.mission import Mission
 from groundstation.mission.unit_checks import check_can_fly
 from groundstation.planning.plan import Plan, make_plan
 from groundstation.planning.storage import load_plan, load_planned_mission, plan_document, plan_from_document
-from groundstation.settings import gains_set_aside
+from groundstation.settings import ignored_gains_warnings
 from hil.precompile import Part
 from hil.world.faults import Fault, parse_faults
 from onboard.host.folders import state_folder
@@ -68,7 +68,7 @@ def get_mission(
     will_fly = needs is None or "flight" in needs
     if will_fly:
         check_can_fly(mission)
-    say_warnings(reporter, mission.warnings + gains_set_aside(mission) * will_fly)
+    say_warnings(reporter, mission.warnings + ignored_gains_warnings(mission) * will_fly)
     if needs is not None:
         compile_for(reporter, mission, needs)  # only now, so that a mistake in the file is reported at once
     return mission

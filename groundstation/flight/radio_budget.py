@@ -10,11 +10,13 @@ from groundstation.mission.mission import Mission
 from groundstation.settings import DEFAULT_RATE, LinkShare, control_settings
 from onboard.links.radio.address import Address, suit_inline
 from onboard.links.radio.slot_table import INLINE_CAPACITY, SlotTable, SlotTiming
-from swarmbus.messages import RadioReport, Reach
+from swarmbus.messages import BroadcastScope, RadioReport
 
 # The share of a dongle's time that a flight plans to use. The rest is for repeats, and for a computer that slows down.
 PLANNED_LOAD = 0.8
-ACCEPTED = 0.9  # the share above which preflight refuses. The margin is for a dongle that measures slower than stated
+ACCEPTED_LOAD = (
+    0.9  # the share above which preflight refuses. The margin is for a dongle that measures slower than stated
+)
 # Hz: the lowest loop rate at which each output still tracks well. The values were found in simulation.
 MIN_LOOP_RATE = {"rates": 30.0, "full_state": 18.0, "wrench": 80.0}
 _VIRTUAL_RADIO = re.compile(r"udp://.*\?radio=(\d+)")  # a virtual vehicle of `affineswarm bench`
@@ -27,7 +29,7 @@ class Radio:
     name: str
     vehicles: list[int]
     slot_table: SlotTable
-    reaches: list[Reach]  # for each vehicle, which packets may be broadcast on its channel
+    broadcast_scopes: list[BroadcastScope]  # for each vehicle, which packets may be broadcast on its channel
     timing: SlotTiming
     capacity: float  # the packets a second that can be relied on
     overlaps: list[str]  # the dongles whose channels are so close that their packets collide
@@ -55,11 +57,11 @@ class Budget:
     def shares(self) -> dict[int, LinkShare]:
         """Each vehicle's share of its dongle, by its index. A vehicle that has a link of its own is left out."""
         return {
-            index: LinkShare(radio.name, reach, *wait)
+            index: LinkShare(radio.name, broadcast_scope, *wait)
             for radio in self.radios
             if not radio.is_virtual
-            for index, reach, wait in zip(
-                radio.vehicles, radio.reaches, radio.slot_table.waits(radio.timing, self.rate), strict=True
+            for index, broadcast_scope, wait in zip(
+                radio.vehicles, radio.broadcast_scopes, radio.slot_table.waits(radio.timing, self.rate), strict=True
             )
         }
 
@@ -73,9 +75,9 @@ class Budget:
 
     def overload(self, radio: Radio) -> str | None:
         """Why this dongle cannot carry its vehicles, with the remedies. It is None if it can."""
-        if (load := radio.load(self.rate)) <= ACCEPTED + 1e-6:
+        if (load := radio.load(self.rate)) <= ACCEPTED_LOAD + 1e-6:
             return None
-        count, fastest = len(radio.vehicles), radio.rate_at(ACCEPTED)
+        count, fastest = len(radio.vehicles), radio.rate_at(ACCEPTED_LOAD)
         remedies = []
         if fastest >= MIN_LOOP_RATE[self.output]:
             remedies.append(f"lower `control.rate` to {fastest} Hz or remove it")
@@ -84,11 +86,11 @@ class Budget:
         if radio.overlaps:
             remedies.append(f"move it {MIN_CHANNEL_GAP} or more channels from {', '.join(radio.overlaps)}")
         if count > 1:
-            radios = math.ceil(count / max(1, math.floor(count * ACCEPTED / load)))
+            radios = math.ceil(count / max(1, math.floor(count * ACCEPTED_LOAD / load)))
             remedies.append(f"spread them over {radios} radios (`control.radios` or --radios)")
         return (
             f"{radio.name} needs {load * radio.capacity:.0f} packets/s for {count} vehicles at {self.rate:g} Hz, and "
-            f"may use {ACCEPTED * radio.capacity:.0f} of the {radio.capacity:.0f} that it carries: "
+            f"may use {ACCEPTED_LOAD * radio.capacity:.0f} of the {radio.capacity:.0f} that it carries: "
             f"{', or '.join(remedies or ['replace the dongle'])}"
         )
 
@@ -117,7 +119,7 @@ def _radio(mission: Mission, name: str, groups: dict[str, dict[int, Address]], r
     ]
     # On a channel with two dongles, one's keep-alives would hide that the other's node had died.
     shared = set().union(*others.values())
-    reaches: list[Reach] = [
+    broadcast_scopes: list[BroadcastScope] = [
         "none" if not control.broadcast else "stop" if address.channel in shared else "all"
         for address in members.values()
     ]
@@ -125,7 +127,7 @@ def _radio(mission: Mission, name: str, groups: dict[str, dict[int, Address]], r
     single = [row for row, index in enumerate(members) if mission.vehicles[index].tracking == "single"]
     slot_table = SlotTable(
         list(members.values()),
-        reaches,
+        broadcast_scopes,
         control_settings(mission),
         inline=inline,
         can_broadcast=False,
@@ -140,7 +142,9 @@ def _radio(mission: Mission, name: str, groups: dict[str, dict[int, Address]], r
     if overlaps:
         limits.append(slot_table.capacity(SlotTiming.of(True, INLINE_CAPACITY)) / (1 + len(overlaps)))
     capacity, model = min([slot_table.capacity(timing), *limits]), report.model if report else ""
-    return Radio(name, list(members), slot_table, reaches, timing, capacity, overlaps, model, is_virtual=min(own) < 0)
+    return Radio(
+        name, list(members), slot_table, broadcast_scopes, timing, capacity, overlaps, model, is_virtual=min(own) < 0
+    )
 
 
 def radio_budget(mission: Mission, measured: Sequence[RadioReport] = ()) -> Budget:

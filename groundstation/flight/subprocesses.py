@@ -67,7 +67,7 @@ class Subprocesses:
         starts = [output.index(sign) for sign in _CRASH_SIGNS if sign in output]
         return output[min(starts) :][-MAX_TRACEBACK_LENGTH:] if starts and self.processes[name].returncode else ""
 
-    def last_words(self, name: str) -> str:
+    def describe_exit(self, name: str) -> str:
         """How a process ended, with the last line that it wrote to standard error."""
         status, lines = self.processes[name].returncode, self._error_output(name).splitlines()
         ending = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"

@@ -114,7 +114,7 @@ def _wait_for_url(subprocesses: Subprocesses) -> str:
     if not (url := os.read(process.stdout.fileno(), 100)):
         process.wait(EXIT_TIME)
         raise SwarmError(
-            f"The view did not start: {subprocesses.last_words('view')}. Install affineswarm again, or leave it out."
+            f"The view did not start: {subprocesses.describe_exit('view')}. Install affineswarm again, or leave it out."
         )
     return url.decode()
 

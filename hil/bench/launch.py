@@ -130,7 +130,7 @@ class RunningBench:
             raise Refused(f"The bench did not start within {START_TIME:g} s. Unload this computer.")
         if not output.read(1):
             self._process.wait(5)
-            raise Refused(f"Before take-off {self._subprocesses.last_words('bench')}")
+            raise Refused(f"Before take-off {self._subprocesses.describe_exit('bench')}")
 
     def inject_faults(self, runner: RealTimeRunner, core: SessionCore) -> None:
         """From now on, give the operator's orders and freeze the conductor at the faults' times in the first flight."""

@@ -152,7 +152,7 @@ class LinkGroup:
                 return
             slot_table = SlotTable(
                 [addresses[member.uri] for member in members],
-                [member.vehicle.reach for member in members],
+                [member.vehicle.broadcast_scope for member in members],
                 control,
                 inline=dongle.inline,
                 can_broadcast=dongle.can_broadcast,

@@ -63,7 +63,7 @@ END_TIME = 3.0  # for the nodes and the conductor to send their last records and
 ERROR_LANDING_TIME = LONGEST_LANDING + 30.0
 
 
-class Phase(Enum):
+class SessionPhase(Enum):
     STARTING = auto()  # the processes start
     MEASURING = auto()  # the nodes connect to their vehicles, and measure the radios
     SETTLING = auto()  # the nodes have their final setups. Telemetry starts, and the estimators settle
@@ -108,17 +108,17 @@ class SessionCore:
         self._flight_number, self._conductor_flight_number = 0, -1
         self._must_close, self._stop_seen_at = False, math.inf
         self._failing_since = math.inf  # when a step of this phase first raised
-        self._enter(Phase.STARTING, now)
-        self._steps: dict[Phase, Callable[[float, bool], None]] = {
-            Phase.STARTING: self._start,
-            Phase.MEASURING: self._measure,
-            Phase.SETTLING: self._settle,
-            Phase.READY: self._wait,
-            Phase.ARMING: self._arm,
-            Phase.FLYING: self._fly,
-            Phase.ENDING: self._end,
-            Phase.CLOSING: self._close,
-            Phase.CLOSED: lambda now, repeat: None,
+        self._enter(SessionPhase.STARTING, now)
+        self._steps: dict[SessionPhase, Callable[[float, bool], None]] = {
+            SessionPhase.STARTING: self._start,
+            SessionPhase.MEASURING: self._measure,
+            SessionPhase.SETTLING: self._settle,
+            SessionPhase.READY: self._wait,
+            SessionPhase.ARMING: self._arm,
+            SessionPhase.FLYING: self._fly,
+            SessionPhase.ENDING: self._end,
+            SessionPhase.CLOSING: self._close,
+            SessionPhase.CLOSED: lambda now, repeat: None,
         }
         port.subscribe(self.flight_info.conductor.outbox, (Pong, Goal, Journal))
         for node in self.flight_info.nodes:
@@ -145,15 +145,15 @@ class SessionCore:
 
     def start_flight(self, arming: TakeoffPositions, launch: Launch, log: Log | None, now: float) -> SessionFlight:
         """Only in the phase READY. Both messages must carry `flight_number`."""
-        assert self.phase is Phase.READY
+        assert self.phase is SessionPhase.READY
         recorder = ResultRecorder(self.flight_info, self._flight_number, self.roster.links(), log)
         self.flight = SessionFlight(arming, launch, recorder, GoalQueue())
-        self._enter(Phase.ARMING, now)
+        self._enter(SessionPhase.ARMING, now)
         return self.flight
 
     def order(self, kind: OrderKind, now: float) -> None:
         """Only a stop has any effect while no flight is under way."""
-        if kind == "stop" or self.phase in (Phase.ARMING, Phase.FLYING):
+        if kind == "stop" or self.phase in (SessionPhase.ARMING, SessionPhase.FLYING):
             self.operator.give_order(kind, now)
 
     def offer(self, update: PathUpdate) -> None:
@@ -171,9 +171,9 @@ class SessionCore:
     def on_process_ended(self, name: str, summary: str, traceback: str, now: float) -> None:
         """One of this host's processes has exited. `traceback` is empty unless it crashed."""
         self._ended_processes.add(name)
-        if self.phase in (Phase.CLOSING, Phase.CLOSED):
+        if self.phase in (SessionPhase.CLOSING, SessionPhase.CLOSED):
             return
-        if traceback and self.phase in (Phase.FLYING, Phase.ENDING):
+        if traceback and self.phase in (SessionPhase.FLYING, SessionPhase.ENDING):
             self._report_error(f"In the {name} process:\n{traceback}", now)
         if name == "mocap":
             self.collector.bridge_error = f"the mocap's client hung or crashed: {summary}"
@@ -196,13 +196,13 @@ class SessionCore:
             read_health(body, len(self.flight_info.vehicles))
             if (before := self.operator.statuses.get(body.node)) and body.flight_number > before.flight_number:
                 self.last_positions = measured_positions([before], self.last_positions, now)
-            self._has_news |= self.phase not in (Phase.READY, Phase.FLYING)
+            self._has_news |= self.phase not in (SessionPhase.READY, SessionPhase.FLYING)
             self._note_reported_errors(body.events)
         elif isinstance(body, FlightState):
             self._note_reported_errors(body.events)
         elif isinstance(body, Pong) and body.to == self._port.sender:
             self._conductor_flight_number = body.flight_number
-            self._has_news |= self.phase is not Phase.READY
+            self._has_news |= self.phase is not SessionPhase.READY
         elif isinstance(body, Reference):
             self.reference = body
         elif isinstance(body, Goal) and flight:
@@ -252,23 +252,28 @@ class SessionCore:
                 self._port.send(self.flight_info.conductor.inbox, answer)
             if self.roster.has_stop:
                 self._stop_seen_at = min(self._stop_seen_at, now)
-            if self._must_close and self.phase in (Phase.STARTING, Phase.MEASURING, Phase.SETTLING, Phase.READY):
-                self._enter(Phase.CLOSING, now)
+            if self._must_close and self.phase in (
+                SessionPhase.STARTING,
+                SessionPhase.MEASURING,
+                SessionPhase.SETTLING,
+                SessionPhase.READY,
+            ):
+                self._enter(SessionPhase.CLOSING, now)
             else:
                 self._steps[self.phase](now, repeat)
         except Exception as error:
             self._failing_since = min(self._failing_since, now)
             self.on_own_error(error, now)
-            if now - self._failing_since > (ERROR_LANDING_TIME if self.phase is Phase.FLYING else END_TIME):
+            if now - self._failing_since > (ERROR_LANDING_TIME if self.phase is SessionPhase.FLYING else END_TIME):
                 self._abandon_phase(now)
 
     def _abandon_phase(self, now: float) -> None:
         """A step that keeps raising would never leave its phase, and whoever waits for that would wait for ever."""
         if self.flight:
             self.flight.is_over = True
-        self._enter(Phase.CLOSED if self.phase is Phase.CLOSING else Phase.CLOSING, now)
+        self._enter(SessionPhase.CLOSED if self.phase is SessionPhase.CLOSING else SessionPhase.CLOSING, now)
 
-    def _enter(self, phase: Phase, now: float) -> None:
+    def _enter(self, phase: SessionPhase, now: float) -> None:
         self.phase, self._phase_since, self._failing_since = phase, now, math.inf
         self._repeat_due, self._has_news = Every(REPEAT_PERIOD), True
 
@@ -289,7 +294,7 @@ class SessionCore:
                 self.failure = Refused(f"The conductor did not start within {START_TIME:g} s. Unload this computer.")
         elif self.collector.knows_the_bodies or is_late or not self.deployment.needs_cloud:
             self._setups.prepare_first(self.collector.streamed_by_name(), now)
-            self._enter(Phase.MEASURING, now)
+            self._enter(SessionPhase.MEASURING, now)
 
     def _measure(self, now: float, repeat: bool) -> None:
         if repeat:
@@ -297,7 +302,7 @@ class SessionCore:
         limit = START_TIME * self.flight_info.time_scale + CONNECT_TIME
         if self._setups.are_measured(now) or now - self._phase_since > limit:
             self._setups.prepare_final()
-            self._enter(Phase.SETTLING, now)
+            self._enter(SessionPhase.SETTLING, now)
 
     def _settle(self, now: float, repeat: bool) -> None:
         if repeat:
@@ -305,7 +310,7 @@ class SessionCore:
         has_mocap = self.collector.has_mocap_report or self._wall_seconds_since(self._phase_since, now) > MOCAP_TIME
         if has_mocap and (self._setups.have_settled(now) or now - self._phase_since > SETTLE_TIME):
             self.collector.start(now)
-            self._enter(Phase.READY, now)
+            self._enter(SessionPhase.READY, now)
 
     def _wait(self, now: float, repeat: bool) -> None:
         if repeat:
@@ -318,13 +323,13 @@ class SessionCore:
         waiting = [node for node in roster.nodes if roster.stage(node) != "armed"]
         if refusal := self._why_not_armed(flight, waiting, now):
             flight.refusal, flight.landed_at = refusal, -math.inf
-            self._enter(Phase.ENDING, now)
+            self._enter(SessionPhase.ENDING, now)
         elif self._still_in_last_flight():  # an armed node could take the references of that flight for new ones
             if repeat:
                 self._send_end_of_flight()
         elif not waiting:
             self.collector.pause()
-            self._enter(Phase.FLYING, now)
+            self._enter(SessionPhase.FLYING, now)
         elif repeat:
             self._send_to(waiting, flight.arming)
 
@@ -370,7 +375,7 @@ class SessionCore:
         if self.roster.are_all_down(missed_launch=missed_launch) and not self._awaits_stop(now):
             flight.landed_at = now
             self.collector.start(now)
-            self._enter(Phase.ENDING, now)
+            self._enter(SessionPhase.ENDING, now)
 
     def _awaits_stop(self, now: float) -> bool:
         """Whether some vehicle may still confirm a stop, and there is time left to wait for that."""
@@ -389,7 +394,7 @@ class SessionCore:
         if has_ended or now > self._phase_since + SHORTEST_SURVEY + END_TIME:
             flight.recorder.report_missing_vehicles()
             flight.is_over = True
-            self._enter(Phase.READY, now)
+            self._enter(SessionPhase.READY, now)
 
     def _still_in_last_flight(self) -> list[str]:
         """The inboxes of the processes that run, and have not acknowledged the end of the last flight."""
@@ -413,7 +418,7 @@ class SessionCore:
         running = [node for node in self.roster.nodes if self._is_running(node)]
         deadline = self._phase_since + 2 * CLOSE_TIME
         if not running or (now > deadline and not self._awaits_stop(now)):
-            self._enter(Phase.CLOSED, now)
+            self._enter(SessionPhase.CLOSED, now)
 
     def _is_running(self, node: NodeInfo) -> bool:
         return node.name not in self._ended_processes and not self.roster.is_gone(node)

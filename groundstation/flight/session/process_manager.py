@@ -34,4 +34,4 @@ class ProcessManager:
         subprocesses, ended = self._subprocesses, [name for name in self._running if self._subprocesses.has_ended(name)]
         for name in ended:
             self._running.remove(name)
-        return [(name, subprocesses.last_words(name), subprocesses.traceback(name)) for name in ended]
+        return [(name, subprocesses.describe_exit(name), subprocesses.traceback(name)) for name in ended]

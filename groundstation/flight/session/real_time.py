@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from groundstation.flight import flight_registry
 from groundstation.flight.deployment import Deployment
 from groundstation.flight.operator.client import StopButton
-from groundstation.flight.session.core import Phase, SessionCore
+from groundstation.flight.session.core import SessionCore, SessionPhase
 from groundstation.flight.session.process_manager import ProcessManager
 from groundstation.flight.session.session import Session
 from groundstation.flight.subprocesses import Subprocesses
@@ -133,5 +133,5 @@ def open_session(
         try:
             yield session, runner
         finally:
-            if core.phase is not Phase.CLOSED:
+            if core.phase is not SessionPhase.CLOSED:
                 session.close()

@@ -14,7 +14,7 @@ from msgspec import structs
 
 from groundstation.flight.flight_plan import plan_flight
 from groundstation.flight.result import FlightResult
-from groundstation.flight.session.core import Phase, SessionCore, SessionFlight
+from groundstation.flight.session.core import SessionCore, SessionFlight, SessionPhase
 from groundstation.flight.session.preflight import CHECKS, Preflight, run_preflight
 from groundstation.flight.session.preflight.collector import LONGEST_SURVEY, SHORTEST_SURVEY
 from groundstation.flight.session.preflight.evidence import Evidence, FleetEvidence
@@ -68,7 +68,7 @@ class Session:
             with self.runner.lock:
                 progress = self.core.roster.connecting_progress()
             show(*progress)
-            return self.core.phase is Phase.READY
+            return self.core.phase is SessionPhase.READY
 
         self._wait_on_the_floor(is_ready)
 
@@ -86,7 +86,7 @@ class Session:
     def idle(self, seconds: float) -> None:
         """Let time pass while the vehicles stand on the floor."""
         end = self.runner.now() + seconds
-        while self.runner.now() < end - 1e-9 and self.core.phase is not Phase.CLOSED:
+        while self.runner.now() < end - 1e-9 and self.core.phase is not SessionPhase.CLOSED:
             self.runner.pass_time(end)
 
     def prepare(self, height: float | None = None) -> PreparedFlight:
@@ -177,7 +177,7 @@ class Session:
         """Land if need be, and wait until the nodes have released their vehicles."""
         with self.runner.lock:
             self.core.close(self.runner.now())
-        while self.core.phase is not Phase.CLOSED:
+        while self.core.phase is not SessionPhase.CLOSED:
             self.runner.pass_time()
 
     # ---- At any time ----

@@ -12,7 +12,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from onboard.links.radio.address import Address
-from swarmbus.messages import ControlSettings, Reach
+from swarmbus.messages import BroadcastScope, ControlSettings
 
 KEEP_ALIVE_PERIOD = 0.12  # s. The firmware's stop watchdog allows 1 s, so seven in a row may be lost.
 BROADCAST_KEEP_ALIVE_PERIOD = 0.06  # s. Nothing acknowledges a broadcast, but it costs little to send more of them.
@@ -81,14 +81,14 @@ class SlotTable:
     def __init__(
         self,
         addresses: Sequence[Address],
-        reaches: Sequence[Reach],
+        broadcast_scopes: Sequence[BroadcastScope],
         control: ControlSettings,
         *,
         inline: bool,
         can_broadcast: bool,
         position_only: Collection[int] = (),
     ) -> None:
-        """`reaches` says for each vehicle what the lab allows to be broadcast.
+        """`broadcast_scopes` says for each vehicle what the lab allows to be broadcast.
 
         `can_broadcast` is whether the dongle can broadcast a stop even without inline mode. The vehicles in
         `position_only` have no measured attitude.
@@ -103,7 +103,7 @@ class SlotTable:
         self.kept_alive_by_unicast: set[int] = set()
         for _, members in itertools.groupby(self.order, lambda index: addresses[index].band):
             indices = tuple(members)
-            allowed = {reaches[index] for index in indices}
+            allowed = {broadcast_scopes[index] for index in indices}
             broadcasts_all = inline and allowed == {"all"} and len(indices) > 1
             if "none" not in allowed and (inline or can_broadcast):
                 self.stop_broadcasts.append(Slot(PacketKind.STOP, indices, True))

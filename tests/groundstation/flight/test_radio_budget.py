@@ -73,12 +73,16 @@ def test_channels_and_data_rates_are_budgeted_truly_with_a_warning(radios, contr
 
 
 @pytest.mark.parametrize(
-    ("radios", "control", "reach"),
+    ("radios", "control", "broadcast_scope"),
     [
         (["0/60/2M", "1/61/2M"], {}, "all"),
         (["0/60/2M"], {"radios": 2}, "stop"),
         (["*/60/2M"], {"broadcast": False}, "none"),
     ],
 )
-def test_two_dongles_on_a_channel_broadcast_only_stops_and_a_lab_can_forbid_even_those(radios, control, reach):
-    assert {share.reach for share in radio_budget(six_on(*radios, **control)).shares().values()} == {reach}
+def test_two_dongles_on_a_channel_broadcast_only_stops_and_a_lab_can_forbid_even_those(
+    radios, control, broadcast_scope
+):
+    assert {share.broadcast_scope for share in radio_budget(six_on(*radios, **control)).shares().values()} == {
+        broadcast_scope
+    }

@@ -9,7 +9,7 @@ import yaml
 from firmware_params.parameters import parameter_set
 from groundstation.mission.fleet import read_fleet
 from groundstation.planning.plan import make_plan
-from groundstation.settings import gains_set_aside
+from groundstation.settings import ignored_gains_warnings
 from swarmbus.errors import InputError
 from tests.groundstation.mission.helpers import FLEET, with_fleet
 from tests.support import SHARED, mission, needs_shared
@@ -115,7 +115,7 @@ def test_crazyswarms_types_give_battery_limits_and_its_stock_gains_are_set_aside
     types = {"crazyflieTypes": kinds, "markerConfigurations": {0: {"points": {0: [0, 0, 0.02]}}}}
     Path("crazyflieTypes.yaml").write_text(yaml.safe_dump(types))
     loaded = mission(fleet="fleet.yaml")
-    (vehicle,), (warning,) = loaded.vehicles, gains_set_aside(loaded)
+    (vehicle,), (warning,) = loaded.vehicles, ignored_gains_warnings(loaded)
     written = parameter_set("full_state", vehicle.airframe, vehicle.parameters).values
     assert (vehicle.voltage_critical, written["ctrlMel.kp_xy"], written["ctrlMel.kd_z"]) == (3.7, 0.16, 0.4)
     assert "ctrlMel.kp_xy would not fly" in warning

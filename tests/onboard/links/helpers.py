@@ -29,10 +29,12 @@ def _control():
     return control_settings(mission())
 
 
-def slot_table(ids, reach="all", inline=True, channels=(80,), **control):
+def slot_table(ids, broadcast_scope="all", inline=True, channels=(80,), **control):
     """A table for vehicles whose addresses end in these bytes."""
     addresses = [Address("0", channels[k % len(channels)], 2, bytes([k, 0, 0, 0, n])) for k, n in enumerate(ids)]
-    return SlotTable(addresses, [reach] * len(ids), replace(_control(), **control), inline=inline, can_broadcast=False)
+    return SlotTable(
+        addresses, [broadcast_scope] * len(ids), replace(_control(), **control), inline=inline, can_broadcast=False
+    )
 
 
 def each(kind, *indices):

@@ -35,8 +35,8 @@ def chosen(own, *others, name="empty"):
 
 def least_gap(choice, own, others):
     """The least distance between centres during its descent."""
-    along, _, down = preview(math.hypot(*choice.aside), choice.side_after, choice.down_after, 0.1, 50).T
-    way = own + np.column_stack([np.outer(along, choice.aside) / math.hypot(*choice.aside), down])
+    along, _, down = preview(math.hypot(*choice.offset), choice.side_after, choice.down_after, 0.1, 50).T
+    way = own + np.column_stack([np.outer(along, choice.offset) / math.hypot(*choice.offset), down])
     return np.linalg.norm(way[way[:, 2] > 0, None] - others, axis=2).min()
 
 
@@ -52,7 +52,7 @@ def test_with_nobody_in_its_way_it_goes_straight_down_at_once(others):
 @pytest.mark.parametrize("way", [(1, 0), (0, 1), (-(0.75**0.5), 0.5), (-0.5, -(0.75**0.5))])
 def test_it_steps_away_from_a_vehicle_below(way):
     choice = chosen((6, 0, 1.5), (6 + 0.1 * way[0], 0.1 * way[1], 0.5))
-    assert choice.aside == pytest.approx(-0.8 * np.array(way))
+    assert choice.offset == pytest.approx(-0.8 * np.array(way))
     assert choice.side_after == 0
 
 
@@ -70,28 +70,28 @@ def test_it_descends_first_when_it_is_ringed_by_others():
 
 
 def test_it_does_not_step_from_one_vehicle_into_another():
-    assert chosen((6, 0, 1.5), (6.1, 0, 0.5), (5.0, 0, 0.5)).aside[0] > -0.3
+    assert chosen((6, 0, 1.5), (6.1, 0, 0.5), (5.0, 0, 0.5)).offset[0] > -0.3
 
 
 def test_it_keeps_off_a_wall_but_would_rather_meet_one_than_a_vehicle():
-    assert chosen((6, 2.8, 1.5)).aside[1] < -0.4
-    assert chosen((6, 2.2, 1.5), (6, 2.1, 0.5), (5.4, 1.8, 0.5), (6.6, 1.8, 0.5), (6, 1.4, 0.5)).aside[1] > 0.6
+    assert chosen((6, 2.8, 1.5)).offset[1] < -0.4
+    assert chosen((6, 2.2, 1.5), (6, 2.1, 0.5), (5.4, 1.8, 0.5), (6.6, 1.8, 0.5), (6, 1.4, 0.5)).offset[1] > 0.6
 
 
 def test_it_rests_on_a_wide_top_and_keeps_off_its_side():
-    assert chosen((3.8, 0, 0.6), name="stage").aside[0] < -0.4
+    assert chosen((3.8, 0, 0.6), name="stage").offset[0] < -0.4
     assert chosen((6, 0, 1.5), name="stage") == DescentRoute(
         (0.0, 0.0), 0.0, 0.6, pytest.approx(0.72)
     )  # it may yet be seen
 
 
 def test_what_is_below_the_top_that_it_rests_on_is_not_in_its_way():
-    assert chosen((6, 0, 1.0), (6, 0, -0.5), name="stage").aside == (0.0, 0.0)
+    assert chosen((6, 0, 1.0), (6, 0, -0.5), name="stage").offset == (0.0, 0.0)
 
 
 def test_once_it_descends_it_does_not_count_on_climbing_with_its_reference():
     own = np.linspace((6, 0, 1.0), (6, 0, 4.2), 50)
-    assert choose_descent_route(room(), own, np.tile((6.1, 0, 0.3), (50, 1, 1)), 0.02)[0].aside == pytest.approx(
+    assert choose_descent_route(room(), own, np.tile((6.1, 0, 0.3), (50, 1, 1)), 0.02)[0].offset == pytest.approx(
         (-0.8, 0)
     )
     assert choose_descent_route(room(), own, np.tile((6, 0, 2.2), (50, 1, 1)), 0.02)[0] == DescentRoute(
@@ -109,7 +109,7 @@ def test_until_it_descends_it_is_expected_to_climb_with_its_reference():
 
 @pytest.mark.parametrize(("gap", "steps_away"), [(1.0, True), (1.15, False)])
 def test_from_a_metre_up_it_wants_a_metre_between_its_rim_and_a_wall(gap, steps_away):
-    assert (chosen((6, 3 - gap, 1.0)).aside[1] < 0) == steps_away
+    assert (chosen((6, 3 - gap, 1.0)).offset[1] < 0) == steps_away
 
 
 def test_vehicles_unseen_together_wait_alike_and_go_straight_down():
@@ -203,11 +203,11 @@ def test_a_descent_route_rests_on_the_floor_wherever_that_is():
     pair = [{"name": f"cf{k}", "position": [0, k, 0.3]} for k in (0, 1)]
     rig = Rig(make_plan(mission(vehicles=pair, altitude=1, room=raised, goals=[{"center": [1, 0, 1]}]))).run(-4)
     rig.health["mode"], rig.health["pose_age"] = Mode.FLYING, 0.45
-    assert rig.go(0.1).published.descent_routes[0].rest == pytest.approx(0.3)
+    assert rig.go(0.1).published.descent_routes[0].landing_z == pytest.approx(0.3)
 
 
 def test_it_does_not_count_on_a_top_that_it_may_as_well_miss():
-    assert chosen((6.09, 0, 1.5), name="table").rest == 0.02
+    assert chosen((6.09, 0, 1.5), name="table").landing_z == 0.02
 
 
 def test_two_that_are_lost_together_keep_clear_of_each_others_routes():

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from groundstation.flight.session import core as session_core
 from groundstation.flight.session import node_setups
-from groundstation.flight.session.core import ARM_TIME, END_TIME, Phase, SessionCore
+from groundstation.flight.session.core import ARM_TIME, END_TIME, SessionCore, SessionPhase
 from groundstation.flight.session.node_roster import NODE_GONE, NodeRoster
 from groundstation.flight.session.recorder import ResultRecorder
 from groundstation.log.plots import PlotTopics
@@ -76,13 +76,19 @@ def test_two_flights_go_through_every_phase_in_order(monkeypatch):
         flight.order("finish")
         assert simulation.run().result.outcome == "completed"
     simulation.session.close()
-    flight_phases = [Phase.ARMING, Phase.FLYING, Phase.ENDING, Phase.READY]
-    assert phases == [*list(Phase)[:4], *flight_phases, *flight_phases, Phase.CLOSING, Phase.CLOSED]
+    flight_phases = [SessionPhase.ARMING, SessionPhase.FLYING, SessionPhase.ENDING, SessionPhase.READY]
+    assert phases == [
+        *list(SessionPhase)[:4],
+        *flight_phases,
+        *flight_phases,
+        SessionPhase.CLOSING,
+        SessionPhase.CLOSED,
+    ]
 
 
 def test_after_a_flight_the_positions_are_where_it_landed_even_without_poses():
     simulation = flying()
-    while simulation.session.core.phase is Phase.FLYING:
+    while simulation.session.core.phase is SessionPhase.FLYING:
         simulation.pass_time()
     simulation.bus.freeze("mocap")
     simulation.run()
@@ -232,21 +238,23 @@ def test_a_traceback_of_the_bridge_lands_the_swarm():
     assert (tracebacks(flight.result.events), flight.result.duration < 8) == ([TRACEBACK], True)
 
 
-@pytest.mark.parametrize("phase", [phase for phase in Phase if phase is not Phase.CLOSED], ids=lambda each: each.name)
+@pytest.mark.parametrize(
+    "phase", [phase for phase in SessionPhase if phase is not SessionPhase.CLOSED], ids=lambda each: each.name
+)
 @pytest.mark.slow
 def test_closing_in_any_phase_ends_with_every_vehicle_on_the_floor_and_every_node_ended(phase):
     simulation = new_simulation(open_plan())
     core, bus = simulation.session.core, simulation.bus
-    if phase.value > Phase.READY.value:
+    if phase.value > SessionPhase.READY.value:
         simulation.session.connect()
         flight = take_off(simulation)
         simulation.run_until(2)
-        if phase is not Phase.FLYING:
+        if phase is not SessionPhase.FLYING:
             flight.order("finish")
-    if phase is Phase.ARMING:
+    if phase is SessionPhase.ARMING:
         simulation.run()
         core.start_flight(*(replace_number(each) for each in (core.flight.arming, core.flight.launch)), None, bus.now)
-    elif phase is Phase.CLOSING:
+    elif phase is SessionPhase.CLOSING:
         core.close(bus.now)
     while core.phase is not phase:
         simulation.pass_time(bus.now + 0.0002)
@@ -254,9 +262,9 @@ def test_closing_in_any_phase_ends_with_every_vehicle_on_the_floor_and_every_nod
     assert simulation.world.vehicle_states["on_floor"].all() and (core.flight is None or core.flight.is_over)
     simulation.bus.run_until(bus.now + 0.2)
     assert all(node.core.has_ended(bus.now) for node in simulation.nodes if node.core)
-    if phase is Phase.FLYING:
+    if phase is SessionPhase.FLYING:
         assert [event.code for event in core.flight.recorder.events.events] == ["operator_land"]
-    elif phase is Phase.ARMING:
+    elif phase is SessionPhase.ARMING:
         assert "closed before take-off" in str(core.flight.refusal)
 
 
@@ -270,9 +278,9 @@ def test_closing_does_not_wait_for_ever_for_a_node_that_will_not_quit():
     assert seconds_for(simulation, simulation.session.close) == pytest.approx(2 * CLOSE_TIME, abs=0.3)
 
 
-@pytest.mark.parametrize("phase", [Phase.STARTING, Phase.READY])
+@pytest.mark.parametrize("phase", [SessionPhase.STARTING, SessionPhase.READY])
 def test_a_stop_on_the_floor_refuses_the_take_off_and_reaches_every_vehicle(phase):
-    simulation = new_simulation() if phase is Phase.STARTING else connected()
+    simulation = new_simulation() if phase is SessionPhase.STARTING else connected()
     simulation.session.order("stop")
     with pytest.raises(Refused, match="An emergency stop came before take-off"):
         take_off(simulation)

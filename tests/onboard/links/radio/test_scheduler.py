@@ -61,7 +61,7 @@ def test_each_setpoint_goes_once_and_in_the_same_order():
     assert [queue.setpoints_dropped for queue in dongle.queues] == [0, 0, 0]
 
 
-@pytest.mark.parametrize("options", [{}, {"output": "full_state"}, {"reach": "none", "output": "full_state"}])
+@pytest.mark.parametrize("options", [{}, {"output": "full_state"}, {"broadcast_scope": "none", "output": "full_state"}])
 def test_each_vehicle_waits_as_long_as_its_controller_is_told(options):
     dongle = SteppedDongle(17, alive=True, **options)
     dongle.fly(20, 6)
@@ -198,8 +198,8 @@ def test_one_vehicles_cut_latches_is_repeated_and_is_never_broadcast(cost):
     ("options", "broadcast"),
     [
         ({}, {PacketKind.POSE, PacketKind.KEEP_ALIVE, PacketKind.STOP}),
-        ({"reach": "stop"}, {PacketKind.STOP}),
-        ({"reach": "none"}, set()),
+        ({"broadcast_scope": "stop"}, {PacketKind.STOP}),
+        ({"broadcast_scope": "none"}, set()),
         ({"inline": False}, set()),
     ],
 )
@@ -242,9 +242,9 @@ def test_a_command_older_than_a_tenth_of_a_second_is_neither_sent_nor_followed_b
     assert {slot.kind for slot in dongle.run(0.02)} == ({PacketKind.SETPOINT, PacketKind.KEEP_ALIVE} if sent else set())
 
 
-@pytest.mark.parametrize("reach", ["all", "none"])
-def test_a_hung_control_loop_is_not_kept_alive(reach):
-    dongle = SteppedDongle(alive=True, reach=reach)
+@pytest.mark.parametrize("broadcast_scope", ["all", "none"])
+def test_a_hung_control_loop_is_not_kept_alive(broadcast_scope):
+    dongle = SteppedDongle(alive=True, broadcast_scope=broadcast_scope)
     dongle.offer()
     dongle.run(0.01)
     assert dongle.run(3) == [] and len(dongle.times_and_ages(PacketKind.POLL, 0)) > 20
@@ -256,27 +256,30 @@ def test_a_keep_alive_that_was_waiting_is_dropped_if_its_command_has_gone_stale(
     assert dongle.run(0.02) == each(PacketKind.SETPOINT, 0)
 
 
-@pytest.mark.parametrize(("reach", "period"), [("all", 0.06), ("none", 0.12)])
-def test_keep_alives_take_no_more_than_their_budget_and_go_only_where_wanted(reach, period):
-    dongle, unwanted = SteppedDongle(alive=True, reach=reach), SteppedDongle(reach=reach)
+@pytest.mark.parametrize(("broadcast_scope", "period"), [("all", 0.06), ("none", 0.12)])
+def test_keep_alives_take_no_more_than_their_budget_and_go_only_where_wanted(broadcast_scope, period):
+    dongle, unwanted = (
+        SteppedDongle(alive=True, broadcast_scope=broadcast_scope),
+        SteppedDongle(broadcast_scope=broadcast_scope),
+    )
     dongle.fly(100, 3)
     unwanted.fly(100, 1)
     assert len(dongle.times_and_ages(PacketKind.KEEP_ALIVE, 0)) == pytest.approx(3 / period, abs=1.5)
     assert not len(unwanted.times_and_ages(PacketKind.KEEP_ALIVE, 0))
 
 
-@pytest.mark.parametrize("reach", ["all", "none"])
-def test_an_overloaded_dongle_still_keeps_every_vehicle_alive(reach):
-    dongle = SteppedDongle(6, cost=1 / 200, alive=True, reach=reach)
+@pytest.mark.parametrize("broadcast_scope", ["all", "none"])
+def test_an_overloaded_dongle_still_keeps_every_vehicle_alive(broadcast_scope):
+    dongle = SteppedDongle(6, cost=1 / 200, alive=True, broadcast_scope=broadcast_scope)
     dongle.fly(100, 3)
     for index in range(6):
         assert np.diff([100, *dongle.times_and_ages(PacketKind.KEEP_ALIVE, index)[:, 0], dongle.now]).max() < 0.2
 
 
 @pytest.mark.parametrize("rate", [18, 30, 41, 63, 100])
-@pytest.mark.parametrize("reach", ["all", "none"])
-def test_seven_keep_alives_in_a_row_may_be_lost_at_any_rate(rate, reach):
-    dongle = SteppedDongle(alive=True, reach=reach)
+@pytest.mark.parametrize("broadcast_scope", ["all", "none"])
+def test_seven_keep_alives_in_a_row_may_be_lost_at_any_rate(rate, broadcast_scope):
+    dongle = SteppedDongle(alive=True, broadcast_scope=broadcast_scope)
     dongle.fly(rate, 20)
     times = dongle.times_and_ages(PacketKind.KEEP_ALIVE, 2)[:, 0]
     assert (times[8:] - times[:-8]).max() <= 1.0 + 1e-6
