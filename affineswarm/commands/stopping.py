@@ -8,7 +8,6 @@ all of them are done, because a blocked terminal would hold up the stop.
 import json
 import threading
 import time
-import traceback
 from pathlib import Path
 
 import msgspec
@@ -59,6 +58,8 @@ class _StopThread(threading.Thread):
         except SwarmError as error:
             self.error = str(error)
         except Exception:
+            import traceback
+
             self.error = f"affineswarm raised an error. Please report it.\n{traceback.format_exc()}"
 
 

@@ -41,8 +41,8 @@ def test_a_script_flies_three_flights_on_one_connection_and_lands_when_it_raises
     write_mission(vehicles=vehicles((0, -0.4), (0, 0.4)), goals=[])
     done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True, timeout=400)
     assert done.returncode == 1 and "ZeroDivisionError" in done.stderr, done.stderr
-    first, *later = map(float, done.stdout.split())  # on the bench's slowed clock
-    assert len(later) == 2 and max(later) < min(first, 3)
+    first, *later = map(float, done.stdout.split())
+    assert len(later) == 2 and max(later) < first  # they have no identity check. The lockstep tests bound the time
     paths = sorted(Path("flights").glob("*.mcap"))
     logs = [read_log(path) for path in paths]
     assert [log.summary["outcome"] for log in logs] == ["completed", "completed", "aborted"]
