@@ -17,7 +17,7 @@ SCRIPT = f"""
 import affineswarm
 
 swarm = affineswarm.connect("mission.yaml", "bench", time_scale={SLOW}, reset=True)
-assert all(setup.reset for setup in swarm._backend.session.core._setups.values())
+assert all(setup.reset for setup in swarm._backend.session.core._setups._setups.values())
 clock = swarm._backend.session.runner.now
 for goal in ([0.3, 0, 0.3], None, None):
     called = clock()
