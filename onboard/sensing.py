@@ -8,11 +8,12 @@ import math
 
 from onboard import adaptation, estimator, follower, heading, oscillation, watchdog
 from onboard.maths.compiled import kernel
+from onboard.maths.prefetch import CACHE_LINE, prefetch
 from onboard.maths.reference import derivative, evaluate
-from onboard.maths.typed_records import Records
+from onboard.maths.typed_records import Records, dtype_of, offset_of
 from onboard.maths.vectors import attitude_of, clip, quaternion, store, vector
 from onboard.pose_checks import is_frozen, is_plausible, is_valid
-from onboard.records import NodeRecord, VehicleRecord
+from onboard.records import NodeRecord, StateEstimate, VehicleRecord
 from onboard.takeoff import HIGH_RISE, MAX_RISE
 from swarmbus.arrays import Array
 from swarmbus.events import Code
@@ -27,6 +28,11 @@ MAX_LATENCY_ERROR = 0.02  # s that one tick may count for, so that a short gap h
 UNREPORTED_GAP = 0.035  # s: markers in a point cloud are often missed for a frame or two, which is worth no event
 MAX_STAMP_UNCERTAINTY = 0.006  # s; at 1 m/s that is 6 mm, which all neighbours share and the graph would magnify
 MAX_POSE_INTERVAL = 1.0  # s; it only makes the interval before the first pose finite
+
+# Where the command history lies in a vehicle's record, in bytes. It is most of the record, and a tick reads little of it.
+_HISTORY_START = offset_of(VehicleRecord, "estimate") + offset_of(StateEstimate, "sent_acts_at")
+_HISTORY_END = offset_of(VehicleRecord, "estimate") + dtype_of(StateEstimate).itemsize
+_RECORD_SIZE = dtype_of(VehicleRecord).itemsize
 
 
 def assume_latency(node: NodeRecord, latency: float) -> None:
@@ -93,6 +99,16 @@ def _accept_pose(vehicle: VehicleRecord, node: NodeRecord, stamp: float, stamp_u
 
 
 @kernel
+def _prefetch_records(vehicles: Records[VehicleRecord]) -> None:
+    """The processor's caches go cold while the node sleeps. Loading all the records at once is quicker than in turn."""
+    for vehicle in vehicles:
+        for offset in range(0, _HISTORY_START, CACHE_LINE):
+            prefetch(vehicle, offset)
+        for offset in range(_HISTORY_END, _RECORD_SIZE, CACHE_LINE):
+            prefetch(vehicle, offset)
+
+
+@kernel
 def observe_all(
     vehicles: Records[VehicleRecord],
     nodes: Records[NodeRecord],
@@ -107,6 +123,7 @@ def observe_all(
     takeoff_z: Array,
 ) -> None:
     """Process one frame. The last three arrays have a row for each vehicle of the fleet. `sample` is scratch space."""
+    _prefetch_records(vehicles)
     node = nodes[0]
     node.mocap.frame_stamp = max(node.mocap.frame_stamp, stamp)
     evaluate(breaks, pieces, timing, stamp - node.origin - node.start, sample)

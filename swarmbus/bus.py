@@ -126,7 +126,8 @@ class Bus:
         if not frames and timeout > 0:
             # ZeroMQ's own poll counts in whole milliseconds, which is half the period of the fastest loop.
             waited_for: list[Any] = self._inputs if wake is None else [*self._inputs, wake]
-            frames = self._drain([each for each in select.select(waited_for, [], [], timeout)[0] if each is not wake])
+            ready = select.select(waited_for, [], [], timeout)[0]
+            frames = self._drain([each for each in ready if each is not wake])
         return [envelope for frame in frames if (envelope := self._unpack(frame)) is not None]
 
     def _drain(self, sources: "list[zmq.Socket[bytes]]") -> list[bytes]:

@@ -1,21 +1,19 @@
 """Links to a lab's own motor drivers, which take thrust and torque as a bus message.
 
-docs/messages.md has the contract with the drivers. These links have no thread, socket or clock of their own, so the
-simulator uses them as they are.
+docs/messages.md has the contract with the drivers.
 """
 
 import math
 from collections.abc import Callable
 
 from onboard.links import TELEMETRY_TIMEOUT, Reading
-from onboard.records import Drive
+from onboard.links.wrench_encoder import WrenchEncoder
 from swarmbus.arrays import Array
 from swarmbus.messages import (
     Body,
     LinkQuality,
     LinkReport,
     MotorCommand,
-    MotorMode,
     RadioReport,
     Sample,
     Setup,
@@ -25,7 +23,6 @@ from swarmbus.messages import (
 
 FIRST_TELEMETRY_TIMEOUT = 3.0  # s. A driver gets as long to answer as a Crazyflie does.
 STOP_PERIOD = 0.03  # s between repeats of an unconfirmed stop when no commands are being sent, as on a radio
-_MODES: dict[int, MotorMode] = {Drive.OFF: "off", Drive.STOP: "stop", Drive.WRENCH: "wrench", Drive.LEVEL: "level"}
 
 
 class WrenchLinks:
@@ -43,6 +40,7 @@ class WrenchLinks:
         self._local_time = local_time or now
         self._started = self._local_time()
         self._readings = {vehicle.name: Reading() for vehicle in setup.vehicles}
+        self._encoder = WrenchEncoder(list(self._readings))
         self._stopped = False
         self._stop_sent = -math.inf
         self.measured = True
@@ -71,9 +69,7 @@ class WrenchLinks:
         if self._stopped:
             self._send_stop(now, pose_stamp)
             return
-        modes = map(_MODES.__getitem__, commands["drive"].tolist())
-        values = commands["thrust"].tolist(), commands["torque"].tolist(), commands["angles"].tolist()
-        self._publish(Wrench(now, pose_stamp, list(map(MotorCommand, self._readings, modes, *values))))
+        self._publish(Wrench(now, pose_stamp, self._encoder.encode(commands)))  # type: ignore[arg-type]
 
     def end_flight(self) -> None:
         self.armed = False

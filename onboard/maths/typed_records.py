@@ -92,6 +92,11 @@ def dtype_of(record_class: type[CompiledRecord]) -> np.dtype[Any]:
     return _DTYPES[record_class]
 
 
+def offset_of(record_class: type[CompiledRecord], field: str) -> int:
+    """The number of bytes in a record before this field."""
+    return (_DTYPES[record_class].fields or {})[field][1]
+
+
 def new_records(record_class: type[RecordType], count: int) -> Records[RecordType]:
     """An array of `count` records, with each field at its initial value."""
     records = np.zeros(count, dtype_of(record_class))

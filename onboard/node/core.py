@@ -19,7 +19,7 @@ from onboard.node.flight import NodeFlight
 from onboard.node.flight_recorder import BATCH_PERIOD
 from onboard.node.identity_monitor import IdentityMonitor
 from onboard.records import COMMAND, Drive
-from swarmbus.arrays import Array, read_poses
+from swarmbus.arrays import Array
 from swarmbus.clock import Every, OffsetEstimator, Ticker
 from swarmbus.events import Code
 from swarmbus.internal_errors import InternalErrors, MalformedMessage
@@ -91,7 +91,9 @@ class NodeCore:
         self._offset_estimator = None if same_host else OffsetEstimator()
         self._is_synchronised = same_host
         self._ticker, self._tick_stamp = Ticker(setup.control.rate, local), math.nan
-        self._poses: Array | None = None
+        # Each frame is copied into the same array, since making an array takes as long as tracking ten vehicles.
+        self._poses = np.full((setup.control.fleet_size, 7), math.nan)
+        self._pose_bytes = self._poses.data.cast("B")
         self._pose_stamp, self._committed = math.nan, -1  # both are those of the newest frame
         self._link_monitor = LinkMonitor()
         self._identity: IdentityMonitor | None = None  # it watches from the start of the last identity check
@@ -148,12 +150,14 @@ class NodeCore:
         now, flight = local + self.clock_offset, self.flight
         if message.stamp > now + MAX_POSE_LEAD:
             raise MalformedMessage("A pose has a stamp in the future.")
-        poses = read_poses(message, flight.setup.control.fleet_size)
+        if len(message.poses) != len(self._pose_bytes):
+            raise MalformedMessage("A frame of poses does not have a row for each vehicle.")
+        self._pose_bytes[:] = message.poses
         if flight.references:
             flight.references.commit(message.committed, now)
-        self._poses, self._pose_stamp, self._committed = poses, message.stamp, message.committed
+        self._pose_stamp, self._committed = message.stamp, message.committed
         self._ticker.input_arrived(local)
-        flight.controller.observe(message.stamp, poses, message.stamp_uncertainty)
+        flight.controller.observe(message.stamp, self._poses, message.stamp_uncertainty)
 
     def _on_message(self, body: Body, local: float) -> None:
         now, flight = local + self.clock_offset, self.flight
@@ -190,7 +194,8 @@ class NodeCore:
 
     def _on_final_setup(self, setup: Setup, local: float) -> None:
         """It has the loop rate and the gains that follow from the measured radios."""
-        if [vehicle.name for vehicle in setup.vehicles] != self._names or not _is_consistent(setup):
+        names, fleet_size = [vehicle.name for vehicle in setup.vehicles], setup.control.fleet_size
+        if (names, fleet_size) != (self._names, len(self._poses)) or not _is_consistent(setup):
             raise MalformedMessage("The final setup is for other vehicles than the first.")
         self.flight, self._ticker = NodeFlight(setup, 0), Ticker(setup.control.rate, local)
         if self._stopped_at < math.inf:
