@@ -122,17 +122,26 @@ class Bus:
 
         Another thread can end the wait by making `wake` readable.
         """
-        frames = self._drain(self._inputs)
+        frames = self._drain()
         if not frames and timeout > 0:
             # ZeroMQ's own poll counts in whole milliseconds, which is half the period of the fastest loop.
             waited_for: list[Any] = self._inputs if wake is None else [*self._inputs, wake]
-            ready = select.select(waited_for, [], [], timeout)[0]
-            frames = self._drain([each for each in ready if each is not wake])
-        return [envelope for frame in frames if (envelope := self._unpack(frame)) is not None]
+            for source in select.select(waited_for, [], [], timeout)[0]:
+                # Only the first message is read, so that it is acted on at once. The next call reads any others.
+                if source is not wake:
+                    try:  # noqa: SIM105 (`suppress` would add three Python calls to the way of every pose)
+                        frames.append(source.recv(_NO_WAIT))
+                    except zmq.Again:  # ZeroMQ also wakes its reader for its own purposes
+                        pass
+        envelopes = []
+        for frame in frames:
+            if (envelope := self._unpack(frame)) is not None:
+                envelopes.append(envelope)
+        return envelopes
 
-    def _drain(self, sources: "list[zmq.Socket[bytes]]") -> list[bytes]:
+    def _drain(self) -> list[bytes]:
         frames = []
-        for source in sources:
+        for source in self._inputs:
             for _ in range(_BATCH_SIZE):
                 if not source.get(_EVENTS):
                     break
