@@ -108,10 +108,12 @@ def _compile_flight() -> None:
     from groundstation.planning.topology import build_topology
     from groundstation.settings import control_settings, vehicle_setups
     from onboard.core import compile_flight_code
+    from onboard.links.wrench_encoder import WrenchEncoder
 
     mission = _small_mission()
     control = control_settings(mission)
     compile_flight_code(control, vehicle_setups(mission, build_topology(mission), control))
+    WrenchEncoder(mission.names)
 
 
 def _compile_world() -> None:
