@@ -29,7 +29,7 @@ UNREPORTED_GAP = 0.035  # s: markers in a point cloud are often missed for a fra
 MAX_STAMP_UNCERTAINTY = 0.006  # s; at 1 m/s that is 6 mm, which all neighbours share and the graph would magnify
 MAX_POSE_INTERVAL = 1.0  # s; it only makes the interval before the first pose finite
 
-# Where the command history lies in a vehicle's record, in bytes. It is most of the record, and a tick reads little of it.
+# Where the command history lies in a vehicle's record, in bytes. It is long, and a tick reads little of it.
 _HISTORY_START = offset_of(VehicleRecord, "estimate") + offset_of(StateEstimate, "sent_acts_at")
 _HISTORY_END = offset_of(VehicleRecord, "estimate") + dtype_of(StateEstimate).itemsize
 _RECORD_SIZE = dtype_of(VehicleRecord).itemsize

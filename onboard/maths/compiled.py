@@ -71,6 +71,18 @@ def allocating_kernel(function: Function) -> Function:
     return cast(Function, Kernel(function, counts_references=True))
 
 
+def skip_type_checks(function: Callable[..., Any]) -> None:
+    """From now on in this process, call a kernel without looking at the types of its arguments.
+
+    That look takes about 20 µs when the caches are cold. The kernel must have been called before, and all its calls
+    must have the same types.
+    """
+    compiled = cast(Kernel, function)
+    versions = list(getattr(compiled.whole, "overloads", {}).values())  # there are none if this was done before
+    if len(versions) == 1:
+        compiled.whole = versions[0].entry_point
+
+
 def is_cached(function: Callable[..., Any]) -> bool:
     """Whether Python's first call of this kernel will find it on disk."""
     return bool(cast(Kernel, function).whole._cache._cache_file._load_index())

@@ -235,7 +235,10 @@ class NodeCore:
 
     def tick(self, local: float) -> None:
         """Compute the commands, and hand them to the links."""
+        self._send_commands(local)
         self._ticker.tick(local)
+
+    def _send_commands(self, local: float) -> None:
         self._tick_stamp = math.nan
         controller = self.flight.controller
         # In a simulation that starts in the air, a command of zero thrust before the first reference would be wrong.

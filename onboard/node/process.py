@@ -9,7 +9,10 @@ from onboard.core import compile_flight_code
 from onboard.host.process import quiet_collector
 from onboard.links import Links
 from onboard.links.wrench import WrenchLinks
+from onboard.maths.compiled import skip_type_checks
 from onboard.node.core import NodeCore, SetupWaiter
+from onboard.sensing import observe_all
+from onboard.vehicle import tick_all
 from swarmbus.bus import Bus
 from swarmbus.clock import Clock
 from swarmbus.messages import Setup
@@ -32,6 +35,8 @@ def serve_connection(bus: Bus, *, same_host: bool, give_up: Callable[[], bool], 
             waiter.receive(envelope.body)
     setup = waiter.setup
     compile_flight_code(setup.control, setup.vehicles)
+    for in_every_tick in (observe_all, tick_all):
+        skip_type_checks(in_every_tick)
     clock = Clock(setup.time_scale)
     links = _open_links(setup, clock, bus, usb_backend)
     _run(NodeCore(setup, bus, links, clock.local(), same_host=same_host, stopped=waiter.stopped), bus, clock, give_up)

@@ -119,7 +119,7 @@ def test_a_stop_outlasts_the_inputs_that_a_waiting_node_keeps():
     flight.controller.stop(0.0)
     for k in range(2 * RECENT_INPUTS):
         flight.controller.tick(k / 100)
-    flight.arm(TAKEOFF_POSITIONS, [LinkReport(True)] * len(bare.setups), RecordingPort(), 12.0)
+    flight.arm(TAKEOFF_POSITIONS, [LinkReport(True)] * len(bare.setups), RecordingPort(), 12.0, -1)
     assert (flight.controller.tick(12.0)["drive"] == Drive.STOP).all()
 
 

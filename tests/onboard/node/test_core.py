@@ -1,8 +1,10 @@
 """The node's life cycle, in the simulator, which runs it with the real session and conductor."""
 
+import functools
 import math
 
 import msgspec
+import numpy as np
 import pytest
 
 from groundstation.planning.plan import make_plan
@@ -13,9 +15,11 @@ from hil.simulation.memory_bus import CONDUCTOR, SESSION
 from hil.world.conditions import IDEAL
 from hil.world.faults import parse_fault
 from hil.world.vehicle_state import State
-from onboard.core import NodeController
+from onboard.core import NodeController, compile_flight_code
 from onboard.journal import Crashed, NodeEntry
 from onboard.node.core import SetupWaiter
+from onboard.sensing import observe_all
+from onboard.vehicle import tick_all
 from swarmbus.errors import Refused
 from swarmbus.messages import EndFlight, Journal, Launch, Order, Poses, Reference, TakeoffPositions
 from tests.support import codes, hop_plan, mission
@@ -191,6 +195,26 @@ def test_a_late_reference_of_the_last_flight_does_not_disturb_the_next():
     wait(simulation, 6)
     assert simulation.world.vehicle_states["position"][:, 2].min() > 0.4
     assert simulation.controllers[0].held.message.origin > held.origin
+
+
+def test_the_kernels_whose_type_checks_a_node_skips_get_the_same_types_in_flight_as_when_they_are_loaded(monkeypatch):
+    seen = {observe_all: set(), tick_all: set()}
+
+    def record_types(function, *arguments):
+        seen[function].add(
+            tuple((x.dtype, x.ndim, x.flags.carray) if isinstance(x, np.ndarray) else type(x) for x in arguments)
+        )
+        return function(*arguments)
+
+    monkeypatch.setattr("onboard.sensing.observe_all", functools.partial(record_types, observe_all))
+    monkeypatch.setattr("onboard.core.tick_all", functools.partial(record_types, tick_all))
+    simulation = start_simulation(two_nodes(), Options())
+    simulation.run_until(MID_FLIGHT)
+    simulation.flight.order("land")
+    controller = simulation.controllers[0]
+    compile_flight_code(controller.control, controller.setups)
+    simulation.run()
+    assert [len(types) for types in seen.values()] == [1, 1]
 
 
 def test_a_node_that_is_left_alone_lands_and_releases_its_vehicles_after_half_a_minute():
