@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Container images often set this, and then each process that a test starts compiles the source again.
 unexport PYTHONDONTWRITEBYTECODE
+# The tests already keep every core busy, and OpenBLAS's own threads would spin while they wait.
+quick test: export OPENBLAS_NUM_THREADS := 1
 
 .PHONY: demo quick test lint bench
 

@@ -1,3 +1,5 @@
+import gc
+import itertools
 import multiprocessing.process
 import subprocess
 import sys
@@ -18,6 +20,30 @@ def pytest_sessionstart(session):
         from affineswarm.runtime.compiling import compile_if_needed
 
         compile_if_needed(TERMINAL, "planner", "sampling", "flight", "world", "tracker")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Give each worker its share of the tests of real processes first.
+
+    They spend most of their time waiting, so processors would stand idle if they came last. A worker starts with one
+    of as many equal slices of the list as there are workers.
+    """
+    workers = getattr(config, "workerinput", {}).get("workercount", 1)
+    waiting = [item for item in items if item.get_closest_marker("processes")]
+    others = iter([item for item in items if not item.get_closest_marker("processes")])
+    ordered = []
+    for worker in range(workers):
+        share = waiting[worker::workers]
+        size = (len(items) - len(ordered)) // (workers - worker)
+        ordered += [*share, *itertools.islice(others, max(size - len(share), 0))]
+    items[:] = [*ordered, *others]
+
+
+def pytest_collection_finish():
+    """Numba, SciPy and the collected tests are millions of objects, which each full garbage collection would visit."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)
