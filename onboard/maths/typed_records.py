@@ -94,7 +94,9 @@ def dtype_of(record_class: type[CompiledRecord]) -> np.dtype[Any]:
 
 def offset_of(record_class: type[CompiledRecord], field: str) -> int:
     """The number of bytes in a record before this field."""
-    return (_DTYPES[record_class].fields or {})[field][1]
+    fields = _DTYPES[record_class].fields
+    assert fields is not None
+    return fields[field][1]
 
 
 def new_records(record_class: type[RecordType], count: int) -> Records[RecordType]:
