@@ -40,7 +40,7 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_collection_finish():
-    """Numba, SciPy and the collected tests are millions of objects, which each full garbage collection would visit."""
+    """Numba, SciPy and the collected tests hold many objects, which each full garbage collection would visit."""
     gc.collect()
     gc.freeze()
     gc.set_threshold(50_000)

@@ -91,7 +91,7 @@ class NodeCore:
         self._offset_estimator = None if same_host else OffsetEstimator()
         self._is_synchronised = same_host
         self._ticker, self._tick_stamp = Ticker(setup.control.rate, local), math.nan
-        # Each frame is copied into the same array, since making an array takes as long as tracking ten vehicles.
+        # Each frame is copied into the same array, since making a new one would delay every command.
         self._poses = np.full((setup.control.fleet_size, 7), math.nan)
         self._pose_bytes = self._poses.data.cast("B")
         self._pose_stamp, self._committed = math.nan, -1  # both are those of the newest frame
